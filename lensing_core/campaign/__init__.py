@@ -1,0 +1,1 @@
+"""Many maximizations: their plan, their jobs and their statistics."""

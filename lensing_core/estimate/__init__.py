@@ -1,0 +1,1 @@
+"""Estimators of the unlensed field, of φ and of r."""

@@ -1,0 +1,1 @@
+"""Configs, users' files and HDF5 results."""

@@ -1,0 +1,1 @@
+"""Lensing operators and their derivatives."""

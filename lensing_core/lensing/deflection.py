@@ -1,0 +1,73 @@
+"""The derivatives of φ that drive the flow, and the number of steps that they call for."""
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.lensing import kernels
+from lensing_core.sky.fourier import to_maps, to_modes
+from lensing_core.sky.grid import Array, Grid
+
+STABILITY_LIMIT = 2.8  # RK4's reach along the imaginary axis
+DEFAULT_STEPS = 7
+
+
+@lru_cache(4)
+def _symbols(grid: Grid, dtype: np.dtype) -> Array:
+    x, y = np.broadcast_arrays(*grid.derivative_symbols)
+    symbols = [1j * x / grid.pixel, 1j * y / grid.pixel, -x * x, -x * y, -y * y]
+    return np.array(symbols, dtype)
+
+
+def phi_derivatives(grid: Grid, phi_modes: Array, threads: int = 1) -> Array:
+    """Maps of (∂x, ∂y, ∂xx, ∂xy, ∂yy) φ, with lengths in pixels."""
+    return to_maps(grid, _symbols(grid, phi_modes.dtype) * phi_modes, threads)
+
+
+def phi_derivatives_adjoint(grid: Grid, maps: Array, threads: int = 1) -> Array:
+    modes = to_modes(grid, maps, threads)
+    modes *= _symbols(grid, modes.dtype)
+    return modes[2:].sum(axis=0) - modes[:2].sum(axis=0)
+
+
+class Deflection:
+    """φ as the flow sees it. Its modes set the precision."""
+
+    def __init__(self, grid: Grid, phi_modes: Array, threads: int = 1) -> None:
+        self.grid, self.threads = grid, threads
+        self.derivatives = phi_derivatives(grid, phi_modes, threads)
+
+    @classmethod
+    def of_map(cls, grid: Grid, phi: Array, threads: int = 1) -> "Deflection":
+        phi = np.asarray(phi)
+        if phi.shape != grid.shape:
+            raise InputError(f"φ has shape {phi.shape}, but the grid has {grid.shape}.")
+        if np.iscomplexobj(phi) or not np.isfinite(phi).all():
+            raise InputError("φ must be real and finite.")
+        return cls(grid, to_modes(grid, phi.astype(float, copy=False)), threads)
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        return kernels.extremes(self.derivatives.reshape(5, -1))
+
+    @property
+    def stretch(self) -> float:
+        """The smallest eigenvalue of M_t. At zero the flow meets a caustic and is undefined."""
+        return self._extremes[1]
+
+    @property
+    def phase(self) -> float:
+        """The most radians by which the flow can turn a mode of the grid."""
+        return math.pi * self._extremes[0]
+
+    def stable_steps(self) -> int:
+        return max(1, math.ceil(self.phase / STABILITY_LIMIT))
+
+    def accurate_steps(self) -> int:
+        """7, 10, 14, 20, …: so few choices that nearby φ get the same discrete operator."""
+        rung = 0
+        while (steps := round(DEFAULT_STEPS * 2 ** (rung / 2))) < self.phase / 2:
+            rung += 1
+        return steps

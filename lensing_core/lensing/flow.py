@@ -1,0 +1,141 @@
+"""LenseFlow: lensing as the solution of ḟ = p_t · ∇f, with p_t = (1 + t ∇∇φ)⁻¹ ∇φ."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.lensing.deflection import Deflection, phi_derivatives_adjoint
+from lensing_core.lensing.engine import Engine, engine
+from lensing_core.sky.fourier import to_maps
+from lensing_core.sky.grid import Array, Grid
+
+PullBack = Callable[[Array], tuple[Array, Array]]
+
+
+def as_components(grid: Grid, maps: Array) -> Array:
+    """Check a map `[y, x]` or `[component, y, x]`, and return it in the second form."""
+    maps = np.asarray(maps)
+    if maps.ndim not in (2, 3) or maps.shape[-2:] != grid.shape or np.iscomplexobj(maps):
+        raise InputError(
+            f"Expected a real map of shape {grid.shape}, with or without a leading component "
+            f"axis, but got {maps.dtype} of shape {maps.shape}."
+        )
+    return maps.reshape(-1, *grid.shape)
+
+
+class Flow:
+    """LenseFlow for the solvers: unchecked maps `[component, y, x]`, and φ gradients as modes."""
+
+    def __init__(self, deflection: Deflection, steps: int, dtype: np.dtype | None = None) -> None:
+        self.deflection, self.grid, self.steps = deflection, deflection.grid, steps
+        self.dtype = dtype or deflection.derivatives.dtype
+        self._times = np.linspace(0.0, 1.0, steps + 1)
+        self._phi: Array | None = None
+
+    def engine(self, maps: Array) -> Engine:
+        return engine(self.grid.shape, len(maps), self.dtype, self.deflection.threads)
+
+    def times(self, inverse: bool) -> Array:
+        return self._times[::-1] if inverse else self._times
+
+    def _prepare(self, maps: Array) -> tuple[Engine, Array]:
+        integrator = self.engine(maps)
+        if self._phi is None:
+            self._phi = integrator.pad(self.deflection.derivatives)
+        return integrator, self._phi
+
+    def apply(self, maps: Array, inverse: bool = False) -> Array:
+        if not self.steps:
+            return maps
+        integrator, phi = self._prepare(maps)
+        return integrator.advect(phi, maps, self.times(inverse))
+
+    def adjoint(self, maps: Array, inverse: bool = False) -> Array:
+        if not self.steps:
+            return maps
+        integrator, phi = self._prepare(maps)
+        return integrator.transport(phi, maps, self.times(not inverse))
+
+    def linearize(self, maps: Array, inverse: bool = False) -> tuple[Array, PullBack]:
+        """Return L f, and a function from g to the gradients of g · L f in f and in φ."""
+        integrator, phi = self._prepare(maps)
+        times = self.times(inverse)
+        states = np.empty((self.steps, len(maps), phi.shape[1]), self.dtype)
+
+        def pull_back(cotangent: Array) -> tuple[Array, Array]:
+            field, gradient = integrator.pull_back(phi, states, times, cotangent)
+            return field, phi_derivatives_adjoint(self.grid, gradient, self.deflection.threads)
+
+        return integrator.advect(phi, maps, times, states), pull_back
+
+
+def no_lensing(grid: Grid, dtype: np.dtype) -> Flow:
+    """The identity, at no cost."""
+    zero = np.zeros(grid.ell.shape, np.result_type(dtype, np.complex64))
+    return Flow(Deflection(grid, zero), steps=0)
+
+
+class LenseFlow:
+    """The lensing operator L(φ): f(x) ↦ f(x + ∇φ), for φ `[y, x]` in rad².
+
+    Methods take a real map, `[y, x]` or `[component, y, x]`, and return one of the same shape.
+    `steps` is the number of RK4 steps; left out, it is at least 7, and enough to be stable.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        phi: Array,
+        steps: int | None = None,
+        *,
+        threads: int = 1,
+        precision: Literal["float64", "float32"] = "float64",
+    ) -> None:
+        if steps is not None and (steps < 1 or steps != int(steps)):
+            raise InputError(f"steps must be a positive integer, not {steps}.")
+        if precision not in ("float64", "float32"):
+            raise InputError(f"precision is 'float64' or 'float32', not {precision!r}.")
+        deflection = Deflection.of_map(grid, phi, threads)
+        if deflection.stretch <= 0:
+            raise InputError(
+                "φ is too strong: it folds the sky (det(1 + ∇∇φ) ≤ 0), where LenseFlow is "
+                "undefined. Is it in rad², and φ rather than κ?"
+            )
+        self.grid = grid
+        self.steps = int(steps or deflection.accurate_steps())
+        self._flow = Flow(deflection, self.steps, np.dtype(precision))
+
+    def _map(self, operator: Callable[[Array, bool], Array], f: Array, inverse: bool) -> Array:
+        return operator(as_components(self.grid, f), inverse).reshape(np.shape(f))
+
+    def lense(self, f: Array) -> Array:
+        """L f."""
+        return self._map(self._flow.apply, f, False)
+
+    def inverse(self, f: Array) -> Array:
+        """L⁻¹ f, up to the step error."""
+        return self._map(self._flow.apply, f, True)
+
+    def adjoint(self, f: Array) -> Array:
+        """L† f: the exact transpose of `lense`."""
+        return self._map(self._flow.adjoint, f, False)
+
+    def inverse_adjoint(self, f: Array) -> Array:
+        """L^−† f: the exact transpose of `inverse`."""
+        return self._map(self._flow.adjoint, f, True)
+
+    def _gradient(self, f: Array, g: Array, inverse: bool) -> Array:
+        f, g = as_components(self.grid, f), as_components(self.grid, g)
+        if f.shape != g.shape:
+            raise InputError(f"f has {len(f)} components, but g has {len(g)}.")
+        return to_maps(self.grid, self._flow.linearize(f, inverse)[1](g)[1])
+
+    def phi_gradient(self, f: Array, g: Array) -> Array:
+        """The exact derivative of `sum(g * lense(f))` with respect to each pixel of φ."""
+        return self._gradient(f, g, False)
+
+    def inverse_phi_gradient(self, f: Array, g: Array) -> Array:
+        """The exact derivative of `sum(g * inverse(f))` with respect to each pixel of φ."""
+        return self._gradient(f, g, True)

@@ -1,0 +1,1 @@
+"""The statistical model: theory, instrument, mask, simulations and posterior."""

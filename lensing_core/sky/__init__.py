@@ -1,0 +1,1 @@
+"""The flat sky: grid, transforms, covariances and band powers."""

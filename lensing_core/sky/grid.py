@@ -1,0 +1,109 @@
+"""The periodic pixel grid and the geometry of its Fourier modes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lensing_core.errors import InputError
+
+Array = NDArray[Any]
+ARCMIN = math.pi / 10800
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A periodic patch of `shape` = (ny, nx) square pixels.
+
+    Modes are laid out as by `rfft2`: `[ny, nx // 2 + 1]`.
+    """
+
+    shape: tuple[int, int]
+    pixel_arcmin: float
+
+    def __post_init__(self) -> None:
+        if len(self.shape) != 2 or any(n < 1 or n != int(n) for n in self.shape):
+            raise InputError(f"A grid's shape is two positive integers, not {self.shape}.")
+        if not 0 < self.pixel_arcmin < math.inf:
+            raise InputError(f"pixel_arcmin must be positive, not {self.pixel_arcmin}.")
+        object.__setattr__(self, "shape", (int(self.shape[0]), int(self.shape[1])))
+
+    @property
+    def pixel(self) -> float:
+        """The side of a pixel in radians."""
+        return self.pixel_arcmin * ARCMIN
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def nyquist(self) -> float:
+        return math.pi / self.pixel
+
+    @property
+    def fundamental(self) -> float:
+        """The lowest ℓ above zero."""
+        return 2 * self.nyquist / max(self.shape)
+
+    @cached_property
+    def ell_y(self) -> Array:
+        return 2 * np.pi * np.fft.fftfreq(self.shape[0], self.pixel)[:, None]
+
+    @cached_property
+    def ell_x(self) -> Array:
+        return 2 * np.pi * np.fft.rfftfreq(self.shape[1], self.pixel)[None, :]
+
+    @cached_property
+    def ell(self) -> Array:
+        return np.hypot(self.ell_x, self.ell_y)
+
+    @cached_property
+    def derivative_symbols(self) -> tuple[Array, Array]:
+        """(ℓx, ℓy) as derivatives use them: zero at the Nyquist mode."""
+        ny, nx = self.shape
+        ell_x = wavenumbers(nx)[None, : nx // 2 + 1] / self.pixel
+        return ell_x, wavenumbers(ny)[:, None] / self.pixel
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """How many real degrees of freedom each stored mode stands for: 1 or 2."""
+        count = np.full(self.ell.shape, 2.0)
+        count[:, 0] = 1
+        if self.shape[1] % 2 == 0:
+            count[:, -1] = 1
+        return count
+
+    @cached_property
+    def spin_angle(self) -> Array:
+        """2ϑ, with ϑ = atan2(ℓy, ℓx)."""
+        angle = 2 * np.arctan2(self.ell_y, self.ell_x)
+        if self.shape[1] % 2 == 0:
+            # (Nyquist, ±ℓy) are each other's conjugates, so E and B are real only if they agree.
+            angle[:, -1] = np.abs(angle[:, -1])
+        return angle
+
+    def on_modes(self, spectrum: Array) -> Array:
+        """Interpolate a table with one entry per integer ℓ from 0; zero beyond its end."""
+        return np.interp(self.ell, np.arange(len(spectrum)), spectrum, right=0.0)
+
+    def variance(self, spectrum: Array) -> Array:
+        """The variance of each unitary mode of a field with power spectrum C_ℓ; zero at ℓ = 0."""
+        return np.where(self.ell > 0, self.on_modes(spectrum), 0.0) / self.pixel**2
+
+
+def wavenumbers(n: int) -> Array:
+    """Radians per pixel. The Nyquist entry is zero, which keeps ∇ real and antisymmetric."""
+    k = 2 * np.pi * np.fft.fftfreq(n)
+    if n % 2 == 0:
+        k[n // 2] = 0
+    return k
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, and zero where the denominator is zero."""
+    out = np.zeros(np.broadcast(numerator, denominator).shape)
+    return np.divide(numerator, denominator, out=out, where=denominator != 0)
