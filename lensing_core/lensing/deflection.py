@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, lru_cache
+from itertools import chain, count
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 
 STABILITY_LIMIT = 2.8  # RK4's reach along the imaginary axis
+ACCURATE_PHASE = 1.5  # per step; beyond it, RK4 visibly damps the smallest scales
 DEFAULT_STEPS = 7
 
 
@@ -65,9 +67,13 @@ class Deflection:
     def stable_steps(self) -> int:
         return max(1, math.ceil(self.phase / STABILITY_LIMIT))
 
+    def _rung(self, least: int) -> int:
+        """2, 3, 5, 7, 10, 14, 20, …: so few choices that nearby φ get the same discrete operator."""
+        ladder = chain((2, 3), (round(DEFAULT_STEPS * 2 ** (rung / 2)) for rung in count(-1)))
+        return next(n for n in ladder if n >= max(least, self.phase / ACCURATE_PHASE))
+
+    def rough_steps(self) -> int:
+        return self._rung(2)
+
     def accurate_steps(self) -> int:
-        """7, 10, 14, 20, …: so few choices that nearby φ get the same discrete operator."""
-        rung = 0
-        while (steps := round(DEFAULT_STEPS * 2 ** (rung / 2))) < self.phase / 2:
-            rung += 1
-        return steps
+        return self._rung(DEFAULT_STEPS)

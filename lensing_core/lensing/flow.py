@@ -34,6 +34,13 @@ class Flow:
         self._times = np.linspace(0.0, 1.0, steps + 1)
         self._phi: Array | None = None
 
+    def rough(self, at_least: int = 2) -> "Flow":
+        """The same flow in the fewest stable steps."""
+        steps = min(self.steps, max(at_least, self.deflection.stable_steps()))
+        other = Flow(self.deflection, steps, self.dtype)
+        other._phi = self._phi
+        return other
+
     def engine(self, maps: Array) -> Engine:
         return engine(self.grid.shape, len(maps), self.dtype, self.deflection.threads)
 
@@ -71,6 +78,18 @@ class Flow:
         return integrator.advect(phi, maps, times, states), pull_back
 
 
+def checked_flow(deflection: Deflection, steps: int | None, dtype: np.dtype | None = None) -> Flow:
+    """The flow for a user's φ and steps."""
+    if steps is not None and (steps < 1 or steps != int(steps)):
+        raise InputError(f"steps must be a positive integer, not {steps}.")
+    if deflection.stretch <= 0:
+        raise InputError(
+            "φ is too strong: it folds the sky (det(1 + ∇∇φ) ≤ 0), where LenseFlow is "
+            "undefined. Is it in rad², and φ rather than κ?"
+        )
+    return Flow(deflection, int(steps or deflection.accurate_steps()), dtype)
+
+
 def no_lensing(grid: Grid, dtype: np.dtype) -> Flow:
     """The identity, at no cost."""
     zero = np.zeros(grid.ell.shape, np.result_type(dtype, np.complex64))
@@ -93,19 +112,10 @@ class LenseFlow:
         threads: int = 1,
         precision: Literal["float64", "float32"] = "float64",
     ) -> None:
-        if steps is not None and (steps < 1 or steps != int(steps)):
-            raise InputError(f"steps must be a positive integer, not {steps}.")
         if precision not in ("float64", "float32"):
             raise InputError(f"precision is 'float64' or 'float32', not {precision!r}.")
-        deflection = Deflection.of_map(grid, phi, threads)
-        if deflection.stretch <= 0:
-            raise InputError(
-                "φ is too strong: it folds the sky (det(1 + ∇∇φ) ≤ 0), where LenseFlow is "
-                "undefined. Is it in rad², and φ rather than κ?"
-            )
-        self.grid = grid
-        self.steps = int(steps or deflection.accurate_steps())
-        self._flow = Flow(deflection, self.steps, np.dtype(precision))
+        self._flow = checked_flow(Deflection.of_map(grid, phi, threads), steps, np.dtype(precision))
+        self.grid, self.steps = grid, self._flow.steps
 
     def _map(self, operator: Callable[[Array, bool], Array], f: Array, inverse: bool) -> Array:
         return operator(as_components(self.grid, f), inverse).reshape(np.shape(f))

@@ -16,6 +16,7 @@ from lensing_core.sky.compiled import Kernel, helper
 from lensing_core.sky.grid import Array
 
 
+
 @intrinsic
 def _call(context: Any, function: Any, plan: Any, source: Any, target: Any) -> Any:
     """Call the C function at an address. An argument, unlike a global, survives caching."""
@@ -105,6 +106,12 @@ def _velocity(phi: Array, a: int, time: float, px: Array, py: Array) -> None:
 
 
 @helper
+def _sweep(stage: int, first: int, last: int) -> range:
+    """Stages sweep to and fro, so that each starts on the rows that are still in cache."""
+    return range(last - 1, first - 1, -1) if stage % 2 else range(first, last, 1)
+
+
+@helper
 def _copy(source: Array, target: Array) -> None:
     for i in range(target.size):
         target[i] = source[i]
@@ -144,8 +151,8 @@ def advect(
     """
     px, py, slope = scratch[0], scratch[1], scratch[2]
     n = px.size
-    for a in range(first * n, last * n, n):
-        b = a + n
+    for block in _sweep(stage, first, last):
+        a, b = block * n, (block + 1) * n
         _velocity(phi, a, t, px, py)
         for c in range(work.shape[1]):
             argument, dy = work[2, c, a:b], work[3, c, a:b]
@@ -171,8 +178,8 @@ def transport(
     """
     px, py, slope, argument = scratch[0], scratch[1], scratch[2], scratch[3]
     n = px.size
-    for a in range(first * n, last * n, n):
-        b = a + n
+    for block in _sweep(stage, first, last):
+        a, b = block * n, (block + 1) * n
         _velocity(phi, a, t, px, py)
         for c in range(work.shape[1]):
             flux_x, flux_y = work[2, c, a:b], work[3, c, a:b]

@@ -1,0 +1,93 @@
+"""An approximate posterior covariance of the whitened field u = C^(−1/2) f, at fixed φ."""
+
+import numpy as np
+
+from lensing_core.estimate.cg import Operator
+from lensing_core.estimate.frames import Frames
+from lensing_core.lensing.deflection import Deflection
+from lensing_core.model.model import Model
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import mix, to_modes
+from lensing_core.sky.grid import Array, Grid
+from lensing_core.sky.threads import in_parallel, useful_threads
+
+DILATION = 0.05  # rms change of ℓ by lensing
+REBUILD_PIXELS = 0.25  # how far the mask may move before the weights follow it
+
+
+def smeared_precision(model: Model) -> Array:
+    """B² N⁻¹, spread over the cuts in ℓ as lensing spreads it."""
+    ell, precision = model.grid.ell, model.data_precision
+    ring = np.rint(ell / model.grid.fundamental).astype(int).ravel()
+    count = np.maximum(np.bincount(ring), 1)
+    radius = np.arange(len(count)) * model.grid.fundamental
+    shifts = np.linspace(-3, 3, 13)
+    weights = np.exp(-np.abs(shifts) * 1.4)
+    out = []
+    for row in precision:
+        profile = np.bincount(ring, row.ravel()) / count
+        moved = [np.interp(radius * np.exp(DILATION * s), radius, profile) for s in shifts]
+        out.append(np.maximum(row, np.interp(ell, radius, np.average(moved, 0, weights))))
+    return np.stack(out) * (ell > 0)
+
+
+def delensed(grid: Grid, coverage: Array, shift: Array) -> Array:
+    """Move each pixel's weight by `shift` (x, y; pixels), to where its light came from."""
+    ny, nx = grid.shape
+    x, y = np.arange(nx) + shift[0], np.arange(ny)[:, None] + shift[1]
+    left, low = np.floor(x), np.floor(y)
+    out = np.zeros(grid.size)
+    for row, row_share in ((low, 1 - (y - low)), (low + 1, y - low)):
+        for column, share in ((left, 1 - (x - left)), (left + 1, x - left)):
+            cell = row.astype(int) % ny * nx + column.astype(int) % nx
+            out += np.bincount(cell.ravel(), (coverage * row_share * share).ravel(), grid.size)
+    return out.reshape(grid.shape)
+
+
+class FieldPreconditioner:
+    """The Fourier-diagonal inverse, plus `Frames` for T and for E where there is a mask."""
+
+    def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
+        self.grid, self._coverage = model.grid, model.noise.coverage
+        self._threads = useful_threads(threads, self.grid.size)
+        precision, root = smeared_precision(model), blocks.root(covariance)
+        weighted_root = precision[:, None] * root
+        identity = blocks.diagonal(np.ones_like(precision))
+        inverse = blocks.inverse(identity + blocks.product(root, weighted_root))
+        self.diagonal = inverse.astype(np.float32)
+        rotation = blocks.stokes_rotation(self.grid, len(root))
+        # From the residual of u to the error that it implies in R† N⁻¹ (d − R f̃).
+        self.data_error = blocks.product(rotation, weighted_root, inverse).astype(np.float32)
+        self._frames: list[Frames] = []
+        if self._coverage is not None:
+            spins = {"T": [0], "QU": [2], "TQU": [0, 2]}[model.fields]
+            self._frames = [
+                Frames(self.grid, covariance[i, i], precision[i], self._coverage, spin)
+                for i, spin in enumerate(spins)
+            ]
+            self._whiten = blocks.inverse(root)[: len(spins)].astype(np.float32)
+            self._whiten_transposed = blocks.transpose(self._whiten)
+        self._shift: Array | None = None
+        self._weights: list[list[Array]] = []
+
+    def at(self, deflection: Deflection) -> Operator:
+        if self._coverage is None:
+            return lambda residual: mix(self.diagonal, residual)
+        shift = deflection.derivatives[:2]
+        if self._shift is None or np.abs(shift - self._shift).max() > REBUILD_PIXELS:
+            coverage = to_modes(self.grid, delensed(self.grid, self._coverage, shift))
+            self._shift, self._weights = shift, [frames.weights(coverage) for frames in self._frames]
+        return self._apply
+
+    def _apply(self, residual: Array) -> Array:
+        fields = mix(self._whiten, residual)
+
+        def spread(chosen: range) -> None:
+            for i in chosen:
+                fields[i] = self._frames[i].apply(self._weights[i], fields[i])
+
+        n = min(self._threads, len(fields))
+        in_parallel(spread, [(range(i, len(fields), n),) for i in range(n)])
+        out = mix(self.diagonal, residual)
+        out += mix(self._whiten_transposed, fields)
+        return out

@@ -1,0 +1,145 @@
+"""The Wiener filter: the most probable unlensed field at fixed φ.
+
+The unknown is u = C^(−1/2) f, in T, E, B modes. A mode of zero variance then needs no special care.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.estimate.cg import Solution, conjugate_gradient
+from lensing_core.estimate.preconditioner import FieldPreconditioner
+from lensing_core.lensing.deflection import Deflection
+from lensing_core.lensing.flow import Flow, checked_flow
+from lensing_core.model.likelihood import Likelihood
+from lensing_core.model.model import Model
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import complex_type, mix, to_maps, to_modes
+from lensing_core.sky.grid import Array
+
+LENSING_NOISE_UK_ARCMIN = 5.0  # the lensing B modes look like white noise of this level
+
+
+class Colouring:
+    """Between white T, E, B modes and Stokes maps of a given covariance."""
+
+    def __init__(self, model: Model, covariance: Array, threads: int) -> None:
+        self._model, self._covariance, self._threads = model, covariance, threads
+        self._matrix = model.colouring(covariance)
+        self._cast: dict[tuple[str, np.dtype], Array] = {}
+
+    def _as(self, kind: str, dtype: np.dtype) -> Array:
+        if (kind, dtype) not in self._cast:
+            matrix = self._matrix
+            if kind.startswith("inverse"):
+                matrix = blocks.product(blocks.inverse(self._covariance), blocks.transpose(matrix))
+            matrix = blocks.transpose(matrix) if kind.endswith("adjoint") else matrix
+            self._cast[kind, dtype] = np.ascontiguousarray(matrix, dtype)
+        return self._cast[kind, dtype]
+
+    def _to_maps(self, kind: str, white: Array) -> Array:
+        modes = mix(self._as(kind, white.real.dtype), white)
+        return to_maps(self._model.grid, modes, self._threads)
+
+    def _to_white(self, kind: str, maps: Array) -> Array:
+        return mix(self._as(kind, maps.dtype), to_modes(self._model.grid, maps, self._threads))
+
+    def apply(self, white: Array) -> Array:
+        return self._to_maps("forward", white)
+
+    def adjoint(self, maps: Array) -> Array:
+        return self._to_white("adjoint", maps)
+
+    def inverse(self, maps: Array) -> Array:
+        return self._to_white("inverse", maps)
+
+    def inverse_adjoint(self, white: Array) -> Array:
+        return self._to_maps("inverse adjoint", white)
+
+
+class WienerFilter:
+    """Solves (1 + S† L† R† N⁻¹ R L S) u = S† L† R† N⁻¹ d, where f = S u. It suits any data."""
+
+    def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
+        self.model, self.grid, self.covariance, self.threads = model, model.grid, covariance, threads
+        self.colouring = Colouring(model, covariance, threads)
+        self.preconditioner = FieldPreconditioner(model, covariance, threads)
+        # Masks and temperature make CG's gains uneven, so a small one means less.
+        self.patience = 1 + ("T" in model.fields) + 2 * (model.noise.coverage is not None)
+
+    def zero(self, dtype: np.dtype) -> Array:
+        return np.zeros(self.covariance.shape[1:], complex_type(dtype))
+
+    def improve(
+        self, likelihood: Likelihood, flow: Flow, start: Array, tolerance: float,
+        rough: Flow | None = None, patience: int = 1,
+    ) -> Solution:  # fmt: skip
+        """Lower χ² from `start` until less than `tolerance` is left.
+
+        The residual comes from `flow`. The correction may use a `rough` one with fewer steps:
+        its error is then small times small.
+        """
+        colouring, inner = self.colouring, rough or flow
+        _, pull = likelihood.evaluate(flow.apply(colouring.apply(start)))
+        right = colouring.adjoint(flow.adjoint(pull)) - start
+
+        def precision(u: Array) -> Array:
+            lensed = inner.apply(colouring.apply(u))
+            return u + colouring.adjoint(inner.adjoint(likelihood.precision(lensed)))
+
+        preconditioner = self.preconditioner.at(flow.deflection)
+        step = conjugate_gradient(
+            self.grid, precision, right, preconditioner, tolerance, patience * self.patience
+        )
+        return Solution(start + step.x, step.residual, step.gain, step.steps, step.converged)
+
+    def solve(
+        self, likelihood: Likelihood, flow: Flow, tolerance: float, start: Array | None = None
+    ) -> Solution:
+        """Improve until a fresh residual confirms it: rounding makes CG's own residual drift."""
+        u, steps = self.zero(likelihood.dtype) if start is None else start, 0
+        for _ in range(10):
+            solution = self.improve(likelihood, flow, u, tolerance, flow.rough(), patience=2)
+            u, steps = solution.x, steps + solution.steps
+            if settled := solution.converged and solution.gain < 1000 * tolerance:
+                break
+        return Solution(u, solution.residual, solution.gain, steps, settled)
+
+    def refined_pull(self, pull: Array, residual: Array, flow: Flow) -> Array:
+        """R† N⁻¹ (d − R f̃) with most of the error of an unfinished solve taken out.
+
+        Where the data are precise, that error is N⁻¹ δf and would swamp the φ gradient. There
+        the prior's side of the same equation, L^−† C⁻¹ f, is used instead.
+        """
+        error = to_maps(self.grid, mix(self.preconditioner.data_error, residual), self.threads)
+        return pull - flow.adjoint(error, inverse=True)
+
+    @cached_property
+    def _mixing(self) -> Colouring:
+        noise = 1 / self.model.noise.mode_weight.max(axis=(1, 2), keepdims=True)
+        floor = (LENSING_NOISE_UK_ARCMIN / self.grid.pixel_arcmin) ** 2 + 2 * noise
+        extra = blocks.diagonal(floor * np.ones(self.grid.ell.shape))
+        return Colouring(self.model, self.covariance + extra, self.threads)
+
+    def carry(self, u: Array, old: Flow, new: Flow) -> Array:
+        """A start at the new φ that keeps L D f (Millea, Anderes & Wandelt 2020).
+
+        Only the change goes through the inverse, so the step error vanishes with the step in φ.
+        """
+        mixed = self._mixing.apply(u)
+        change = new.apply(old.apply(mixed) - new.apply(mixed), inverse=True)
+        return u + self._mixing.inverse(change)
+
+
+def wiener_filter(
+    model: Model, data: Array, phi: Array, *,
+    tolerance: float = 1e-4, steps: int | None = None, threads: int = 1,
+) -> Array:  # fmt: skip
+    """Return the most probable unlensed maps at this φ, with χ² within about `tolerance`."""
+    flow = checked_flow(Deflection.of_map(model.grid, phi, threads), steps)
+    wiener = WienerFilter(model, model.field_covariance, threads)
+    solution = wiener.solve(Likelihood(model, model.checked(data), flow.dtype, threads), flow, tolerance)
+    if not solution.converged:
+        raise InputError(f"The Wiener filter did not reach a tolerance of {tolerance:g}.")
+    return wiener.colouring.apply(solution.x)

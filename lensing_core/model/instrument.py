@@ -1,0 +1,84 @@
+"""The instrument: its beam, its noise and the modes that it keeps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.sky.grid import ARCMIN, Array, Grid, divide
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Instrument:
+    """Give exactly one kind of noise:
+
+    - `noise_uk_arcmin`: N_ℓ = σ² (1 + (ℓknee / ℓ)^α) in T, and twice that in Q and U;
+    - `noise_spectra`: N_ℓ of the map as observed, `[T and P, ℓ]` in µK², zero where unknown;
+    - `inverse_variance`: per pixel in µK⁻², `[component, y, x]`, or `[y, x]` for T (Q and U then
+      have half the weight). Its likelihood is exact, and so cannot leave out modes.
+
+    `beam` is a table of B_ℓ from ℓ = 0. Modes with `ell_min` ≤ ℓ < `ell_max` are kept.
+    """
+
+    noise_uk_arcmin: float | None = None
+    ell_knee: float | None = None
+    alpha_knee: float = 3.0
+    noise_spectra: Array | None = None
+    inverse_variance: Array | None = None
+    beam_fwhm_arcmin: float | None = None
+    beam: Array | None = None
+    pixel_window: bool = False
+    ell_min: float = 0.0
+    ell_max: float | None = None
+
+    def __post_init__(self) -> None:
+        kinds = (self.noise_uk_arcmin, self.noise_spectra, self.inverse_variance)
+        if sum(kind is not None for kind in kinds) != 1:
+            raise InputError("Give one of noise_uk_arcmin, noise_spectra and inverse_variance.")
+        if self.noise_uk_arcmin is not None and not self.noise_uk_arcmin > 0:
+            raise InputError(f"noise_uk_arcmin must be positive, not {self.noise_uk_arcmin}.")
+        if self.beam is not None and self.beam_fwhm_arcmin is not None:
+            raise InputError("Give beam or beam_fwhm_arcmin, not both.")
+        if self.ell_knee and self.noise_uk_arcmin is None:
+            raise InputError("ell_knee goes with noise_uk_arcmin only.")
+        if self.inverse_variance is not None and (self.ell_min or self.ell_max):
+            raise InputError("Per-pixel noise uses every mode: leave out ell_min and ell_max.")
+
+    def transfer(self, grid: Grid) -> Array:
+        """B for each mode, the pixel window included."""
+        out = np.exp(-((grid.ell * (self.beam_fwhm_arcmin or 0) * ARCMIN) ** 2) / (16 * np.log(2)))
+        if self.beam is not None:
+            out = np.interp(grid.ell, np.arange(len(self.beam)), self.beam)
+        if self.pixel_window:
+            cycles = grid.pixel / (2 * np.pi)
+            out = out * np.sinc(grid.ell_x * cycles) * np.sinc(grid.ell_y * cycles)
+        return out
+
+    def noise_variance(self, grid: Grid, fields: str) -> Array:
+        """The variance of each mode `[component, y, x]`; zero for those that are not kept."""
+        if self.noise_spectra is not None:
+            known = [grid.on_modes(row > 0) == 1 for row in self.noise_spectra]
+            t, p = np.array([grid.variance(row) for row in self.noise_spectra]) * known
+        else:
+            assert self.noise_uk_arcmin is not None
+            excess = divide(self.ell_knee, grid.ell) ** self.alpha_knee if self.ell_knee else 0
+            t = (self.noise_uk_arcmin / grid.pixel_arcmin) ** 2 * (1 + excess)
+            p = 2 * t
+        ell = grid.ell * (1 + 1e-12)  # a mode that lies on a cut must not depend on rounding
+        kept = (ell > 0) & (ell >= self.ell_min) & (ell < (self.ell_max or math.inf))
+        return np.stack([kept * (t if name == "T" else p) for name in fields])
+
+    def pixel_weights(self, grid: Grid, fields: str) -> Array:
+        """The inverse variance of each pixel, `[component, y, x]`."""
+        weights = np.asarray(self.inverse_variance, float)
+        if weights.ndim == 2:
+            weights = np.stack([weights if name == "T" else weights / 2 for name in fields])
+        if weights.shape != (len(fields), *grid.shape):
+            raise InputError(
+                f"inverse_variance has shape {weights.shape}, which does not fit {fields} on a "
+                f"grid of shape {grid.shape}."
+            )
+        if not np.isfinite(weights).all() or weights.min() < 0:
+            raise InputError("inverse_variance must be finite and not negative.")
+        return weights

@@ -1,0 +1,44 @@
+"""The paper's mask: an apodized border, and holes for point sources."""
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.model.streams import Stream, generator
+from lensing_core.sky.grid import Array, Grid
+
+HOLE_RADII_ARCMIN = (5.0, 10.0)
+
+
+def _taper(distance: Array, width: float) -> Array:
+    if width == 0:
+        return (distance > 0).astype(float)
+    return np.sin(np.pi / 2 * np.clip(distance / width, 0, 1)) ** 2
+
+
+def make_mask(
+    grid: Grid, *, border_deg: float = 0, holes: int = 0, taper_arcmin: float = 10, seed: int = 1
+) -> Array:
+    """Return a mask `[y, x]` that is zero within `border_deg` of each edge, and in the holes.
+
+    It rises to one over `taper_arcmin` at the border, and over half of that around a hole.
+    """
+    border = 60 * border_deg
+    sides = np.array(grid.shape) * grid.pixel_arcmin
+    if 2 * border + grid.pixel_arcmin >= sides.min():
+        raise InputError(
+            f"A border_deg of {border_deg:g} leaves nothing of a patch that is "
+            f"{sides.min() / 60:.3g}° wide."
+        )
+    y, x = ((np.arange(n) + 0.5) * grid.pixel_arcmin for n in grid.shape)
+    mask = np.ones(grid.shape)
+    if border:
+        inside_y, inside_x = np.minimum(y, y[::-1]) - border, np.minimum(x, x[::-1]) - border
+        mask = np.outer(_taper(inside_y, taper_arcmin), _taper(inside_x, taper_arcmin))
+    rng = generator(seed, Stream.MASK)
+    for _ in range(holes):
+        centre, radius = rng.uniform(border, sides - border), rng.uniform(*HOLE_RADII_ARCMIN)
+        dy, dx = ((a - c + s / 2) % s - s / 2 for a, c, s in zip((y, x), centre, sides, strict=True))
+        near = [np.abs(d) < radius + taper_arcmin for d in (dy, dx)]
+        distance = np.hypot(dy[near[0], None], dx[near[1]]) - radius
+        mask[np.ix_(*near)] *= _taper(distance, taper_arcmin / 2)
+    return mask

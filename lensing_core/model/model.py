@@ -1,0 +1,120 @@
+"""The data model d = K (M B L(φ) f + n), with Gaussian priors on f and φ."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.lensing.flow import as_components
+from lensing_core.model.instrument import Instrument
+from lensing_core.model.noise import PixelNoise, SpectralNoise
+from lensing_core.model.theory import COMPONENTS, Theory, covariance
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import filtered
+from lensing_core.sky.grid import Array, Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that defines the posterior but the data. `fields` is "T", "QU" or "TQU".
+
+    C_f = unlensed + r × tensor. `mask` is `[y, x]`, between 0 and 1.
+    """
+
+    grid: Grid
+    fields: str
+    instrument: Instrument
+    _: KW_ONLY
+    theory: Theory = field(default_factory=Theory.planck2015)
+    r: float = 0.0
+    mask: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.fields not in COMPONENTS:
+            raise InputError(f"fields is T, QU or TQU, not {self.fields!r}.")
+        if not self.r >= 0:
+            raise InputError(f"r cannot be negative, but is {self.r}.")
+        if self.mask is not None:
+            mask = np.asarray(self.mask, float)
+            if mask.shape != self.grid.shape:
+                raise InputError(f"The mask has shape {mask.shape}, the grid {self.grid.shape}.")
+            if not (mask.min() >= 0 and 0 < mask.max() <= 1):
+                raise InputError("The mask must lie between 0 and 1, and keep some pixel.")
+            object.__setattr__(self, "mask", None if mask.min() == 1 else mask)
+        if not self.noise.mode_weight.any(axis=(1, 2)).all():
+            raise InputError("No data are left: check ell_min, ell_max, the noise and the mask.")
+
+    @cached_property
+    def noise(self) -> SpectralNoise | PixelNoise:
+        if self.instrument.inverse_variance is None:
+            variance = self.instrument.noise_variance(self.grid, self.fields)
+            return SpectralNoise(self.grid, variance, self.mask)
+        weights = self.instrument.pixel_weights(self.grid, self.fields)
+        return PixelNoise(self.grid, weights if self.mask is None else weights * (self.mask > 0))
+
+    @property
+    def dof(self) -> int:
+        """The degrees of freedom of χ² at the maximum."""
+        return self.noise.dof
+
+    @cached_property
+    def window(self) -> Array:
+        """Where there are data: the mask, and zero in pixels of no weight."""
+        window = np.ones(self.grid.shape) if self.mask is None else self.mask
+        return window if self.noise.coverage is None else window * (self.noise.coverage > 0)
+
+    @cached_property
+    def beam(self) -> Array:
+        return self.instrument.transfer(self.grid)
+
+    @property
+    def data_precision(self) -> Array:
+        """B² N⁻¹ for each component and mode, as if there were no holes."""
+        return self.beam**2 * self.noise.mode_weight
+
+    @property
+    def tensor_covariance(self) -> Array:
+        """∂C_f/∂r."""
+        return covariance(self.grid, self.fields, self.theory.tensor)
+
+    @cached_property
+    def field_covariance(self) -> Array:
+        scalar = covariance(self.grid, self.fields, self.theory.unlensed)
+        return scalar + self.r * self.tensor_covariance
+
+    @cached_property
+    def lensed_covariance(self) -> Array:
+        scalar = covariance(self.grid, self.fields, self.theory.after_lensing)
+        return scalar + self.r * self.tensor_covariance
+
+    @cached_property
+    def phi_variance(self) -> Array:
+        return self.grid.variance(self.theory.potential)
+
+    def colouring(self, field_covariance: Array) -> Array:
+        """The matrix that turns white T, E, B modes into Stokes modes of this covariance."""
+        rotation = blocks.stokes_rotation(self.grid, len(self.fields))
+        return blocks.product(rotation, blocks.root(field_covariance))
+
+    def log_determinant(self) -> float:
+        """ln det C_f + ln det C_φ, over the modes that have variance at r > 0; −∞ at r = 0."""
+        free = blocks.diagonal_of(self.field_covariance + self.tensor_covariance) > 0
+        phi = self.phi_variance[None]
+        field_term = blocks.log_determinant(self.grid, self.field_covariance, free)
+        return field_term + blocks.log_determinant(self.grid, phi[None], phi > 0)
+
+    def signal(self, lensed: Array) -> Array:
+        """K M B f̃: the data that a lensed sky gives without noise."""
+        smoothed = filtered(self.grid, lensed, self.beam)
+        mask = self.noise.mask
+        return self.noise.restrict(smoothed if mask is None else mask * smoothed)
+
+    def checked(self, maps: Array) -> Array:
+        """The maps as `[component, y, x]` in float64, if they fit this model."""
+        maps = as_components(self.grid, maps).astype(float, copy=False)
+        if len(maps) != len(self.fields):
+            raise InputError(f"The map has {len(maps)} components, but fields is {self.fields}.")
+        if not np.isfinite(maps).all():
+            raise InputError("The map has pixels that are not finite. Mask them and use fill_in.")
+        return maps
