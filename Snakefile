@@ -1,0 +1,32 @@
+# snakemake --cores 2 --configfile config/demo.yaml [--config out=DIR]
+#
+# `delens run` starts this same workflow. docs/cluster.md has the ways to submit it.
+
+
+include: "workflow/rules/plan.smk"
+
+
+workdir: FOLDER
+
+
+include: "workflow/rules/inputs.smk"
+include: "workflow/rules/maxima.smk"
+include: "workflow/rules/results.smk"
+
+
+localrules:
+    all,
+
+
+rule all:
+    default_target: True
+    input:
+        planned_jobs(),
+
+
+onsuccess:
+    show_status()
+
+
+onerror:
+    show_status()

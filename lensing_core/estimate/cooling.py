@@ -54,7 +54,9 @@ def measured_weights(model: Model, bands: Bands, leftover: Array) -> Array:
     hot, cold = (bands.average(end[-1]) * model.grid.pixel**2 for end in _ends(model))
     known = hot > cold
     weights = np.ones(len(hot))
-    weights[known] = np.log((cold + residual)[known] / hot[known]) / np.log(cold[known] / hot[known])
+    weights[known] = np.log((cold + residual)[known] / hot[known]) / np.log(
+        cold[known] / hot[known]
+    )
     return np.clip(weights, 0, 1)
 
 

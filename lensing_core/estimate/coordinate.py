@@ -4,7 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lensing_core.estimate.cooling import BANDS, Cooling, cooling_covariance, measured_weights, ramped
+from lensing_core.estimate.cooling import (
+    BANDS,
+    Cooling,
+    cooling_covariance,
+    measured_weights,
+    ramped,
+)
 from lensing_core.estimate.profile import Profile
 from lensing_core.estimate.result import Iteration, Maximum, finish, gradient_power
 from lensing_core.estimate.search import Search, State
@@ -20,7 +26,6 @@ from lensing_core.sky.grid import Array
 CG_TOLERANCE = 3e-7  # per degree of freedom
 PROBE_PIXELS = 0.02  # a deflection small enough for the field to follow it linearly
 BACKTRACKS = 8
-RELAXATION = 0.9
 Schedule = Callable[[int, Flow], tuple[Array, Array]]
 
 
@@ -88,18 +93,23 @@ class CoordinateDescent:
 
         def delensed(trial: Array) -> Array | None:
             deflection = self.profile.deflection(trial, self.dtype)
-            if deflection.stretch < flow.deflection.stretch / 2 or deflection.stable_steps() > flow.steps:
+            if (
+                deflection.stretch < flow.deflection.stretch / 2
+                or deflection.stable_steps() > flow.steps
+            ):
                 return None
             # As a difference, so that the step error of L⁻¹ L does not pass for B modes.
             change = Flow(deflection, flow.steps).apply(lensed, inverse=True) - base
             return u + colouring.inverse(change)
 
         move = self._best_move(delensed, x, u, [gradient, *self.extra_directions])
-        move = RELAXATION * move
         before = dot(self.grid, u, u) + dot(self.grid, x, x)
         for _ in range(BACKTRACKS):
             new, white = x + move, delensed(x + move)
-            if white is not None and dot(self.grid, white, white) + dot(self.grid, new, new) < before:
+            if (
+                white is not None
+                and dot(self.grid, white, white) + dot(self.grid, new, new) < before
+            ):
                 return new, white, gradient
             move = move / 2
         return x, u, gradient
@@ -138,7 +148,9 @@ class Calibration:
     def __call__(self, iteration: int, flow: Flow) -> tuple[Array, Array]:
         if iteration:
             leftover = flow.apply(self._truth.lensed, inverse=True) - self._truth.unlensed
-            self._best = np.maximum(self._best, measured_weights(self._model, self._bands, leftover))
+            self._best = np.maximum(
+                self._best, measured_weights(self._model, self._bands, leftover)
+            )
         weights = self.cooling.weights
         weights[iteration] = ramped(self._best, iteration, len(weights)) if iteration else 0
         return self.cooling.ell, weights[iteration]

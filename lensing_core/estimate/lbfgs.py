@@ -71,7 +71,9 @@ class Lbfgs:
         if self.stage == ROUGH:
             self._restart(SINGLE, gap)
         self._record()
-        return finish(self.profile, self.data, self.point, self.history, converged, gap, self.elapsed)
+        return finish(
+            self.profile, self.data, self.point, self.history, converged, gap, self.elapsed
+        )
 
     def _rough_limit(self) -> float:
         return max(ROUGH_GAIN * self.profile.model.dof, self.search.tolerance / 5)
@@ -90,7 +92,9 @@ class Lbfgs:
         deflection = self.profile.deflection(x, self.likelihood.dtype)
         return Flow(deflection, self._steps(deflection))
 
-    def _evaluate(self, x: Array, u: Array, flow: Flow, expected: float, patience: int = 1) -> Point:
+    def _evaluate(
+        self, x: Array, u: Array, flow: Flow, expected: float, patience: int = 1
+    ) -> Point:
         tolerance = CG_SHARE * max(expected, self.search.tolerance / 10)
         point = self.profile.evaluate(self.likelihood, x, flow, u, tolerance, patience)
         self.cg_steps += point.cg_steps
@@ -158,7 +162,9 @@ class Lbfgs:
         """Shorten the step until it goes at most halfway to a caustic, and within reach."""
         here, reach = self.point.flow.deflection, np.pi * REACH_ARCMIN / self.grid.pixel_arcmin
         for _ in range(60):
-            trial = self.profile.deflection(self.point.x + length * direction, self.likelihood.dtype)
+            trial = self.profile.deflection(
+                self.point.x + length * direction, self.likelihood.dtype
+            )
             if trial.stretch > here.stretch / 2 and trial.phase < 1.2 * here.phase + reach:
                 break
             length /= 2

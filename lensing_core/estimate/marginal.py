@@ -64,7 +64,9 @@ def marginal_search(
         loose = replace(search, tolerance=max(search.tolerance, SETTLED * noise / 4))
         solver = Lbfgs(profile, data, loose, state, elapsed, tilt)
         result = solver.run()
-        state = State(solver.point.x, solver.point.u, (), tuple(solver.moves), tuple(solver.changes))
+        state = State(
+            solver.point.x, solver.point.u, (), tuple(solver.moves), tuple(solver.changes)
+        )
         previous, (tilt, noise) = tilt, tilt_at(state.x)
         gap = dot(profile.grid, tilt - previous, profile.inverse_hessian(tilt - previous))
         if settled := gap < max(SETTLED * noise, search.tolerance):

@@ -45,7 +45,9 @@ def calibrate(
 def calibrate_with(profile: Profile, search: Search, seed: int) -> Cooling:
     truth = draw(profile.model, generator(seed, Stream.COOLING))
     schedule = Calibration(profile, truth, search.iterations)
-    CoordinateDescent(profile, truth.data, search, schedule).cool(initial_state(profile), stopwatch())
+    CoordinateDescent(profile, truth.data, search, schedule).cool(
+        initial_state(profile), stopwatch()
+    )
     return schedule.cooling
 
 

@@ -76,7 +76,10 @@ class FieldPreconditioner:
         shift = deflection.derivatives[:2]
         if self._shift is None or np.abs(shift - self._shift).max() > REBUILD_PIXELS:
             coverage = to_modes(self.grid, delensed(self.grid, self._coverage, shift))
-            self._shift, self._weights = shift, [frames.weights(coverage) for frames in self._frames]
+            self._shift, self._weights = (
+                shift,
+                [frames.weights(coverage) for frames in self._frames],
+            )
         return self._apply
 
     def _apply(self, residual: Array) -> Array:

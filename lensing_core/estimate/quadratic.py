@@ -58,11 +58,17 @@ class QuadraticEstimator:
             for left, right in self.legs.values()
         ])  # fmt: skip
 
+    def _whitened(self, data: Array) -> Array:
+        likelihood = Likelihood(self.model, data, np.dtype(float), self.threads)
+        return self._wiener.solve(likelihood, no_lensing(self.grid, likelihood.dtype), 0.01).x
+
+    def filtered_sky(self, data: Array) -> Array:
+        """The Wiener-filtered maps, whose E modes a quadratic B template lenses."""
+        return self._wiener.colouring.apply(self._whitened(data))
+
     def unnormalized(self, data: Array) -> Array:
         """The modes of −∇ · (f̄ ∇f_WF), for each estimator."""
-        grid, dtype = self.grid, np.dtype(float)
-        likelihood = Likelihood(self.model, data, dtype, self.threads)
-        u = self._wiener.solve(likelihood, no_lensing(grid, dtype), 0.01).x
+        grid, u = self.grid, self._whitened(data)
         rotation, root = blocks.stokes_rotation(grid, len(u)), np.sqrt(self._spectra)
         out = []
         for left, right in self.legs.values():

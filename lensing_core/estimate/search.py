@@ -32,7 +32,11 @@ class Search:
     observer: Callable[[State], None] = field(default=lambda state: None)
 
     def __post_init__(self) -> None:
-        if self.iterations < 1 or not self.tolerance > 0 or (self.steps is not None and self.steps < 1):
+        if (
+            self.iterations < 1
+            or not self.tolerance > 0
+            or (self.steps is not None and self.steps < 1)
+        ):
             raise InputError("iterations, tolerance and steps must be positive.")
         if self.precision not in ("mixed", "float64"):
             raise InputError(f"precision is 'mixed' or 'float64', not {self.precision!r}.")

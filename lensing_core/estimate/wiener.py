@@ -62,7 +62,12 @@ class WienerFilter:
     """Solves (1 + S† L† R† N⁻¹ R L S) u = S† L† R† N⁻¹ d, where f = S u. It suits any data."""
 
     def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
-        self.model, self.grid, self.covariance, self.threads = model, model.grid, covariance, threads
+        self.model, self.grid, self.covariance, self.threads = (
+            model,
+            model.grid,
+            covariance,
+            threads,
+        )
         self.colouring = Colouring(model, covariance, threads)
         self.preconditioner = FieldPreconditioner(model, covariance, threads)
         # Masks and temperature make CG's gains uneven, so a small one means less.
@@ -139,7 +144,9 @@ def wiener_filter(
     """Return the most probable unlensed maps at this φ, with χ² within about `tolerance`."""
     flow = checked_flow(Deflection.of_map(model.grid, phi, threads), steps)
     wiener = WienerFilter(model, model.field_covariance, threads)
-    solution = wiener.solve(Likelihood(model, model.checked(data), flow.dtype, threads), flow, tolerance)
+    solution = wiener.solve(
+        Likelihood(model, model.checked(data), flow.dtype, threads), flow, tolerance
+    )
     if not solution.converged:
         raise InputError(f"The Wiener filter did not reach a tolerance of {tolerance:g}.")
     return wiener.colouring.apply(solution.x)

@@ -94,7 +94,10 @@ class TangentFlow:
         out, carried = cotangent.copy(), np.zeros_like(cotangent)
         for stage in reversed(range(4)):
             fraction, gradient = STAGE_TIMES[stage], gradients[stage]
-            slope, v = STAGE_WEIGHTS[stage] * h * cotangent + carried, self._velocity(t + fraction * h)
+            slope, v = (
+                STAGE_WEIGHTS[stage] * h * cotangent + carried,
+                self._velocity(t + fraction * h),
+            )
             of_p = np.einsum("acyx,iacyx->iyx", slope, gradient)
             total += v.pull_back(of_p, np.einsum("cyx,icyx->iyx", slope[1], gradient[:, 0]))
             flux = v.p[:, None, None] * slope

@@ -16,7 +16,6 @@ from lensing_core.sky.compiled import Kernel, helper
 from lensing_core.sky.grid import Array
 
 
-
 @intrinsic
 def _call(context: Any, function: Any, plan: Any, source: Any, target: Any) -> Any:
     """Call the C function at an address. An argument, unlike a global, survives caching."""

@@ -39,5 +39,7 @@ class PowerLens:
 
     def adjoint(self, f: Array) -> Array:
         maps = as_components(self.grid, f)
-        terms = (derivative.conj() * to_modes(self.grid, c * maps) for c, derivative in self._terms())
+        terms = (
+            derivative.conj() * to_modes(self.grid, c * maps) for c, derivative in self._terms()
+        )
         return to_maps(self.grid, sum(terms, np.zeros(1))).reshape(np.shape(f))

@@ -45,11 +45,14 @@ class Instrument:
         if self.inverse_variance is not None and (self.ell_min or self.ell_max):
             raise InputError("Per-pixel noise uses every mode: leave out ell_min and ell_max.")
 
+    def beam_at(self, ell: Array) -> Array:
+        if self.beam is not None:
+            return np.interp(ell, np.arange(len(self.beam)), self.beam)
+        return np.exp(-((ell * (self.beam_fwhm_arcmin or 0) * ARCMIN) ** 2) / (16 * np.log(2)))
+
     def transfer(self, grid: Grid) -> Array:
         """B for each mode, the pixel window included."""
-        out = np.exp(-((grid.ell * (self.beam_fwhm_arcmin or 0) * ARCMIN) ** 2) / (16 * np.log(2)))
-        if self.beam is not None:
-            out = np.interp(grid.ell, np.arange(len(self.beam)), self.beam)
+        out = self.beam_at(grid.ell)
         if self.pixel_window:
             cycles = grid.pixel / (2 * np.pi)
             out = out * np.sinc(grid.ell_x * cycles) * np.sinc(grid.ell_y * cycles)

@@ -37,7 +37,9 @@ def make_mask(
     rng = generator(seed, Stream.MASK)
     for _ in range(holes):
         centre, radius = rng.uniform(border, sides - border), rng.uniform(*HOLE_RADII_ARCMIN)
-        dy, dx = ((a - c + s / 2) % s - s / 2 for a, c, s in zip((y, x), centre, sides, strict=True))
+        dy, dx = (
+            (a - c + s / 2) % s - s / 2 for a, c, s in zip((y, x), centre, sides, strict=True)
+        )
         near = [np.abs(d) < radius + taper_arcmin for d in (dy, dx)]
         distance = np.hypot(dy[near[0], None], dx[near[1]]) - radius
         mask[np.ix_(*near)] *= _taper(distance, taper_arcmin / 2)

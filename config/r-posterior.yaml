@@ -1,0 +1,14 @@
+# The marginal posterior of r, with and without delensing.
+grid: {shape: [128, 128], pixel_arcmin: 3}
+fields: QU
+theory: {r: 0.05}
+instrument:
+  noise_uk_arcmin: 1
+  ell_knee: 100
+  alpha_knee: 3
+  beam_fwhm_arcmin: 3
+  ell_max: 3000
+seed: 1
+mask: {border_deg: 0.5}
+r_grid: [0, 0.01, 0.025, 0.05, 0.1]
+r_posterior: {simulations: 100}

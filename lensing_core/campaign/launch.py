@@ -1,0 +1,94 @@
+"""Handing a planned run to Snakemake."""
+
+import errno
+import fcntl
+import os
+import re
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn
+
+from lensing_core.campaign import layout
+from lensing_core.errors import InputError
+from lensing_core.files.fingerprints import digest
+from lensing_core.files.loading import bundled
+
+DEFAULT_JOBS = 100
+
+
+def lock(folder: Path) -> None:
+    """Hold the folder until this process ends, however it ends. Snakemake's lock outlives a kill."""
+    path = folder / layout.STATE / "lock"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}.") from None
+    os.set_inheritable(descriptor, True)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno == errno.EWOULDBLOCK:  # without locks, whole-file renames still keep us safe
+            raise InputError(f"Another delens is at work in {folder}.") from None
+
+
+def find_profile(name: str) -> str:
+    shipped = {path.name: path for path in (bundled() / "workflow/profiles").iterdir()}
+    if Path(name).is_dir():
+        return str(Path(name).resolve())
+    homes = (os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config", "/etc/xdg")
+    own = [path for home in homes if (path := Path(home, "snakemake", name)).is_dir()]
+    if not own and name not in shipped:
+        raise InputError(
+            f"--profile {name} is not a folder, one of your Snakemake profiles, or one of ours "
+            f"({', '.join(shipped)})."
+        )
+    return str(own[0] if own else shipped[name])
+
+
+def _plainly_named(folder: Path) -> Path:
+    """Executors paste their folder into shell commands. One with an awkward name gets a stand-in."""
+    if re.fullmatch(r"[\w/.+-]+", str(folder), re.ASCII):
+        return folder
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    stand_in = cache / "lensing-core" / "runs" / digest(str(folder))
+    try:
+        stand_in.mkdir(parents=True, exist_ok=True)
+        for name in (layout.STATE, layout.LOGS):
+            (folder / name).mkdir(exist_ok=True)
+            with suppress(FileExistsError):
+                (stand_in / name).symlink_to(folder / name)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {stand_in}: {error.strerror}. Choose an --out without spaces or quotes."
+        ) from None
+    return stand_in
+
+
+def snakemake(
+    folder: Path, cores: int | None, jobs: int | None, profile: str | None, cluster: str | None
+) -> NoReturn:
+    """Become Snakemake, so that signals reach it."""
+    command = [sys.executable, "-m", "snakemake", "--snakefile", str(bundled() / "Snakefile")]
+    command += ["--nolock", "--rerun-incomplete", "--keep-going", "--scheduler", "greedy"]
+    folder = folder.resolve()
+    if profile:
+        command += ["--profile", profile]
+    if cluster:
+        command += ["--executor", "cluster-generic", "--cluster-generic-submit-cmd", cluster]
+        command += ["--latency-wait", "60"]
+        jobs = jobs or DEFAULT_JOBS
+    if profile or cluster:
+        command += ["--jobs", str(jobs)] * bool(jobs) + ["--local-cores", str(cores or 1)]
+        folder = _plainly_named(folder)
+    else:
+        command += ["--cores", str(cores or jobs or usable_cores()), "--quiet", "rules", "host"]
+    os.chdir(folder)
+    sys.stderr.flush()
+    os.execv(sys.executable, command)
+
+
+def usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1

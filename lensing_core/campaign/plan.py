@@ -1,0 +1,124 @@
+"""The missing results of a run, batched into jobs for Snakemake.
+
+Each job is a file in state/jobs/, named by its content. Planning again, even with other settings,
+therefore does not disturb jobs that are queued or running.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from graphlib import TopologicalSorter
+from pathlib import Path
+from typing import Any
+
+from lensing_core.campaign import layout
+from lensing_core.campaign.run import Run, remember
+from lensing_core.campaign.tasks import Task
+from lensing_core.errors import InputError
+from lensing_core.files import store
+from lensing_core.files.config import Config
+from lensing_core.files.fingerprints import digest, stored_fingerprint
+from lensing_core.version import __version__
+
+JOB_SECONDS = {"cluster": 180.0, "local": 40.0}  # over ten times a job's start-up
+PIXELS_PER_THREAD = 2**19
+JOBS = layout.STATE / "jobs"
+
+
+def report_fingerprint(runs: dict[str, Run]) -> str:
+    tasks = {name: [task.fingerprint for task in run.tasks.values()] for name, run in runs.items()}
+    return digest(__version__, tasks)
+
+
+def _batches(run: Run, job_seconds: float) -> Iterator[list[Task]]:
+    groups: dict[tuple[str, str], list[Task]] = defaultdict(list)
+    for task in run.missing():
+        groups[task.rule, task.batch or str(task.path)].append(task)
+    stated = run.config.ensemble and run.config.ensemble.batch
+    for (rule, _), tasks in groups.items():
+        count = max(1, int(sum(task.seconds for task in tasks) / job_seconds))
+        if rule == "ensemble" and stated:
+            yield from (tasks[i : i + stated] for i in range(0, len(tasks), stated))
+        else:
+            count = 1 if rule == "collect" else min(count, len(tasks))
+            yield from (
+                tasks[len(tasks) * i // count : len(tasks) * (i + 1) // count] for i in range(count)
+            )
+
+
+def _threads(run: Run, rule: str) -> int:
+    """Many runs side by side use cores better than threads do, so only lone ones get several."""
+    if rule in ("spectra", "studies", "collect"):
+        return 1
+    lone = rule in ("maximize", "calibrate")
+    return run.config.workflow.threads or (
+        max(1, min(8, run.problem.grid.size // PIXELS_PER_THREAD)) if lone else 1
+    )
+
+
+def _write_job(folder: Path, rule: str, job: dict[str, Any], seconds: float, memory: float) -> str:
+    job |= {
+        "runtime": math.ceil(10 + 5 * seconds / 60),
+        "mem_mb": math.ceil(300 + 1.25 * memory / 1e6),
+    }
+    name = f"{rule}/{digest(job)[:12]}"
+    store.write_json(folder / JOBS / f"{name}.json", job)
+    (folder / JOBS / f"{name}.done").unlink(missing_ok=True)
+    return name
+
+
+def make_plan(config: Config, runs: dict[str, Run], on_cluster: bool) -> list[str]:
+    """Write the jobs and state/plan.json, and return the jobs' names."""
+    folder = runs[""].folder
+    remember(config, folder)
+    names: list[str] = []
+    for part, run in runs.items():
+        job_seconds = (
+            run.config.workflow.job_seconds or JOB_SECONDS["cluster" if on_cluster else "local"]
+        )
+        maker: dict[Path, str] = {}
+        for batch in _in_order(list(_batches(run, job_seconds))):
+            rule = batch[0].rule
+            job = {
+                "config": run.config.model_dump(mode="json"),
+                "part": part,
+                "tasks": {str(task.path): task.fingerprint for task in batch},
+                "needs": sorted({maker[n] for task in batch for n in task.needs if n in maker}),
+                "threads": _threads(run, rule),
+            }
+            seconds, memory = sum(t.seconds for t in batch), max(t.memory for t in batch)
+            names.append(_write_job(folder, rule, job, seconds, memory))
+            maker.update({task.path: names[-1] for task in batch})
+    if names or stored_fingerprint(folder / layout.REPORT) != report_fingerprint(runs):
+        job = {"needs": list(names), "threads": 1, "report": report_fingerprint(runs)}
+        memory = max(run.problem.cost.memory for run in runs.values())
+        names.append(_write_job(folder, "report", job, 60, memory + 3e8))
+    store.write_json(folder / layout.STATE / "plan.json", {"jobs": names})
+    return names
+
+
+def _in_order(batches: list[list[Task]]) -> Iterator[list[Task]]:
+    """Each batch after those that it needs."""
+    home = {task.path: i for i, batch in enumerate(batches) for task in batch}
+    graph = {
+        i: {home[need] for task in batch for need in task.needs if need in home} - {i}
+        for i, batch in enumerate(batches)
+    }
+    return (batches[i] for i in TopologicalSorter(graph).static_order())
+
+
+def folder_of(job_file: Path) -> Path:
+    return job_file.resolve().parents[len(JOBS.parts) + 1]
+
+
+def run_job(path: Path, threads: int) -> int:
+    """Do the tasks of one job file, carrying on after a failure. Return how many failed."""
+    job, folder = store.read_json(path), folder_of(path)
+    heavy = path.parent.name not in ("spectra", "simulate", "studies", "collect")
+    config = Config.model_validate(job["config"])
+    run = Run(config, folder / layout.part(job["part"]), threads, 1.0 if heavy else 0.0)
+    for name, fingerprint in job["tasks"].items():
+        if run.tasks[Path(name)].fingerprint != fingerprint:
+            raise InputError("An input file has changed since this job was planned. Run again.")
+    log_name = str(layout.LOGS / path.parent.name / f"{path.stem}.log")
+    return sum(run.perform(Path(name), log_name) is not None for name in job["tasks"])

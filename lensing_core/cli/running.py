@@ -1,0 +1,54 @@
+"""What surrounds every command: the log, signals, and errors without a traceback."""
+
+import logging
+import os
+import signal
+import sys
+from argparse import Namespace
+from importlib import import_module
+from typing import Any
+
+from lensing_core.errors import InputError
+
+log = logging.getLogger("lensing_core")
+SINGLE = ("simulate", "calibrate", "maximize", "spectra", "export")
+BAD_INPUT = 2
+
+
+class _Lines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
+        return prefix + super().format(record)
+
+
+def _terminate(number: int, frame: Any) -> None:
+    raise SystemExit(128 + number)  # which gives a maximization time to write its checkpoint
+
+
+def guarded(arguments: Namespace) -> int:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Lines())
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        module = "single" if arguments.command in SINGLE else "runs"
+        command = getattr(
+            import_module(f"lensing_core.cli.{module}"), arguments.command.lstrip("_")
+        )
+        return command(arguments) or 0
+    except InputError as error:
+        log.error(error)
+    except MemoryError:
+        log.error("Out of memory. Use a smaller grid, or a larger node.")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        log.error(f"{error.filename}: {error.strerror}." if error.filename else error)
+    except KeyboardInterrupt:
+        log.error("Interrupted. The same command carries on from here.")
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return BAD_INPUT

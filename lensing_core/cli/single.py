@@ -1,0 +1,111 @@
+"""The commands that make one thing in this process."""
+
+import logging
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from lensing_core.campaign import layout
+from lensing_core.campaign.launch import usable_cores
+from lensing_core.campaign.solver import Solver, describe, with_method
+from lensing_core.errors import InputError
+from lensing_core.estimate.cooling import Cooling
+from lensing_core.files import results, store
+from lensing_core.files.config import Config
+from lensing_core.files.fingerprints import input_files
+from lensing_core.files.loading import load_config
+from lensing_core.files.problem import Problem
+from lensing_core.files.sanity import fit_warning
+from lensing_core.files.theory import load_theory
+from lensing_core.model import simulation
+
+log = logging.getLogger(__name__)
+
+
+def _problem(
+    arguments: Namespace, config: Config, *others: Path, memory_share: float = 1.0
+) -> Problem:
+    store.check_target(arguments.out, [Path(arguments.config), *others, *input_files(config)])
+    return Problem(config, memory_share)
+
+
+def _solver(arguments: Namespace, problem: Problem) -> Solver:
+    return Solver(
+        problem, min(arguments.threads or problem.config.workflow.threads or 1, usable_cores())
+    )
+
+
+def simulate(arguments: Namespace) -> None:
+    config = load_config(arguments.config, arguments.set)
+    problem = _problem(arguments, config, memory_share=0.4)
+    made = simulation.simulate(problem.model, seed=config.seed, index=arguments.index)
+    results.of_simulation(problem.model, made, arguments.index).save(
+        arguments.out, problem.attributes()
+    )
+    log.info(f"Wrote {arguments.out}.")
+
+
+def calibrate(arguments: Namespace) -> None:
+    config = load_config(arguments.config, arguments.set)
+    problem, options = _problem(arguments, config), with_method(config.maximizer, "coordinate")
+    cooling = _solver(arguments, problem).calibrate(config.theory.r, options)
+    results.of_cooling(cooling, problem.fingerprints.model()).save(
+        arguments.out, problem.attributes()
+    )
+    log.info(f"Wrote {arguments.out}.")
+
+
+def _cooling(path: Path | None, solver: Solver) -> Cooling | None:
+    config = solver.problem.config
+    if config.maximizer.method == "lbfgs":
+        if path:
+            raise InputError("--cooling is for Algorithm 1: add --set maximizer.method=coordinate.")
+        return None
+    if not path:
+        return solver.calibrate(config.theory.r, config.maximizer)
+    cooling, model = results.read_cooling(path)
+    if model != solver.problem.fingerprints.model():
+        raise InputError(
+            f"{path} was calibrated for another grid, mask, instrument or theory. Calibrate again "
+            "with this config (for an observed map, with --set data.file=MAP)."
+        )
+    return cooling
+
+
+def maximize(arguments: Namespace) -> None:
+    config = load_config(arguments.config, arguments.set).changed(
+        "data", file=arguments.data.absolute()
+    )
+    problem = _problem(arguments, config, *filter(None, [arguments.cooling]))
+    solver, data, start = _solver(arguments, problem), problem.data, problem.start
+    cooling, options = _cooling(arguments.cooling, solver), config.maximizer
+    if cooling and not options.iterations:
+        options = options.model_copy(update={"iterations": len(cooling.weights)})
+    result = solver.maximize(arguments.out, config.theory.r, data, options, start, cooling)
+    results.of_maximum(problem.model, data, result, options.method).save(
+        arguments.out, problem.attributes()
+    )
+    solver.forget()
+    log.info(f"Wrote {arguments.out}: {describe(result)}.")
+    if not result.converged:
+        log.warning("This is not the maximum yet. Raise maximizer.iterations, or check the model.")
+    if warning := fit_warning(problem.model, result):
+        log.warning(warning)
+
+
+def spectra(arguments: Namespace) -> None:
+    config = load_config(arguments.config, arguments.set)
+    theory = load_theory(config, 10800 / config.grid.pixel_arcmin if config.grid else np.inf)
+    ell = np.arange(len(theory.potential))
+    table = np.vstack([ell, theory.unlensed + config.theory.r * theory.tensor, theory.potential])
+    np.savetxt(sys.stdout, table.T[2:], fmt=["%d"] + ["%.8e"] * 5, header="ell TT EE BB TE PP")
+
+
+def export(arguments: Namespace) -> None:
+    from lensing_core.files.export import export
+
+    source = arguments.result / layout.MAXIMUM if arguments.result.is_dir() else arguments.result
+    written = export(source, arguments.out)
+    log.info(f"Wrote {', '.join(path.name for path in written)} to {arguments.out}.")

@@ -1,0 +1,70 @@
+"""What goes into the files of simulations, cooling weights, spectra and maxima."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from lensing_core.estimate.cooling import Cooling
+from lensing_core.estimate.delensing import delense
+from lensing_core.estimate.result import Maximum
+from lensing_core.files import store
+from lensing_core.model.model import Model
+from lensing_core.model.simulation import Simulation
+from lensing_core.model.theory import Theory
+from lensing_core.sky.grid import Array
+
+MAPS = ("phi", "unlensed", "lensed")
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    """A file's own part. Its writer adds the config and the fingerprint."""
+
+    kind: str
+    arrays: dict[str, Any]
+    attributes: dict[str, Any]
+
+    def save(self, path: Path, origin: dict[str, Any]) -> None:
+        if self.kind == "summary":
+            store.write_json(path, self.attributes | {"fingerprint": origin["fingerprint"]})
+        else:
+            store.write(path, self.kind, self.arrays, origin | self.attributes)
+
+
+def of_simulation(model: Model, simulation: Simulation, index: int) -> Content:
+    truth = {f"truth/{name}": getattr(simulation, name) for name in MAPS}
+    arrays = {"data": simulation.data, "mask": model.window, **truth}
+    return Content("simulation", arrays, {"index": index})
+
+
+def of_cooling(cooling: Cooling, model_fingerprint: str) -> Content:
+    arrays = {"ell": cooling.ell, "weights": cooling.weights}
+    return Content("cooling", arrays, {"model": model_fingerprint})
+
+
+def read_cooling(path: Path) -> tuple[Cooling, str]:
+    """The weights, and the fingerprint of the model that they are for."""
+    record = store.read(path, ["cooling"])
+    return Cooling(record["ell"], record["weights"]), record.attributes["model"]
+
+
+def of_theory(theory: Theory) -> Content:
+    arrays = {name: getattr(theory, name) for name in ("unlensed", "potential", "tensor")}
+    return Content("spectra", arrays | {"lensed": theory.after_lensing}, {})
+
+
+def read_theory(path: Path) -> Theory:
+    return Theory(**store.read(path, ["spectra"]).arrays)
+
+
+def b_mode_maps(model: Model, data: Array, phi: Array, unlensed: Array) -> dict[str, Array]:
+    return {} if model.fields == "T" else vars(delense(model, data, phi, unlensed))
+
+
+def of_maximum(model: Model, data: Array, result: Maximum, method: str) -> Content:
+    arrays = {name: getattr(result, name) for name in MAPS} | {"mask": model.window}
+    arrays |= {f"history/{name}": values for name, values in result.history.items()}
+    arrays |= b_mode_maps(model, data, result.phi, result.unlensed)
+    numbers = [field.name for field in fields(result) if field.name not in (*MAPS, "history")]
+    attributes = {name: getattr(result, name) for name in (*numbers, "chi2")}
+    return Content("maximum", arrays, attributes | {"method": method, "r": model.r})

@@ -1,0 +1,119 @@
+"""Text files and tables of numbers, as people save them."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.sky.grid import Array
+
+LARGEST_TABLE_BYTES = 2**27
+LARGEST_ELL = 1_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_COMMENT = re.compile(r"[#%!]|//")
+_COLUMN_BREAK = re.compile(r";|[^,\s]\s+[^,\s]")  # beside one of these, a comma is a decimal mark
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}$))")
+
+
+def read_text(path: Path, largest: int) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(largest + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(raw) > largest:
+        raise InputError(f"{path} is larger than the limit of {largest // 2**20} MiB.")
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", "replace")
+    text = text.rstrip("\x1a")
+    if re.search(r"[\x00-\x08]", text):
+        raise InputError(f"{path} is not a text file.")
+    return text.replace("\xa0", " ").replace("−", "-").replace("\ufeff", "")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`columns` is `[column, row]`. `header` holds the lines above the first row."""
+
+    path: Path
+    columns: Array
+    header: list[str]
+
+
+def _numbers(line: str) -> list[float] | None:
+    line = line.replace('"', "").replace("'", "").strip()
+    if "," in line and _COLUMN_BREAK.search(line):
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    if re.search(r"[,;]\s*[,;]\s*[^,;\s]", line):  # an empty cell would shift the columns
+        return None
+    words = line.replace(",", " ").replace(";", " ").split()
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        try:
+            return [float(_FORTRAN_EXPONENT.sub("e", word)) for word in words]
+        except ValueError:
+            return None
+
+
+def _starts_with_number(line: str) -> bool:
+    """A damaged first row must not pass for a title."""
+    words = re.split(r"[\s,;]+", line.strip())
+    return 2 * sum(bool(_numbers(word)) for word in words) > len(words) and bool(_numbers(words[0]))
+
+
+def read_table(path: Path) -> Table:
+    header: list[str] = []
+    rows: list[list[float]] = []
+    for number, line in enumerate(read_text(path, LARGEST_TABLE_BYTES).splitlines(), 1):
+        content = _COMMENT.split(line, maxsplit=1)[0]
+        row = _numbers(content)
+        if row is None and (rows or _starts_with_number(content)):
+            raise InputError(f"{path}, line {number}: {line.strip()[:60]!r} is not all numbers.")
+        if not row:
+            if not rows and line.strip():
+                header.append(line)
+        elif rows and len(row) != len(rows[0]):
+            raise InputError(
+                f"{path}, line {number} has {len(row)} columns, but the lines above have "
+                f"{len(rows[0])}. Is the file cut short?"
+            )
+        else:
+            rows.append(row)
+    if len(rows) < 2 or len(rows[0]) < 2:
+        raise InputError(f"{path} holds no table: expected rows of ℓ and at least one value.")
+    return Table(path, np.array(rows).T, header)
+
+
+def by_multipole(table: Table, ell_column: int = 0) -> Array:
+    """The columns in order of ℓ, from ℓ = 2 on. Below that, files hold anything."""
+    ell = table.columns[ell_column]
+    if not (np.isfinite(ell).all() and ell.min() >= 0 and 10 <= ell.max() <= LARGEST_ELL):
+        raise InputError(
+            f"{table.path}: column {ell_column + 1} runs from {ell.min():g} to {ell.max():g}, so "
+            "it is not ℓ. If it is an angle, transform the radial profile to ℓ first."
+        )
+    values, counts = np.unique(ell, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(f"{table.path}: ℓ = {values[counts.argmax()]:g} occurs more than once.")
+    order = np.argsort(ell)
+    columns = table.columns[:, order[ell[order] >= 2]]
+    if columns.shape[1] < 2:
+        raise InputError(f"{table.path} has fewer than two rows above ℓ = 1.")
+    if not np.isfinite(columns).all():
+        at = columns[ell_column, np.isfinite(columns).all(axis=0).argmin()]
+        raise InputError(f"{table.path}: the row of ℓ = {at:g} has a value that is not finite.")
+    return columns

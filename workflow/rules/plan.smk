@@ -1,0 +1,66 @@
+# `delens` validates the config and batches the results that are missing into jobs. The rules only
+# look those jobs up, so Snakemake may be of another version, in another environment, than `delens`.
+
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+CLUSTER_FLAGS = ("--cluster", "--executor", "-e", "--profile", "--slurm", "--drmaa")
+IN_JOB = "--target-jobs" in sys.argv
+
+
+def find_delens():
+    if shutil.which("delens", path=os.path.dirname(sys.executable)):
+        return [os.path.join(os.path.dirname(sys.executable), "delens")]
+    if shutil.which("delens"):
+        return [shutil.which("delens")]
+    if importlib.util.find_spec("lensing_core"):
+        return [sys.executable, "-m", "lensing_core"]
+    sys.exit("error: delens is not on the PATH. Install lensing-core, or activate its environment.")
+
+
+def make_plan(source, folder):
+    """`delens` reads the first config file itself. Further files and --config change it."""
+    original = yaml.safe_load(Path(source).read_bytes())
+    changes = {k: v for k, v in config.items() if k != "out" and original.get(k) != v}
+    command = [*DELENS, "_plan", str(source), f"--out={folder}"]
+    command += [f"--set={key}={json.dumps(value)}" for key, value in changes.items()]
+    if any(argument.split("=")[0] in CLUSTER_FLAGS for argument in sys.argv):
+        command.append("--on-cluster")
+    if status := subprocess.run(command).returncode:
+        sys.stderr.flush()
+        os._exit(status)  # Snakemake would bury the message under a traceback
+
+
+def planned_jobs():
+    names = json.loads(Path("state/plan.json").read_text())["jobs"]
+    return [f"state/jobs/{name}.done" for name in names]
+
+
+def setting(rule, key):
+    def look_up(wildcards):
+        value = json.loads(Path(f"state/jobs/{rule}/{wildcards.job}.json").read_text())[key]
+        return [f"state/jobs/{name}.done" for name in value] if key == "needs" else value
+
+    return look_up
+
+
+def show_status():
+    subprocess.run([*DELENS, "status", str(Path("state").resolve().parent)])
+
+
+DELENS = find_delens()
+RUN_JOB = "{DELENS:q} _job state/jobs/{rule}/{wildcards.job}.json --threads {threads} >{log} 2>&1"
+FOLDER = "."
+if workflow.configfiles or not Path("state/plan.json").exists():  # else `delens run` has planned
+    SOURCE = [*workflow.configfiles, Path(workflow.basedir, "config/demo.yaml")][0]
+    if not workflow.overwrite_workdir:
+        FOLDER = str(config.get("out", f"results/{Path(SOURCE).stem}"))
+    if not IN_JOB:
+        make_plan(SOURCE, FOLDER)
