@@ -34,7 +34,7 @@ def dask_client(section: WorkflowSection, threads: int = 1) -> Iterator[Any]:
                 n_workers=1, threads_per_worker=threads, processes=False, protocol="tcp",
                 host="127.0.0.1", dashboard_address="127.0.0.1:0", memory_limit=0,
                 scheduler_kwargs={"dashboard": False}, silence_logs=logging.ERROR,
-                worker_dashboard_address="127.0.0.1:0", dashboard=False,
+                worker_dashboard_address="127.0.0.1:0",
             ))  # fmt: skip
         try:
             client = Client(address, scheduler_file=file and str(file), timeout=CONNECT_SECONDS)

@@ -13,6 +13,7 @@ from lensing_core.campaign.work import Worker
 from lensing_core.errors import InputError
 from lensing_core.estimate.muse import ScoreTable
 from lensing_core.files import store
+from lensing_core.files.config import Config
 from lensing_core.files.results import Content
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.grid import Array
@@ -76,39 +77,37 @@ def r_slice(worker: Worker) -> Content:
     )
 
 
-def _posterior(grid: Array, data: Array, simulations: Array) -> dict[str, Any]:
-    """`simulations` is `[r, simulation, at r or raised]`."""
-    found = asdict(ScoreTable(grid, *simulations.transpose(2, 0, 1)).posterior(data))
-    curve = {name: found.pop(name) for name in ("r", "log_posterior")}
-    on_grid = np.interp(grid, curve["r"], curve["log_posterior"])
-    return found | {"r": grid, "log_posterior": on_grid, "curve": curve}
-
-
 def _scores(path: Path) -> tuple[dict[str, Array], bool]:
     record = store.read(path, ["score"])
     return record.arrays, record.attributes["converged"]
 
 
+def collect_scores(config: Config, folder: Path) -> tuple[dict[str, Array], list[str]]:
+    """Scores `[data and simulations, r, at r or raised]` by kind, and the unconverged files."""
+    assert config.r_posterior
+    indices = (None, *range(config.r_posterior.simulations))
+    names = [layout.score(r, k) for k in indices for r in config.r_grid]
+    with dask_client(config.workflow) as client:
+        rows = map_files(client, _scores, [folder / name for name in names])
+    shape = (len(indices), len(config.r_grid), 2)
+    scores = {kind: np.reshape([row[kind] for row, _ in rows], shape) for kind in rows[0][0]}
+    return scores, [str(name) for name, (_, done) in zip(names, rows, strict=True) if not done]
+
+
+def _posterior(grid: Array, scores: Array) -> dict[str, Any]:
+    found = asdict(ScoreTable(grid, *scores[1:].T).posterior(scores[0, :, 0]))
+    curve = {name: found.pop(name) for name in ("r", "log_posterior")}
+    on_grid = np.interp(grid, curve["r"], curve["log_posterior"])
+    return found | {"r": grid, "log_posterior": on_grid, "curve": curve}
+
+
 def r_posterior(worker: Worker) -> Content:
-    section, grid = worker.config.r_posterior, worker.config.r_grid
-    assert section
-    names = [layout.score(r, k) for k in (None, *range(section.simulations)) for r in grid]
-    with dask_client(worker.config.workflow) as client:
-        scores, converged = zip(
-            *map_files(client, _scores, [worker.folder / n for n in names]), strict=True
-        )
-
-    def posterior(kind: str) -> dict[str, Any]:
-        data = np.array([entry[kind][0] for entry in scores[: len(grid)]])
-        table = np.reshape([entry[kind] for entry in scores[len(grid) :]], (-1, len(grid), 2))
-        return _posterior(np.array(grid), data, table.swapaxes(0, 1))
-
-    content = posterior("delensed") | {"simulations": section.simulations}
+    grid = np.array(worker.config.r_grid)
+    scores, not_converged = collect_scores(worker.config, worker.folder)
+    content = _posterior(grid, scores["delensed"])
+    content |= {"simulations": len(scores["delensed"]) - 1, "not_converged": not_converged}
     try:
-        content["no_delensing"] = posterior("no_delensing")
+        content["no_delensing"] = _posterior(grid, scores["no_delensing"])
     except InputError:  # only the comparison is lost
         content["no_delensing"] = None
-    content["not_converged"] = [
-        str(n) for n, done in zip(names, converged, strict=True) if not done
-    ]
     return _summary(content)

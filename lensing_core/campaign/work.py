@@ -1,25 +1,26 @@
 """The computation behind each result file of a run."""
 
 import logging
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+
+import numpy as np
 
 from lensing_core.campaign import layout
 from lensing_core.campaign.measures import gradient_at_truth, measure
 from lensing_core.campaign.solver import Solver, describe, iterations_of
 from lensing_core.estimate import studies
 from lensing_core.estimate.marginal import marginal_search
-from lensing_core.estimate.muse import NoDelensing, response_step
+from lensing_core.estimate.muse import NoDelensing, score_datasets
 from lensing_core.estimate.quadratic import QuadraticEstimator
+from lensing_core.estimate.result import Maximum
 from lensing_core.estimate.search import Search
 from lensing_core.files import results, store
 from lensing_core.files.config import MaximizerSection
 from lensing_core.files.problem import Problem
 from lensing_core.files.results import Content
 from lensing_core.files.sanity import fit_warning
-from lensing_core.model.simulation import Simulation, draw, simulate
-from lensing_core.model.streams import Stream, generator
+from lensing_core.model.simulation import Simulation, simulate
 from lensing_core.sky.grid import Array
 
 log = logging.getLogger(__name__)
@@ -115,26 +116,22 @@ class Worker:
         return self._measured(results.of_maximum(profile.model, data, result, "marginal"), truth)
 
     def score(self, r: float, index: int | None, options: MaximizerSection) -> Content:
-        """The scores at r: of the data, or of a simulation made at r and again at a higher r."""
-        model = self.solver.profile(r).model
-        if index is None:
-            datasets = [self._dataset(None)[0]]
-        else:
-            models = (model, replace(model, r=r + response_step(r)))
-            datasets = [
-                draw(m, generator(self.config.seed, Stream.SCORE, index)).data for m in models
-            ]
+        """The score at r of the data or a simulation; then that at a raised true r, or NaN."""
+        model, seed = self.solver.profile(r).model, self.config.seed
+        datasets = [self._dataset(None)[0]] if index is None else score_datasets(model, seed, index)
         target = self.folder / layout.score(r, index)
-        fits = [
-            self.solver.maximize(target.with_suffix(f".{n}"), r, data, options)
-            for n, data in enumerate(datasets)
-        ]
+        fits: list[Maximum] = []
+        for n, data in enumerate(datasets):
+            start = fits[0].phi if fits else None
+            fits.append(self.solver.maximize(target.with_suffix(f".{n}"), r, data, options, start))
         plain = NoDelensing(model, self.solver.threads)
-        arrays = {
+        scores = {
             "delensed": [fit.r_score for fit in fits],
             "no_delensing": [plain.score(data) for data in datasets],
         }
-        return Content("score", arrays, {"converged": all(fit.converged for fit in fits), "r": r})
+        arrays = {name: [v[0], np.mean(v[1:] or np.nan)] for name, v in scores.items()}
+        converged, seconds = all(fit.converged for fit in fits), sum(fit.seconds for fit in fits)
+        return Content("score", arrays, {"converged": converged, "seconds": seconds, "r": r})
 
     def determinant_study(self, size: int, samples: int) -> Content:
         terms = studies.determinant_study(self.problem.theory, size, samples, self.config.seed)

@@ -12,9 +12,11 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.estimate.wiener import WienerFilter
-from lensing_core.lensing.flow import no_lensing
+from lensing_core.lensing.flow import LenseFlow, no_lensing
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
+from lensing_core.model.simulation import draw, draw_field
+from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import dot, mix
 from lensing_core.sky.grid import Array
@@ -26,6 +28,21 @@ CONFIDENCE = 0.95
 def response_step(r: float) -> float:
     """By how much the true r is raised to measure H. The mean score is all but linear in it."""
     return max(r, 0.02)
+
+
+def score_datasets(model: Model, seed: int, index: int) -> list[Array]:
+    """Simulation `index`; every other one also with more tensor modes, added and subtracted.
+
+    The mean score of that pair has no term linear in the added modes, which would be most of its
+    noise.
+    """
+    rng = generator(seed, Stream.SCORE, index)
+    base = draw(model, rng)
+    if index % 2:
+        return [base.data]
+    tensors = draw_field(model, rng, response_step(model.r) * model.tensor_covariance)
+    change = model.signal(LenseFlow(model.grid, base.phi).lense(tensors))
+    return [base.data, base.data + change, base.data - change]
 
 
 class NoDelensing:
@@ -61,13 +78,13 @@ class RPosterior:
 
 
 class ScoreTable:
-    """Scores `[r, simulation]` of simulations made at r, and of the same made at r + step."""
+    """Scores `[r, simulation]` of simulations made at r, and at r + step (NaN if not made)."""
 
     def __init__(self, r: Array, scores: Array, raised: Array) -> None:
         self.r, self.simulations = np.asarray(r, float), scores.shape[1]
         self._scores = scores
         self._slopes = (raised - scores) / np.array([response_step(v) for v in r])[:, None]
-        self._mean, self._response = scores.mean(axis=1), self._slopes.mean(axis=1)
+        self._mean, self._response = scores.mean(axis=1), np.nanmean(self._slopes, axis=1)
         if not np.all(self._response > 0):
             raise InputError(
                 "The simulations' score does not grow with r. These data say too little about r "
@@ -97,7 +114,11 @@ class ScoreTable:
 
     def _jackknife(self, data_scores: Array) -> float:
         n = self.simulations
-        means, responses = ((a.sum(axis=1) - a.T) / (n - 1) for a in (self._scores, self._slopes))
+        means, responses = (
+            (np.nansum(a, axis=1) - np.nan_to_num(a.T))
+            / (np.isfinite(a).sum(axis=1) - np.isfinite(a.T))
+            for a in (self._scores, self._slopes)
+        )
         roots = [self._root(local)[0] for local in self.r + (data_scores - means) / responses]
         return float(np.sqrt((n - 1) * np.var(roots)))
 

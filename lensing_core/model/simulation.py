@@ -25,9 +25,10 @@ def gaussian_map(grid: Grid, variance: Array, rng: np.random.Generator) -> Array
     return filtered(grid, rng.standard_normal(grid.shape), np.sqrt(variance))
 
 
-def draw_field(model: Model, rng: np.random.Generator) -> Array:
+def draw_field(model: Model, rng: np.random.Generator, covariance: Array | None = None) -> Array:
+    colouring = model.colouring(model.field_covariance if covariance is None else covariance)
     white = to_modes(model.grid, rng.standard_normal((len(model.fields), *model.grid.shape)))
-    return to_maps(model.grid, mix(model.colouring(model.field_covariance), white))
+    return to_maps(model.grid, mix(colouring, white))
 
 
 def draw_data(model: Model, lensed: Array, rng: np.random.Generator) -> Array:

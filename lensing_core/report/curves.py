@@ -1,0 +1,100 @@
+"""Figures of one maximization: its spectra, and its way to the maximum."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib import cm, colors
+
+from lensing_core.files.store import Record
+from lensing_core.model.theory import COMPONENTS, Theory
+from lensing_core.report.drawing import CHI2, KAPPA_POWER, Plate, log_axes, panels
+from lensing_core.report.maps import NAMES, grid_of
+from lensing_core.sky.bands import Bands
+from lensing_core.sky.fields import convergence, recentred, to_teb
+
+METHODS = {"lbfgs": "L-BFGS", "coordinate": "Algorithm 1", "marginal": "Marginal"}
+
+
+def spectra_plate(theory: Theory, r: float, data: Record, maximum: Record) -> Plate:
+    grid, window, fields = grid_of(data), data["mask"], data.attributes["fields"]
+    bands, masked = Bands.covering(grid, 40), window.min() < 1
+    figure, (axes,) = panels(1 + len(fields), width=3.8)
+    expected = bands.average(grid.on_modes(theory.potential) * grid.ell**4 / 4)
+    axes[0].plot(bands.ell, 1e7 * expected, "k", lw=1, label="theory")
+    if "measures/kappa_true" in maximum.arrays:
+        ell, measures = Bands.covering(grid).ell, maximum.group("measures")
+        curves = {"kappa_true": "true", "kappa_estimate": "recovered", "kappa_error": "error"}
+        curves |= {"kappa_error_with_mean_field": "error, not deprojected"} if masked else {}
+        for name, label in curves.items():
+            axes[0].plot(ell, 1e7 * measures[name], label=label, ls=":" if "mean" in name else "-")
+    else:
+        kappa = recentred(convergence(grid, maximum["phi"]), window) / np.sqrt(np.mean(window**2))
+        axes[0].plot(bands.ell, 1e7 * bands.power(kappa), "C1", label="recovered")
+    log_axes(axes[0], "$L$", KAPPA_POWER)
+    axes[0].set_ylim(bottom=max(1e4 * expected.max(), 1e-12))
+    axes[0].set_title(r"$\kappa$, deprojected" if masked else r"$\kappa$")
+    scale = bands.ell * (bands.ell + 1) / (2 * np.pi)
+    maps = {kind: to_teb(grid, maximum[kind]) for kind in ("lensed", "unlensed")}
+    for i, (panel, name, row) in enumerate(
+        zip(axes[1:], NAMES[fields], COMPONENTS[fields], strict=True)
+    ):
+        top = 0.0
+        for colour, kind, table in (
+            ("C3", "lensed", theory.after_lensing),
+            ("C0", "unlensed", theory.unlensed),
+        ):
+            expected = scale * bands.average(grid.on_modes(table[row] + r * theory.tensor[row]))
+            panel.plot(bands.ell, expected, colour, lw=0.8, ls="--", label=f"{kind} theory")
+            panel.plot(
+                bands.ell,
+                scale * bands.power(maps[kind][i], window=window),
+                colour,
+                label=f"{kind}, recovered",
+            )
+            top = max(top, expected.max())
+        log_axes(panel, r"$\ell$", r"$\ell(\ell+1)C_\ell/2\pi$ [µK$^2$]")
+        panel.set(title=2 * name, ylim=(max(1e-5 * top, 1e-30), max(3 * top, 1e-29)))
+    caption = "Band powers of the maximum, against the theory" + (
+        ", inside the mask." if masked else "."
+    )
+    return Plate("spectra", "Spectra", caption, figure)
+
+
+def trace_plate(maxima: Mapping[str, Record]) -> Plate:
+    figure, ((axes,),) = panels(1, width=7, height=4)
+    dof = next(iter(maxima.values())).attributes["dof"]
+    sigma = np.sqrt(2 * dof)
+    for record in maxima.values():
+        history, label = record.group("history"), METHODS[record.attributes["method"]]
+        iteration = 1 + np.arange(len(history["chi2"]))
+        axes.plot(iteration, (history["chi2"] - dof) / sigma, ".-", label=label)
+        if record.attributes["method"] == "coordinate":
+            cooling = (history["chi2_cooling"] - dof) / sigma
+            axes.plot(iteration, cooling, ".--", label=f"{label}, cooling covariance")
+    axes.axhspan(-1, 1, color="0.8", label=r"expected, $\pm1\sigma$ and $\pm2\sigma$")
+    axes.axhspan(-2, 2, color="0.92", zorder=0)
+    axes.set_yscale("symlog", linthresh=3, linscale=1.5)
+    axes.set(xlabel="iteration", ylabel=rf"({CHI2} $-$ dof) / $\sqrt{{2\,\mathrm{{dof}}}}$")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.legend(fontsize="small")
+    caption = (
+        "χ² after each iteration; the scale is linear within ±3σ. The band leaves out the offset "
+        "by which the mean field of a mask lowers χ²."
+    )
+    return Plate("trace", "The way to the maximum", caption, figure)
+
+
+def gradient_plate(maxima: Mapping[str, Record]) -> Plate:
+    figure, (axes,) = panels(len(maxima), width=5.5)
+    for panel, record in zip(axes, maxima.values(), strict=True):
+        power, ell = record["history/gradient_power"], record["history/ell"]
+        shades = cm.ScalarMappable(colors.Normalize(1, max(2, len(power))), "viridis")
+        first = np.where(power[0] > 0, power[0], np.nan)
+        for i, row in enumerate(power, 1):
+            panel.plot(ell, row / first, color=shades.to_rgba(np.array(i)), lw=1)
+        title, label = METHODS[record.attributes["method"]], "gradient power / first iteration's"
+        panel.set(xscale="log", xlabel="$L$", ylabel=label, title=title)
+        panel.set_yscale("log" if power.any() else "linear")
+        figure.colorbar(shades, ax=panel, label="iteration")
+    caption = "The power spectrum of the posterior's gradient in φ, which vanishes at the maximum."
+    return Plate("gradient", "The φ gradient", caption, figure)

@@ -1,0 +1,64 @@
+"""What all figures share: their size, their axes, and maps side by side on one colour scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lensing_core.sky.grid import Array, Grid
+
+PANEL_INCHES = 3.5
+CHI2 = r"$\chi^2$"
+KAPPA_POWER = r"$10^7\,C_L^{\kappa\kappa} = 10^7\,L^4 C_L^{\phi\phi}/4$"
+PHI = r"$\phi$ [$10^{-6}$ rad$^2$]"
+
+
+@dataclass(frozen=True, eq=False)
+class Plate:
+    name: str
+    title: str
+    caption: str
+    figure: Figure
+
+
+def panels(
+    columns: int, rows: int = 1, width: float = 4.6, height: float = 3.5
+) -> tuple[Figure, Any]:
+    figure = Figure((width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def show_map(axes: Any, grid: Grid, values: Array, limit: float, title: str) -> Any:
+    height, width = np.array(grid.shape) * grid.pixel_arcmin / 60
+    axes.set(title=title, xlabel="x [deg]", ylabel="y [deg]", facecolor="0.6")
+    extent = (0, width, 0, height)
+    return axes.imshow(
+        values, origin="lower", extent=extent, cmap="RdBu_r", vmin=-limit, vmax=limit
+    )
+
+
+def colour_limit(*maps: Array) -> float:
+    return max(float(np.nanpercentile(np.abs(values), 99.7)) for values in maps) or 1.0
+
+
+def map_columns(
+    grid: Grid, rows: Sequence[str], columns: Sequence[tuple[str, str, Sequence[Array]]]
+) -> Figure:
+    """Each column is a name, a unit, and one map per row. Its maps share a colour bar."""
+    aspect = min(max(grid.shape[0] / grid.shape[1], 0.4), 1.6)
+    figure, axes = panels(
+        len(columns), len(rows), PANEL_INCHES, PANEL_INCHES * aspect + 0.7 / len(rows)
+    )
+    for column, (name, unit, maps) in zip(axes.T, columns, strict=True):
+        limit = colour_limit(*maps)
+        for panel, row, values in zip(column, rows, maps, strict=True):
+            image = show_map(panel, grid, values, limit, f"{row} {name}".strip())
+        figure.colorbar(image, ax=list(column), location="bottom", label=unit, shrink=0.85)
+    return figure
+
+
+def log_axes(axes: Any, xlabel: str, ylabel: str) -> None:
+    axes.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=ylabel)
+    axes.legend(fontsize="small")
