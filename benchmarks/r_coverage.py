@@ -28,21 +28,32 @@ def main() -> None:
     tables = {kind: ScoreTable(np.array(config.r_grid), *v[1:].T) for kind, v in scores.items()}
     models = [problem.at(r) for r in config.r_grid]
     plain = [NoDelensing(model) for model in models]
-    print("| True r | Estimator | Mean | Bias / σ | Scatter | Quoted σ | Ratio | Monte Carlo error |")
+    print(
+        "| True r | Estimator | Mean | Bias / σ | Scatter | Quoted σ | Ratio | Monte Carlo error |"
+    )
     print("|---" * 8 + "|")
     for true_r in arguments.r:
         found: dict[str, list[list[float]]] = {kind: [] for kind in tables}
         first = round(1e6 * true_r)  # other skies at each r
         for index in range(first, first + count):
-            data, phi, delensed = simulate(problem.at(true_r), seed=config.seed, index=index).data, None, []
+            data, phi, delensed = (
+                simulate(problem.at(true_r), seed=config.seed, index=index).data,
+                None,
+                [],
+            )
             for model in models:
                 fit = maximize(model, data, start=phi)
                 assert fit.converged
                 phi = fit.phi
                 delensed.append(fit.r_score)
-            for kind, values in (("delensed", delensed), ("no_delensing", [p.score(data) for p in plain])):
+            for kind, values in (
+                ("delensed", delensed),
+                ("no_delensing", [p.score(data) for p in plain]),
+            ):
                 posterior = tables[kind].posterior(np.array(values))
-                found[kind].append([posterior.estimate, posterior.sigma, posterior.monte_carlo_error])
+                found[kind].append(
+                    [posterior.estimate, posterior.sigma, posterior.monte_carlo_error]
+                )
         for kind, rows in found.items():
             (mean, sigma, error), scatter = np.mean(rows, axis=0), np.std(rows, axis=0, ddof=1)[0]
             print(

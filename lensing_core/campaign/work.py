@@ -12,7 +12,7 @@ from lensing_core.campaign.solver import Solver, describe, iterations_of
 from lensing_core.estimate import studies
 from lensing_core.estimate.marginal import marginal_search
 from lensing_core.estimate.muse import NoDelensing, score_datasets
-from lensing_core.estimate.quadratic import QuadraticEstimator
+from lensing_core.estimate.quadratic import MaskCorrection, QuadraticEstimator
 from lensing_core.estimate.result import Maximum
 from lensing_core.estimate.search import Search
 from lensing_core.files import results, store
@@ -90,13 +90,13 @@ class Worker:
 
     def quadratic_mean_field(self) -> Content:
         simulations = self.config.mean_field.quadratic_simulations
-        modes = self._quadratic.mean_field(simulations, self.config.seed)
-        return Content("mean field", {"modes": modes}, {})
+        correction = self._quadratic.mask_correction(simulations, self.config.seed)
+        return Content("mean field", vars(correction), {})
 
     def quadratic(self, index: int | None) -> Content:
         (data, truth), model = self._dataset(index), self.problem.model
-        mean_field = store.read(self.folder / layout.QUADRATIC_MEAN_FIELD)["modes"]
-        estimates = self._quadratic.estimate(data, mean_field)
+        record = store.read(self.folder / layout.QUADRATIC_MEAN_FIELD)
+        estimates = self._quadratic.estimate(data, MaskCorrection(**record.arrays))
         phi = estimates["combined"].filtered
         arrays = {"phi": phi, "mask": model.window}
         arrays |= results.b_mode_maps(model, data, phi, self._quadratic.filtered_sky(data))

@@ -11,14 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensing_core.errors import InputError
+from lensing_core.estimate.profile import r_score
 from lensing_core.estimate.wiener import WienerFilter
 from lensing_core.lensing.flow import LenseFlow, no_lensing
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
 from lensing_core.model.simulation import draw, draw_field
 from lensing_core.model.streams import Stream, generator
-from lensing_core.sky import blocks
-from lensing_core.sky.fourier import dot, mix
 from lensing_core.sky.grid import Array
 
 CURVE_POINTS = 201
@@ -51,14 +50,13 @@ class NoDelensing:
     def __init__(self, model: Model, threads: int = 1) -> None:
         self._model, self._threads = model, threads
         self._wiener = WienerFilter(model, model.lensed_covariance, threads)
-        self._whiten = blocks.inverse(blocks.root(model.lensed_covariance))
 
     def score(self, data: Array) -> float:
-        grid, dtype = self._model.grid, np.dtype(float)
-        likelihood = Likelihood(self._model, data, dtype, self._threads)
-        u = self._wiener.solve(likelihood, no_lensing(grid, dtype), 1e-3).x
-        weighted = mix(self._whiten, u)
-        return dot(grid, weighted, mix(self._model.tensor_covariance, weighted)) / 2
+        wiener, flow = self._wiener, no_lensing(self._model.grid, np.dtype(float))
+        likelihood = Likelihood(self._model, data, flow.dtype, self._threads)
+        solution = wiener.solve(likelihood, flow, 1e-3)
+        _, pull = likelihood.evaluate(wiener.colouring.apply(solution.x))
+        return r_score(self._model, wiener.refined_pull(pull, solution.residual, flow))
 
 
 @dataclass(frozen=True, eq=False)

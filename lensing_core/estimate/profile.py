@@ -38,6 +38,13 @@ class Point:
     solved: bool
 
 
+def r_score(model: Model, weighted_field: Array) -> float:
+    """∂ ln P/∂r at fixed f and φ, but for the determinant: ½ (C⁻¹f) · ∂C/∂r (C⁻¹f)."""
+    rotation = blocks.transpose(blocks.stokes_rotation(model.grid, len(weighted_field)))
+    modes = mix(rotation, to_modes(model.grid, weighted_field.astype(float)))
+    return dot(model.grid, modes, mix(model.tensor_covariance, modes)) / 2
+
+
 class Profile:
     """What all maximizations of one model share."""
 
@@ -78,12 +85,6 @@ class Profile:
         flow = Flow(deflection, deflection.accurate_steps())
         start = self.wiener.improve(likelihood, flow.rough(), self.wiener.zero(flow.dtype), 1.0).x
         return self.evaluate(likelihood, x, flow, start, tolerance, patience=2)
-
-    def r_score(self, weighted_field: Array) -> float:
-        """∂ ln P/∂r at fixed f and φ, but for the determinant: ½ (C⁻¹f) · ∂C/∂r (C⁻¹f)."""
-        rotation = blocks.transpose(blocks.stokes_rotation(self.grid, len(weighted_field)))
-        modes = mix(rotation, to_modes(self.grid, weighted_field.astype(float)))
-        return dot(self.grid, modes, mix(self.model.tensor_covariance, modes)) / 2
 
     @cached_property
     def information(self) -> Array:

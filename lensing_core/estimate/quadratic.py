@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lensing_core.errors import InputError
 from lensing_core.estimate.response import inverse_variance_filter, response
 from lensing_core.estimate.wiener import WienerFilter
 from lensing_core.lensing.flow import no_lensing
@@ -13,11 +14,14 @@ from lensing_core.model.model import Model
 from lensing_core.model.simulation import draw
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import blocks
+from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
 
 # For each estimator, the component that is inverse-variance filtered and the one that is differentiated.
 LEGS = {"T": {"TT": (0, 0)}, "QU": {"EB": (1, 0)}, "TQU": {"TT": (0, 0), "EB": (2, 1)}}
+EFFICIENCY_BANDS = 6
+EFFICIENCY_RANGE = (0.3, 1.5)  # outside it, the measurement is noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,16 @@ class QuadraticEstimate:
     phi: Array
     filtered: Array
     noise: Array
+
+
+@dataclass(frozen=True, eq=False)
+class MaskCorrection:
+    """`[estimator, y, x // 2 + 1]`: the mean of the unnormalized modes, and the share of the
+    response that remains where there are data. The last estimator is the combination.
+    """
+
+    mean_field: Array
+    efficiency: Array
 
 
 class QuadraticEstimator:
@@ -80,25 +94,49 @@ class QuadraticEstimator:
             ))  # fmt: skip
         return np.stack(out)
 
-    def mean_field(self, simulations: int, seed: int) -> Array:
-        """The mean of `unnormalized` over lensed simulations; zero where the noise is uniform."""
-        total = np.zeros((len(self.legs), *self.grid.ell.shape), complex)
-        for k in range(simulations if self.model.noise.coverage is not None else 0):
-            data = draw(self.model, generator(seed, Stream.MEAN_FIELD, k)).data
-            total += self.unnormalized(data) / simulations
-        return total
+    def _with_combination(self, values: Array) -> Array:
+        return np.concatenate([values, values.sum(axis=0, keepdims=True)])
 
-    def estimate(self, data: Array, mean_field: Array) -> dict[str, QuadraticEstimate]:
-        raw, variance = self.unnormalized(data) - mean_field, self.model.phi_variance
-        parts = dict(zip(self.legs, zip(raw, self.responses, strict=True), strict=True))
-        parts["combined"] = (raw.sum(axis=0), self.responses.sum(axis=0))
+    def _windowed_kappa(self, filtered_modes: Array) -> Array:
+        maps = to_maps(self.grid, self.grid.ell**2 / 2 * filtered_modes)
+        return to_modes(self.grid, self.model.window * maps)
+
+    def mask_correction(self, simulations: int, seed: int) -> MaskCorrection:
+        """From lensed simulations. Uniform noise without a mask needs none."""
+        grid, variance = self.grid, self.model.phi_variance
+        gains = self._with_combination(self.responses)
+        if self.model.noise.coverage is None:
+            return MaskCorrection(np.zeros(gains.shape, complex), np.ones(gains.shape))
+        bands, weight = Bands.covering(grid, EFFICIENCY_BANDS), variance / (1 + variance * gains)
+
+        def products(raw: Array, phi: Array) -> Array:
+            found, due = (self._windowed_kappa(weight * modes) for modes in (raw, gains * phi))
+            pairs = zip(found, due, strict=True)
+            return np.array([[bands.mode_power(a, b), bands.mode_power(b, b)] for a, b in pairs])
+
+        mean_field, mean_phi, sums = np.zeros(gains.shape, complex), 0j * variance, np.zeros(1)
+        for k in range(simulations):
+            sky = draw(self.model, generator(seed, Stream.MEAN_FIELD, k))
+            raw, phi = self._with_combination(self.unnormalized(sky.data)), to_modes(grid, sky.phi)
+            mean_field, mean_phi = mean_field + raw / simulations, mean_phi + phi / simulations
+            sums = sums + products(raw, phi) / simulations
+        cross, auto = (sums - products(mean_field, mean_phi)).swapaxes(0, 1)
+        ratios = np.where(auto > 0, np.clip(divide(cross, auto), *EFFICIENCY_RANGE), 1.0)
+        efficiency = np.stack([np.interp(grid.ell, bands.ell, row) for row in ratios])
+        return MaskCorrection(mean_field, efficiency)
+
+    def estimate(self, data: Array, correction: MaskCorrection) -> dict[str, QuadraticEstimate]:
+        raw = self._with_combination(self.unnormalized(data)) - correction.mean_field
+        gains, variance = self._with_combination(self.responses), self.model.phi_variance
         return {
             name: QuadraticEstimate(
-                to_maps(self.grid, divide(1.0, gain) * modes),
+                to_maps(self.grid, divide(1.0, gain * efficiency) * modes),
                 to_maps(self.grid, variance / (1 + variance * gain) * modes),
                 np.where(gain > 0, divide(self.grid.pixel**2, gain), np.inf),
             )
-            for name, (modes, gain) in parts.items()
+            for name, modes, gain, efficiency in zip(
+                (*self.legs, "combined"), raw, gains, correction.efficiency, strict=True
+            )
         }
 
 
@@ -107,7 +145,10 @@ def quadratic_estimate(
 ) -> dict[str, QuadraticEstimate]:
     """Return "TT" and "EB", as far as the fields allow, and "combined".
 
-    With a mask or non-uniform noise, the mean field comes from `simulations` simulations.
+    With a mask or non-uniform noise, `simulations` simulations give the mean field, and the
+    response that is lost near edges.
     """
+    if simulations < 2:
+        raise InputError(f"simulations must be at least 2, not {simulations}.")
     estimator = QuadraticEstimator(model, threads)
-    return estimator.estimate(model.checked(data), estimator.mean_field(simulations, seed))
+    return estimator.estimate(model.checked(data), estimator.mask_correction(simulations, seed))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from lensing_core.estimate.profile import Point, Profile
+from lensing_core.estimate.profile import Point, Profile, r_score
 from lensing_core.lensing.flow import Flow
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.sky.bands import Bands
@@ -86,7 +86,7 @@ def finish(
         dof=profile.model.dof,
         converged=bool(converged),
         chi2_gap=float(gap),
-        r_score=profile.r_score(point.weighted_field),
+        r_score=r_score(profile.model, point.weighted_field),
         steps=point.flow.steps,
         history=columns(history) | {"ell": Bands.covering(grid).ell},
         seconds=elapsed(),

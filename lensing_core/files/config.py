@@ -159,7 +159,7 @@ class EnsembleSection(Section):
 
 
 class MeanFieldSection(Section):
-    quadratic_simulations: Count = 50
+    quadratic_simulations: Several = 50
     marginal_simulations: Several = 20
 
 

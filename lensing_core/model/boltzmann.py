@@ -4,10 +4,12 @@ import math
 from importlib.util import find_spec
 
 from lensing_core.errors import InputError
-from lensing_core.model.theory import Theory
+from lensing_core.model.theory import EE, TE, TT, Theory
+from lensing_core.sky.grid import Array
 
 SCALAR_PIVOT = 0.05
 TENSOR_PIVOT = 0.002
+RELIABLE_TENSOR_ELL = 1500
 PLANCK_2015 = {
     "H0": 67.31, "ombh2": 0.02222, "omch2": 0.1197, "mnu": 0.06, "tau": 0.055,
     "As": 1.880e-9 * math.exp(2 * 0.055), "ns": 0.9655,
@@ -17,6 +19,15 @@ PLANCK_2015 = {
 def require_camb() -> None:
     if not find_spec("camb"):
         raise InputError("theory.camb needs CAMB. Install it with `pip install camb`.")
+
+
+def without_numerical_noise(tensor: Array) -> Array:
+    """CAMB's tensor TT turns to noise, even negative, on small scales. There we let it follow EE."""
+    out, last = tensor.copy(), slice(2 * RELIABLE_TENSOR_ELL // 3, RELIABLE_TENSOR_ELL)
+    for row in (TT, TE):
+        ratio = tensor[row, last].sum() / tensor[EE, last].sum()
+        out[row, RELIABLE_TENSOR_ELL:] = ratio * tensor[EE, RELIABLE_TENSOR_ELL:]
+    return out
 
 
 def camb_theory(ell_max: int, accuracy: int, *, As: float, ns: float, **cosmology: float) -> Theory:
@@ -42,6 +53,6 @@ def camb_theory(ell_max: int, accuracy: int, *, As: float, ns: float, **cosmolog
     return Theory(
         unlensed=spectra["unlensed_scalar"].T,
         potential=spectra["lens_potential"][:, 0],
-        tensor=spectra["tensor"].T,
+        tensor=without_numerical_noise(spectra["tensor"].T),
         lensed=spectra["lensed_scalar"].T,
     )

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from benchmarks.textbook import textbook_lense
+from lensing_core import simulate, wiener_filter
+from tests.support import PAPER, DenseModel, dense, make_model, relative
+
+
+@pytest.mark.parametrize("noise", ["stationary", "per pixel"])
+@pytest.mark.parametrize(("fields", "r"), [("T", 0.05), ("QU", 0.05), ("QU", 0), ("TQU", 0.05)])
+def test_the_wiener_filter_equals_a_dense_solve(fields, r, noise):
+    shape = (13, 15)
+    weights = np.random.default_rng(1).uniform(1, 10, shape)
+    instrument = (
+        PAPER if noise == "stationary" else {"inverse_variance": weights, "beam_fwhm_arcmin": 3}
+    )
+    model = make_model(shape, fields, pixel=4.0, border=0.1, holes=1, r=r, **instrument)
+    sky, matrices = simulate(model), DenseModel(model)
+    lensing = dense(lambda m: textbook_lense(m, sky.phi, 4.0), shape)
+    response = matrices.response @ np.kron(np.eye(len(fields)), lensing)
+    values, vectors = np.linalg.eigh(matrices.prior)
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    pull = (response @ root).T @ matrices.weight
+    expected = root @ np.linalg.solve(
+        np.eye(len(root)) + pull @ response @ root, pull @ sky.data.ravel()
+    )
+    found = wiener_filter(model, sky.data, sky.phi, tolerance=1e-10, steps=7)
+    assert relative(found.ravel(), expected) < 1e-5
