@@ -53,7 +53,8 @@ def status(folder: Path) -> Iterator[str]:
     plan = folder / layout.STATE / "plan.json"
     for job in store.read_json(plan)["jobs"] if plan.exists() else ():
         log = folder / layout.LOGS / f"{job}.log"
-        if log.exists() and not (folder / JOBS / f"{job}.done").exists():
+        started = log.exists() and log.stat().st_mtime > plan.stat().st_mtime
+        if started and not (folder / JOBS / f"{job}.done").exists():
             yield f"Running, stopped or failed: {log}"
     if stored_fingerprint(folder / layout.REPORT) == report_fingerprint(runs):
         yield f"Report: {folder / layout.REPORT}"

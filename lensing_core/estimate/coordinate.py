@@ -94,7 +94,8 @@ class CoordinateDescent:
         def delensed(trial: Array) -> Array | None:
             deflection = self.profile.deflection(trial, self.dtype)
             if (
-                deflection.stretch < flow.deflection.stretch / 2
+                deflection.folding
+                or deflection.stretch < flow.deflection.stretch / 2
                 or deflection.stable_steps() > flow.steps
             ):
                 return None

@@ -59,7 +59,7 @@ class Lbfgs:
             elif self.stage > ROUGH and gap < self.search.tolerance:
                 if converged := self._confirm():
                     break
-            elif len(self.history) >= self.search.iterations:
+            elif len(self.history) >= self.search.iterations or self.point.flow.deflection.folding:
                 break
             elif not self._step(direction, expected):
                 if self.stage == DOUBLE and not self.moves:

@@ -14,6 +14,7 @@ from lensing_core.sky.grid import Array, Grid
 STABILITY_LIMIT = 2.8  # RK4's reach along the imaginary axis
 ACCURATE_PHASE = 1.5  # per step; beyond it, RK4 visibly damps the smallest scales
 DEFAULT_STEPS = 7
+LEAST_STRETCH = 0.1  # the real sky stays above 0.3 or so; the steps needed grow as its inverse
 
 
 @lru_cache(4)
@@ -58,6 +59,11 @@ class Deflection:
     def stretch(self) -> float:
         """The smallest eigenvalue of M_t. At zero the flow meets a caustic and is undefined."""
         return self._extremes[1]
+
+    @property
+    def folding(self) -> bool:
+        """Whether a fit has run towards a caustic, as it does on data that the model cannot explain."""
+        return self.stretch < LEAST_STRETCH
 
     @property
     def phase(self) -> float:

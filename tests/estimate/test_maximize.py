@@ -115,3 +115,10 @@ def test_bad_arguments_are_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             maximize(model, maps, **options)
+
+
+def test_data_that_no_lensing_explains_end_the_search_soon():
+    model = make_model()
+    found = maximize(model, simulate(model).data * [[[3]], [[-3]]])
+    assert not found.converged and found.z > 20
+    assert len(found.history["chi2"]) < 60

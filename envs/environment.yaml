@@ -1,0 +1,10 @@
+# From the top of the checkout: conda env create -f envs/environment.yaml, then pip install .
+# On a cluster, drop mpich and load the site's MPI instead.
+name: lensing-core
+channels: [conda-forge, nodefaults]
+dependencies:
+  - python>=3.11
+  - mpich
+  - pip
+  - pip:
+      - -r requirements.txt

@@ -1,0 +1,31 @@
+"""Helpers for tests of whole runs."""
+
+import json
+import sys
+from pathlib import Path
+
+from lensing_core.campaign.plan import make_plan, run_job
+from lensing_core.campaign.run import checked_runs
+from lensing_core.files.loading import load_config
+
+BIN = Path(sys.executable).parent
+SMALL = {"mask": {"border_deg": 0.2}, "ensemble": {"size": 5}}
+AWKWARD = 'it\'s a "$HOME" `dir`; µ'
+
+
+def work(config_path, folder, *changes):
+    """Plan a run and do its jobs here, but for the report. Return the files made, and failures."""
+    config = load_config(config_path, changes)
+    made, failures = [], 0
+    for name in make_plan(config, checked_runs(config, folder, False), False)[:-1]:
+        job = folder / f"state/jobs/{name}.json"
+        made += json.loads(job.read_text())["tasks"]
+        failures += run_job(job, 1)
+    return set(made), failures
+
+
+def summary(folder, name="ensemble"):
+    def refuse(constant):
+        raise ValueError(f"{constant} is not JSON")
+
+    return json.loads((folder / name / "summary.json").read_text(), parse_constant=refuse)

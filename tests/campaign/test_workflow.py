@@ -1,0 +1,115 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+from tests.campaign.runs import AWKWARD, BIN, SMALL, summary
+from tests.support import DELENS, ROOT, delens, write_config
+
+
+def wait_for(condition, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_a_killed_workflow_finishes_without_redoing_a_maximum(tmp_path, expected_chi2):
+    out = tmp_path / AWKWARD
+    config = write_config(
+        tmp_path, f"{AWKWARD}.yaml", **SMALL | {"ensemble": {"size": 5, "batch": 3}}
+    )
+    command = ["run", config, "--out", out, "--cores", "1"]
+    with subprocess.Popen(
+        [*DELENS, *command], start_new_session=True, stderr=subprocess.DEVNULL
+    ) as process:
+        try:
+            wait_for(lambda: (out / "state/plan.json").exists())
+            assert "Another delens" in delens(*command, status=2)
+            wait_for(lambda: list(out.glob("ensemble/joint/*.h5")))
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)
+    finished = {path: path.stat().st_mtime_ns for path in out.rglob("*.h5")}
+    assert not (out / "ensemble/summary.json").exists()
+    delens(*command)
+    assert summary(out)["chi2"] == expected_chi2
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
+    assert "up to date" in delens(*command)
+
+
+def test_plain_snakemake_is_the_same_workflow(tmp_path, expected_chi2):
+    config = write_config(tmp_path, mask=SMALL["mask"])
+    command = [
+        BIN / "snakemake",
+        "-s",
+        ROOT / "Snakefile",
+        "--cores",
+        "2",
+        "--configfile",
+        config.name,
+    ]
+    subprocess.run([*command, "--config", "ensemble={size: 5}"], cwd=tmp_path, check=True)
+    assert summary(tmp_path / "results/run")["chi2"] == expected_chi2
+    assert "up to date" in delens(
+        "run", config, "--out", tmp_path / "results/run", "--set", "ensemble.size=5"
+    )
+    done = subprocess.run(
+        [*command, "--config", "seeed=1"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 2 and "Did you mean seed" in done.stderr
+
+
+@pytest.mark.parametrize("ranks", [0, 3])
+def test_the_ensemble_with_and_without_mpi(tmp_path, ranks, expected_chi2):
+    prefix = [BIN / "mpiexec", "-n", str(ranks)] if ranks else []
+    if ranks and not prefix[0].exists():
+        pytest.skip("the mpich wheel is not installed")
+    config = write_config(tmp_path, **SMALL)
+    printed = delens("ensemble", config, "--out", tmp_path / AWKWARD, prefix=prefix)
+    assert summary(tmp_path / AWKWARD)["chi2"] == expected_chi2
+    assert printed.count("degrees of freedom") == 5
+    assert (
+        delens(
+            "ensemble", config, "--out", tmp_path, "--set", "x=1", prefix=prefix, status=2
+        ).count("x is not")
+        == 1
+    )
+
+
+def test_a_scheduler_started_by_dask_mpi_does_the_collecting(tmp_path, cli, expected_chi2):
+    pytest.importorskip("dask_mpi")
+    from distributed import Client
+
+    file, out = tmp_path / "scheduler.json", tmp_path / "out"
+    options = [
+        "--scheduler-file",
+        file,
+        "--interface",
+        "lo",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--worker-class",
+        "distributed.Worker",
+    ]
+    command = [BIN / "mpiexec", "-n", "2", sys.executable, "-m", "dask_mpi.cli", *options]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) as cluster:
+        try:
+            wait_for(lambda: file.exists() and file.stat().st_size, 60)
+            with Client(scheduler_file=str(file), set_as_default=False) as client:
+                client.wait_for_workers(1, 60)
+                config, done = write_config(tmp_path, **SMALL), 0
+                for setting in (
+                    f"dask_scheduler_file={file}",
+                    f"dask_scheduler={client.scheduler.address}",
+                ):
+                    (out / "ensemble/statistics.h5").unlink(missing_ok=True)
+                    cli("ensemble", config, "--out", out, "--set", f"workflow.{setting}")
+                    counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
+                    assert sum(counts.values()) > done
+                    done = sum(counts.values())
+        finally:
+            cluster.terminate()
+    assert summary(out)["chi2"] == expected_chi2

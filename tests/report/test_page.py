@@ -1,0 +1,68 @@
+import re
+
+import h5py
+import numpy as np
+
+from lensing_core.campaign.run import recall, runs_of
+from lensing_core.report.page import write_report
+from tests.campaign.runs import summary, work
+from tests.support import write_config
+
+
+def page(config, out, *changes):
+    assert work(config, out, *changes)[1] == 0
+    write_report(runs_of(recall(out), out))
+    return (out / "report.html").read_text(), {path.stem for path in out.glob("figures/*.png")}
+
+
+def test_the_small_paper_has_every_figure(tmp_path):
+    text, figures = page("paper-small", tmp_path)
+    assert figures >= {
+        "masked-data", "unmasked-reconstruction", "unmasked-spectra", "unmasked-trace",
+        "unmasked-gradient", "masked-masked_fields", "masked-mean_field", "masked-spectra",
+        "masked-true_start", "ensemble", "r_slice", "toy_model", "pixelization", "determinant",
+    }  # fmt: skip
+    assert text.count('src="data:image/png') == text.count("src=") == len(figures)
+    headings = re.findall("<h2>(.*?)<", text)
+    assert headings == ["Verdict", "Config", "Versions", "Cost"] and 'class="bad"' not in text
+    assert np.all(np.diff(summary(tmp_path, "r_slice")["total"][1:]) > 0)
+
+
+def test_estimators_and_the_posterior_of_r(tmp_path, cli):
+    config = write_config(
+        tmp_path, grid={"shape": [24, 30], "pixel_arcmin": 12}, mask={"border_deg": 0.4},
+        also=["quadratic", "marginal"], ensemble={"size": 2, "baselines": 1},
+        mean_field={"quadratic_simulations": 4, "marginal_simulations": 3},
+        r_grid=[0, 0.1], r_posterior={"simulations": 4},
+    )  # fmt: skip
+    text, figures = page(config, tmp_path)
+    found = summary(tmp_path, "r_posterior")
+    assert (
+        {"r_posterior", "estimators"} <= figures
+        and "Quadratic: mean" in text
+        and "Marginal: mean" in text
+    )
+    assert len(found["r"]) == len(found["log_posterior"]) == 2 and found["not_converged"] == []
+    assert 0 < found["sigma"] < 1 and f"{found['no_delensing']['estimate']:.3g}" in text
+    with h5py.File(tmp_path / "quadratic.h5") as file:
+        assert file["EB/phi"][()].any() and file["b_template"][()].any()
+    cli("export", tmp_path / "quadratic.h5", "--out", tmp_path / "fits")
+    assert len(work(config, tmp_path, "r_posterior.simulations=5")[0]) == 3
+
+
+def test_trouble_leads_the_page_text_is_escaped_and_old_figures_go(tmp_path):
+    out = tmp_path / "<b>&"
+    np.save(tmp_path / "<script>.npy", np.pad(np.ones((28, 28)), 2))
+    config = write_config(
+        tmp_path,
+        fields="T",
+        mask={"file": "<script>.npy"},
+        maximizer={"iterations": 1},
+        ensemble={"size": 1},
+    )
+    text, figures = page(config, out)
+    assert "<script>" not in text and "<b>" not in text and "&lt;script&gt;" in text
+    assert text.index("Not converged") < text.index("<img") and "ensemble" in figures
+    (out / "figures/mine.png").write_bytes(b"mine")
+    figures = page(config, out, "ensemble=null")[1]
+    assert "ensemble" not in figures and "mine" in figures

@@ -1,0 +1,38 @@
+"""The package works away from its checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT, delens
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_demo_runs_from_an_installed_package(tmp_path, source):
+    pip = [sys.executable, "-m", "pip", "-q"]
+    options = ["--no-deps", "--no-build-isolation", "--no-index"]
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", *options, "-w", tmp_path, ROOT], check=True)
+        origin = next(tmp_path.glob("*.whl"))
+    elif (ROOT / ".git").exists() and shutil.which("git"):
+        origin = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("this is not a git checkout")
+    site = tmp_path / "site packages"
+    subprocess.run([*pip, "install", *options, "--target", site, origin], check=True)
+    changes = [] if source == "wheel" else ["--set", "grid.shape=[32,32]", "--set", "also=[]"]
+    delens(
+        "run",
+        "demo",
+        "--out",
+        "out",
+        *changes,
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(site)},
+    )
+    assert list(site.glob("lensing_core/lensing/__pycache__/*.nbi"))  # the jobs ran this copy
+    assert 'class="bad"' not in (tmp_path / "out/report.html").read_text()
+    assert (tmp_path / "out/figures/reconstruction.png").exists()
