@@ -1,4 +1,4 @@
-"""LenseFlow in plain NumPy: the tests' oracle and the benchmarks' unit. It shares no package code."""
+"""LenseFlow in plain NumPy: the tests' oracle and the benchmarks' unit. It stands alone."""
 
 import numpy as np
 

@@ -1,6 +1,6 @@
 """Bayesian delensing of the CMB on the flat sky.
 
-The names in `__all__` are the public interface. They load on first use, so that `delens` starts fast.
+The names in `__all__` are the public interface. They load on first use, for a fast start.
 """
 
 from importlib import import_module

@@ -5,7 +5,8 @@ import fcntl
 import os
 import re
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -17,20 +18,23 @@ from lensing_core.files.loading import bundled
 DEFAULT_JOBS = 100
 
 
-def lock(folder: Path) -> None:
-    """Hold the folder until this process ends, however it ends. Snakemake's lock outlives a kill."""
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder, through `exec` too. Unlike Snakemake's lock, this one dies with us."""
     path = folder / layout.STATE / "lock"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        file = path.open("a")
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}.") from None
-    os.set_inheritable(descriptor, True)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno == errno.EWOULDBLOCK:  # without locks, whole-file renames still keep us safe
-            raise InputError(f"Another delens is at work in {folder}.") from None
+    with file:
+        os.set_inheritable(file.fileno(), True)
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno == errno.EWOULDBLOCK:  # without locks, renames still keep files whole
+                raise InputError(f"Another delens is at work in {folder}.") from None
+        yield
 
 
 def find_profile(name: str) -> str:
@@ -48,7 +52,7 @@ def find_profile(name: str) -> str:
 
 
 def _plainly_named(folder: Path) -> Path:
-    """Executors paste their folder into shell commands. One with an awkward name gets a stand-in."""
+    """Executors paste their folder into shell commands. An awkward name gets a stand-in."""
     if re.fullmatch(r"[\w/.+-]+", str(folder), re.ASCII):
         return folder
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
@@ -61,7 +65,7 @@ def _plainly_named(folder: Path) -> Path:
                 (stand_in / name).symlink_to(folder / name)
     except OSError as error:
         raise InputError(
-            f"Cannot write to {stand_in}: {error.strerror}. Choose an --out without spaces or quotes."
+            f"Cannot write to {stand_in}: {error.strerror}. Choose a plainer name for --out."
         ) from None
     return stand_in
 

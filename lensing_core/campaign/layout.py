@@ -47,4 +47,4 @@ def study(name: str) -> Path:
 
 
 def failure(result: Path) -> Path:
-    return result.with_name(f"{result.name}.failed")
+    return result.with_name(f"{result.name}.failed.json")

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from lensing_core.campaign import layout
 from lensing_core.campaign.run import Run
@@ -23,7 +24,7 @@ def launched_ranks() -> int:
 
 
 @contextmanager
-def mpi_pool() -> Iterator[Executor | None]:
+def mpi_pool() -> Iterator[Any]:
     """The pool on rank 0. The other ranks serve it, and get None once it closes."""
     try:
         from mpi4py import MPI

@@ -181,7 +181,8 @@ class _Lister:
         )
         add(layout.study("toy"), [seed], Worker.toy_study, seconds=1, memory=BASE_BYTES)
         add(
-            layout.study("pixelization"), [seed, size], partial(Worker.pixelization_study, size=size),
+            layout.study("pixelization"), [seed, size],
+            partial(Worker.pixelization_study, size=size),
             seconds=4e-6 * size**4 + 5, memory=BASE_BYTES + 2e5 * size**2,
         )  # fmt: skip
         for n in section.determinant_sizes:

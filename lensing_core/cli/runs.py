@@ -19,11 +19,10 @@ def run(arguments: Namespace) -> None:
     profile = arguments.profile and launch.find_profile(arguments.profile)
     on_cluster = bool(profile or arguments.cluster)
     runs = checked_runs(config, folder, on_cluster)
-    launch.lock(folder)
-    if not make_plan(config, runs, on_cluster):
-        log.info(f"All is up to date. Report: {folder / layout.REPORT}")
-        return
-    launch.snakemake(folder, arguments.cores, arguments.jobs, profile, arguments.cluster)
+    with launch.locked(folder):
+        if make_plan(config, runs, on_cluster):
+            launch.snakemake(folder, arguments.cores, arguments.jobs, profile, arguments.cluster)
+    log.info(f"All is up to date. Report: {folder / layout.REPORT}")
 
 
 def plan(arguments: Namespace) -> None:
@@ -51,9 +50,10 @@ def _lead_ensemble(arguments: Namespace, pool: Executor | None) -> int:
         )
     run = Run(config, folder, memory_share=1.0)
     run.check()
-    launch.lock(folder)
-    remember(config, folder)
-    if failed := mpi.run_ensemble(run, arguments.threads or config.workflow.threads or 1, pool):
+    with launch.locked(folder):
+        remember(config, folder)
+        failed = mpi.run_ensemble(run, arguments.threads or config.workflow.threads or 1, pool)
+    if failed:
         log.error(f"{failed} failed; the others are saved. See `delens status`.")
         return 1
     log.info(f"{progress.verdict(folder)} See {folder / layout.ENSEMBLE_SUMMARY}.")

@@ -1,5 +1,6 @@
 """The paper's Algorithm 1: Wiener filter and φ step in turn, under a cooling covariance."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -23,7 +24,8 @@ from lensing_core.sky.fields import potential
 from lensing_core.sky.fourier import dot
 from lensing_core.sky.grid import Array
 
-CG_TOLERANCE = 3e-7  # per degree of freedom
+CG_TOLERANCE = 3e-5  # per degree of freedom
+CG_PHASE = 2.0  # radians per RK4 step
 PROBE_PIXELS = 0.02  # a deflection small enough for the field to follow it linearly
 BACKTRACKS = 8
 Schedule = Callable[[int, Flow], tuple[Array, Array]]
@@ -54,7 +56,9 @@ class CoordinateDescent:
             covariance = cooling_covariance(self.model, *self.schedule(len(history), flow))
             wiener = WienerFilter(self.model, covariance, self.profile.threads)
             start = wiener.colouring.inverse(self.storage.apply(u))
-            solution = wiener.improve(self.likelihood, flow, start, tolerance, flow.rough())
+            # At its limit of stability, a flow is so wrong on small scales that errors build up.
+            rough = flow.rough(max(2, math.ceil(flow.deflection.phase / CG_PHASE)))
+            solution = wiener.improve(self.likelihood, flow, start, tolerance, rough)
             field = wiener.colouring.apply(solution.x)
             lensed = flow.apply(field)
             others = self.likelihood.evaluate(lensed)[0] + dot(self.grid, x, x)

@@ -11,7 +11,7 @@ from lensing_core.sky.grid import Array
 
 @dataclass(frozen=True, eq=False)
 class Delensed:
-    """Maps `[y, x]` in µK. `b_template` is on the sky; `delensed_b` has the data's beam, mask and noise."""
+    """`[y, x]` in µK. `b_template` is on the sky; `delensed_b` has beam, mask and noise."""
 
     b_template: Array
     delensed_b: Array

@@ -192,7 +192,7 @@ class Lbfgs:
         return False
 
     def _carry(self, old: Point, flow: Flow) -> Array:
-        """Temperature is measured so well that a rough carry leaves errors which CG is slow to mend."""
+        """T is measured so well that a rough carry leaves errors which CG is slow to mend."""
         flows = [old.flow, flow]
         if "T" not in self.profile.model.fields:
             steps = max(f.rough().steps for f in flows)

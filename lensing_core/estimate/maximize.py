@@ -60,7 +60,7 @@ def run_search(
         return Lbfgs(profile, data, search, state, elapsed).run()
     if len(cooling.weights) != search.iterations:
         raise InputError(
-            f"The cooling weights are for {len(cooling.weights)} iterations, not {search.iterations}."
+            f"The cooling has {len(cooling.weights)} iterations, not {search.iterations}."
         )
     descent = CoordinateDescent(profile, data, search, follow(cooling))
     return descent.finish(descent.cool(state, elapsed), elapsed)

@@ -66,7 +66,7 @@ class Profile:
         self, likelihood: Likelihood, x: Array, flow: Flow, start: Array, tolerance: float,
         patience: int = 1,
     ) -> Point:  # fmt: skip
-        """Filter from `start`, then differentiate. At the filtered f, f's own change is of no effect."""
+        """Filter from `start`, then differentiate. There, f's own change is of no effect."""
         wiener, rough = self.wiener, flow.rough()
         start = start.astype(complex_type(flow.dtype), copy=False)
         solution = wiener.improve(likelihood, flow, start, tolerance, rough, patience)

@@ -18,7 +18,7 @@ from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
 
-# For each estimator, the component that is inverse-variance filtered and the one that is differentiated.
+# The component that is inverse-variance filtered, and the one that is differentiated.
 LEGS = {"T": {"TT": (0, 0)}, "QU": {"EB": (1, 0)}, "TQU": {"TT": (0, 0), "EB": (2, 1)}}
 EFFICIENCY_BANDS = 6
 EFFICIENCY_RANGE = (0.3, 1.5)  # outside it, the measurement is noise
@@ -48,7 +48,7 @@ class MaskCorrection:
 
 
 class QuadraticEstimator:
-    """Lensed spectra serve as filter and as weights, which removes most of the higher-order bias."""
+    """Lensed spectra serve as filter and as weights, which removes most higher-order bias."""
 
     def __init__(self, model: Model, threads: int = 1) -> None:
         self.model, self.grid, self.threads = model, model.grid, threads

@@ -20,7 +20,7 @@ COLUMNS_AT_ONCE = 16
 
 
 def iterated_noise(theory: Theory) -> Callable[[Array], Array]:
-    """N_L of the iterated TT estimator: each round filters with the lensing that the last one left."""
+    """N_L of the iterated TT estimator: each round filters with the lensing still left."""
     model = Model(Grid((384, 384), 3.0), "T", PAPER_INSTRUMENT, theory=theory)
     grid, variance, left = model.grid, model.phi_variance, 1.0
     lensing = model.lensed_covariance - model.field_covariance

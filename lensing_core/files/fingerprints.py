@@ -30,7 +30,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, BaseModel):  # without defaults, so that a new setting redoes nothing
         return value.model_dump(exclude_defaults=True)
     if isinstance(value, np.ndarray):
-        return hashlib.sha256(np.ascontiguousarray(value)).hexdigest()
+        return hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, Path):
         try:
             return _content(value, value.stat().st_mtime_ns, value.stat().st_size)

@@ -1,4 +1,4 @@
-"""From a FITS image's world coordinates to our grid: x along right ascension, y along declination."""
+"""From a FITS image's WCS to our grid: x along right ascension, y along declination."""
 
 import logging
 import warnings

@@ -134,8 +134,9 @@ def read_companion(path: Path, key: str, grid: Grid, geometry: Geometry) -> Imag
         maps = geometry.from_file(maps)
     elif not own.header and (geometry.flip_x or geometry.flip_y or geometry.swapped):
         log.warning(
-            f"{path} is a bare array, so its x is taken to grow with right ascension and its y with "
-            "declination. The map's FITS array runs otherwise: if they share a layout, save it as FITS."
+            f"{path} is a bare array, so its x is taken to grow with right ascension and its y "
+            "with declination. The map's FITS array runs otherwise: if they share a layout, save "
+            "it as FITS."
         )
     if maps.shape[-2:] != grid.shape:
         raise InputError(
@@ -179,7 +180,7 @@ def _weight_scale(image: Image, plane: int, config: Config) -> float:
 
 
 def read_weights(config: Config, grid: Grid, geometry: Geometry) -> Array | None:
-    """The inverse variance of each pixel in µK⁻², `[component, y, x]`, if the noise is per pixel."""
+    """The inverse variance in µK⁻², `[component, y, x]`, if the noise is per pixel."""
     section, fields = config.instrument, config.fields
     if not (path := section.hits_file or section.inverse_variance_file):
         return None

@@ -1,6 +1,7 @@
 """The model is periodic and a real patch is not. A masked margin keeps its edges apart."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -45,15 +46,16 @@ def padded_grid(grid: Grid, pad_deg: float) -> Grid:
     return Grid((ny, nx), grid.pixel_arcmin)
 
 
-def _inside(outer: tuple[int, ...], inner: tuple[int, ...]) -> tuple[slice, ...]:
-    return tuple(slice((o - i) // 2, (o - i) // 2 + i) for o, i in zip(outer, inner, strict=True))
+def _inside(outer: tuple[int, ...], inner: tuple[int, ...]) -> Any:
+    starts = ((o - i) // 2 for o, i in zip(outer, inner, strict=True))
+    return ..., *(slice(start, start + i) for start, i in zip(starts, inner, strict=True))
 
 
 def pad(maps: Array, shape: tuple[int, int]) -> Array:
     out = np.zeros(maps.shape[:-2] + shape)
-    out[..., *_inside(shape, maps.shape[-2:])] = maps
+    out[_inside(shape, maps.shape[-2:])] = maps
     return out
 
 
 def crop(maps: Array, shape: tuple[int, ...]) -> Array:
-    return maps[..., *_inside(maps.shape[-2:], shape)]
+    return maps[_inside(maps.shape[-2:], shape)]

@@ -90,11 +90,7 @@ class Problem:
             return 0.0
         if stated or not observation:
             return stated or 0.0
-        seen = (
-            self._mask > 0
-            if self._weights is None
-            else (self._mask * self._weights > 0).all(axis=0)
-        )
+        seen = self._mask * (1 if self._weights is None else self._weights.min(axis=0)) > 0
         if not seen.any() or padding.is_periodic(self.patch, observation.maps, seen):
             return 0.0
         if stated == 0:
@@ -102,9 +98,7 @@ class Problem:
                 f"{observation.path} is not periodic: it needs data.pad_deg or a border mask."
             )
             return 0.0
-        log.info(
-            f"{observation.path} is not periodic: adding {padding.DEFAULT_PAD_DEG:g}° of masked margin."
-        )
+        log.info(f"{observation.path} is not periodic: padding it by {padding.DEFAULT_PAD_DEG:g}°.")
         return padding.DEFAULT_PAD_DEG
 
     @cached_property

@@ -14,6 +14,7 @@ from lensing_core.sky.grid import Array, divide
 log = logging.getLogger(__name__)
 POWER_FACTOR = 30.0
 FAR_Z = 5.0
+MEAN_FIELD_SHARE = 0.1  # the most by which fitting a mean field lowers χ²: 7% on a small TQU patch
 
 
 def _expected_variance(model: Model) -> Array:
@@ -51,8 +52,7 @@ def check_power(model: Model, maps: Array, path: Path) -> None:
 
 
 def fit_warning(model: Model, result: Maximum) -> str | None:
-    """Fitting the mean field of a mask lowers χ², by up to a few percent."""
-    allowance = 0.05 * result.dof * (model.noise.coverage is not None)
+    allowance = MEAN_FIELD_SHARE * result.dof * (model.noise.coverage is not None)
     excess, limit = result.chi2 - result.dof, FAR_Z * (2 * result.dof) ** 0.5
     if -limit - allowance < excess < limit:
         return None

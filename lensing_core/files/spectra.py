@@ -176,7 +176,7 @@ def _readings(
 def read_spectra(
     path: Path, standard: Array, potential: Array, stated: str | None = None
 ) -> Spectra:
-    """Read a file that should resemble `standard` `[TT EE BB TE, ℓ]`, unless its format is stated."""
+    """Unless its format is stated, the file must resemble `standard` `[TT EE BB TE, ℓ]`."""
     table = read_table(path)
     named = column_names(table)
     readings = _readings(table, named, stated)
@@ -191,7 +191,7 @@ def read_spectra(
     elif len(likely) != 1:
         raise InputError(
             f"{path}: cannot tell its format, since {'several' if likely else 'none'} of the known "
-            "ones give spectra of the kind and size expected here. Check that it is the right file, "
+            "ones give spectra of the kind and size expected here. Check that it is the right one, "
             "then set theory.format to camb, class, planck or cl."
         )
     names, units = (likely or readings)[0]

@@ -14,7 +14,7 @@ from lensing_core.sky.grid import Array, Grid
 STABILITY_LIMIT = 2.8  # RK4's reach along the imaginary axis
 ACCURATE_PHASE = 1.5  # per step; beyond it, RK4 visibly damps the smallest scales
 DEFAULT_STEPS = 7
-LEAST_STRETCH = 0.1  # the real sky stays above 0.3 or so; the steps needed grow as its inverse
+LEAST_STRETCH = 0.1  # the steps needed grow as its inverse
 
 
 @lru_cache(4)
@@ -62,7 +62,7 @@ class Deflection:
 
     @property
     def folding(self) -> bool:
-        """Whether a fit has run towards a caustic, as it does on data that the model cannot explain."""
+        """Whether a fit has run towards a caustic, as on data that the model cannot explain."""
         return self.stretch < LEAST_STRETCH
 
     @property
@@ -74,7 +74,7 @@ class Deflection:
         return max(1, math.ceil(self.phase / STABILITY_LIMIT))
 
     def _rung(self, least: int) -> int:
-        """2, 3, 5, 7, 10, 14, 20, …: so few choices that nearby φ get the same discrete operator."""
+        """2, 3, 5, 7, 10, 14, 20, …: so few choices that nearby φ get the same operator."""
         ladder = chain((2, 3), (round(DEFAULT_STEPS * 2 ** (rung / 2)) for rung in count(-1)))
         return next(n for n in ladder if n >= max(least, self.phase / ACCURATE_PHASE))
 

@@ -22,7 +22,7 @@ def require_camb() -> None:
 
 
 def without_numerical_noise(tensor: Array) -> Array:
-    """CAMB's tensor TT turns to noise, even negative, on small scales. There we let it follow EE."""
+    """CAMB's tensor TT turns to noise, even negative, on small scales. There it follows EE."""
     out, last = tensor.copy(), slice(2 * RELIABLE_TENSOR_ELL // 3, RELIABLE_TENSOR_ELL)
     for row in (TT, TE):
         ratio = tensor[row, last].sum() / tensor[EE, last].sum()

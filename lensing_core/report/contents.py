@@ -9,7 +9,7 @@ import numpy as np
 from lensing_core.campaign import layout
 from lensing_core.campaign.run import Run
 from lensing_core.files import results, store
-from lensing_core.files.sanity import FAR_Z
+from lensing_core.files.sanity import FAR_Z, MEAN_FIELD_SHARE
 from lensing_core.report import curves, maps, statistics, studies
 from lensing_core.report.drawing import Plate
 
@@ -37,7 +37,7 @@ def _maximum_verdict(run: Run, path: Path, suffix: str) -> Verdict:
     good: bool | None = abs(z) < EXPECTED_Z
     if good:
         text += ", as expected."
-    elif masked and -FAR_Z - 0.05 * np.sqrt(found["dof"] / 2) < z < 0:
+    elif masked and -FAR_Z - MEAN_FIELD_SHARE * np.sqrt(found["dof"] / 2) < z < 0:
         good = None
         text += ". A mask lowers χ²; it takes an ensemble to tell whether by this much."
     else:
@@ -88,9 +88,9 @@ def verdicts(run: Run) -> Iterator[Verdict]:
         yield Verdict("Slice in r", not left, text)
     if run.config.r_posterior:
         found = store.read_json(run.folder / layout.POSTERIOR_SUMMARY)
-        text, left = f"{statistics.describe_r(found)}.", len(found["not_converged"])
+        text, left = f"{statistics.describe_r(found)}.", found["not_converged"]
         yield Verdict(
-            "Posterior of r", not left, text + f" {left} fits did not converge." * bool(left)
+            "Posterior of r", not left, text + f" {len(left)} fits did not converge." * bool(left)
         )
 
 

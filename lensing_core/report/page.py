@@ -61,7 +61,8 @@ def _figures(name: str, run: Run, folder: Path) -> Iterator[str]:
         store.write_bytes(folder / layout.FIGURES / file, image.getbuffer())
         source = f"data:image/png;base64,{base64.b64encode(image.getbuffer()).decode()}"
         yield (
-            f'<h3>{escape(plate.title)}</h3><figure><img alt="{escape(plate.title)}" src="{source}">'
+            f"<h3>{escape(plate.title)}</h3><figure>"
+            f'<img alt="{escape(plate.title)}" src="{source}">'
             f"<figcaption>{escape(plate.caption)}</figcaption></figure>"
         )
 
@@ -75,7 +76,8 @@ def _colophon(runs: dict[str, Run]) -> Iterator[str]:
         )
         yield f"<h3>{_heading(name, run)}</h3><pre>{escape(text)}</pre>"
     versions = ", ".join(f"{package} {version(package)}" for package in PACKAGES)
-    yield f"<h2>Versions</h2><p>lensing-core {__version__}, Python {platform.python_version()}, {versions}</p>"
+    yield f"<h2>Versions</h2><p>lensing-core {__version__}, Python {platform.python_version()},"
+    yield f"{versions}</p>"
     yield "<h2>Cost</h2><table><tr><th>Run</th><th>Rule</th><th>Seconds in the maximizer</th></tr>"
     total = 0.0
     for name, run in runs.items():

@@ -79,7 +79,7 @@ def ensemble_plates(record: Record) -> Iterator[Plate]:
     if polarized:
         axes[2].set(xscale="log", xlabel=r"$\ell$", ylabel="residual BB / lensing BB", ylim=(0, 1))
     caption = (
-        f"Means over {compared or len(record['chi2'])} simulations, where there are data. Mean κ is "
+        f"Means over {compared or len(record['chi2'])} simulations, inside the mask. Mean κ is "
         f"relative to the truth, and BB is for ℓ < {LARGE_SCALES}. {'. '.join(notes)}."
     )
     caption += (
@@ -122,7 +122,8 @@ def slice_plate(summary: dict[str, Any]) -> Plate:
 
 
 def describe_r(found: dict[str, Any]) -> str:
-    text = f"r = {found['estimate']:.3g} ± {found['sigma']:.2g} (Monte Carlo error {found['monte_carlo_error']:.1g})"
+    text = f"r = {found['estimate']:.3g} ± {found['sigma']:.2g}"
+    text += f" (Monte Carlo error {found['monte_carlo_error']:.1g})"
     text += "" if found["position"] == "on" else f", extrapolated {found['position']} the grid"
     return text + (f"; r < {found['upper_limit']:.2g} at 95%" if found["upper_limit"] else "")
 

@@ -69,7 +69,7 @@ def toy_plate(record: Record) -> Plate:
     axes.legend(fontsize="small")
     caption = (
         f"For d = rB + n, the marginal posterior peaks at r = {r[record['marginal'].argmin()]:.2f} "
-        f"(true: {record['true_r']:g}). The joint maximum runs to infinity if B is the unknown, and "
+        f"(true: {record['true_r']:g}). The joint maximum runs to infinity if B is unknown, and "
         "to zero if rB is."
     )
     return Plate("toy_model", "The toy model", caption, figure)

@@ -23,14 +23,14 @@ def pixell_sky(size, seed=0, fine=3):
     spectra[1, 0] = spectra[0, 1]
     unlensed = enmap.rand_map((3, *shape), wcs, spectra, seed=seed)
     phi = enmap.rand_map(shape, wcs, theory.potential, seed=seed + 1)
-    ell = phi.modlmap()
+    ell, resolved = phi.modlmap(), np.abs(phi.lmap()).max(axis=0) < 0.999 * np.pi / PIXEL
     shift = phi.pixmap() + enmap.grad_pix(phi)
     lensed = lensing.displace_map(unlensed, shift, order=5, border="cyclic")
-    beam = np.exp(-((ell * PIXEL) ** 2) / (16 * np.log(2))) * (ell < 3500)
+    beam = np.exp(-((ell * PIXEL) ** 2) / (16 * np.log(2))) * resolved
     coarse = enmap.geometry(box, shape=(size, size), proj="car")[1]
     middle = np.s_[..., fine // 2 :: fine, fine // 2 :: fine]
     maps = enmap.ifft(enmap.fft(lensed) * beam).real[middle]
-    kappa = enmap.ifft(enmap.fft(phi) * ell**2 / 2 * (ell < 3500)).real[middle]
+    kappa = enmap.ifft(enmap.fft(phi) * ell**2 / 2 * resolved).real[middle]
     return enmap.enmap(np.array(maps), coarse), enmap.enmap(np.array(kappa), coarse)
 
 

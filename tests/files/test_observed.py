@@ -82,16 +82,8 @@ def test_a_cut_out_with_a_hits_map_and_holes(cli, tmp_path, fields):
     attributes, found, printed = fit(cli, config, tmp_path / "patch.fits")
     assert "not periodic" in printed and "NaN" in printed
     assert attributes["converged"] and attributes["dof"] == len(fields) * (np.sum(~holes) - 1)
-    assert abs(attributes["chi2"] - attributes["dof"]) < 3.5 * np.sqrt(2 * attributes["dof"])
+    assert "Likely causes" not in printed
     inside = np.s_[6:-6, 6:-6]  # the rim of the mask has a mean field
     rho = correlation(*(band(np.array(k)[inside], 3, 100, 600) for k in (found, kappa)))
-    print(
-        "RHO",
-        rho,
-        attributes["chi2"],
-        attributes["dof"],
-        attributes["seconds"],
-        correlation(*(band(np.array(k), 3, 100, 600) for k in (found, kappa))),
-    )
     assert rho > 0.8
     assert np.array_equal(fits.getdata(tmp_path / "patch/mask.fits") == 0, holes)

@@ -173,7 +173,8 @@ def test_the_sample_beams_and_noise(shared, load):
         ("false", 1),
         ("true", np.exp(-((1000 * np.radians(0.05)) ** 2) / np.log(256))),
     ):
-        table = f"{{polarization: '{noise[0]}', temperature: '{noise[1]}', column: 3, deconvolved: {deconvolved}}}"
+        files = f"polarization: '{noise[0]}', temperature: '{noise[1]}'"
+        table = f"{{{files}, column: 3, deconvolved: {deconvolved}}}"
         model = load(
             "instrument.noise_uk_arcmin=null",
             "instrument.ell_knee=null",

@@ -1,0 +1,43 @@
+"""What the benchmarks share: the paper's model, and timing on a noisy machine."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+
+from lensing_core import Grid, Model, make_mask
+from lensing_core.estimate.studies import PAPER_INSTRUMENT
+
+SINGLE_THREADED = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+CASES = {
+    "128² QU": (128, "QU", 0.0, 0),
+    "128² QU masked": (128, "QU", 0.5, 6),
+    "512² TQU": (512, "TQU", 0.0, 0),
+    "512² TQU masked": (512, "TQU", 2.0, 100),
+    "1024² TQU": (1024, "TQU", 0.0, 0),
+}
+
+
+def paper_model(size: int, fields: str, border_deg: float = 0, holes: int = 0) -> Model:
+    grid = Grid((size, size), 3.0)
+    mask = make_mask(grid, border_deg=border_deg, holes=holes)
+    return Model(grid, fields, PAPER_INSTRUMENT, r=0.05, mask=mask)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def race(rivals: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """The median time of each. They take turns, so that a slow spell hits all alike."""
+    times = [[seconds(work) for work in rivals.values()] for _ in range(1 + rounds)][1:]
+    return {name: sorted(row[i] for row in times)[rounds // 2] for i, name in enumerate(rivals)}
+
+
+def row(work: str, measured: str, ratio: float, target: float, at_most: bool) -> None:
+    met = ratio <= target if at_most else ratio >= target
+    goal = f"{'≤' if at_most else '≥'} {target:g}"
+    print(
+        f"| {work} | {measured} | {ratio:.3g} | {goal} | {'met' if met else 'MISSED'} |", flush=True
+    )
