@@ -74,6 +74,9 @@ def trace_plate(maxima: Mapping[str, Record]) -> Plate:
     axes.axhspan(-1, 1, color="0.8", label=r"expected, $\pm1\sigma$ and $\pm2\sigma$")
     axes.axhspan(-2, 2, color="0.92", zorder=0)
     axes.set_yscale("symlog", linthresh=3, linscale=1.5)
+    low, high = axes.get_ylim()
+    ticks = [t for t in (-100, -10, -2, 0, 2, *10 ** np.arange(1, 10)) if low <= t <= high]
+    axes.set_yticks(ticks, [f"{t:g}" for t in ticks])
     axes.set(xlabel="iteration", ylabel=rf"({CHI2} $-$ dof) / $\sqrt{{2\,\mathrm{{dof}}}}$")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend(fontsize="small")

@@ -27,7 +27,10 @@ def panels(
     columns: int, rows: int = 1, width: float = 4.6, height: float = 3.5
 ) -> tuple[Figure, Any]:
     figure = Figure((width * columns, height * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for panel in axes.flat:
+        panel.tick_params(which="minor", labelbottom=False, labelleft=False)
+    return figure, axes
 
 
 def show_map(axes: Any, grid: Grid, values: Array, limit: float, title: str) -> Any:
@@ -49,12 +52,14 @@ def map_columns(
     """Each column is a name, a unit, and one map per row. Its maps share a colour bar."""
     aspect = min(max(grid.shape[0] / grid.shape[1], 0.4), 1.6)
     figure, axes = panels(
-        len(columns), len(rows), PANEL_INCHES, PANEL_INCHES * aspect + 0.7 / len(rows)
+        len(columns), len(rows), PANEL_INCHES, PANEL_INCHES * aspect + 1.0 / len(rows)
     )
     for column, (name, unit, maps) in zip(axes.T, columns, strict=True):
         limit = colour_limit(*maps)
         for panel, row, values in zip(column, rows, maps, strict=True):
             image = show_map(panel, grid, values, limit, f"{row} {name}".strip())
+        if name == "mask":
+            image.set(cmap="gray", clim=(0, 1))
         figure.colorbar(image, ax=list(column), location="bottom", label=unit, shrink=0.85)
     return figure
 
