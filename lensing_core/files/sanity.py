@@ -19,7 +19,7 @@ MEAN_FIELD_SHARE = 0.1  # the most by which fitting a mean field lowers χ²: 7%
 
 def _expected_variance(model: Model) -> Array:
     """Of each Stokes mode, without the mask."""
-    signal = blocks.diagonal_of(model.lensed_covariance) * model.beam**2
+    signal = blocks.diagonal_of(model.field_covariance) * model.beam**2
     if model.fields != "T":
         signal[-2:] = signal[-2:].mean(axis=0)
     return signal + divide(1.0, model.noise.mode_weight)
