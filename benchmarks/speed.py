@@ -1,7 +1,7 @@
 """The speed targets, as ratios from one run: `python -m benchmarks.speed [--peer-python PATH]`.
 
-Run it on an idle machine. `--quick` leaves out the maxima of 512² and 1024², which take most of the
-time. `benchmarks.convergence` shows that the maxima timed here are converged.
+Run it on an idle machine. The masked 512² maximum takes most of the time; `--skip` leaves it
+out. `benchmarks.convergence` shows that the maxima timed here are converged.
 """
 
 import argparse
@@ -26,6 +26,7 @@ from lensing_core.files.problem import Problem
 from lensing_core.sky.blocks import diagonal_of
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
+TARGETS = {"128² QU": 25, "128² QU masked": 90, "512² TQU": 100, "512² TQU masked": 700}
 DELENS = Path(sys.executable).with_name("delens")
 
 
@@ -95,29 +96,22 @@ def timed_maximum(
     return float(np.median(times)), float(np.median(units)), memory
 
 
-def maxima(quick: bool) -> None:
+def maxima(skipped: list[str]) -> None:
     def apart(name: str, threads: int = 1) -> tuple[float, float, float]:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             return pool.apply(timed_maximum, (CASES[name], threads))
 
-    times = {}
-    for name, target in zip(list(CASES)[: 2 if quick else 4], (25, 90, 100, 700), strict=False):
-        times[name], unit, _ = apart(name)
-        row(
-            f"Maximum, {name} / textbook lensing",
-            f"{times[name]:.3g} / {unit:.3g} s",
-            times[name] / unit,
-            target,
-            True,
-        )
-    if not quick:
-        one, two = times["512² TQU"], apart("512² TQU", 2)[0]
-        row(
-            "Maximum, 512² TQU, one thread / two", f"{one:.3g} / {two:.3g} s", one / two, 1.6, False
-        )
-        large, _, memory = apart("1024² TQU")
-        row("Maximum, 1024² TQU / 512² TQU", f"{large:.3g} / {one:.3g} s", large / one, 6, True)
-        row("Its peak memory in GiB", "", memory, 2.5, True)
+    for name in (name for name in TARGETS if name not in skipped):
+        one, unit, _ = apart(name)
+        measured = f"{one:.3g} / {unit:.3g} s"
+        row(f"Maximum, {name} / textbook lensing", measured, one / unit, TARGETS[name], True)
+        if name == "512² TQU":
+            two = apart(name, 2)[0]
+            row("The same, one thread / two", f"{one:.3g} / {two:.3g} s", one / two, 1.6, False)
+        if name == "512² TQU" and "1024² TQU" not in skipped:
+            large, _, memory = apart("1024² TQU")
+            row("Maximum, 1024² TQU / 512² TQU", f"{large:.3g} / {one:.3g} s", large / one, 6, True)
+            row("Its peak memory in GiB", "", memory, 2.5, True)
 
 
 def against_peer(python: str) -> None:
@@ -187,7 +181,7 @@ def start_up() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--skip", nargs="+", default=[], choices=CASES, help="maxima to leave out")
     parser.add_argument("--peer-python", help="a Python that can import cmb_lensing")
     arguments = parser.parse_args()
     print("| Work | Measured | Ratio | Target | |\n|---|---|---|---|---|")
@@ -199,7 +193,7 @@ def main() -> None:
     else:
         print("| The peer is left out: it needs cmb_lensing and ../shared/reference | | | | |")
     start_up()
-    maxima(arguments.quick)
+    maxima(arguments.skip)
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ class NoDelensing:
 class RPosterior:
     """`position` says whether `estimate` is "on", "below" or "above" the grid.
 
-    `upper_limit` is given where the estimate is within 2σ of zero, σ being that at r = 0.
+    `upper_limit` is given where r = 0 is within 2σ, that is, ln P is within 2 of its peak.
     """
 
     estimate: float
@@ -125,9 +125,9 @@ class ScoreTable:
         local = self.r + (data_scores - self._mean) / self._response
         estimate, position = self._root(local)
         sigma, limit = float(self._sigma_at(estimate)), None
-        if estimate < 2 * self.sigma[0]:
-            wide = np.linspace(0, 40 * self.sigma[0], 40 * CURVE_POINTS)
-            mass = np.cumsum(np.exp(self._log_posterior(local, wide)))
+        wide = np.linspace(0, max(estimate, 0) + 40 * sigma, 40 * CURVE_POINTS)
+        if (curve := self._log_posterior(local, wide))[0] > -2:
+            mass = np.cumsum(np.exp(curve))
             limit = float(np.interp(CONFIDENCE * mass[-1], mass, wide))
         r = np.union1d(np.linspace(self.r[0], self.r[-1], CURVE_POINTS).round(12), self.r)
         error = self._jackknife(data_scores)
