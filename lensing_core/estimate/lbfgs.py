@@ -4,6 +4,7 @@ It goes through stages: few RK4 steps in float32 while far from the maximum, the
 and float64 only if float32 stalls. The curvature that it has learned carries over.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,6 +27,7 @@ CG_SHARE = 0.25  # of the outer step's expected gain
 ROUGH_GAIN = 1e-5  # per degree of freedom; below it, the rough flow's error would lead
 ROUNDING = {ROUGH: 5e-7, SINGLE: 5e-7, DOUBLE: 1e-12}  # of χ², relative
 BACKTRACKS = 6
+REFINEMENT = 1.35
 FIRST_SCALE = 0.25
 REACH_ARCMIN = 3.0  # the most that one step may add to the largest deflection, beside 20%
 
@@ -45,6 +47,7 @@ class Lbfgs:
         self.gains: list[float] = []
         self.bands = Bands.covering(self.grid)
         self.cg_steps, self.lowered_steps = 0, False
+        self.cg_share = 0.0  # the least share of the RK4 steps that CG uses
         self._enter(DOUBLE if search.precision == "float64" else state.stage)
         self.point = self._evaluate(state.x, state.u, self._flow(state.x), 1e-3 * profile.model.dof)
 
@@ -96,8 +99,15 @@ class Lbfgs:
         self, x: Array, u: Array, flow: Flow, expected: float, patience: int = 1
     ) -> Point:
         tolerance = CG_SHARE * max(expected, self.search.tolerance / 10)
-        point = self.profile.evaluate(self.likelihood, x, flow, u, tolerance, patience)
-        self.cg_steps += point.cg_steps
+        while True:
+            rough = flow.rough(max(2, math.ceil(self.cg_share * flow.steps)))
+            point = self.profile.evaluate(self.likelihood, x, flow, u, tolerance, patience, rough)
+            self.cg_steps += point.cg_steps
+            allowed = point.cg_gain / 2 + tolerance + ROUNDING[self.stage] * point.chi2
+            if point.shortfall < allowed or rough.steps == flow.steps:
+                break
+            # A long solve has fitted the errors of the rough flow: use a finer one from here on.
+            self.cg_share = REFINEMENT * rough.steps / flow.steps
         if self.tilt is None:
             return point
         tilted = point.chi2 + 2 * dot(self.grid, self.tilt, x)
@@ -189,6 +199,8 @@ class Lbfgs:
             excess = new.chi2 - old.chi2 + 2 * length * expected
             shrink = length * expected / excess if excess > 0 else 0.1
             length, deflection = self._admissible(direction, length * max(shrink, 0.1))
+            if length * expected < ROUNDING[self.stage] * abs(old.chi2) / 10:
+                break
         return False
 
     def _carry(self, old: Point, flow: Flow) -> Array:

@@ -36,6 +36,7 @@ class Point:
     cg_steps: int
     cg_gain: float
     solved: bool
+    shortfall: float  # the part of `cg_gain` that the true flow did not confirm
 
 
 def r_score(model: Model, weighted_field: Array) -> float:
@@ -64,19 +65,23 @@ class Profile:
 
     def evaluate(
         self, likelihood: Likelihood, x: Array, flow: Flow, start: Array, tolerance: float,
-        patience: int = 1,
+        patience: int = 1, rough: Flow | None = None,
     ) -> Point:  # fmt: skip
         """Filter from `start`, then differentiate. There, f's own change is of no effect."""
-        wiener, rough = self.wiener, flow.rough()
+        wiener, rough = self.wiener, rough or flow.rough()
         start = start.astype(complex_type(flow.dtype), copy=False)
         solution = wiener.improve(likelihood, flow, start, tolerance, rough, patience)
         lensed, pull_back = flow.linearize(wiener.colouring.apply(solution.x))
         data_term, pull = likelihood.evaluate(lensed)
         weighted_field, phi_pull = pull_back(wiener.refined_pull(pull, solution.residual, rough))
-        chi2 = data_term + dot(self.grid, solution.x, solution.x) + dot(self.grid, x, x)
+        filtered = data_term + dot(self.grid, solution.x, solution.x)
+        chi2, shortfall = (
+            filtered + dot(self.grid, x, x),
+            filtered - solution.chi2_before + solution.gain,
+        )
         return Point(
             x, solution.x, flow, chi2, x - self.phi_root * phi_pull, weighted_field,
-            solution.steps, solution.gain, solution.converged,
+            solution.steps, solution.gain, solution.converged, shortfall,
         )  # fmt: skip
 
     def settle(self, likelihood: Likelihood, x: Array, tolerance: float = 0.05) -> Point:

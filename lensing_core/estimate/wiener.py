@@ -3,6 +3,7 @@
 The unknown is u = C^(−1/2) f, in T, E, B modes. A mode of zero variance then needs no special care.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from lensing_core.lensing.flow import Flow, checked_flow
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import complex_type, mix, to_maps, to_modes
+from lensing_core.sky.fourier import complex_type, dot, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array
 
 LENSING_NOISE_UK_ARCMIN = 5.0  # the lensing B modes look like white noise of this level
@@ -86,7 +87,7 @@ class WienerFilter:
         its error is then small times small.
         """
         colouring, inner = self.colouring, rough or flow
-        _, pull = likelihood.evaluate(flow.apply(colouring.apply(start)))
+        data_term, pull = likelihood.evaluate(flow.apply(colouring.apply(start)))
         right = colouring.adjoint(flow.adjoint(pull)) - start
 
         def precision(u: Array) -> Array:
@@ -97,7 +98,7 @@ class WienerFilter:
         step = conjugate_gradient(
             self.grid, precision, right, preconditioner, tolerance, patience * self.patience
         )
-        return Solution(start + step.x, step.residual, step.gain, step.steps, step.converged)
+        return replace(step, x=start + step.x, chi2_before=data_term + dot(self.grid, start, start))
 
     def solve(
         self, likelihood: Likelihood, flow: Flow, tolerance: float, start: Array | None = None

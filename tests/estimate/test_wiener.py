@@ -3,6 +3,9 @@ import pytest
 
 from benchmarks.textbook import textbook_lense
 from lensing_core import simulate, wiener_filter
+from lensing_core.estimate.profile import Profile
+from lensing_core.lensing.flow import Flow
+from lensing_core.model.likelihood import Likelihood
 from tests.support import PAPER, DenseModel, dense, make_model, relative
 
 
@@ -26,3 +29,16 @@ def test_the_wiener_filter_equals_a_dense_solve(fields, r, noise):
     )
     found = wiener_filter(model, sky.data, sky.phi, tolerance=1e-10, steps=7)
     assert relative(found.ravel(), expected) < 1e-5
+
+
+def test_a_solve_that_fits_the_errors_of_its_rough_flow_is_caught():
+    model = make_model((32, 32), "T", border=0.2)
+    sky, profile, double = simulate(model), Profile(model), np.dtype(float)
+    x, likelihood = profile.whitened(sky.phi), Likelihood(model, sky.data, double)
+    flow, zero = Flow(profile.deflection(x, double), 7), profile.wiener.zero(double)
+    exact, crude = (
+        profile.evaluate(likelihood, x, flow, zero, 0.1, rough=Flow(flow.deflection, steps))
+        for steps in (7, 1)
+    )
+    assert abs(exact.shortfall) < 0.01
+    assert crude.shortfall > 10 and crude.chi2 > exact.chi2 + 10
