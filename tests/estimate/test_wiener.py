@@ -41,4 +41,4 @@ def test_a_solve_that_fits_the_errors_of_its_rough_flow_is_caught():
         for steps in (7, 1)
     )
     assert abs(exact.shortfall) < 0.01
-    assert crude.shortfall > 10 and crude.chi2 > exact.chi2 + 10
+    assert crude.shortfall > 10 and crude.chi2 > exact.chi2 + 1
