@@ -24,4 +24,8 @@ parts:
     grid: {shape: [512, 512]}
     fields: TQU
     mask: {border_deg: 2, holes: 100}
+  restart:  # the check from the true φ, on a quarter of the area
+    grid: {shape: [256, 256]}
+    fields: TQU
+    mask: {border_deg: 1, holes: 25}
     also: [true_start]

@@ -53,6 +53,8 @@ class Lbfgs:
 
     def run(self) -> Maximum:
         converged, gap = False, np.inf
+        if not self.history:
+            self._shed()
         while True:
             direction = self._direction()
             expected = -dot(self.grid, direction, self.point.gradient)
@@ -77,6 +79,17 @@ class Lbfgs:
         return finish(
             self.profile, self.data, self.point, self.history, converged, gap, self.elapsed
         )
+
+    def _shed(self) -> None:
+        """Drop what the data do not resolve from a start that has it, such as a true φ.
+
+        Its sharpest peaks would otherwise grow into caustics before the prior has worn them down.
+        """
+        x, profile = self.point.x, self.profile
+        direction = -x / (1 + profile.model.phi_variance * profile.information)
+        expected = -dot(self.grid, direction, self.point.gradient)
+        if expected > -dot(self.grid, direction, x) / 2:
+            self._step(direction.astype(np.complex64), expected)
 
     def _rough_limit(self) -> float:
         return max(ROUGH_GAIN * self.profile.model.dof, self.search.tolerance / 5)
