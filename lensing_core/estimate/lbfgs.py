@@ -27,6 +27,7 @@ CG_SHARE = 0.25  # of the outer step's expected gain
 ROUGH_GAIN = 1e-5  # per degree of freedom; below it, the rough flow's error would lead
 ROUNDING = {ROUGH: 5e-7, SINGLE: 5e-7, DOUBLE: 1e-12}  # of χ², relative
 BACKTRACKS = 6
+LONG_WINDOW = 6
 REFINEMENT = 1.35
 FIRST_SCALE = 0.25
 REACH_ARCMIN = 3.0  # the most that one step may add to the largest deflection, beside 20%
@@ -47,6 +48,7 @@ class Lbfgs:
         self.gains: list[float] = []
         self.bands = Bands.covering(self.grid)
         self.cg_steps, self.lowered_steps = 0, False
+        self.doubted = 0  # the iteration at which convergence last failed its confirmation
         self.cg_share = 0.0  # the least share of the RK4 steps that CG uses
         self._enter(DOUBLE if search.precision == "float64" else state.stage)
         self.point = self._evaluate(state.x, state.u, self._flow(state.x), 1e-3 * profile.model.dof)
@@ -143,6 +145,9 @@ class Lbfgs:
         too: the more iterations it took to get here, the slower they shrink, and the more we add.
         """
         window = 1 + len(self.history) // 8
+        if window >= LONG_WINDOW and len(self.history) > self.doubted + window:
+            # Over so many steps, the noise of their slopes adds up to more than that of χ² itself.
+            return 3 * expected + float(np.ptp([row.chi2 for row in self.history[-window - 1 :]]))
         if len(self.gains) < window and expected > self.search.tolerance / 1000:
             return max(2 * self.search.tolerance, 3 * expected)
         return 3 * expected + sum(self.gains[-window:])
@@ -160,6 +165,7 @@ class Lbfgs:
         if self.point.solved and max(self.point.cg_gain, expected) < tolerance / 3:
             return True
         self.gains.append(tolerance)
+        self.doubted = len(self.history)
         return False
 
     def _scale(self, move: Array, change: Array) -> float:
