@@ -62,7 +62,10 @@ _Loader.add_constructor(
 
 def _parse(text: str, source: str) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        content = yaml.load(text, _Loader)
+        if re.search(r"\\ud[89ab]", repr(content)):
+            raise ValueError("it escapes half of a character; write the character itself")
+        return content
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""

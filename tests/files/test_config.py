@@ -113,4 +113,4 @@ def test_parts_inherit_the_model_but_not_the_work():
     masked, unmasked = config.parts["masked"], config.parts["unmasked"]
     assert (masked.seed, masked.mask.holes, masked.instrument.ell_knee) == (7, 3, None)
     assert (unmasked.mask.border_deg, unmasked.grid.pixel_arcmin, unmasked.ensemble) == (0, 3, None)
-    assert list(load_config("paper", ["parts.masked=null"]).parts) == ["unmasked"]
+    assert list(load_config("paper", ["parts.masked=null"]).parts) == ["unmasked", "restart"]

@@ -30,7 +30,7 @@ def make_plan(source, folder):
     original = yaml.safe_load(Path(source).read_bytes())
     changes = {k: v for k, v in config.items() if k != "out" and original.get(k) != v}
     command = [*DELENS, "_plan", str(source), f"--out={folder}"]
-    command += [f"--set={key}={json.dumps(value)}" for key, value in changes.items()]
+    command += [f"--set={key}={json.dumps(value, ensure_ascii=False)}" for key, value in changes.items()]
     if any(argument.split("=")[0] in CLUSTER_FLAGS for argument in sys.argv):
         command.append("--on-cluster")
     if status := subprocess.run(command).returncode:
