@@ -50,7 +50,7 @@ class Flow:
     def _prepare(self, maps: Array) -> tuple[Engine, Array]:
         integrator = self.engine(maps)
         if self._phi is None:
-            self._phi = integrator.pad(self.deflection.derivatives)
+            self._phi = integrator.cut(self.deflection.derivatives)
         return integrator, self._phi
 
     def apply(self, maps: Array, inverse: bool = False) -> Array:
@@ -69,7 +69,7 @@ class Flow:
         """Return L f, and a function from g to the gradients of g · L f in f and in φ."""
         integrator, phi = self._prepare(maps)
         times = self.times(inverse)
-        states = np.empty((self.steps, len(maps), phi.shape[1]), self.dtype)
+        states = np.empty((self.steps, len(maps), *phi.shape[1:]), self.dtype)
 
         def pull_back(cotangent: Array) -> tuple[Array, Array]:
             field, gradient = integrator.pull_back(phi, states, times, cotangent)

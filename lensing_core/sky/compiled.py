@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -49,6 +50,14 @@ def processor_tag() -> str:
     return hashlib.sha256(description.encode()).hexdigest()[:10]
 
 
+@cache
+def _source_tag() -> str:
+    """Numba watches a kernel's own file only, but the helpers that it calls are in others too."""
+    package = Path(__file__).parents[1]
+    files = sorted(path for part in ("sky", "lensing") for path in (package / part).glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:6]
+
+
 class Kernel:
     """A numba function with a cache entry of its own per processor and dtype of its first argument.
 
@@ -73,7 +82,7 @@ class Kernel:
 
     def _compile(self, name: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         copy = FunctionType(self._function.__code__, self._function.__globals__)
-        copy.__qualname__ = f"{self._function.__name__}_{name}_{processor_tag()}"
+        copy.__qualname__ = f"{self._function.__name__}_{name}_{processor_tag()}_{_source_tag()}"
         signature = tuple(numba.typeof(argument) for argument in arguments)
         try:
             variant = numba.njit(cache=True, **OPTIONS)(copy)

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from benchmarks.textbook import textbook_lense
 from lensing_core import Grid, InputError, LenseFlow, PowerLens, simulate
-from lensing_core.lensing import engine, rows
+from lensing_core.lensing import plans, strips
+from lensing_core.lensing.engine import Engine
 from tests.support import SHAPES, dense, make_model, relative
 
 
@@ -15,11 +16,24 @@ def sky(shape, fields="QU", pixel=3.0, index=0):
     return model.grid, truth.phi, truth.unlensed
 
 
-@pytest.mark.parametrize("shape", [*SHAPES, (37, 53), (2, 3)])
+@pytest.mark.parametrize("shape", [*SHAPES, (37, 53), (2, 3), (32, 64), (128, 9)])
 @pytest.mark.parametrize("fields", ["T", "QU", "TQU"])
 def test_lensing_matches_the_textbook(shape, fields):
     grid, phi, f = sky(shape, fields)
     assert relative(LenseFlow(grid, phi, 7).lense(f), textbook_lense(f, phi, 3.0)) < 1e-12
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-14), ("float32", 1e-6)])
+@pytest.mark.parametrize("length", [*2 ** np.arange(4, 13), 20, 24, 28, 35, 60, 300, 360, 960])
+def test_derivatives_of_every_length_match_numpy(length, dtype, error):
+    noise = np.random.default_rng(length).standard_normal((2, 19, length))
+    k = 2j * np.pi * np.fft.rfftfreq(length)
+    expected = np.fft.irfft(k * np.fft.rfft(noise), length)  # which drops the Nyquist mode
+    turned = noise.swapaxes(1, 2)
+    wide = Engine((19, int(length)), 2, np.dtype(dtype), 1).derivatives(noise, noise)
+    tall = Engine((int(length), 19), 2, np.dtype(dtype), 1).derivatives(turned, turned)
+    assert relative(wide[0], expected) < error
+    assert relative(tall[1], expected.swapaxes(1, 2)) < error
 
 
 @given(st.sampled_from(SHAPES), st.integers(1, 9), st.integers(0, 99))
@@ -103,11 +117,11 @@ def test_lensing_works_where_fftw_hides_its_symbols(monkeypatch):
     def hidden(source, target):
         raise AttributeError
 
-    monkeypatch.setattr(rows, "_c_plans", hidden)
-    monkeypatch.setattr(engine, "row_plans", rows.row_plans.__wrapped__)
+    monkeypatch.setattr(plans, "_c_plans", hidden)
+    monkeypatch.setattr(strips, "strip_plans", plans.strip_plans.__wrapped__)
     grid, phi, f = sky((11, 14))
     assert relative(LenseFlow(grid, phi, 7).lense(f), textbook_lense(f, phi, 3.0)) < 1e-12
-    assert rows._python_plans
+    assert plans._python_plans
 
 
 def test_bad_arguments_are_refused_and_leave_no_trace():
