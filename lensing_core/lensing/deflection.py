@@ -8,6 +8,7 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.lensing import kernels
+from lensing_core.lensing.engine import Engine, engine
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 
@@ -39,17 +40,24 @@ class Deflection:
     """φ as the flow sees it. Its modes set the precision."""
 
     def __init__(self, grid: Grid, phi_modes: Array, threads: int = 1) -> None:
-        self.grid, self.threads = grid, threads
-        self.derivatives = phi_derivatives(grid, phi_modes, threads)
+        self.grid, self.threads, self.dtype = grid, threads, phi_modes.real.dtype
+        self._modes = phi_modes
 
-    @classmethod
-    def of_map(cls, grid: Grid, phi: Array, threads: int = 1) -> "Deflection":
+    @cached_property
+    def derivatives(self) -> Array:
+        return phi_derivatives(self.grid, self._modes, self.threads)
+
+    @staticmethod
+    def of_map(grid: Grid, phi: Array, threads: int = 1) -> "Deflection":
         phi = np.asarray(phi)
         if phi.shape != grid.shape:
             raise InputError(f"φ has shape {phi.shape}, but the grid has {grid.shape}.")
         if np.iscomplexobj(phi) or not np.isfinite(phi).all():
             raise InputError("φ must be real and finite.")
-        return cls(grid, to_modes(grid, phi.astype(float, copy=False)), threads)
+        return _MapDeflection(grid, phi, threads)
+
+    def in_strips(self, integrator: Engine) -> Array:
+        return integrator.cut(self.derivatives)
 
     @cached_property
     def _extremes(self) -> tuple[float, float]:
@@ -83,3 +91,23 @@ class Deflection:
 
     def accurate_steps(self) -> int:
         return self._rung(DEFAULT_STEPS)
+
+
+class _MapDeflection(Deflection):
+    """A map in float64 needs no 2-D transforms: the flow's own derivatives are exact enough."""
+
+    def __init__(self, grid: Grid, phi: Array, threads: int) -> None:
+        self.grid, self.threads, self.dtype = grid, threads, np.dtype(float)
+        self._engine = engine(grid.shape, 1, self.dtype, 1)
+        self._strips = self._engine.two_derivatives(np.divide(phi, grid.pixel**2, dtype=float))
+
+    @cached_property
+    def derivatives(self) -> Array:
+        return self._engine.joined(self._strips)
+
+    def in_strips(self, integrator: Engine) -> Array:
+        return self._strips if integrator.dtype == self.dtype else super().in_strips(integrator)
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        return kernels.extremes(self._strips.reshape(5, -1))

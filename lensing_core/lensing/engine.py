@@ -36,10 +36,10 @@ class Engine:
 
     def cut(self, maps: Array, out: Array | None = None) -> Array:
         out = self.zeros(len(maps)) if out is None else out
-        strips.exchange(out, np.require(maps, self.dtype, "CAWE"), True)
+        strips.exchange(out, np.require(maps, self.dtype, ["C", "A", "W", "E"]), True)
         return out
 
-    def _joined(self, stored: Array) -> Array:
+    def joined(self, stored: Array) -> Array:
         maps = np.empty((len(stored), *self.shape), self.dtype)
         strips.exchange(stored, maps, False)
         return maps
@@ -60,7 +60,7 @@ class Engine:
         self._transport_step(phi, t, 0.0, self._no_tape)
 
     def _result(self) -> Array:
-        result = self._joined(self._work[0])
+        result = self.joined(self._work[0])
         if not np.isfinite(result[:, 0, 0]).all():
             self._clear()
         return result
@@ -107,15 +107,26 @@ class Engine:
             tape[0, 2] = self._work[0]
             self._transport_step(phi, end, t - end, tape)
             self._run(kernels.pull_back, tape, phi, gradient, t, end - t)
-        return self._result(), self._joined(gradient)
+        return self._result(), self.joined(gradient)
+
+    def _differentiate(self, source: Array, target: Array, by_x: bool) -> Array:
+        strips.differentiate(source, target, by_x, self._x, self._y, self._scratch[0])
+        return target
 
     def derivatives(self, for_x: Array, for_y: Array) -> Array:
         """∂x of the first maps and ∂y of the second, per pixel, as `[2, component, y, x]`."""
-        pair = np.stack([self.cut(for_x), self.cut(for_y)], out=self.zeros(2, self.components))
-        strips.differentiate(pair, self._x, self._y, self._scratch[0])
-        return np.stack([self._joined(half) for half in pair])
+        pairs = ((self.cut(for_x), True), (self.cut(for_y), False))
+        return np.stack([self.joined(self._differentiate(a, a, by_x)) for a, by_x in pairs])
+
+    def two_derivatives(self, phi: Array) -> Array:
+        """(∂x, ∂y, ∂xx, ∂xy, ∂yy) of one map, in strips."""
+        out = self.zeros(5)
+        self.cut(phi[None], out[4:])
+        for source, target in ((4, 0), (4, 1), (0, 2), (1, 3), (1, 4)):
+            self._differentiate(out[source, None], out[target, None], target in (0, 2, 3))
+        return out
 
 
-@per_thread(keep=4)
+@per_thread(keep=6)
 def engine(shape: tuple[int, int], components: int, dtype: np.dtype, threads: int) -> Engine:
     return Engine(shape, components, dtype, useful_threads(threads, shape[0] * shape[1]))

@@ -30,7 +30,7 @@ class Flow:
 
     def __init__(self, deflection: Deflection, steps: int, dtype: np.dtype | None = None) -> None:
         self.deflection, self.grid, self.steps = deflection, deflection.grid, steps
-        self.dtype = dtype or deflection.derivatives.dtype
+        self.dtype = dtype or deflection.dtype
         self._times = np.linspace(0.0, 1.0, steps + 1)
         self._phi: Array | None = None
 
@@ -50,7 +50,7 @@ class Flow:
     def _prepare(self, maps: Array) -> tuple[Engine, Array]:
         integrator = self.engine(maps)
         if self._phi is None:
-            self._phi = integrator.cut(self.deflection.derivatives)
+            self._phi = self.deflection.in_strips(integrator)
         return integrator, self._phi
 
     def apply(self, maps: Array, inverse: bool = False) -> Array:

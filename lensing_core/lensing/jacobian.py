@@ -11,8 +11,8 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection, phi_derivatives_adjoint
-from lensing_core.lensing.kernels import STAGE_TIMES
 from lensing_core.lensing.flow import Flow, as_components, checked_flow
+from lensing_core.lensing.kernels import STAGE_TIMES
 from lensing_core.sky.fourier import to_maps
 from lensing_core.sky.grid import Array, Grid
 

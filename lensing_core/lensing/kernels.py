@@ -37,22 +37,25 @@ def _advance(
     stage: int, h: float, px: Array, py: Array, dx: Array, dy: Array,
     state: Array, total: Array, argument: Array,
 ) -> None:  # fmt: skip
-    """Take in the slope p · ∇f of one RK4 stage, and write the argument of the next."""
-    weight = px.dtype.type(h / 3 if stage in (1, 2) else h / 6)
-    reach = px.dtype.type(h if stage == 2 else h / 2)
-    if stage == 0:
+    """Take in the slope p · ∇f of one RK4 stage, and write the argument of the next.
+
+    The slopes of stages 0 and 2 are read back from those arguments, which spares memory traffic.
+    """
+    real = px.dtype.type
+    half, whole, third, sixth = real(h / 2), real(h), real(1 / 3), real(h / 6)
+    if stage in (0, 2):
+        reach = whole if stage else half
+        for i in range(px.size):
+            argument[i] = state[i] + reach * (px[i] * dx[i] + py[i] * dy[i])
+    elif stage == 1:
         for i in range(px.size):
             v = px[i] * dx[i] + py[i] * dy[i]
-            total[i] = weight * v
-            argument[i] = state[i] + reach * v
-    elif stage < 3:
-        for i in range(px.size):
-            v = px[i] * dx[i] + py[i] * dy[i]
-            total[i] += weight * v
-            argument[i] = state[i] + reach * v
+            total[i] = (argument[i] - state[i]) + whole * v
+            argument[i] = state[i] + half * v
     else:
         for i in range(px.size):
-            state[i] += total[i] + weight * (px[i] * dx[i] + py[i] * dy[i])
+            v = px[i] * dx[i] + py[i] * dy[i]
+            state[i] += third * (total[i] + (argument[i] - state[i])) + sixth * v
 
 
 @helper

@@ -130,10 +130,14 @@ def across(source: Array, target: Array, row: int, axis: Axis, scratch: Array) -
 
 
 @Kernel
-def differentiate(pair: Array, x: Axis, y: Axis, scratch: Array) -> None:
-    """Replace `pair[0]` by its ∂x, and `pair[1]` by its ∂y."""
-    for row in range(-(-y.k.size * pair.itemsize // LINE_BYTES)):
-        across(pair[0], pair[0], row, x, scratch)
-    for c in range(pair.shape[1]):
-        for s in range(pair.shape[2]):
-            along(pair[1, c, s], pair[1, c, s], y, scratch[1])
+def differentiate(
+    source: Array, target: Array, by_x: bool, x: Axis, y: Axis, scratch: Array
+) -> None:
+    """target = ∂x source, or ∂y source."""
+    if by_x:
+        for row in range(-(-y.k.size * source.itemsize // LINE_BYTES)):
+            across(source, target, row, x, scratch)
+        return
+    for c in range(source.shape[0]):
+        for s in range(source.shape[1]):
+            along(source[c, s], target[c, s], y, scratch[1])
