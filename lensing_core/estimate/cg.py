@@ -19,7 +19,6 @@ class Solution:
     gain: float
     steps: int
     converged: bool
-    chi2_before: float = np.nan
 
 
 def conjugate_gradient(

@@ -1,6 +1,5 @@
 """The paper's Algorithm 1: Wiener filter and φ step in turn, under a cooling covariance."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -25,7 +24,6 @@ from lensing_core.sky.fourier import dot
 from lensing_core.sky.grid import Array
 
 CG_TOLERANCE = 3e-5  # per degree of freedom
-CG_PHASE = 2.0  # radians per RK4 step
 PROBE_PIXELS = 0.02  # a deflection small enough for the field to follow it linearly
 BACKTRACKS = 8
 Schedule = Callable[[int, Flow], tuple[Array, Array]]
@@ -49,19 +47,16 @@ class CoordinateDescent:
     def cool(self, state: State, elapsed: Callable[[], float]) -> State:
         """All iterations but the last. A state's `u` is whitened by the lensed covariance."""
         x, history = state.x, list(state.history)
-        tolerance = CG_TOLERANCE * self.model.dof
+        tolerance, refinement = CG_TOLERANCE * self.model.dof, 0
         u = state.u.astype(self.profile.wiener.zero(self.dtype).dtype)
         while len(history) < self.search.iterations - 1:
             flow = self._flow(x)
             covariance = cooling_covariance(self.model, *self.schedule(len(history), flow))
             wiener = WienerFilter(self.model, covariance, self.profile.threads)
             start = wiener.colouring.inverse(self.storage.apply(u))
-            # At its limit of stability, a flow is so wrong on small scales that errors build up.
-            rough = flow.rough(max(2, math.ceil(flow.deflection.phase / CG_PHASE)))
-            solution = wiener.improve(self.likelihood, flow, start, tolerance, rough)
-            field = wiener.colouring.apply(solution.x)
-            lensed = flow.apply(field)
-            others = self.likelihood.evaluate(lensed)[0] + dot(self.grid, x, x)
+            solution = wiener.improve(self.likelihood, flow, start, tolerance, 1, refinement)
+            field, lensed = wiener.colouring.apply(solution.x), solution.lensed
+            others, refinement = solution.chi2_data + dot(self.grid, x, x), solution.refinement
             true = self.profile.wiener.colouring.inverse(field)
             chi2 = [others + dot(self.grid, v, v) for v in (true, solution.x)]
             x, white, gradient = self._phi_step(wiener.colouring, flow, x, solution.x, lensed)

@@ -4,7 +4,6 @@ It goes through stages: few RK4 steps in float32 while far from the maximum, the
 and float64 only if float32 stalls. The curvature that it has learned carries over.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,8 +13,9 @@ import numpy as np
 from lensing_core.estimate.profile import Point, Profile
 from lensing_core.estimate.result import Iteration, Maximum, finish, gradient_power
 from lensing_core.estimate.search import Search, State
+from lensing_core.estimate.wiener import ROUNDING
 from lensing_core.lensing.deflection import Deflection
-from lensing_core.lensing.flow import Flow
+from lensing_core.lensing.remap import Lensing, Remap, lensing, remap
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import dot
@@ -25,10 +25,9 @@ ROUGH, SINGLE, DOUBLE = range(3)
 MEMORY = 20
 CG_SHARE = 0.25  # of the outer step's expected gain
 ROUGH_GAIN = 1e-5  # per degree of freedom; below it, the rough flow's error would lead
-ROUNDING = {ROUGH: 5e-7, SINGLE: 5e-7, DOUBLE: 1e-12}  # of χ², relative
 BACKTRACKS = 6
 LONG_WINDOW = 6
-REFINEMENT = 1.35
+REMAP_STEPS = 10  # from this many rough steps on, interpolation leads the way
 FIRST_SCALE = 0.25
 REACH_ARCMIN = 3.0  # the most that one step may add to the largest deflection, beside 20%
 
@@ -49,7 +48,7 @@ class Lbfgs:
         self.bands = Bands.covering(self.grid)
         self.cg_steps, self.lowered_steps = 0, False
         self.doubted = 0  # the iteration at which convergence last failed its confirmation
-        self.cg_share = 0.0  # the least share of the RK4 steps that CG uses
+        self.refinement = 0  # of the flow that CG uses
         self._enter(DOUBLE if search.precision == "float64" else state.stage)
         self.point = self._evaluate(state.x, state.u, self._flow(state.x), 1e-3 * profile.model.dof)
 
@@ -99,30 +98,26 @@ class Lbfgs:
     def _enter(self, stage: int) -> None:
         self.stage = stage
         dtype = np.dtype(np.float64 if stage == DOUBLE else np.float32)
+        self.rounding = ROUNDING[dtype.name]
         self.likelihood = Likelihood(self.profile.model, self.data, dtype, self.profile.threads)
 
-    def _steps(self, deflection: Deflection) -> int:
-        if self.stage == ROUGH:
-            return deflection.rough_steps()
-        return self.search.steps or deflection.accurate_steps()
+    def _steps(self, deflection: Deflection) -> float:
+        if self.stage > ROUGH:
+            return self.search.steps or deflection.accurate_steps()
+        return Remap.steps if deflection.rough_steps() >= REMAP_STEPS else deflection.rough_steps()
 
-    def _flow(self, x: Array) -> Flow:
+    def _flow(self, x: Array) -> Lensing:
         deflection = self.profile.deflection(x, self.likelihood.dtype)
-        return Flow(deflection, self._steps(deflection))
+        return lensing(deflection, self._steps(deflection))
 
     def _evaluate(
-        self, x: Array, u: Array, flow: Flow, expected: float, patience: int = 1
+        self, x: Array, u: Array, flow: Lensing, expected: float, patience: int = 1
     ) -> Point:
         tolerance = CG_SHARE * max(expected, self.search.tolerance / 10)
-        while True:
-            rough = flow.rough(max(2, math.ceil(self.cg_share * flow.steps)))
-            point = self.profile.evaluate(self.likelihood, x, flow, u, tolerance, patience, rough)
-            self.cg_steps += point.cg_steps
-            allowed = point.cg_gain / 2 + tolerance + ROUNDING[self.stage] * point.chi2
-            if point.shortfall < allowed or rough.steps == flow.steps:
-                break
-            # A long solve has fitted the errors of the rough flow: use a finer one from here on.
-            self.cg_share = REFINEMENT * rough.steps / flow.steps
+        point = self.profile.evaluate(
+            self.likelihood, x, flow, u, tolerance, patience, self.refinement
+        )
+        self.cg_steps, self.refinement = self.cg_steps + point.cg_steps, point.refinement
         if self.tilt is None:
             return point
         tilted = point.chi2 + 2 * dot(self.grid, self.tilt, x)
@@ -132,7 +127,7 @@ class Lbfgs:
         self._enter(stage)
         self._reevaluate(self._flow(self.point.x), expected)
 
-    def _reevaluate(self, flow: Flow, expected: float, patience: int = 1) -> None:
+    def _reevaluate(self, flow: Lensing, expected: float, patience: int = 1) -> None:
         old, u = self.point, self.point.u
         if flow.steps != old.flow.steps:
             u = self.profile.wiener.carry(u, old.flow, flow)
@@ -205,36 +200,28 @@ class Lbfgs:
             return False
         length, deflection = self._admissible(direction, 1.0)
         if self._steps(deflection) > self.point.flow.steps:
-            finer = Flow(self.point.flow.deflection, self._steps(deflection))
+            finer = lensing(self.point.flow.deflection, self._steps(deflection))
             self._reevaluate(finer, expected)
         old = self.point
         for _ in range(BACKTRACKS):
-            move, flow = length * direction, Flow(deflection, old.flow.steps)
-            start = self._carry(old, flow)
+            move, flow = length * direction, lensing(deflection, old.flow.steps)
+            start = self.profile.wiener.carry(old.u, remap(old.flow), remap(flow))
             new = self._evaluate(old.x + move, start, flow, length * expected)
-            if new.chi2 < old.chi2 * (1 + np.sign(old.chi2) * ROUNDING[self.stage]):
+            if new.chi2 < old.chi2 * (1 + np.sign(old.chi2) * self.rounding):
                 self._accept(new, move)
                 return True
             excess = new.chi2 - old.chi2 + 2 * length * expected
             shrink = length * expected / excess if excess > 0 else 0.1
             length, deflection = self._admissible(direction, length * max(shrink, 0.1))
-            if length * expected < ROUNDING[self.stage] * abs(old.chi2) / 10:
+            if length * expected < self.rounding * abs(old.chi2) / 10:
                 break
         return False
-
-    def _carry(self, old: Point, flow: Flow) -> Array:
-        """T is measured so well that a rough carry leaves errors which CG is slow to mend."""
-        flows = [old.flow, flow]
-        if "T" not in self.profile.model.fields:
-            steps = max(f.rough().steps for f in flows)
-            flows = [f.rough(steps) for f in flows]
-        return self.profile.wiener.carry(old.u, *flows)
 
     def _accept(self, new: Point, move: Array) -> None:
         old, self.point = self.point, new
         # From the gradients too: in float32, a difference of two large χ² is mostly rounding.
         slope_gain = -dot(self.grid, move, old.gradient + new.gradient)
-        self.gains.append(max(slope_gain, old.chi2 - new.chi2 - ROUNDING[self.stage] * new.chi2, 0))
+        self.gains.append(max(slope_gain, old.chi2 - new.chi2 - self.rounding * new.chi2, 0))
         change = (new.gradient - old.gradient).astype(np.complex64)
         if dot(self.grid, move, change) > 0:
             self.moves.append(move)

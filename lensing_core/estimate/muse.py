@@ -54,9 +54,7 @@ class NoDelensing:
     def score(self, data: Array) -> float:
         wiener, flow = self._wiener, no_lensing(self._model.grid, np.dtype(float))
         likelihood = Likelihood(self._model, data, flow.dtype, self._threads)
-        solution = wiener.solve(likelihood, flow, 1e-3)
-        _, pull = likelihood.evaluate(wiener.colouring.apply(solution.x))
-        return r_score(self._model, wiener.refined_pull(pull, solution.residual, flow))
+        return r_score(self._model, wiener.solve(likelihood, flow, 1e-3).gradients()[0])
 
 
 @dataclass(frozen=True, eq=False)

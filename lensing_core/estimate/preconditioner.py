@@ -3,7 +3,7 @@
 import numpy as np
 
 from lensing_core.estimate.cg import Operator
-from lensing_core.estimate.frames import Frames
+from lensing_core.estimate.frames import STYLES, Frames
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
@@ -45,7 +45,7 @@ def delensed(grid: Grid, coverage: Array, shift: Array) -> Array:
 
 
 class FieldPreconditioner:
-    """The Fourier-diagonal inverse, plus `Frames` for T and for E where there is a mask."""
+    """The Fourier-diagonal inverse, plus `Frames` for each field where there is a mask."""
 
     def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
         self.grid, self._coverage = model.grid, model.noise.coverage
@@ -60,13 +60,14 @@ class FieldPreconditioner:
         self.data_error = blocks.product(rotation, weighted_root, inverse).astype(np.float32)
         self._frames: list[Frames] = []
         if self._coverage is not None:
-            spins = {"T": [0], "QU": [2], "TQU": [0, 2]}[model.fields]
             self._frames = [
-                Frames(self.grid, covariance[i, i], precision[i], self._coverage, spin)
-                for i, spin in enumerate(spins)
+                Frames(self.grid, covariance[i, i], precision[i], self._coverage, STYLES[name])
+                for i, name in enumerate(model.fields.replace("QU", "EB"))
             ]
-            self._whiten = blocks.inverse(root)[: len(spins)].astype(np.float32)
-            self._whiten_transposed = blocks.transpose(self._whiten)
+            self._whiten = blocks.inverse(root).astype(np.float32)
+        # Per-pixel noise is blind to an offset.
+        self._sees_offset = "T" in model.fields and model.noise.mask is not None
+        self._offset: Array | None = None
         self._shift: Array | None = None
         self._weights: list[list[Array]] = []
 
@@ -76,11 +77,22 @@ class FieldPreconditioner:
         shift = deflection.derivatives[:2]
         if self._shift is None or np.abs(shift - self._shift).max() > REBUILD_PIXELS:
             coverage = to_modes(self.grid, delensed(self.grid, self._coverage, shift))
-            self._shift, self._weights = (
-                shift,
-                [frames.weights(coverage) for frames in self._frames],
-            )
+            self._shift = shift.copy()
+            self._weights = [frames.weights(coverage) for frames in self._frames]
+            if self._sees_offset:
+                self._offset = self._mean_pattern()
         return self._apply
+
+    def _mean_pattern(self) -> Array | None:
+        """The most probable sum of T's blobs that has a unit mean.
+
+        T has no mean. To drop that of the blobs would shift the whole map, which the data see:
+        one eigenvalue in the tens of thousands. Subtracting this pattern keeps it in the mask.
+        """
+        mean = np.zeros(self.grid.ell.shape, np.complex64)
+        mean[0, 0] = 1
+        pattern = self._frames[0].apply(self._weights[0], mean)
+        return pattern / pattern[0, 0].real if pattern[0, 0].real > 0 else None
 
     def _apply(self, residual: Array) -> Array:
         fields = mix(self._whiten, residual)
@@ -91,6 +103,8 @@ class FieldPreconditioner:
 
         n = min(self._threads, len(fields))
         in_parallel(spread, [(range(i, len(fields), n),) for i in range(n)])
+        if self._offset is not None:
+            fields[0] -= fields[0, 0, 0].real * self._offset
         out = mix(self.diagonal, residual)
-        out += mix(self._whiten_transposed, fields)
+        out += mix(self._whiten, fields)
         return out

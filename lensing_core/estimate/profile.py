@@ -8,18 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
-from lensing_core.estimate.frames import Frames
+from lensing_core.estimate.frames import STYLES, Frames
 from lensing_core.estimate.response import fisher_information
 from lensing_core.estimate.wiener import WienerFilter
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import Flow
+from lensing_core.lensing.remap import Lensing
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import complex_type, dot, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
 
-FRAME_SHARE = 0.6
 SHIFT_STIFFNESS = 0.003
 
 
@@ -29,14 +29,14 @@ class Point:
 
     x: Array
     u: Array
-    flow: Flow
+    flow: Lensing
     chi2: float
     gradient: Array
     weighted_field: Array
     cg_steps: int
     cg_gain: float
     solved: bool
-    shortfall: float  # the part of `cg_gain` that the true flow did not confirm
+    refinement: int
 
 
 def r_score(model: Model, weighted_field: Array) -> float:
@@ -64,24 +64,16 @@ class Profile:
         return Deflection(self.grid, (self.phi_root * x).astype(complex_type(dtype)), self.threads)
 
     def evaluate(
-        self, likelihood: Likelihood, x: Array, flow: Flow, start: Array, tolerance: float,
-        patience: int = 1, rough: Flow | None = None,
+        self, likelihood: Likelihood, x: Array, flow: Lensing, start: Array, tolerance: float,
+        patience: int = 1, refinement: int = 0,
     ) -> Point:  # fmt: skip
         """Filter from `start`, then differentiate. There, f's own change is of no effect."""
-        wiener, rough = self.wiener, rough or flow.rough()
         start = start.astype(complex_type(flow.dtype), copy=False)
-        solution = wiener.improve(likelihood, flow, start, tolerance, rough, patience)
-        lensed, pull_back = flow.linearize(wiener.colouring.apply(solution.x))
-        data_term, pull = likelihood.evaluate(lensed)
-        weighted_field, phi_pull = pull_back(wiener.refined_pull(pull, solution.residual, rough))
-        filtered = data_term + dot(self.grid, solution.x, solution.x)
-        chi2, shortfall = (
-            filtered + dot(self.grid, x, x),
-            filtered - solution.chi2_before + solution.gain,
-        )
+        found = self.wiener.improve(likelihood, flow, start, tolerance, patience, refinement)
+        weighted_field, phi_pull = found.gradients()
         return Point(
-            x, solution.x, flow, chi2, x - self.phi_root * phi_pull, weighted_field,
-            solution.steps, solution.gain, solution.converged, shortfall,
+            x, found.x, flow, found.chi2 + dot(self.grid, x, x), x - self.phi_root * phi_pull,
+            weighted_field, found.steps, found.gain, found.converged, found.refinement,
         )  # fmt: skip
 
     def settle(self, likelihood: Likelihood, x: Array, tolerance: float = 0.05) -> Point:
@@ -109,7 +101,9 @@ class Profile:
         coverage = self.model.noise.coverage
         if coverage is None:
             return None
-        frames = Frames(self.grid, self.model.phi_variance, self.information, coverage)
+        frames = Frames(
+            self.grid, self.model.phi_variance, self.information, coverage, STYLES["phi"]
+        )
         return frames, frames.weights(to_modes(self.grid, coverage))
 
     def inverse_hessian(self, gradient: Array) -> Array:
@@ -118,5 +112,5 @@ class Profile:
         if self._frames:
             frames, weights = self._frames
             whiten = divide(1.0, self.phi_root)
-            out += FRAME_SHARE * whiten * frames.apply(weights, whiten * gradient)
+            out += whiten * frames.apply(weights, whiten * gradient)
         return out

@@ -71,10 +71,10 @@ def finish(
     converged: bool, gap: float, elapsed: Callable[[], float],
 ) -> Maximum:  # fmt: skip
     """Make the maps and χ² of the last point anew, in float64."""
-    grid, double = profile.grid, np.dtype(float)
+    grid, double, steps = profile.grid, np.dtype(float), int(point.flow.steps)
     u = point.u.astype(complex)
     unlensed = profile.wiener.colouring.apply(u)
-    lensed = Flow(profile.deflection(point.x, double), point.flow.steps).apply(unlensed)
+    lensed = Flow(profile.deflection(point.x, double), steps).apply(unlensed)
     data_term, _ = Likelihood(profile.model, data, double, profile.threads).evaluate(lensed)
     return Maximum(
         phi=profile.phi(point.x),
@@ -87,7 +87,7 @@ def finish(
         converged=bool(converged),
         chi2_gap=float(gap),
         r_score=r_score(profile.model, point.weighted_field),
-        steps=point.flow.steps,
+        steps=steps,
         history=columns(history) | {"ell": Bands.covering(grid).ell},
         seconds=elapsed(),
     )

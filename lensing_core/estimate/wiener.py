@@ -3,16 +3,18 @@
 The unknown is u = C^(−1/2) f, in T, E, B modes. A mode of zero variance then needs no special care.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.estimate.cg import Solution, conjugate_gradient
+from lensing_core.estimate.cg import conjugate_gradient
 from lensing_core.estimate.preconditioner import FieldPreconditioner
 from lensing_core.lensing.deflection import Deflection
-from lensing_core.lensing.flow import Flow, checked_flow
+from lensing_core.lensing.flow import checked_flow
+from lensing_core.lensing.remap import Lensing
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
@@ -20,6 +22,7 @@ from lensing_core.sky.fourier import complex_type, dot, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array
 
 LENSING_NOISE_UK_ARCMIN = 5.0  # the lensing B modes look like white noise of this level
+ROUNDING = {"float32": 5e-7, "float64": 1e-12}  # of χ², relative
 
 
 class Colouring:
@@ -52,11 +55,37 @@ class Colouring:
     def adjoint(self, maps: Array) -> Array:
         return self._to_white("adjoint", maps)
 
+    def lensed(self, flow: Lensing, white: Array) -> Array:
+        """L S u."""
+        return flow.of_modes(mix(self._as("forward", flow.dtype), white))
+
+    def lensed_adjoint(self, flow: Lensing, maps: Array) -> Array:
+        return mix(self._as("adjoint", flow.dtype), flow.adjoint_modes(maps))
+
     def inverse(self, maps: Array) -> Array:
         return self._to_white("inverse", maps)
 
     def inverse_adjoint(self, white: Array) -> Array:
         return self._to_maps("inverse adjoint", white)
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """A solution `x`, its `lensed` maps, and its χ² but for φ's prior.
+
+    `gain` is what CG's `steps` gained, with a flow of this `refinement`. `gradients()` returns
+    C⁻¹ f and the modes of −½ ∂χ²/∂φ.
+    """
+
+    x: Array
+    lensed: Array
+    chi2_data: float
+    chi2: float
+    gain: float
+    steps: int
+    converged: bool
+    refinement: int
+    gradients: Callable[[], tuple[Array, Array]]
 
 
 class WienerFilter:
@@ -78,41 +107,61 @@ class WienerFilter:
         return np.zeros(self.covariance.shape[1:], complex_type(dtype))
 
     def improve(
-        self, likelihood: Likelihood, flow: Flow, start: Array, tolerance: float,
-        rough: Flow | None = None, patience: int = 1,
-    ) -> Solution:  # fmt: skip
+        self, likelihood: Likelihood, flow: Lensing, start: Array, tolerance: float,
+        patience: int = 1, refinement: int = 0,
+    ) -> Filtered:  # fmt: skip
         """Lower χ² from `start` until less than `tolerance` is left.
 
-        The residual comes from `flow`. The correction may use a `rough` one with fewer steps:
-        its error is then small times small.
+        The residual comes from `flow`, and the correction from a rough one: its error is small
+        times small. Should `flow` not confirm the gain, the solve is redone with a finer one.
         """
-        colouring, inner = self.colouring, rough or flow
-        data_term, pull = likelihood.evaluate(flow.apply(colouring.apply(start)))
-        right = colouring.adjoint(flow.adjoint(pull)) - start
+        grid, colouring = self.grid, self.colouring
+        data_term, pull = likelihood.evaluate(colouring.lensed(flow, start))
+        before = data_term + dot(grid, start, start)
+        right = colouring.lensed_adjoint(flow, pull) - start
+        preconditioner, steps = self.preconditioner.at(flow.deflection), 0
+
+        def response(u: Array) -> Array:
+            return likelihood.precision(colouring.lensed(rough, u))
 
         def precision(u: Array) -> Array:
-            lensed = inner.apply(colouring.apply(u))
-            return u + colouring.adjoint(inner.adjoint(likelihood.precision(lensed)))
+            return u + colouring.lensed_adjoint(rough, response(u))
 
-        preconditioner = self.preconditioner.at(flow.deflection)
-        step = conjugate_gradient(
-            self.grid, precision, right, preconditioner, tolerance, patience * self.patience
+        while True:
+            rough = flow.rough(refinement)
+            step = conjugate_gradient(
+                grid, precision, right, preconditioner, tolerance, patience * self.patience
+            )
+            u, steps = start + step.x, steps + step.steps
+            lensed, pull_back = flow.linearize(colouring.apply(u))
+            data_term = likelihood.evaluate(lensed)[0]
+            chi2 = data_term + dot(grid, u, u)
+            slack = tolerance + ROUNDING[flow.dtype.name] * before
+            if before - chi2 > step.gain / 2 - slack or rough is flow:
+                break
+            refinement += 1
+
+        def gradients() -> tuple[Array, Array]:
+            # The pull as CG saw it. A fresh one would bring errors that nothing has filtered.
+            return pull_back(self._refined(pull - response(step.x), step.residual, rough))
+
+        return Filtered(
+            u, lensed, data_term, chi2, step.gain, steps, step.converged, refinement, gradients
         )
-        return replace(step, x=start + step.x, chi2_before=data_term + dot(self.grid, start, start))
 
     def solve(
-        self, likelihood: Likelihood, flow: Flow, tolerance: float, start: Array | None = None
-    ) -> Solution:
+        self, likelihood: Likelihood, flow: Lensing, tolerance: float, start: Array | None = None
+    ) -> Filtered:
         """Improve until a fresh residual confirms it: rounding makes CG's own residual drift."""
-        u, steps = self.zero(likelihood.dtype) if start is None else start, 0
+        u, steps, refinement = self.zero(likelihood.dtype) if start is None else start, 0, 0
         for _ in range(10):
-            solution = self.improve(likelihood, flow, u, tolerance, flow.rough(), patience=2)
-            u, steps = solution.x, steps + solution.steps
-            if settled := solution.converged and solution.gain < 1000 * tolerance:
+            found = self.improve(likelihood, flow, u, tolerance, 2, refinement)
+            u, steps, refinement = found.x, steps + found.steps, found.refinement
+            if settled := found.converged and found.gain < 1000 * tolerance:
                 break
-        return Solution(u, solution.residual, solution.gain, steps, settled)
+        return replace(found, steps=steps, converged=settled)
 
-    def refined_pull(self, pull: Array, residual: Array, flow: Flow) -> Array:
+    def _refined(self, pull: Array, residual: Array, flow: Lensing) -> Array:
         """R† N⁻¹ (d − R f̃) with most of the error of an unfinished solve taken out.
 
         Where the data are precise, that error is N⁻¹ δf and would swamp the φ gradient. There
@@ -128,7 +177,7 @@ class WienerFilter:
         extra = blocks.diagonal(floor * np.ones(self.grid.ell.shape))
         return Colouring(self.model, self.covariance + extra, self.threads)
 
-    def carry(self, u: Array, old: Flow, new: Flow) -> Array:
+    def carry(self, u: Array, old: Lensing, new: Lensing) -> Array:
         """A start at the new φ that keeps L D f (Millea, Anderes & Wandelt 2020).
 
         Only the change goes through the inverse, so the step error vanishes with the step in φ.

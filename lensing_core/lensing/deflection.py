@@ -31,8 +31,9 @@ def phi_derivatives(grid: Grid, phi_modes: Array, threads: int = 1) -> Array:
 
 
 def phi_derivatives_adjoint(grid: Grid, maps: Array, threads: int = 1) -> Array:
+    """The transpose of `phi_derivatives`, or of its first two maps."""
     modes = to_modes(grid, maps, threads)
-    modes *= _symbols(grid, modes.dtype)
+    modes *= _symbols(grid, modes.dtype)[: len(modes)]
     return modes[2:].sum(axis=0) - modes[:2].sum(axis=0)
 
 

@@ -1,5 +1,6 @@
 """LenseFlow: lensing as the solution of ḟ = p_t · ∇f, with p_t = (1 + t ∇∇φ)⁻¹ ∇φ."""
 
+import math
 from collections.abc import Callable
 from typing import Literal
 
@@ -8,10 +9,12 @@ import numpy as np
 from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection, phi_derivatives_adjoint
 from lensing_core.lensing.engine import Engine, engine
-from lensing_core.sky.fourier import to_maps
+from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 
 PullBack = Callable[[Array], tuple[Array, Array]]
+ROUGH_PHASE = 2.0  # per step; nearer to the limit of stability, errors build up in a solver
+REFINEMENT = 1.35
 
 
 def as_components(grid: Grid, maps: Array) -> Array:
@@ -34,12 +37,18 @@ class Flow:
         self._times = np.linspace(0.0, 1.0, steps + 1)
         self._phi: Array | None = None
 
-    def rough(self, at_least: int = 2) -> "Flow":
-        """The same flow in the fewest stable steps."""
-        steps = min(self.steps, max(at_least, self.deflection.stable_steps()))
+    def with_steps(self, steps: int) -> "Flow":
+        """The same flow, in at most these steps."""
+        if steps >= self.steps:
+            return self
         other = Flow(self.deflection, steps, self.dtype)
         other._phi = self._phi
         return other
+
+    def rough(self, refinement: int = 0) -> "Flow":
+        """The same flow in few steps, and in more with each `refinement`."""
+        fewest = max(2, self.deflection.phase / ROUGH_PHASE)
+        return self.with_steps(math.ceil(fewest * REFINEMENT**refinement))
 
     def engine(self, maps: Array) -> Engine:
         return engine(self.grid.shape, len(maps), self.dtype, self.deflection.threads)
@@ -64,6 +73,12 @@ class Flow:
             return maps
         integrator, phi = self._prepare(maps)
         return integrator.transport(phi, maps, self.times(not inverse))
+
+    def of_modes(self, modes: Array) -> Array:
+        return self.apply(to_maps(self.grid, modes, self.deflection.threads))
+
+    def adjoint_modes(self, maps: Array) -> Array:
+        return to_modes(self.grid, self.adjoint(maps), self.deflection.threads)
 
     def linearize(self, maps: Array, inverse: bool = False) -> tuple[Array, PullBack]:
         """Return L f, and a function from g to the gradients of g · L f in f and in φ."""

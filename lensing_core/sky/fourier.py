@@ -36,7 +36,7 @@ class _Transform:
             np.multiply(self.map, self.scale, out=target)
 
 
-@per_thread(keep=6)
+@per_thread(keep=24)
 def _transforms(shape: tuple[int, int], dtype: np.dtype, threads: int) -> list[_Transform]:
     return [_Transform(shape, dtype) for _ in range(threads)]
 

@@ -4,6 +4,7 @@ Numba vectorizes simple loops by itself, but neither butterflies nor transposes.
 vectors to whatever registers the processor has.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,11 +21,19 @@ class Lanes:
     builder: Any
     value: Any
 
+    @classmethod
+    def filled(cls, builder: Any, scalar: Any, width: int) -> "Lanes":
+        empty = ir.Constant(ir.VectorType(scalar.type, 1), None)
+        single = cls(builder, builder.insert_element(empty, scalar, ir.IntType(32)(0)))
+        return single.picked(single, [0] * width)
+
+    def constant(self, values: Iterable[float]) -> "Lanes":
+        """A vector of the same type."""
+        return Lanes(self.builder, ir.Constant(self.value.type, list(map(float, values))))
+
     def _with(self, operation: Any, other: "Lanes | float") -> "Lanes":
-        if isinstance(other, Lanes):
-            return Lanes(self.builder, operation(self.value, other.value, flags=_FLAGS))
-        constant = ir.Constant(self.value.type, [other] * len(self))
-        return self._with(operation, Lanes(self.builder, constant))
+        other = other if isinstance(other, Lanes) else self.constant([other] * len(self))
+        return Lanes(self.builder, operation(self.value, other.value, flags=_FLAGS))
 
     def __len__(self) -> int:
         return self.value.type.count
@@ -45,6 +54,13 @@ class Lanes:
         """The given lanes of this vector followed by `other`."""
         mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
         return Lanes(self.builder, self.builder.shuffle_vector(self.value, other.value, mask))
+
+    def total(self) -> Any:
+        """The sum of the lanes, as a scalar."""
+        if not (half := len(self) // 2):
+            return self.builder.extract_element(self.value, ir.IntType(32)(0))
+        low, high = (self.picked(self, list(range(a, a + half))) for a in (0, half))
+        return (low + high).total()
 
 
 class Memory:

@@ -4,8 +4,9 @@ import pytest
 from benchmarks.textbook import textbook_lense
 from lensing_core import simulate, wiener_filter
 from lensing_core.estimate.profile import Profile
-from lensing_core.lensing.flow import Flow
+from lensing_core.lensing.flow import Flow, no_lensing
 from lensing_core.model.likelihood import Likelihood
+from lensing_core.sky.fourier import to_modes
 from tests.support import PAPER, DenseModel, dense, make_model, relative
 
 
@@ -31,14 +32,25 @@ def test_the_wiener_filter_equals_a_dense_solve(fields, r, noise):
     assert relative(found.ravel(), expected) < 1e-5
 
 
-def test_a_solve_that_fits_the_errors_of_its_rough_flow_is_caught():
+def test_a_solve_that_fits_the_errors_of_its_rough_flow_is_redone(monkeypatch):
     model = make_model((32, 32), "T", border=0.2)
     sky, profile, double = simulate(model), Profile(model), np.dtype(float)
     x, likelihood = profile.whitened(sky.phi), Likelihood(model, sky.data, double)
-    flow, zero = Flow(profile.deflection(x, double), 7), profile.wiener.zero(double)
-    exact, crude = (
-        profile.evaluate(likelihood, x, flow, zero, 0.1, rough=Flow(flow.deflection, steps))
-        for steps in (7, 1)
-    )
-    assert abs(exact.shortfall) < 0.01
-    assert crude.shortfall > 10 and crude.chi2 > exact.chi2 + 1
+    flow, wiener = Flow(profile.deflection(x, double), 7), profile.wiener
+    best = wiener.solve(likelihood, flow, 1e-3)
+    start = best.x + 0.3 * to_modes(model.grid, np.random.default_rng(1).normal(size=(1, 32, 32)))
+    assert wiener.improve(likelihood, flow, start, 0.01).refinement == 0
+    wrong = Flow(profile.deflection(-x, double), 7)
+    monkeypatch.setattr(flow, "rough", lambda refinement: flow if refinement else wrong)
+    redone = wiener.improve(likelihood, flow, start, 0.01)
+    assert redone.refinement == 1
+    assert redone.chi2 == pytest.approx(best.chi2, abs=0.1)
+
+
+def test_masked_temperature_takes_few_steps():
+    """With a Fourier-diagonal preconditioner it takes thousands."""
+    model = make_model((128, 128), "TQU", border=0.5, holes=6)
+    single = np.dtype(np.float32)
+    wiener, likelihood = Profile(model).wiener, Likelihood(model, simulate(model).data, single)
+    found = wiener.improve(likelihood, no_lensing(model.grid, single), wiener.zero(single), 0.1)
+    assert found.converged and found.steps < 110
