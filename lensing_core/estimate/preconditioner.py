@@ -1,17 +1,20 @@
 """An approximate posterior covariance of the whitened field u = C^(−1/2) f, at fixed φ."""
 
+from functools import partial
+
 import numpy as np
 
 from lensing_core.estimate.cg import Operator
-from lensing_core.estimate.frames import STYLES, Frames
-from lensing_core.lensing.deflection import Deflection
+from lensing_core.estimate.frames import INFORMATIVE, STYLES, Frames
+from lensing_core.lensing.remap import Lensing
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import mix, to_modes
+from lensing_core.sky.fourier import mix, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.threads import in_parallel, useful_threads
 
 DILATION = 0.05  # rms change of ℓ by lensing
+BEYOND_SHARE, BEYOND_REACH = 0.5, 1.2  # of the prior variance; of the highest ℓ that is kept
 REBUILD_PIXELS = 0.25  # how far the mask may move before the weights follow it
 
 
@@ -44,8 +47,23 @@ def delensed(grid: Grid, coverage: Array, shift: Array) -> Array:
     return out.reshape(grid.shape)
 
 
+def beyond_the_cut(model: Model, covariance: Array) -> Array | None:
+    """The variance of lensed T just above the cut in ℓ, if T is well measured just below it."""
+    ell, precision = model.grid.ell, model.data_precision[0]
+    cut = ell[precision > 0].max()
+    above = (ell > cut) & (ell < BEYOND_REACH * cut)
+    last = (covariance[0, 0] * precision)[ell == cut].max()
+    if "T" not in model.fields or not above.any() or last < INFORMATIVE:
+        return None
+    return (BEYOND_SHARE * covariance[:1, 0] * above).astype(np.float32)
+
+
 class FieldPreconditioner:
-    """The Fourier-diagonal inverse, plus `Frames` for each field where there is a mask."""
+    """The Fourier-diagonal inverse, plus the variance that the data miss and it does not know of.
+
+    Under a mask, that is `Frames` for each field. Otherwise it is the T that lensing takes past
+    the cut in ℓ; a mask would bring some of that back into the data.
+    """
 
     def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
         self.grid, self._coverage = model.grid, model.noise.coverage
@@ -64,24 +82,36 @@ class FieldPreconditioner:
                 Frames(self.grid, covariance[i, i], precision[i], self._coverage, STYLES[name])
                 for i, name in enumerate(model.fields.replace("QU", "EB"))
             ]
-            self._whiten = blocks.inverse(root).astype(np.float32)
+        self._beyond = None if self._frames else beyond_the_cut(model, covariance)
+        if self._frames or self._beyond is not None:
+            self._whiten = blocks.inverse(root)[: len(self._frames) or 1].astype(np.float32)
+            self._whiten_transposed = blocks.transpose(self._whiten)
         # Per-pixel noise is blind to an offset.
         self._sees_offset = "T" in model.fields and model.noise.mask is not None
         self._offset: Array | None = None
         self._shift: Array | None = None
         self._weights: list[list[Array]] = []
 
-    def at(self, deflection: Deflection) -> Operator:
-        if self._coverage is None:
-            return lambda residual: mix(self.diagonal, residual)
-        shift = deflection.derivatives[:2]
+    def at(self, flow: Lensing) -> Operator:
+        if self._coverage is not None:
+            self._follow(self._coverage, flow.deflection.derivatives[:2])
+            return partial(self._apply, self._in_the_mask)
+        if self._beyond is not None:
+            return partial(self._apply, partial(self._past_the_cut, flow))
+        return partial(mix, self.diagonal)
+
+    def _apply(self, missed: Operator, residual: Array) -> Array:
+        out = mix(self.diagonal, residual)
+        out += mix(self._whiten_transposed, missed(mix(self._whiten, residual)))
+        return out
+
+    def _follow(self, coverage: Array, shift: Array) -> None:
         if self._shift is None or np.abs(shift - self._shift).max() > REBUILD_PIXELS:
-            coverage = to_modes(self.grid, delensed(self.grid, self._coverage, shift))
+            modes = to_modes(self.grid, delensed(self.grid, coverage, shift))
             self._shift = shift.copy()
-            self._weights = [frames.weights(coverage) for frames in self._frames]
+            self._weights = [frames.weights(modes) for frames in self._frames]
             if self._sees_offset:
                 self._offset = self._mean_pattern()
-        return self._apply
 
     def _mean_pattern(self) -> Array | None:
         """The most probable sum of T's blobs that has a unit mean.
@@ -94,9 +124,13 @@ class FieldPreconditioner:
         pattern = self._frames[0].apply(self._weights[0], mean)
         return pattern / pattern[0, 0].real if pattern[0, 0].real > 0 else None
 
-    def _apply(self, residual: Array) -> Array:
-        fields = mix(self._whiten, residual)
+    def _past_the_cut(self, flow: Lensing, temperature: Array) -> Array:
+        """Which modes those are differs from place to place, so they are picked after lensing."""
+        grid = self.grid
+        lensed = to_modes(grid, flow.adjoint(to_maps(grid, temperature), inverse=True))
+        return to_modes(grid, flow.apply(to_maps(grid, self._beyond * lensed), inverse=True))
 
+    def _in_the_mask(self, fields: Array) -> Array:
         def spread(chosen: range) -> None:
             for i in chosen:
                 fields[i] = self._frames[i].apply(self._weights[i], fields[i])
@@ -105,6 +139,4 @@ class FieldPreconditioner:
         in_parallel(spread, [(range(i, len(fields), n),) for i in range(n)])
         if self._offset is not None:
             fields[0] -= fields[0, 0, 0].real * self._offset
-        out = mix(self.diagonal, residual)
-        out += mix(self._whiten, fields)
-        return out
+        return fields

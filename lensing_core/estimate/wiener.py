@@ -119,7 +119,7 @@ class WienerFilter:
         data_term, pull = likelihood.evaluate(colouring.lensed(flow, start))
         before = data_term + dot(grid, start, start)
         right = colouring.lensed_adjoint(flow, pull) - start
-        preconditioner, steps = self.preconditioner.at(flow.deflection), 0
+        steps = 0
 
         def response(u: Array) -> Array:
             return likelihood.precision(colouring.lensed(rough, u))
@@ -129,6 +129,7 @@ class WienerFilter:
 
         while True:
             rough = flow.rough(refinement)
+            preconditioner = self.preconditioner.at(rough)
             step = conjugate_gradient(
                 grid, precision, right, preconditioner, tolerance, patience * self.patience
             )
