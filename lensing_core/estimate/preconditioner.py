@@ -98,11 +98,12 @@ class FieldPreconditioner:
             return partial(self._apply, self._in_the_mask)
         if self._beyond is not None:
             return partial(self._apply, partial(self._past_the_cut, flow))
-        return partial(mix, self.diagonal)
+        return partial(mix, self.diagonal, threads=self._threads)
 
     def _apply(self, missed: Operator, residual: Array) -> Array:
-        out = mix(self.diagonal, residual)
-        out += mix(self._whiten_transposed, missed(mix(self._whiten, residual)))
+        out = mix(self.diagonal, residual, self._threads)
+        fields = missed(mix(self._whiten, residual, self._threads))
+        out += mix(self._whiten_transposed, fields, self._threads)
         return out
 
     def _follow(self, coverage: Array, shift: Array) -> None:
@@ -126,9 +127,9 @@ class FieldPreconditioner:
 
     def _past_the_cut(self, flow: Lensing, temperature: Array) -> Array:
         """Which modes those are differs from place to place, so they are picked after lensing."""
-        grid = self.grid
-        lensed = to_modes(grid, flow.adjoint(to_maps(grid, temperature), inverse=True))
-        return to_modes(grid, flow.apply(to_maps(grid, self._beyond * lensed), inverse=True))
+        modes, maps = (partial(f, self.grid, threads=self._threads) for f in (to_modes, to_maps))
+        lensed = modes(flow.adjoint(maps(temperature), inverse=True))
+        return modes(flow.apply(maps(self._beyond * lensed), inverse=True))
 
     def _in_the_mask(self, fields: Array) -> Array:
         def spread(chosen: range) -> None:

@@ -42,12 +42,14 @@ class Colouring:
             self._cast[kind, dtype] = np.ascontiguousarray(matrix, dtype)
         return self._cast[kind, dtype]
 
+    def _mix(self, kind: str, modes: Array) -> Array:
+        return mix(self._as(kind, modes.real.dtype), modes, self._threads)
+
     def _to_maps(self, kind: str, white: Array) -> Array:
-        modes = mix(self._as(kind, white.real.dtype), white)
-        return to_maps(self._model.grid, modes, self._threads)
+        return to_maps(self._model.grid, self._mix(kind, white), self._threads)
 
     def _to_white(self, kind: str, maps: Array) -> Array:
-        return mix(self._as(kind, maps.dtype), to_modes(self._model.grid, maps, self._threads))
+        return self._mix(kind, to_modes(self._model.grid, maps, self._threads))
 
     def apply(self, white: Array) -> Array:
         return self._to_maps("forward", white)
@@ -57,10 +59,10 @@ class Colouring:
 
     def lensed(self, flow: Lensing, white: Array) -> Array:
         """L S u."""
-        return flow.of_modes(mix(self._as("forward", flow.dtype), white))
+        return flow.of_modes(self._mix("forward", white))
 
     def lensed_adjoint(self, flow: Lensing, maps: Array) -> Array:
-        return mix(self._as("adjoint", flow.dtype), flow.adjoint_modes(maps))
+        return self._mix("adjoint", flow.adjoint_modes(maps))
 
     def inverse(self, maps: Array) -> Array:
         return self._to_white("inverse", maps)
@@ -168,8 +170,8 @@ class WienerFilter:
         Where the data are precise, that error is N⁻¹ δf and would swamp the φ gradient. There
         the prior's side of the same equation, L^−† C⁻¹ f, is used instead.
         """
-        error = to_maps(self.grid, mix(self.preconditioner.data_error, residual), self.threads)
-        return pull - flow.adjoint(error, inverse=True)
+        error = mix(self.preconditioner.data_error, residual, self.threads)
+        return pull - flow.adjoint(to_maps(self.grid, error, self.threads), inverse=True)
 
     @cached_property
     def _mixing(self) -> Colouring:

@@ -36,12 +36,13 @@ class Engine:
 
     def cut(self, maps: Array, out: Array | None = None) -> Array:
         out = self.zeros(len(maps)) if out is None else out
-        strips.exchange(out, np.require(maps, self.dtype, ["C", "A", "W", "E"]), True)
+        maps = np.require(maps, self.dtype, ["C", "A", "W", "E"])
+        strips.exchange.by_rows(len(self._scratch), self.shape[0], out, maps, True)
         return out
 
     def joined(self, stored: Array) -> Array:
         maps = np.empty((len(stored), *self.shape), self.dtype)
-        strips.exchange(stored, maps, False)
+        strips.exchange.by_rows(len(self._scratch), self.shape[0], stored, maps, False)
         return maps
 
     def _run(self, kernel: Kernel, *arguments: Any) -> None:

@@ -54,12 +54,12 @@ def _copy_line(context: Any, source: Any, start: Any, target: Any, at: Any) -> A
 
 
 @Kernel
-def exchange(strips: Array, maps: Array, to_strips: bool) -> None:
-    """Copy maps `[component, y, x]` into strips, or back."""
+def exchange(strips: Array, maps: Array, to_strips: bool, first: int, last: int) -> None:
+    """Copy these rows of maps `[component, y, x]` into strips, or back."""
     width = LINE_BYTES // strips.itemsize
     whole, rest = divmod(maps.shape[2], width)
     for c in range(maps.shape[0]):
-        for y in range(maps.shape[1]):
+        for y in range(first, last):
             row = maps[c, y]
             for s in range(whole):
                 if to_strips:

@@ -13,6 +13,8 @@ from typing import Any
 import numba
 from llvmlite import binding
 
+from lensing_core.sky.threads import in_parallel, shares
+
 # Kernels allocate nothing, so they can do without reference counts, which slow array views.
 OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy", "_nrt": False}
 helper = numba.njit(**OPTIONS)
@@ -71,6 +73,11 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.variant(*arguments)(*arguments)
+
+    def by_rows(self, threads: int, rows: int, *arguments: Any) -> None:
+        """Call it on each thread, with the start and the end of a share of `rows` added."""
+        calls = [(*arguments, share.start, share.stop) for share in shares(rows, threads)]
+        in_parallel(self.variant(*calls[0]), calls)
 
     def variant(self, *arguments: Any) -> Callable[..., Any]:
         """The machine code for these arguments."""

@@ -7,45 +7,62 @@ import pyfftw
 
 from lensing_core.sky.compiled import Kernel
 from lensing_core.sky.grid import Array, Grid
-from lensing_core.sky.threads import in_parallel, per_thread, useful_threads
+from lensing_core.sky.threads import in_parallel, per_thread, shares, useful_threads
 from lensing_core.sky.wisdom import planning
 
 
 class _Transform:
-    """Plans and buffers for one map at a time."""
+    """Plans and buffers for one map at a time. Threads share out its rows, and then its columns."""
 
-    def __init__(self, shape: tuple[int, int], dtype: np.dtype) -> None:
-        self.map = pyfftw.empty_aligned(shape, dtype)
-        self.modes = pyfftw.empty_aligned((shape[0], shape[1] // 2 + 1), complex_type(dtype))
-        self.scale = float(self.map.size**-0.5)
-        options = {"axes": (0, 1), "flags": ("FFTW_MEASURE",), "planning_timelimit": 5}
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype, threads: int) -> None:
+        self._map = pyfftw.empty_aligned(shape, dtype)
+        self._modes = pyfftw.empty_aligned((shape[0], shape[1] // 2 + 1), complex_type(dtype))
+        self._scale = float(self._map.size**-0.5)
+        rows, columns = (shares(n, threads) for n in self._modes.shape)
         with planning():
-            self._forward = pyfftw.FFTW(self.map, self.modes, **options)
-            self._backward = pyfftw.FFTW(self.modes, self.map, direction="FFTW_BACKWARD", **options)
+            self._rows = [(r, *_plans(self._map[r], self._modes[r], 1)) for r in rows]
+            self._columns = [(c, *_plans(self._modes[:, c], self._modes[:, c], 0)) for c in columns]
 
-    def forward(self, maps: Array, out: Array) -> None:
-        for source, target in zip(maps, out, strict=True):
-            np.multiply(source, self.scale, out=self.map)
-            self._forward.execute()
-            target[...] = self.modes
+    def forward(self, source: Array, target: Array) -> None:
+        def first(rows: slice, plan: pyfftw.FFTW, _: pyfftw.FFTW) -> None:
+            np.multiply(source[rows], self._scale, out=self._map[rows])
+            plan.execute()
 
-    def backward(self, modes: Array, out: Array) -> None:
-        for source, target in zip(modes, out, strict=True):
-            self.modes[...] = source
-            self._backward.execute()
-            np.multiply(self.map, self.scale, out=target)
+        def second(columns: slice, plan: pyfftw.FFTW, _: pyfftw.FFTW) -> None:
+            plan.execute()
+            target[:, columns] = self._modes[:, columns]
+
+        in_parallel(first, self._rows)
+        in_parallel(second, self._columns)
+
+    def backward(self, source: Array, target: Array) -> None:
+        def first(columns: slice, _: pyfftw.FFTW, plan: pyfftw.FFTW) -> None:
+            self._modes[:, columns] = source[:, columns]
+            plan.execute()
+
+        def second(rows: slice, _: pyfftw.FFTW, plan: pyfftw.FFTW) -> None:
+            plan.execute()
+            np.multiply(self._map[rows], self._scale, out=target[rows])
+
+        in_parallel(first, self._columns)
+        in_parallel(second, self._rows)
+
+
+def _plans(values: Array, modes: Array, axis: int) -> tuple[pyfftw.FFTW, pyfftw.FFTW]:
+    options = {"axes": (axis,), "flags": ("FFTW_MEASURE",), "planning_timelimit": 3}
+    forward = pyfftw.FFTW(values, modes, **options)
+    return forward, pyfftw.FFTW(modes, values, direction="FFTW_BACKWARD", **options)
 
 
 @per_thread(keep=24)
-def _transforms(shape: tuple[int, int], dtype: np.dtype, threads: int) -> list[_Transform]:
-    return [_Transform(shape, dtype) for _ in range(threads)]
+def _transform(shape: tuple[int, int], dtype: np.dtype, threads: int) -> _Transform:
+    return _Transform(shape, dtype, threads)
 
 
 def _apply(direction: Any, grid: Grid, source: Array, out: Array, threads: int) -> Array:
-    sources, targets = (a.reshape(-1, *a.shape[-2:]) for a in (source, out))
-    team = _transforms(grid.shape, out.real.dtype, useful_threads(threads, grid.size))
-    n = min(len(team), len(sources))
-    in_parallel(direction, [(team[i], sources[i::n], targets[i::n]) for i in range(n)])
+    transform = _transform(grid.shape, out.real.dtype, useful_threads(threads, grid.size))
+    for pair in zip(*(a.reshape(-1, *a.shape[-2:]) for a in (source, out)), strict=True):
+        direction(transform, *pair)
     return out
 
 
@@ -94,8 +111,8 @@ def dot(grid: Grid, a: Array, b: Array) -> float:
 
 
 @Kernel
-def _mix(modes: Array, matrix: Array, out: Array) -> None:
-    for y in range(modes.shape[1]):
+def _mix(modes: Array, matrix: Array, out: Array, first: int, last: int) -> None:
+    for y in range(first, last):
         for i in range(out.shape[0]):
             for x in range(matrix.shape[3]):
                 out[i, y, 2 * x] = matrix[i, 0, y, x] * modes[0, y, 2 * x]
@@ -106,9 +123,10 @@ def _mix(modes: Array, matrix: Array, out: Array) -> None:
                     out[i, y, 2 * x + 1] += matrix[i, j, y, x] * modes[j, y, 2 * x + 1]
 
 
-def mix(matrix: Array, modes: Array) -> Array:
+def mix(matrix: Array, modes: Array, threads: int = 1) -> Array:
     """Apply a real matrix `[i, j, y, x]` to the components of each mode `[j, y, x]`."""
     real = modes.real.dtype
     out = np.empty((len(matrix), *modes.shape[1:]), modes.dtype)
-    _mix(np.ascontiguousarray(modes).view(real), np.ascontiguousarray(matrix, real), out.view(real))
+    arrays = np.ascontiguousarray(modes).view(real), np.ascontiguousarray(matrix, real)
+    _mix.by_rows(useful_threads(threads, 2 * out[0].size), out.shape[1], *arrays, out.view(real))
     return out

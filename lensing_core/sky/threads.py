@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from functools import lru_cache, wraps
+from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, ParamSpec, TypeVar
 
@@ -34,6 +35,12 @@ def useful_threads(threads: int, pixels: int) -> int:
     return max(1, min(threads, pixels // PIXELS_PER_THREAD))
 
 
+def shares(count: int, threads: int) -> list[slice]:
+    """Rows or columns, split about evenly at whole cache lines."""
+    edges = {min(count, 16 * round(count * i / threads / 16)) for i in range(threads)} | {count}
+    return [slice(*ends) for ends in pairwise(sorted(edges))]
+
+
 def _serve(inbox: SimpleQueue) -> None:
     while True:
         function, arguments, outbox = inbox.get()
@@ -52,7 +59,7 @@ def _worker(number: int) -> SimpleQueue:
 
 
 def in_parallel(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
-    """Make each call on a thread of its own. Lighter than futures: a lensing does this 56 times."""
+    """Make each call on a thread of its own. Lighter than futures, for calls of a millisecond."""
     if len(calls) == 1:
         function(*calls[0])
         return

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from lensing_core import Grid, InputError, convergence, to_teb
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import deprojected, from_teb
-from lensing_core.sky.fourier import dot, to_maps, to_modes
+from lensing_core.sky.fourier import dot, mix, to_maps, to_modes
 from tests.support import SHAPES
 
 
@@ -22,6 +22,17 @@ def test_transforms_are_unitary_and_match_numpy(shape, seed):
     assert np.allclose(to_maps(grid, modes), a, atol=1e-12)
     assert dot(grid, modes, to_modes(grid, b)) == pytest.approx(np.sum(a * b), abs=1e-10)
     assert np.allclose(from_teb(grid, to_teb(grid, a)), a, atol=1e-12)
+
+
+@pytest.mark.parametrize(("shape", "threads"), [((243, 275), 2), ((20, 5000), 3), ((4000, 25), 3)])
+def test_threads_share_out_transforms_and_mixing(shape, threads):
+    grid, rng = Grid(shape, 2.0), np.random.default_rng(0)
+    maps, matrix = rng.standard_normal((2, *shape)), rng.standard_normal((3, 2, *grid.ell.shape))
+    modes = to_modes(grid, maps, threads)
+    assert np.allclose(modes, np.fft.rfft2(maps, norm="ortho"), rtol=0, atol=1e-12)
+    assert np.allclose(to_maps(grid, modes, threads), maps, rtol=0, atol=1e-12)
+    mixed = np.einsum("ijyx,jyx->iyx", matrix, modes)
+    assert np.allclose(mix(matrix, modes, threads), mixed, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(("kx", "ky"), [(2, 0), (0, 3), (2, 1), (-1, 2)])
