@@ -1,7 +1,7 @@
 """L-BFGS on the profile posterior.
 
-It goes through stages: few RK4 steps in float32 while far from the maximum, then all the steps,
-and float64 only if float32 stalls. The curvature that it has learned carries over.
+It goes through stages: few RK4 steps, or interpolation, in float32 while far from the maximum, then
+all the steps, and float64 only if float32 stalls. The curvature that it has learned carries over.
 """
 
 from collections import deque
@@ -61,7 +61,9 @@ class Lbfgs:
             expected = -dot(self.grid, direction, self.point.gradient)
             gap = self._gap(expected)
             if self.stage == ROUGH and expected < self._rough_limit():
-                self._restart(SINGLE, expected)
+                self.stage: int = SINGLE
+                if (flow := self._flow(self.point.x)).steps != self.point.flow.steps:
+                    self._reevaluate(flow, expected)
             elif self.stage > ROUGH and gap < self.search.tolerance:
                 if converged := self._confirm():
                     break

@@ -20,7 +20,7 @@ from lensing_core.sky import blocks
 from lensing_core.sky.fourier import complex_type, dot, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
 
-SHIFT_STIFFNESS = 0.003
+SHIFT_STIFFNESS = 0.0003
 
 
 @dataclass(frozen=True, eq=False)
