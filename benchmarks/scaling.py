@@ -35,7 +35,7 @@ def peak_memory(paths: list[Path]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=80, help="of the ensemble that is timed")
+    parser.add_argument("--size", type=int, default=300, help="of the ensemble that is timed")
     size = parser.parse_args().size
     print("| Work | Measured | Ratio | Target | |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:

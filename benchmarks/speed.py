@@ -1,7 +1,7 @@
 """The speed targets, as ratios from one run: `python -m benchmarks.speed [--peer-python PATH]`.
 
-Run it on an idle machine. The masked 512² maximum takes most of the time; `--skip` leaves it
-out. `benchmarks.convergence` shows that the maxima timed here are converged.
+Run it on an idle machine. The 1024² and the masked 512² maxima take most of the time; `--skip`
+leaves them out. `benchmarks.convergence` shows that the maxima timed here are converged.
 """
 
 import argparse
@@ -96,22 +96,34 @@ def timed_maximum(
     return float(np.median(times)), float(np.median(units)), memory
 
 
-def maxima(skipped: list[str]) -> None:
-    def apart(name: str, threads: int = 1) -> tuple[float, float, float]:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            return pool.apply(timed_maximum, (CASES[name], threads))
+def apart(name: str, threads: int = 1) -> tuple[float, float, float]:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(timed_maximum, (CASES[name], threads))
 
+
+def against_textbook(name: str, time: float, unit: float) -> None:
+    measured = f"{time:.3g} / {unit:.3g} s"
+    row(f"Maximum, {name} / textbook lensing", measured, time / unit, TARGETS[name], True)
+
+
+def threads_and_size(with_large: bool) -> None:
+    """Medians of three rounds, in which the rivals take turns."""
+    rivals = [("512² TQU", 1), ("512² TQU", 2), ("1024² TQU", 1)][: 2 + with_large]
+    rounds = [[apart(*rival) for rival in rivals] for _ in range(3)]
+    (one, unit, _), (two, _, _), *rest = np.median(rounds, axis=0)
+    against_textbook("512² TQU", one, unit)
+    row("The same, one thread / two", f"{one:.3g} / {two:.3g} s", one / two, 1.6, False)
+    for large, _, memory in rest:
+        row("Maximum, 1024² TQU / 512² TQU", f"{large:.3g} / {one:.3g} s", large / one, 6, True)
+        row("Its peak memory in GiB", "", memory, 2.5, True)
+
+
+def maxima(skipped: list[str]) -> None:
     for name in (name for name in TARGETS if name not in skipped):
-        one, unit, _ = apart(name)
-        measured = f"{one:.3g} / {unit:.3g} s"
-        row(f"Maximum, {name} / textbook lensing", measured, one / unit, TARGETS[name], True)
         if name == "512² TQU":
-            two = apart(name, 2)[0]
-            row("The same, one thread / two", f"{one:.3g} / {two:.3g} s", one / two, 1.6, False)
-        if name == "512² TQU" and "1024² TQU" not in skipped:
-            large, _, memory = apart("1024² TQU")
-            row("Maximum, 1024² TQU / 512² TQU", f"{large:.3g} / {one:.3g} s", large / one, 6, True)
-            row("Its peak memory in GiB", "", memory, 2.5, True)
+            threads_and_size("1024² TQU" not in skipped)
+        else:
+            against_textbook(name, *apart(name)[:2])
 
 
 def against_peer(python: str) -> None:
