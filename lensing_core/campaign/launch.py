@@ -14,6 +14,7 @@ from lensing_core.campaign import layout
 from lensing_core.errors import InputError
 from lensing_core.files.fingerprints import digest
 from lensing_core.files.loading import bundled
+from lensing_core.sky.cache import cache_folder
 
 DEFAULT_JOBS = 100
 
@@ -55,8 +56,7 @@ def _plainly_named(folder: Path) -> Path:
     """Executors paste their folder into shell commands. An awkward name gets a stand-in."""
     if re.fullmatch(r"[\w/.+-]+", str(folder), re.ASCII):
         return folder
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    stand_in = cache / "lensing-core" / "runs" / digest(str(folder))
+    stand_in = cache_folder() / "runs" / digest(str(folder))
     try:
         stand_in.mkdir(parents=True, exist_ok=True)
         for name in (layout.STATE, layout.LOGS):

@@ -9,6 +9,7 @@ from lensing_core.campaign.plan import JOBS, report_fingerprint
 from lensing_core.campaign.run import Run, recall, runs_of
 from lensing_core.campaign.tasks import Task
 from lensing_core.files import store
+from lensing_core.files.checkpoint import checkpoint_path
 from lensing_core.files.fingerprints import stored_fingerprint
 
 
@@ -20,7 +21,7 @@ def _trouble(run: Run, task: Task, root: Path) -> str | None:
         return f"FAILED {task.path}: {failure['cause']}{log}"
     if path.exists() and stored_fingerprint(path) is None:
         return f"{task.path} is cut short or damaged, and will be redone."
-    if path.with_name(f"{path.name}.checkpoint").exists():
+    if checkpoint_path(path).exists():
         return f"{task.path} is under way, or will resume from its checkpoint."
     return None
 

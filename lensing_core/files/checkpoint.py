@@ -15,11 +15,15 @@ from lensing_core.files import store
 log = logging.getLogger(__name__)
 
 
+def checkpoint_path(result: Path) -> Path:
+    return result.with_name(f"{result.name}.checkpoint")
+
+
 class Checkpoint:
     """Kept beside `result`, and valid only for the fingerprint in `origin`."""
 
     def __init__(self, result: Path, origin: dict[str, Any], interval: float) -> None:
-        self.path = result.with_name(f"{result.name}.checkpoint")
+        self.path = checkpoint_path(result)
         self._origin, self._interval = origin, interval
         self._saved_at = time.monotonic()
         self._unsaved: State | None = None

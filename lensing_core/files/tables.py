@@ -9,7 +9,7 @@ from lensing_core.files.text import by_multipole, read_table
 from lensing_core.sky.grid import Array
 
 
-def _too_short(path: Path, end: float, reach: float) -> InputError:
+def too_short(path: Path, end: float, reach: float) -> InputError:
     return InputError(
         f"{path} ends at ℓ = {end:g}, but the data are used up to {reach:.0f}. Extend it, or "
         "lower instrument.ell_max."
@@ -25,7 +25,7 @@ def read_beam(path: Path, reach: float) -> Array:
             "large scales. Is it a normalized table of ℓ and B_ℓ?"
         )
     if ell[-1] < reach - 1 and abs(beam[-1]) > 1e-3:
-        raise _too_short(path, ell[-1], reach)
+        raise too_short(path, ell[-1], reach)
     return np.interp(np.arange(int(ell[-1]) + 1), ell, beam)
 
 
@@ -38,7 +38,7 @@ def read_noise(path: Path, column: int, ell_max: float | None) -> Array:
     if noise.min() <= 0:
         raise InputError(f"{path}: N_ℓ is not positive at ℓ = {ell[noise.argmin()]:g}.")
     if ell_max and ell[-1] < ell_max - 1:
-        raise _too_short(path, ell[-1], ell_max)
+        raise too_short(path, ell[-1], ell_max)
     if not 1e-14 < noise.min() < 1:
         raise InputError(f"{path}: its lowest value, {noise.min():.2g}, is no plain N_ℓ in µK².")
     every = np.arange(int(ell[-1]) + 1)

@@ -9,6 +9,7 @@ import numpy as np
 from lensing_core.errors import InputError
 from lensing_core.files.config import CambSection, Config
 from lensing_core.files.spectra import CMB, Spectra, read_spectra
+from lensing_core.files.tables import too_short
 from lensing_core.model.boltzmann import PLANCK_2015, camb_theory
 from lensing_core.model.theory import BB, Theory, continued
 from lensing_core.sky.grid import Array
@@ -38,10 +39,7 @@ def _tabulated(spectra: Spectra, names: tuple[str, ...], template: Array, reach:
         return np.zeros_like(np.atleast_2d(template))
     ell, rows = spectra.ell[filled[0] : filled[-1] + 1], rows[:, filled[0] : filled[-1] + 1]
     if ell[-1] < reach - 1:
-        raise InputError(
-            f"{spectra.path} ends at ℓ = {ell[-1]:g}, but the data are used up to {reach:.0f}. "
-            "Compute it further, or lower instrument.ell_max."
-        )
+        raise too_short(spectra.path, ell[-1], reach)
     every = np.arange(int(np.ceil(ell[0])), int(ell[-1]) + 1)
     table = np.zeros((len(rows), every[-1] + 1))
     if np.array_equal(every, ell):

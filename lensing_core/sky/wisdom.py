@@ -1,7 +1,6 @@
 """FFTW's measured plans, kept between runs. The cache may be missing, damaged or read-only."""
 
 import json
-import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +9,7 @@ from threading import RLock
 
 import pyfftw
 
+from lensing_core.sky.cache import cache_folder
 from lensing_core.sky.compiled import clock, processor_tag
 
 _planner = RLock()  # FFTW's planner is not thread-safe
@@ -29,8 +29,7 @@ def planning() -> Iterator[None]:
 
 
 def _path() -> Path:
-    cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(cache) / "lensing-core" / f"wisdom-{pyfftw.__version__}-{processor_tag()}.json"
+    return cache_folder() / f"wisdom-{pyfftw.__version__}-{processor_tag()}.json"
 
 
 def _save(wisdom: tuple[bytes, ...]) -> None:
