@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from lensing_core.estimate.profile import Point, Profile
+from lensing_core.estimate.recycling import Corrections
 from lensing_core.estimate.result import Iteration, Maximum, finish, gradient_power
 from lensing_core.estimate.search import Search, State
 from lensing_core.estimate.wiener import ROUNDING
@@ -45,6 +46,7 @@ class Lbfgs:
         self.moves, self.changes = deque(state.moves, MEMORY), deque(state.changes, MEMORY)
         self.scales = deque(map(self._scale, self.moves, self.changes), 6)
         self.gains: list[float] = []
+        self.corrections = Corrections(self.grid, profile.phi_root * self.grid.ell)  # by deflection
         self.bands = Bands.covering(self.grid)
         self.cg_steps, self.lowered_steps = 0, False
         self.doubted = 0  # the iteration at which convergence last failed its confirmation
@@ -133,6 +135,7 @@ class Lbfgs:
         old, u = self.point, self.point.u
         if flow.steps != old.flow.steps:
             u = self.profile.wiener.carry(u, old.flow, flow)
+            self.corrections.forget()
         self.point = self._evaluate(old.x, u, flow, expected, patience)
 
     def _gap(self, expected: float) -> float:
@@ -208,8 +211,12 @@ class Lbfgs:
         for _ in range(BACKTRACKS):
             move, flow = length * direction, lensing(deflection, old.flow.steps)
             start = self.profile.wiener.carry(old.u, remap(old.flow), remap(flow))
-            new = self._evaluate(old.x + move, start, flow, length * expected)
+            guess = self.corrections.applied(move, start)
+            new = self._evaluate(old.x + move, guess, flow, length * expected)
             if new.chi2 < old.chi2 * (1 + np.sign(old.chi2) * self.rounding):
+                # Under a mask, or if it is small, a correction is mostly left from earlier solves.
+                if self.profile.model.noise.coverage is None and new.cg_gain > length * expected:
+                    self.corrections.learn(move, new.u - start)
                 self._accept(new, move)
                 return True
             excess = new.chi2 - old.chi2 + 2 * length * expected
