@@ -21,6 +21,7 @@ from lensing_core.sky.grid import Array, wavenumbers
 from lensing_core.sky.lanes import VECTOR_BYTES, Memory, transposed
 
 LINE_BYTES = 2 * VECTOR_BYTES
+TILES_AHEAD = 3  # the tiles of a row lie pages apart, where the processor does not look ahead
 
 
 class Axis(NamedTuple):
@@ -117,15 +118,27 @@ def _transpose_tile(context: Any, source: Any, start: Any, target: Any, at: Any)
     return types.void(source, types.intp, target, types.intp), generate
 
 
+@intrinsic
+def _prefetch_tile(context: Any, source: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        tile = Memory(context, builder, source, given[0], given[1])
+        for line in range(2 * tile.width):
+            tile.prefetch(2 * tile.width * line)
+
+    return types.void(source, types.intp), generate
+
+
 @helper
 def across(source: Array, target: Array, row: int, axis: Axis, scratch: Array) -> None:
     """target = ∂x source, for one row of tiles of all components. It takes two rows of scratch."""
-    tile, strip = (LINE_BYTES // source.itemsize) ** 2, scratch[0]
+    tile, strip, last = (LINE_BYTES // source.itemsize) ** 2, scratch[0], source.shape[1] - 1
     for c in range(source.shape[0]):
         for s in range(source.shape[1]):
+            _prefetch_tile(source[c, min(s + TILES_AHEAD, last)], row * tile)
             _transpose_tile(source[c, s], row * tile, strip, s * tile)
         along(strip, strip, axis, scratch[1])
         for s in range(source.shape[1]):
+            _prefetch_tile(target[c, min(s + TILES_AHEAD, last)], row * tile)
             _transpose_tile(strip, s * tile, target[c, s], row * tile)
 
 

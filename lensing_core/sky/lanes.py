@@ -92,6 +92,14 @@ class Memory:
         address = self._address(offset, count, len(lanes))
         self._builder.store(lanes.value, address, align=self._bytes)
 
+    def prefetch(self, offset: int) -> None:
+        """Start this element's line on its way into the cache."""
+        builder, word = self._builder, ir.IntType(32)
+        address = builder.bitcast(self._address(offset, 0, 1), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, word(0), word(3), word(1)])  # to be read, kept, and data
+
     def repeated(self, offset: int, width: int = 0) -> Lanes:
         """One element in every lane."""
         single = self.load(offset, width=1)
