@@ -163,8 +163,10 @@ def test_a_full_disk_keeps_the_old_file(made, tmp_path):
         ("coordinate", signal.SIGKILL, 0),
     ],
 )
-def test_a_killed_maximization_resumes(cli, tmp_path, monkeypatch, method, stop, interval):
+def test_a_killed_maximization_resumes(tmp_path, monkeypatch, method, stop, interval):
     monkeypatch.chdir(tmp_path)
+    # All runs get the same FFT plans: other ones round differently, which Algorithm 1 amplifies.
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     maximizer = {"method": method, "iterations": 40}
     write_config(
         tmp_path,
@@ -173,10 +175,10 @@ def test_a_killed_maximization_resumes(cli, tmp_path, monkeypatch, method, stop,
         maximizer=maximizer,
         workflow={"checkpoint_seconds": interval},
     )
-    cli("simulate", "run.yaml", "--out", "sim.h5")
+    delens("simulate", "run.yaml", "--out", "sim.h5")
     command = ["maximize", "run.yaml", "sim.h5"]
     if method == "coordinate":
-        cli("calibrate", "run.yaml", "--out", "cooling.h5")
+        delens("calibrate", "run.yaml", "--out", "cooling.h5")
         command += ["--cooling", "cooling.h5"]
     with subprocess.Popen(
         [*DELENS, *command, "--out", "map.h5"], stderr=subprocess.PIPE, text=True
@@ -185,9 +187,9 @@ def test_a_killed_maximization_resumes(cli, tmp_path, monkeypatch, method, stop,
         process.send_signal(stop)
         assert "Traceback" not in process.stderr.read()
     assert not (tmp_path / "map.h5").exists()
-    printed = cli(*command, "--out", "map.h5")
+    printed = delens(*command, "--out", "map.h5")
     assert "Resuming after" in printed and "iteration 2:" not in printed
-    cli(*command, "--out", "whole.h5")
+    delens(*command, "--out", "whole.h5")
     with h5py.File("map.h5") as resumed, h5py.File("whole.h5") as whole:
         assert resumed.attrs["chi2"] == pytest.approx(whole.attrs["chi2"], abs=0.5)
     assert not list(tmp_path.glob("*.checkpoint"))
