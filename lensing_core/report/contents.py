@@ -40,6 +40,11 @@ def _maximum_verdict(run: Run, path: Path, suffix: str) -> Verdict:
     elif masked and -FAR_Z - MEAN_FIELD_SHARE * np.sqrt(found["dof"] / 2) < z < 0:
         good = None
         text += ". A mask lowers χ²; it takes an ensemble to tell whether by this much."
+    elif z > 0 and not found["converged"]:
+        text += (
+            ", which is high, as it is when a run ends short of the maximum. If it stays high once"
+            " converged, check the noise, the units and the conventions."
+        )
     else:
         text += ", which is not as expected. Check the noise, the units and the conventions."
     return Verdict(curves.METHODS[found["method"]] + suffix, found["converged"] and good, text)

@@ -66,3 +66,12 @@ def test_trouble_leads_the_page_text_is_escaped_and_old_figures_go(tmp_path):
     (out / "figures/mine.png").write_bytes(b"mine")
     figures = page(config, out, "ensemble=null")[1]
     assert "ensemble" not in figures and "mine" in figures
+
+
+def test_a_high_chi2_is_blamed_on_the_data_only_at_the_maximum(tmp_path):
+    np.save(tmp_path / "loud.npy", np.random.default_rng(0).normal(0, 1, (2, 32, 32)))
+    config = write_config(tmp_path, data={"file": "loud.npy"})
+    text = page(config, tmp_path / "out", "maximizer.iterations=1")[0]
+    assert "short of the maximum" in text and "not as expected" not in text
+    text = page(config, tmp_path / "out")[0]
+    assert "not as expected" in text and "short of the maximum" not in text
