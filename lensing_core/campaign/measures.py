@@ -6,7 +6,7 @@ from lensing_core.estimate.delensing import lensed_e
 from lensing_core.estimate.profile import Profile
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
-from lensing_core.model.simulation import Simulation
+from lensing_core.model.skies import Simulation
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import convergence, to_teb
 from lensing_core.sky.fourier import to_maps

@@ -20,7 +20,8 @@ from lensing_core.files.config import MaximizerSection
 from lensing_core.files.problem import Problem
 from lensing_core.files.results import Content
 from lensing_core.files.sanity import fit_warning
-from lensing_core.model.simulation import Simulation, simulate
+from lensing_core.model.simulation import simulate
+from lensing_core.model.skies import Simulation
 from lensing_core.sky.grid import Array
 
 log = logging.getLogger(__name__)
@@ -39,7 +40,7 @@ class Worker:
 
     def data(self) -> Content:
         model = self.problem.model
-        if self.problem.observation:
+        if self.problem.footprint.path:
             return Content("data", {"data": self.problem.data, "mask": model.window}, {})
         return results.of_simulation(model, simulate(model, seed=self.config.seed), 0)
 

@@ -17,7 +17,7 @@ from lensing_core.estimate.search import Search, State
 from lensing_core.estimate.wiener import Colouring, WienerFilter
 from lensing_core.lensing.flow import Flow
 from lensing_core.model.likelihood import Likelihood
-from lensing_core.model.simulation import Simulation
+from lensing_core.model.skies import Simulation
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import potential
 from lensing_core.sky.fourier import dot

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from lensing_core.errors import InputError
 from lensing_core.lensing.flow import LenseFlow
 from lensing_core.model.model import Model
+from lensing_core.model.observation import model_for, without_long_modes
 from lensing_core.sky.fields import to_teb, without_b
 from lensing_core.sky.grid import Array
 
@@ -27,5 +28,6 @@ def delense(model: Model, data: Array, phi: Array, unlensed: Array) -> Delensed:
     if model.fields == "T":
         raise InputError("B modes need polarization, but fields is T.")
     lensed = lensed_e(model, phi, model.checked(unlensed))
-    residual = model.checked(data) - model.signal(lensed)
+    data = model.checked(data)
+    residual = without_long_modes(model_for(model, data), data - model.signal(lensed))
     return Delensed(to_teb(model.grid, lensed)[-1], to_teb(model.grid, residual)[-1])

@@ -15,10 +15,10 @@ from lensing_core.estimate.maximize import initial_state, stopwatch
 from lensing_core.estimate.profile import Profile
 from lensing_core.estimate.result import Maximum
 from lensing_core.estimate.search import Search, State
-from lensing_core.lensing.flow import Flow
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
-from lensing_core.model.simulation import draw_data, draw_field
+from lensing_core.model.observation import model_for
+from lensing_core.model.skies import skies
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky.fourier import dot
 from lensing_core.sky.grid import Array
@@ -32,11 +32,10 @@ def determinant_gradient(
 ) -> tuple[Array, float]:
     """Half the gradient of ln det with respect to whitened φ, and its Monte Carlo error as a χ²."""
     model, grid = profile.model, profile.grid
-    deflection = profile.deflection(x, dtype)
-    flow = Flow(deflection, deflection.accurate_steps())
+    phi = profile.phi(x)
     total, squares, count = np.zeros_like(x), 0.0, 0
     for rng in generators:
-        data = draw_data(model, flow.apply(draw_field(model, rng)).astype(float), rng)
+        data = skies(model, rng, phi).data(rng)
         likelihood = Likelihood(model, data, dtype, profile.threads)
         sample = x - profile.settle(likelihood, x, 3e-5 * model.dof).gradient
         total += sample
@@ -83,5 +82,6 @@ def maximize_marginal(
     """
     if simulations < 2:
         raise InputError(f"simulations must be at least 2, not {simulations}.")
-    profile = Profile(model, threads)
-    return marginal_search(profile, model.checked(data), Search(300), simulations, seed, 0)
+    data = model.checked(data)
+    profile = Profile(model_for(model, data), threads)
+    return marginal_search(profile, data, Search(300), simulations, seed, 0)

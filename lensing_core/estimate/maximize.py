@@ -15,7 +15,7 @@ from lensing_core.estimate.search import Search, State
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import checked_flow
 from lensing_core.model.model import Model
-from lensing_core.model.simulation import draw
+from lensing_core.model.simulation import draw_periodic
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky.compiled import clock
 from lensing_core.sky.grid import Array
@@ -43,7 +43,7 @@ def calibrate(
 
 
 def calibrate_with(profile: Profile, search: Search, seed: int) -> Cooling:
-    truth = draw(profile.model, generator(seed, Stream.COOLING))
+    truth = draw_periodic(profile.model, generator(seed, Stream.COOLING))
     schedule = Calibration(profile, truth, search.iterations)
     CoordinateDescent(profile, truth.data, search, schedule).cool(
         initial_state(profile), stopwatch()

@@ -13,10 +13,10 @@ import numpy as np
 from lensing_core.errors import InputError
 from lensing_core.estimate.profile import r_score
 from lensing_core.estimate.wiener import WienerFilter
-from lensing_core.lensing.flow import LenseFlow, no_lensing
+from lensing_core.lensing.flow import no_lensing
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
-from lensing_core.model.simulation import draw, draw_field
+from lensing_core.model.skies import skies
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky.grid import Array
 
@@ -36,12 +36,12 @@ def score_datasets(model: Model, seed: int, index: int) -> list[Array]:
     noise.
     """
     rng = generator(seed, Stream.SCORE, index)
-    base = draw(model, rng)
+    lenses = skies(model, rng)
+    data = lenses.data(rng)
     if index % 2:
-        return [base.data]
-    tensors = draw_field(model, rng, response_step(model.r) * model.tensor_covariance)
-    change = model.signal(LenseFlow(model.grid, base.phi).lense(tensors))
-    return [base.data, base.data + change, base.data - change]
+        return [data]
+    change = lenses.response(response_step(model.r) * model.theory.tensor, rng)
+    return [data, data + change, data - change]
 
 
 class NoDelensing:

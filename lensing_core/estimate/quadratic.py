@@ -11,6 +11,7 @@ from lensing_core.estimate.wiener import WienerFilter
 from lensing_core.lensing.flow import no_lensing
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
+from lensing_core.model.observation import model_for
 from lensing_core.model.simulation import draw
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import blocks
@@ -150,5 +151,6 @@ def quadratic_estimate(
     """
     if simulations < 2:
         raise InputError(f"simulations must be at least 2, not {simulations}.")
-    estimator = QuadraticEstimator(model, threads)
-    return estimator.estimate(model.checked(data), estimator.mask_correction(simulations, seed))
+    data = model.checked(data)
+    estimator = QuadraticEstimator(model_for(model, data), threads)
+    return estimator.estimate(data, estimator.mask_correction(simulations, seed))

@@ -9,7 +9,7 @@ from lensing_core.lensing.flow import LenseFlow
 from lensing_core.lensing.powerlens import PowerLens
 from lensing_core.model.instrument import Instrument
 from lensing_core.model.model import Model
-from lensing_core.model.simulation import draw_field, gaussian_map
+from lensing_core.model.skies import draw_field, gaussian_map
 from lensing_core.model.streams import Stream, generator
 from lensing_core.model.theory import Theory
 from lensing_core.sky.fourier import filtered

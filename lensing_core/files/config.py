@@ -8,14 +8,20 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Discriminator,
     Field,
     StringConstraints,
+    Tag,
     ValidationInfo,
     model_validator,
 )
 
+from lensing_core.errors import InputError
+
 LARGEST_SIDE = 8192
 LARGEST_COUNT = 100_000
+MOST_PATCHES = 1000
+FORMS = ("<one>", "<several>")  # of data.file; pydantic puts them into the path of an error
 
 
 def _not_a_switch(value: Any) -> Any:
@@ -42,6 +48,14 @@ Several = Annotated[Integer, Field(ge=2, le=LARGEST_COUNT)]
 Side = Annotated[Integer, Field(ge=2, le=LARGEST_SIDE)]
 Ratio = Annotated[Number, Field(ge=0, le=100)]
 File = Annotated[Path, AfterValidator(_located)]
+Files = Annotated[
+    Annotated[File, Tag(FORMS[0])]
+    | Annotated[tuple[File, ...], Field(min_length=1, max_length=MOST_PATCHES), Tag(FORMS[1])],
+    Discriminator(lambda value: FORMS[isinstance(value, list | tuple)]),
+    AfterValidator(
+        lambda value: value[0] if isinstance(value, tuple) and len(value) == 1 else value
+    ),
+]
 PartName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9_]{1,40}$")]
 Convention = Annotated[Literal["COSMO", "IAU"], BeforeValidator(lambda text: str(text).upper())]
 Extra = Literal["other_method", "true_start", "quadratic", "marginal"]
@@ -102,7 +116,7 @@ class InstrumentSection(Section):
     noise_table: NoiseTable | None = None
     beam_fwhm_arcmin: NotNegative | None = None
     beam_file: File | None = None
-    pixel_window: bool = False
+    pixel_window: bool | None = None
     ell_min: NotNegative = 0.0
     ell_max: Positive | None = None
 
@@ -135,11 +149,47 @@ class MaskSection(Section):
     file: File | None = None
 
 
+class PatchSection(Section):
+    ra_deg: Annotated[Number, Field(ge=-360, le=360)]
+    dec_deg: Annotated[Number, Field(ge=-90, le=90)]
+
+
 class DataSection(Section):
-    file: File | None = None
+    file: Files | None = None
+    patches: Annotated[tuple[PatchSection, ...], Field(max_length=MOST_PATCHES)] = ()
     units: str | None = None
     polarization: Convention | None = None
+    polarization_axes: Literal["pixels", "meridians"] | None = None
     pad_deg: Annotated[Number, Field(ge=0, le=30)] | None = None
+    periodic: bool | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.patches and isinstance(self.file, tuple):
+            raise ValueError("patches are cut from one map, but file is a list")
+        if self.patches and self.periodic:
+            raise ValueError("patches of a wider map are never periodic: leave periodic out")
+        if self.patches and self.polarization_axes == "pixels":
+            raise ValueError(
+                "Q and U of a HEALPix or CAR map refer to the meridians: leave polarization_axes out"
+            )
+        return self
+
+    def each_patch(self) -> list["DataSection"]:
+        """Return one section for each patch, in the config's order."""
+        if isinstance(self.file, tuple):
+            return [self.model_copy(update={"file": file}) for file in self.file]
+        return [self.model_copy(update={"patches": (patch,)}) for patch in self.patches] or [self]
+
+    def only_file(self) -> Path | None:
+        """Return the file of a section that must have one patch."""
+        if isinstance(self.file, tuple) or len(self.patches) > 1:
+            key = "data.patches" if self.patches else "data.file"
+            raise InputError(
+                f"{key} lists {len(self.each_patch())} patches, but this command works on one. "
+                "Choose one with --set, or use `delens run`."
+            )
+        return self.file
 
 
 class MaximizerSection(Section):
@@ -209,6 +259,10 @@ class Config(Section):
             raise ValueError("r_posterior needs an r_grid of two or more values")
         if "true_start" in self.also and self.data.file:
             raise ValueError("also: true_start needs a simulation, but data.file is given")
+        if self.data.patches and not self.grid:
+            raise ValueError("data.patches needs a grid, the shape and pixel size of each patch")
+        if self.maximizer.start and len(self.data.each_patch()) > 1:
+            raise ValueError("maximizer.start is one map, but there are several patches")
         if any(part.parts for part in self.parts.values()):
             raise ValueError("a part cannot have parts")
         return self

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from astropy.io import fits
 
-from lensing_core.files import padding, store
+from lensing_core.files import store
 from lensing_core.files.geometry import Geometry
+from lensing_core.sky import padding
 from lensing_core.sky.fields import convergence
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.version import __version__
@@ -34,6 +35,7 @@ def _image(name: str, maps: Array, geometry: Geometry, fields: str) -> fits.Prim
     hdu.header.update(EXTNAME=name.upper(), BUNIT=UNITS.get(name, "uK"), POLCCONV="COSMO")
     if name in STOKES and fields != "T":
         hdu.header.update(CTYPE3="STOKES", CRPIX3=1.0, CDELT3=1.0, CRVAL3=4.0 - len(fields))
+        hdu.header["POLAXES"] = ("PIXELS", "Q and U refer to the pixel axes")
     hdu.header.update(CREATOR=f"lensing-core {__version__}", FORMATV=store.FORMAT_VERSION)
     return hdu
 

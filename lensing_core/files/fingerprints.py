@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ from pydantic import BaseModel
 from lensing_core.errors import InputError
 from lensing_core.files import store
 from lensing_core.files.config import Config
-from lensing_core.files.geometry import Geometry
-from lensing_core.sky.grid import Array, Grid
+from lensing_core.files.footprint import Footprint
+from lensing_core.files.wide import covers_the_sphere
+from lensing_core.model.instrument import PixelWindow
 
 REVISION = 1  # raise it when a fix changes results, so that old ones are redone
 
@@ -29,6 +31,8 @@ def _content(path: Path, modified: int, size: int) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, BaseModel):  # without defaults, so that a new setting redoes nothing
         return value.model_dump(exclude_defaults=True)
+    if isinstance(value, PixelWindow):
+        return asdict(value)
     if isinstance(value, np.ndarray):
         return hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, Path):
@@ -52,6 +56,9 @@ def input_files(value: Any) -> Iterator[Path]:
     elif isinstance(value, BaseModel | dict):
         for item in dict(value).values():
             yield from input_files(item)
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from input_files(item)
 
 
 def stored_fingerprint(path: Path) -> str | None:
@@ -67,33 +74,54 @@ def stored_fingerprint(path: Path) -> str | None:
         return None
 
 
-class Fingerprints:
-    """`footprint` holds the pixels that the data file itself masks, if any."""
+def theory_fingerprint(config: Config) -> str:
+    return digest(config.changed("theory", r=0.0).theory)
 
-    def __init__(
-        self, config: Config, patch: Grid, grid: Grid, geometry: Geometry, footprint: Array | None
-    ) -> None:
-        self._config = config
-        self.theory = digest(config.changed("theory", r=0.0).theory)
-        companions = config.mask.file or config.instrument.hits_file
-        companions = companions or config.instrument.inverse_variance_file
-        self._setting = digest(
-            self.theory, patch.shape, grid.shape, grid.pixel_arcmin,
-            config.fields, config.instrument, config.mask, footprint,
-            config.seed if config.mask.holes else None,
-            [geometry.swapped, geometry.flip_x, geometry.flip_y] if companions else None,
-            config.data.units if config.instrument.inverse_variance_file else None,
-        )  # fmt: skip
+
+def setting_fingerprint(footprint: Footprint) -> str:
+    """Return the hash of all that defines the model of a patch, but for r."""
+    config, geometry = footprint.config, footprint.geometry
+    instrument, grid = config.instrument, footprint.grid
+    named = (config.mask.file, instrument.hits_file, instrument.inverse_variance_file)
+    companions = [path for path in named if path]
+    parts = [
+        theory_fingerprint(config),
+        footprint.patch.shape,
+        grid.shape,
+        grid.pixel_arcmin,
+        config.fields,
+        instrument.model_copy(update={"pixel_window": bool(footprint.pixel_window) or None}),
+        config.mask,
+        footprint.own_mask,
+        config.seed if config.mask.holes else None,
+        [geometry.swapped, geometry.flip_x, geometry.flip_y] if companions else None,
+        config.data.units if instrument.inverse_variance_file else None,
+    ]
+    if footprint.is_cut_out:  # its simulations are observed in its own pixels
+        parts += ["cut-out", geometry.header, footprint.pixel_window]
+    elif any(covers_the_sphere(path, images_too=False) for path in companions):
+        parts.append(geometry.header)
+    return digest(*parts)
+
+
+@dataclass(frozen=True)
+class Fingerprints:
+    """Of the patch with this `number` and `setting`. `config` lists that patch alone."""
+
+    config: Config
+    setting: str
+    number: int = 0
 
     def model(self, r: float | None = None) -> str:
-        return digest(self._setting, self._config.theory.r if r is None else r)
+        return digest(self.setting, self.config.theory.r if r is None else r)
 
     def draws(self, r: float | None = None) -> str:
         """Of simulations at r."""
-        return digest(self.model(r), self._config.seed)
+        return digest(self.model(r), self.config.seed)
 
     @property
     def data(self) -> str:
-        if self._config.data.file:
-            return digest(self._setting, self._config.data, self._config.seed)
-        return self.draws()
+        if not self.config.data.file:
+            return self.draws()
+        fill_in = [self.config.seed, self.number] if self.number else [self.config.seed]
+        return digest(self.setting, self.config.data, *fill_in)

@@ -9,13 +9,20 @@ from typing import Any
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.sky.grid import Array
+from lensing_core.sky.grid import Array, Grid
+from lensing_core.sky.sphere import Plane
 
 log = logging.getLogger(__name__)
+UNSTATED_FRAME = "frame not stated by the input"
 WIDEST_DEG = 60.0
 WIDE_DEG = 30.0
 SQUARE_WITHIN = 0.02
 PROJECTIONS = ("CAR", "TAN", "ZEA", "SIN", "ARC", "STG", "CEA")
+AXIS_NAMES = {
+    "equatorial": ("RA", "DEC"),
+    "galactic": ("GLON", "GLAT"),
+    "ecliptic": ("ELON", "ELAT"),
+}
 
 
 @dataclass(frozen=True)
@@ -37,11 +44,67 @@ class Geometry:
     def to_file(self, maps: Array) -> Array:
         return self._flipped(maps).swapaxes(-1, -2) if self.swapped else self._flipped(maps)
 
+    @property
+    def is_reoriented(self) -> bool:
+        return self.swapped or self.flip_x or self.flip_y
+
+    @property
+    def frame(self) -> str:
+        """The coordinate frame, or "" if the map that this was cut from states none."""
+        return "" if UNSTATED_FRAME in self.header else frame_of(_wcs(self.header))
+
+    def _directions_at(self, shape: tuple[int, ...], y: Any, x: Any) -> Array:
+        y = shape[0] - 1 - y if self.flip_y else y
+        x = shape[1] - 1 - x if self.flip_x else x
+        on_file = (y, x) if self.swapped else (x, y)
+        return np.moveaxis(_directions(_wcs(self.header), *np.broadcast_arrays(*on_file)), -1, 0)
+
+    def directions(self, shape: tuple[int, ...], shift: tuple[float, float] = (0, 0)) -> Array:
+        """Return unit vectors `[3, y, x]` to the pixels of a map with this `shape` on our axes.
+
+        `shift` moves them by parts of a pixel in y and x.
+        """
+        y, x = np.indices(shape, sparse=True)
+        return self._directions_at(shape, y + shift[0], x + shift[1])
+
     def corners(self, shape: tuple[int, ...]) -> Array:
-        """Unit vectors to the corner pixels of a map that has this `shape` on our axes."""
-        rows, columns = np.indices(shape[::-1] if self.swapped else shape, sparse=True)
-        y, x = (self.from_file(a)[[0, -1]][:, [0, -1]] for a in np.broadcast_arrays(rows, columns))
-        return _directions(_wcs(self.header), x.ravel(), y.ravel())
+        """Return unit vectors `[3, 4]` to the outer corners, in order around the map."""
+        y = np.array([0, 0, 1, 1]) * shape[0] - 0.5
+        return self._directions_at(shape, y, np.array([0, 1, 1, 0]) * shape[1] - 0.5)
+
+    def plane(self, shape: tuple[int, ...]) -> Plane:
+        """Return the plane about the middle of the map, with its y axis along the map's."""
+        y, x = (np.array(shape) - 1) / 2
+        centre, above = self._directions_at(shape, np.array([y, y + 1]), x).T
+        plane = Plane.facing(centre)
+        if np.hypot(*centre[:2]) < 1e-9:  # at a pole, the longitude is that which y runs along
+            along = np.sign(centre[2]) * (centre - above)
+            return Plane(Plane.facing(along).longitude, plane.latitude)
+        return plane
+
+
+def frame_of(wcs: Any) -> str:
+    """Return the coordinate frame of a WCS, or "" for one that we do not know."""
+    name = wcs.wcs.lngtyp.strip()
+    return next((frame for frame, axes in AXIS_NAMES.items() if axes[0] == name), "")
+
+
+def patch_geometry(grid: Grid, longitude_deg: float, latitude_deg: float, frame: str) -> Geometry:
+    """Return the WCS of a projected patch: ZEA about its centre, with east to the left."""
+    from astropy.io import fits
+
+    header, step = fits.Header(), grid.pixel_arcmin / 60
+    names, centre = AXIS_NAMES[frame or "equatorial"], (longitude_deg % 360, latitude_deg)
+    for i, (length, sign) in enumerate(zip(grid.shape[::-1], (-1, 1), strict=True)):
+        header[f"CTYPE{i + 1}"] = f"{names[i]:-<4}-ZEA"
+        header[f"CUNIT{i + 1}"] = "deg"
+        header[f"CRVAL{i + 1}"] = float(centre[i])
+        header[f"CRPIX{i + 1}"] = (length + 1) / 2
+        header[f"CDELT{i + 1}"] = sign * step
+    header["LONPOLE"] = 180.0  # north is up, even for a patch on the pole
+    if not frame:
+        header["WCSNAME"] = UNSTATED_FRAME
+    return Geometry(header.tostring(), grid.pixel_arcmin, flip_x=True)
 
 
 def _wcs(header: Any) -> Any:
@@ -74,37 +137,38 @@ def _check_width(path: Path, width: float) -> None:
     if not width <= WIDEST_DEG:
         raise InputError(
             f"{path} is {width:.0f}° wide, too wide for a flat sky (at most {WIDEST_DEG:.0f}°). "
-            "Cut it into smaller patches."
+            "Cut it into smaller ones with data.patches."
         )
     if width > WIDE_DEG:
         log.warning(f"{path} is {width:.0f}° wide: expect flat-sky errors of several percent.")
 
 
 def _check_edges(path: Path, wcs: Any, shape: tuple[int, ...], centre: Array) -> None:
-    """Projections stretch and turn pixels away from the centre."""
+    """Projections stretch pixels away from the centre."""
     edges = [_steps(wcs, x, y) for x in (0, shape[1] - 1) for y in (0, shape[0] - 1)]
     scale = np.abs(np.linalg.norm(edges, axis=2) / np.linalg.norm(centre, axis=1) - 1).max()
-    turn = np.degrees(np.arctan2(np.abs(edges).min(axis=2), np.abs(edges).max(axis=2))).max()
     if scale > 0.05:
         log.warning(f"{path}: pixel sides change by {scale:.0%} across the map, mimicking lensing.")
-    if turn > 1:
-        log.warning(
-            f"{path}: north turns by {turn:.1f}° towards the corners. Q and U are taken to refer "
-            "to the pixel axes; if they refer to the local meridian, rotate them first."
-        )
 
 
-def read_geometry(path: Path, header: Any, shape: tuple[int, ...]) -> Geometry:
-    """The geometry of an image `[y, x]`; an empty one if it has no sky coordinates."""
+def celestial_wcs(path: Path, header: Any) -> Any | None:
+    """Return the WCS of the sky in an image's header, or None if it has no sky coordinates."""
     try:
         wcs = _wcs(header)
     except (ValueError, KeyError, MemoryError, RuntimeError) as error:
         cause = str(error).strip().splitlines()[-1]
         raise InputError(f"{path} has a WCS that cannot be used: {cause}") from None
     if not wcs.has_celestial:
-        return Geometry()
+        return None
     if {str(header.get(f"CTYPE{axis}")) for axis in (1, 2)} != set(wcs.wcs.ctype):
         raise InputError(f"{path}: the sky must be on FITS axes 1 and 2, and Stokes on axis 3.")
+    return wcs
+
+
+def read_geometry(path: Path, header: Any, shape: tuple[int, ...]) -> Geometry:
+    """The geometry of an image `[y, x]`; an empty one if it has no sky coordinates."""
+    if (wcs := celestial_wcs(path, header)) is None:
+        return Geometry()
     if (projection := wcs.wcs.ctype[0][5:]) not in PROJECTIONS:
         raise InputError(f"{path} is in the {projection} projection. Reproject it to CAR or TAN.")
     nominal = np.linalg.norm(wcs.pixel_scale_matrix, axis=0)
@@ -114,7 +178,7 @@ def read_geometry(path: Path, header: Any, shape: tuple[int, ...]) -> Geometry:
     if not abs(sides[0] / sides[1] - 1) <= SQUARE_WITHIN:
         raise InputError(
             f"{path}: pixels at the centre are {sides[0]:.3f}′ × {sides[1]:.3f}′ on the sky, but "
-            "must be square. Reproject the map around its own centre."
+            "must be square. If it is a CAR map, give a grid and data.patches to project it."
         )
     swapped = bool(abs(steps[0, 1]) > abs(steps[0, 0]))
     aligned = steps[::-1] if swapped else steps

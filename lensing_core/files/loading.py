@@ -11,7 +11,7 @@ import yaml
 from pydantic import ValidationError
 
 from lensing_core.errors import InputError
-from lensing_core.files.config import Config, Section
+from lensing_core.files.config import FORMS, Config, Section
 from lensing_core.files.text import read_text
 
 LARGEST_BYTES = 2**20
@@ -129,13 +129,15 @@ def _section_in(annotation: Any) -> type[Section] | None:
 def _keys_at(path: Sequence[Any]) -> list[str]:
     section: type[Section] | None = Config
     for name in path[2:] if path and path[0] == "parts" else path:
+        if isinstance(name, int):  # an entry of a list of sections
+            continue
         field = section.model_fields.get(name) if section else None
         section = _section_in(field.annotation) if field else None
     return list(section.model_fields) if section else []
 
 
 def _explain(error: Any) -> str:
-    path, kind = error["loc"], error["type"]
+    path, kind = [name for name in error["loc"] if name not in FORMS], error["type"]
     key = ".".join(str(name) for name in path if not isinstance(name, int))
     if kind == "extra_forbidden":
         known = _keys_at(path[:-1])

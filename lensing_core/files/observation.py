@@ -1,5 +1,6 @@
-"""An observed map in our units and convention, and the maps that go with it."""
+"""An observed map in our units and convention."""
 
+import json
 import logging
 import re
 from dataclasses import dataclass
@@ -11,25 +12,41 @@ from lensing_core.errors import InputError
 from lensing_core.files import store
 from lensing_core.files.config import Config
 from lensing_core.files.geometry import Geometry
-from lensing_core.files.images import Image, file_kind, read_image
-from lensing_core.sky.grid import ARCMIN, Array, Grid
+from lensing_core.files.images import Described, Image, file_kind, read_image
+from lensing_core.model.instrument import PixelWindow
+from lensing_core.sky import seams, sphere
+from lensing_core.sky.grid import Array, Grid
 
 log = logging.getLogger(__name__)
 PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3} | dict.fromkeys(
     ["u", "µ", "μ", "mu", "micro"], 1.0
 )
 BY_COUNT = {1: "T", 2: "QU", 3: "TQU"}
+NOTICEABLE_TURN_DEG = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Observation:
-    """`maps` is `[component, y, x]` in µK, COSMO. A simulation has the `mask` it was made with."""
+class FlatMap:
+    """`maps` is `[component, y, x]` in µK, COSMO, with Q and U on the pixel axes."""
 
     path: Path
     maps: Array
     grid: Grid
     geometry: Geometry
-    simulated_mask: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StoredData:
+    """A simulation, or a run's data. `data` and `mask` lie on `grid`, which is `patch`, padded."""
+
+    path: Path
+    data: Array
+    mask: Array
+    grid: Grid
+    patch: Grid
+    geometry: Geometry
+    is_cut_out: bool
+    window: PixelWindow | None
 
 
 def microkelvins(unit: str, source: str) -> float:
@@ -44,30 +61,30 @@ def microkelvins(unit: str, source: str) -> float:
     return PREFIXES[match[1]]
 
 
-def _planes_for(image: Image, fields: str, default: str | None = None) -> list[int]:
-    labels = (
-        image.labels if all(image.labels) else list(default or BY_COUNT.get(len(image.maps), ""))
-    )
+def planes_for(image: Described, fields: str) -> list[int]:
+    """Return which planes of a file hold the components `fields`."""
+    labels = image.labels if all(image.labels) else list(BY_COUNT.get(len(image.labels), ""))
     if any(own and own != label for own, label in zip(image.labels, labels, strict=False)):
         raise InputError(f"{image.path}: only some of its components are labelled. Label all.")
     if any(labels.count(name) != 1 for name in fields):
-        held = ", ".join(labels) or f"{len(image.maps)} planes"
+        held = ", ".join(labels) or f"{len(image.labels)} planes"
         raise InputError(f"{image.path} holds {held}, but fields is {fields}.")
     return [labels.index(name) for name in fields]
 
 
-def _scale(image: Image, plane: int, stated: str | None) -> float:
+def _scale(image: Described, plane: int, stated: str | None) -> float:
     own = image.units[plane].strip()
     if stated:
         return microkelvins(stated, "data.units")
     return microkelvins(own, f"{image.path}: BUNIT") if own else 1.0
 
 
-def _converted(image: Image, config: Config) -> Array:
-    planes, section, path = _planes_for(image, config.fields), config.data, image.path
-    maps = np.stack([image.maps[i] * _scale(image, i, section.units) for i in planes])
+def converted(image: Described, values: Array, config: Config, has_header: bool) -> Array:
+    """Return the config's fields in µK and COSMO, from the `values` `[plane, ...]` of a file."""
+    planes, section, path = planes_for(image, config.fields), config.data, image.path
+    maps = np.stack([values[i] * _scale(image, i, section.units) for i in planes])
     units = sorted({image.units[i].strip() for i in planes})
-    assume = log.warning if image.geometry.header else log.info  # a bare array has our conventions
+    assume = log.warning if has_header else log.info  # a bare array has our conventions
     if not section.units and "" in units:
         assume(f"{path} states no units: assuming µK. Set data.units if that is wrong.")
     elif section.units and units not in ([""], [section.units]):
@@ -102,101 +119,65 @@ def _grid(path: Path, config: Config, shape: tuple[int, int], pixel: float | Non
     return Grid(shape, section.pixel_arcmin)
 
 
-def _read_simulation(path: Path, config: Config) -> Observation:
+def read_stored_data(path: Path, config: Config) -> StoredData:
+    """Read a file from `delens simulate`, or the `data.h5` of a run."""
     record = store.read(path, ("simulation", "data"), ["data", "mask"])
-    maps, fields = record["data"], record.attributes["fields"]
-    image = Image(path, maps, list(fields), [""] * len(fields))
-    grid = _grid(path, config, maps.shape[-2:], record.attributes["pixel_arcmin"])
-    return Observation(
-        path, maps[_planes_for(image, config.fields)], grid, Geometry(), record["mask"]
+    found, data, mask = record.attributes, record["data"], record["mask"]
+    described = Image(path, data, list(found["fields"]), [""] * len(data))
+    ny, nx = (int(n) for n in found.get("patch_shape", mask.shape))
+    names_the_padded_grid = config.grid and config.grid.shape == mask.shape
+    shape = mask.shape if names_the_padded_grid else (ny, nx)
+    pixel = _grid(path, config, shape, found["pixel_arcmin"]).pixel_arcmin
+    grid = Grid(mask.shape, pixel)
+    # Files without `cut_out` had their edges masked or padded if the map was not periodic.
+    has_edges = found["kind"] == "data" and seams.gap_arcmin(grid, mask > 0) > 0
+    return StoredData(
+        path=path,
+        data=data[planes_for(described, config.fields)],
+        mask=mask,
+        grid=grid,
+        patch=Grid((ny, nx), pixel),
+        geometry=Geometry(**json.loads(found.get("geometry", "{}"))),
+        is_cut_out=bool(found.get("cut_out", has_edges)),
+        window=PixelWindow(**json.loads(found["pixel_window"]))
+        if "pixel_window" in found
+        else None,
     )
 
 
-def read_observation(path: Path, config: Config) -> Observation:
-    kind = file_kind(path)
-    if kind == "hdf5":
-        return _read_simulation(path, config)
+def _on_pixel_axes(image: Image, maps: Array, config: Config) -> Array:
+    """Turn Q and U from the meridians, if that is what they refer to."""
+    axes = config.data.polarization_axes or image.polarization_axes
+    geometry, shape = image.geometry, maps.shape[-2:]
+    if config.fields == "T" or axes == "pixels":
+        return maps
+    if axes not in ("", "meridians"):
+        raise InputError(f"{image.path}: POLAXES is {axes!r}. Set data.polarization_axes.")
+    if not geometry.header:
+        if axes:
+            raise InputError(f"{image.path} has no WCS, so its meridians are unknown.")
+        return maps
+    plane = geometry.plane(shape)
+    points = plane.points(geometry.directions(shape))
+    north = plane.north(points) - sphere.axes_angle(points)
+    if axes:
+        return sphere.turned(maps, north)
+    if (turn := np.degrees(np.abs(north).max())) > NOTICEABLE_TURN_DEG:
+        log.warning(
+            f"{image.path}: north turns by {turn:.1f}° towards the corners. Q and U are taken to "
+            "refer to the pixel axes. Set data.polarization_axes to pixels or meridians."
+        )
+    return maps
+
+
+def read_flat_map(path: Path, config: Config) -> FlatMap:
+    """Read a FITS or `.npy` map that is one flat patch."""
     image = read_image(path)
-    grid = _grid(path, config, image.maps.shape[-2:], image.geometry.pixel_arcmin)
-    if kind == "fits" and not image.geometry.header:
+    geometry = image.geometry
+    grid = _grid(path, config, image.maps.shape[-2:], geometry.pixel_arcmin)
+    if file_kind(path) == "fits" and not geometry.header:
         log.warning(f"{path} has no WCS: assuming that x grows with right ascension.")
-    maps = _converted(image, config)
+    maps = converted(image, image.maps, config, has_header=bool(geometry.header))
     if not np.isfinite(maps).all(axis=0).any():
         raise InputError(f"{path} has no pixel with data: all are NaN or UNSEEN.")
-    return Observation(path, maps, grid, image.geometry)
-
-
-def read_companion(path: Path, key: str, grid: Grid, geometry: Geometry) -> Image:
-    """A mask or noise map, pixel for pixel on the data's grid, with zero for NaN."""
-    image = read_image(path)
-    maps, own = np.nan_to_num(image.maps), image.geometry
-    if not own.header and file_kind(path) == "fits":
-        maps = geometry.from_file(maps)
-    elif not own.header and (geometry.flip_x or geometry.flip_y or geometry.swapped):
-        log.warning(
-            f"{path} is a bare array, so its x is taken to grow with right ascension and its y "
-            "with declination. The map's FITS array runs otherwise: if they share a layout, save "
-            "it as FITS."
-        )
-    if maps.shape[-2:] != grid.shape:
-        raise InputError(
-            f"{key}: {path} has shape {maps.shape[-2:]}, but the map has {grid.shape}."
-        )
-    if own.pixel_arcmin and abs(own.pixel_arcmin / grid.pixel_arcmin - 1) > 2e-3:
-        raise InputError(f"{key}: {path} has pixels of {own.pixel_arcmin:.5g}′, unlike the map.")
-    if own.header and geometry.header:
-        apart = np.linalg.norm(own.corners(grid.shape) - geometry.corners(grid.shape), axis=1).max()
-        if apart > grid.pixel / 2:
-            raise InputError(f"{key}: {path} lies {apart / ARCMIN:.3g}′ from the map on the sky.")
-    return Image(path, maps, image.labels, image.units)
-
-
-def read_mask(path: Path, grid: Grid, geometry: Geometry) -> Array:
-    maps = read_companion(path, "mask.file", grid, geometry).maps
-    if not (maps == maps[0]).all():
-        raise InputError(f"mask.file: {path} holds different masks, but one must serve all fields.")
-    if maps.min() < -0.01 or not 0 < maps.max() <= 1.05:
-        raise InputError(
-            f"mask.file: {path} runs from {maps.min():.3g} to {maps.max():.3g}, but a mask is 0 "
-            "where there are no data and 1 where there are."
-        )
-    return np.clip(maps[0], 0, 1)
-
-
-def _weight_scale(image: Image, plane: int, config: Config) -> float:
-    unit = image.units[plane].strip()
-    if not unit:
-        unit = config.data.units or "uK"
-        log.warning(f"{image.path} states no units: assuming {unit}⁻².")
-    elif match := re.fullmatch(
-        r"1?\s*/\s*(.+?)(?:\^|\*\*)?[2²]|(.+?)(?:\^|\*\*)?[({]?(?:-2|⁻²)[)}]?", unit
-    ):
-        unit = match[1] or match[2]
-    else:
-        raise InputError(
-            f"{image.path}: BUNIT is {unit!r}, but an inverse variance is in K^-2, say."
-        )
-    return microkelvins(unit, f"{image.path}: the unit") ** -2
-
-
-def read_weights(config: Config, grid: Grid, geometry: Geometry) -> Array | None:
-    """The inverse variance in µK⁻², `[component, y, x]`, if the noise is per pixel."""
-    section, fields = config.instrument, config.fields
-    if not (path := section.hits_file or section.inverse_variance_file):
-        return None
-    key = "instrument.hits_file" if section.hits_file else "instrument.inverse_variance_file"
-    image = read_companion(path, key, grid, geometry)
-    if image.maps.min() < 0 or not image.maps.any():
-        raise InputError(
-            f"{key}: {path} must be positive where there are data, and never negative."
-        )
-    single = len(image.maps) == 1
-    planes = [0] * len(fields) if single else _planes_for(image, fields)
-    halves = np.array([1 if name == "T" else 0.5 for name in fields])[:, None, None]
-    weights = image.maps[planes]
-    if section.hits_file and section.noise_uk_arcmin:
-        per_pixel = (grid.pixel_arcmin / section.noise_uk_arcmin) ** 2
-        return halves * per_pixel * weights / weights[weights > 0].mean()
-    scales = {plane: _weight_scale(image, plane, config) for plane in set(planes)}
-    weights = weights * np.array([scales[plane] for plane in planes])[:, None, None]
-    return halves * weights if single else weights
+    return FlatMap(path, _on_pixel_axes(image, maps, config), grid, geometry)

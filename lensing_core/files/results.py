@@ -9,7 +9,7 @@ from lensing_core.estimate.delensing import delense
 from lensing_core.estimate.result import Maximum
 from lensing_core.files import store
 from lensing_core.model.model import Model
-from lensing_core.model.simulation import Simulation
+from lensing_core.model.skies import Simulation
 from lensing_core.model.theory import Theory
 from lensing_core.sky.grid import Array
 

@@ -8,6 +8,30 @@ import numpy as np
 from lensing_core.errors import InputError
 from lensing_core.sky.grid import ARCMIN, Array, Grid, divide
 
+# HEALPix's pixels are rhombi of many shapes. On average they smooth as a disc of this diameter does,
+# in units of the side of a square of their area.
+HEALPIX_DIAMETER = 1.192
+
+
+@dataclass(frozen=True)
+class PixelWindow:
+    """The smoothing by pixels that average the sky: rectangles, or HEALPix's of that area."""
+
+    height_arcmin: float
+    width_arcmin: float
+    healpix: bool = False
+
+    def on(self, grid: Grid) -> Array:
+        """Return the window for each mode of the grid."""
+        y = grid.ell_y * self.height_arcmin * ARCMIN
+        x = grid.ell_x * self.width_arcmin * ARCMIN
+        if not self.healpix:
+            return np.sinc(x / (2 * np.pi)) * np.sinc(y / (2 * np.pi))
+        from scipy.special import j1
+
+        radius = np.maximum(np.hypot(x, y) * HEALPIX_DIAMETER / 2, 1e-12)
+        return 2 * j1(radius) / radius
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Instrument:
@@ -28,7 +52,7 @@ class Instrument:
     inverse_variance: Array | None = None
     beam_fwhm_arcmin: float | None = None
     beam: Array | None = None
-    pixel_window: bool = False
+    pixel_window: bool | PixelWindow = False
     ell_min: float = 0.0
     ell_max: float | None = None
 
@@ -50,13 +74,15 @@ class Instrument:
             return np.interp(ell, np.arange(len(self.beam)), self.beam)
         return np.exp(-((ell * (self.beam_fwhm_arcmin or 0) * ARCMIN) ** 2) / (16 * np.log(2)))
 
-    def transfer(self, grid: Grid) -> Array:
-        """B for each mode, the pixel window included."""
-        out = self.beam_at(grid.ell)
-        if self.pixel_window:
-            cycles = grid.pixel / (2 * np.pi)
-            out = out * np.sinc(grid.ell_x * cycles) * np.sinc(grid.ell_y * cycles)
-        return out
+    def transfer(self, grid: Grid, pixel_arcmin: float | None = None) -> Array:
+        """B for each mode, with the window of the map's pixels, which by default are the grid's."""
+        beam, window = self.beam_at(grid.ell), self.pixel_window
+        if not window:
+            return beam
+        if not isinstance(window, PixelWindow):
+            side = pixel_arcmin or grid.pixel_arcmin
+            window = PixelWindow(side, side)
+        return beam * window.on(grid)
 
     def noise_variance(self, grid: Grid, fields: str) -> Array:
         """The variance of each mode `[component, y, x]`; zero for those that are not kept."""

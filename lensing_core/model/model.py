@@ -7,6 +7,7 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.lensing.flow import as_components
+from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument import Instrument
 from lensing_core.model.noise import PixelNoise, SpectralNoise
 from lensing_core.model.theory import COMPONENTS, Theory, covariance
@@ -19,7 +20,8 @@ from lensing_core.sky.grid import Array, Grid
 class Model:
     """All that defines the posterior but the data. `fields` is "T", "QU" or "TQU".
 
-    C_f = unlensed + r × tensor. `mask` is `[y, x]`, between 0 and 1.
+    C_f = unlensed + r × tensor. `mask` is `[y, x]`, between 0 and 1. With `cut_out`, the data are
+    part of a larger sky, and so are the simulations.
     """
 
     grid: Grid
@@ -29,6 +31,7 @@ class Model:
     theory: Theory = field(default_factory=Theory.planck2015)
     r: float = 0.0
     mask: Array | None = None
+    cut_out: bool | CutOut = False
 
     def __post_init__(self) -> None:
         if self.fields not in COMPONENTS:
@@ -74,6 +77,15 @@ class Model:
         return self.beam**2 * self.noise.mode_weight
 
     @property
+    def unlensed_spectra(self) -> Array:
+        """`[TT EE BB TE, ℓ]`, with the tensors at this r."""
+        scalar, tensor = self.theory.unlensed, self.theory.tensor
+        out = np.zeros((4, max(scalar.shape[1], tensor.shape[1])))
+        out[:, : scalar.shape[1]] = scalar
+        out[:, : tensor.shape[1]] += self.r * tensor
+        return out
+
+    @property
     def tensor_covariance(self) -> Array:
         """∂C_f/∂r."""
         return covariance(self.grid, self.fields, self.theory.tensor)
@@ -106,9 +118,12 @@ class Model:
 
     def signal(self, lensed: Array) -> Array:
         """K M B f̃: the data that a lensed sky gives without noise."""
-        smoothed = filtered(self.grid, lensed, self.beam)
+        return self.masked(filtered(self.grid, lensed, self.beam))
+
+    def masked(self, maps: Array) -> Array:
+        """K M applied to maps `[component, y, x]`."""
         mask = self.noise.mask
-        return self.noise.restrict(smoothed if mask is None else mask * smoothed)
+        return self.noise.restrict(maps if mask is None else mask * maps)
 
     def checked(self, maps: Array) -> Array:
         """The maps as `[component, y, x]` in float64, if they fit this model."""

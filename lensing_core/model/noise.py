@@ -14,6 +14,7 @@ class SpectralNoise:
         self.kept = variance > 0
         self.mode_weight = divide(1.0, variance)
         self.coverage = None if mask is None else mask**2
+        self.pixel_weight = np.ones((len(variance), 1, 1))
         self.dof = int(np.sum(self.kept * grid.multiplicity))
         self._weights = {np.dtype(t): self.mode_weight.astype(t) for t in (np.float32, np.float64)}
 
@@ -29,16 +30,21 @@ class SpectralNoise:
         """Remove what the likelihood ignores."""
         return to_maps(self.grid, self.kept * to_modes(self.grid, maps))
 
+    @property
+    def everywhere(self) -> Array:
+        """The variance, continued in ℓ to the modes that are not kept."""
+        ell, variance = self.grid.ell, self.variance.copy()
+        for row, kept in zip(variance, self.kept, strict=True):
+            order = np.argsort(ell[kept])
+            row[~kept] = np.interp(ell[~kept], ell[kept][order], row[kept][order])
+        return variance
+
     def fill_in(self, observed: Array, rng: np.random.Generator) -> Array:
         """d = K (M d_obs + √(1 − M²) n′): the noise that the mask removes is drawn anew."""
         if self.mask is None:
             return self.restrict(observed)
         # The draw has every mode, since the mask moves power across the cuts of K.
-        ell, variance = self.grid.ell, self.variance.copy()
-        for row, kept in zip(variance, self.kept, strict=True):
-            order = np.argsort(ell[kept])
-            row[~kept] = np.interp(ell[~kept], ell[kept][order], row[kept][order])
-        fresh = SpectralNoise(self.grid, variance, None).draw(rng)
+        fresh = SpectralNoise(self.grid, self.everywhere, None).draw(rng)
         return self.restrict(self.mask * observed + np.sqrt(1 - self.mask**2) * fresh)
 
 
@@ -52,6 +58,7 @@ class PixelNoise:
 
     def __init__(self, grid: Grid, weights: Array) -> None:
         self.grid, self.weights = grid, weights
+        self.pixel_weight = weights
         self._total = weights.sum(axis=(1, 2), keepdims=True)
         seen = np.count_nonzero(weights, axis=(1, 2), keepdims=True)
         typical = divide((weights**2).sum(axis=(1, 2), keepdims=True), self._total)

@@ -28,7 +28,7 @@ def test_each_direction_of_each_axis(tmp_path, load, projection, sx, sy):
         tmp_path / "m.fits", SKY[:, ::sy, ::sx], projection=projection, steps=(0.05 * sx, 0.05 * sy)
     )
     problem = load(path)
-    assert np.array_equal(problem.observation.maps, SKY)
+    assert np.array_equal(problem.footprint.maps, SKY)
     assert (problem.grid.shape, problem.grid.pixel_arcmin) == ((24, 30), 3.0)
     assert np.array_equal(problem.geometry.to_file(SKY), fits.getdata(path))
 
@@ -41,7 +41,7 @@ def test_declination_on_the_first_axis(tmp_path, load):
         CTYPE1="DEC--TAN",
         CTYPE2="RA---TAN",
     )
-    assert np.array_equal(load(path).observation.maps, SKY)
+    assert np.array_equal(load(path).footprint.maps, SKY)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_declination_on_the_first_axis(tmp_path, load):
 )
 def test_types_and_compression(tmp_path, load, name, dtype):
     path = write_fits(tmp_path / name, ON_FILE.astype(dtype))
-    assert np.allclose(load(path, fields="QU").observation.maps, SKY[1:], rtol=1e-6)
+    assert np.allclose(load(path, fields="QU").footprint.maps, SKY[1:], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_one_component_per_hdu(tmp_path, load, names):
         for i, name in zip(order, names, strict=True)
     ]
     fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "m.fits")
-    assert np.array_equal(load(tmp_path / "m.fits").observation.maps, SKY)
+    assert np.array_equal(load(tmp_path / "m.fits").footprint.maps, SKY)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_one_component_per_hdu(tmp_path, load, names):
 )
 def test_units(tmp_path, load, unit, factor):
     assert np.allclose(
-        load(write_fits(tmp_path / "m.fits", ON_FILE / factor, BUNIT=unit)).observation.maps, SKY
+        load(write_fits(tmp_path / "m.fits", ON_FILE / factor, BUNIT=unit)).footprint.maps, SKY
     )
 
 
@@ -88,9 +88,7 @@ def test_the_config_can_state_units_and_convention(tmp_path, load):
     path = write_fits(
         tmp_path / "m.fits", ON_FILE * [[[1]], [[1]], [[-1]]], BUNIT="counts", POLCCONV="COSMO"
     )
-    assert np.array_equal(
-        load(path, "data.units=µK", "data.polarization=iau").observation.maps, SKY
-    )
+    assert np.array_equal(load(path, "data.units=µK", "data.polarization=iau").footprint.maps, SKY)
 
 
 def test_missing_pixels_are_masked(tmp_path, load):
@@ -213,7 +211,7 @@ def test_the_sample_maps(shared, load):
     maps = shared / "samples/maps"
     problem = load(maps / "mps_flat.fits", f"mask.file={maps / 'msk_flat.fits'}")
     with fits.open(maps / "mps_flat.fits") as hdus:
-        assert np.array_equal(problem.observation.maps, [hdu.data[:, ::-1] for hdu in hdus])
+        assert np.array_equal(problem.footprint.maps, [hdu.data[:, ::-1] for hdu in hdus])
     assert problem.patch.shape == (89, 119)
     assert problem.patch.pixel_arcmin == pytest.approx(60 * 0.3357, rel=1e-3)
     assert problem.model.window.max() == 1

@@ -7,31 +7,6 @@ import numpy as np
 
 from lensing_core.sky.grid import Array, Grid
 
-DEFAULT_PAD_DEG = 1.0
-JUMP = 3.0  # of the mean square step between neighbouring rows near the edges
-NARROWEST_GAP_ARCMIN = 30.0
-
-
-def is_periodic(grid: Grid, maps: Array, seen: Array) -> bool:
-    """Whether opposite edges continue each other, or a masked gap already lies between them."""
-    filled = np.where(seen, maps, 0.0)
-    for values, known in ((filled, seen), (filled.swapaxes(1, 2), seen.T)):
-        rows = np.flatnonzero(known.any(axis=1))
-        gap = len(known) - 1 - (rows[-1] - rows[0])
-        if gap * grid.pixel_arcmin >= NARROWEST_GAP_ARCMIN or len(rows) < 2 * gap + 4:
-            continue
-        pairs = np.array(
-            [(rows[-1], rows[0]), (rows[0], rows[0] + gap + 1), (rows[-1] - gap - 1, rows[-1])]
-        )
-        both = known[pairs].all(axis=1)
-        if not both.any(axis=1).all():
-            return False
-        steps = (values[:, pairs[:, 0]] - values[:, pairs[:, 1]]) ** 2
-        power = (steps * both).sum(axis=2) / both.sum(axis=1)
-        if np.any(power[:, 0] > JUMP * power[:, 1:].mean(axis=1)):
-            return False
-    return True
-
 
 def _fast_length(least: int) -> int:
     """An even length with no prime factor above 5."""
@@ -39,6 +14,7 @@ def _fast_length(least: int) -> int:
 
 
 def padded_grid(grid: Grid, pad_deg: float) -> Grid:
+    """Return the grid with at least `pad_deg` more on each side, at lengths that suit the FFT."""
     if not pad_deg:
         return grid
     margin = math.ceil(60 * pad_deg / grid.pixel_arcmin)
@@ -52,10 +28,12 @@ def _inside(outer: tuple[int, ...], inner: tuple[int, ...]) -> Any:
 
 
 def pad(maps: Array, shape: tuple[int, int]) -> Array:
+    """Return the maps in the middle of a larger `shape`, with zeros around them."""
     out = np.zeros(maps.shape[:-2] + shape)
     out[_inside(shape, maps.shape[-2:])] = maps
     return out
 
 
 def crop(maps: Array, shape: tuple[int, ...]) -> Array:
+    """Return the middle of the maps: the inverse of `pad`."""
     return maps[_inside(maps.shape[-2:], shape)]

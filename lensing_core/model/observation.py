@@ -1,0 +1,104 @@
+"""The one path from the maps of a patch to the data that the solvers see.
+
+Observed maps and simulated cut-outs both take it: padding, masking, the fill-in, the cut in ℓ, and
+the removal of modes that are longer than the patch.
+"""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from lensing_core.lensing.flow import as_components
+from lensing_core.model.model import Model
+from lensing_core.model.streams import Stream, generator
+from lensing_core.sky import seams
+from lensing_core.sky.grid import Array
+from lensing_core.sky.padding import pad
+from lensing_core.sky.sphere import pixel_centres
+
+NO_PLANE = 1e-5  # of the data's rms: above float32's rounding, and far below any sky's own plane
+
+
+def fitted_planes(model: Model, data: Array) -> Array:
+    """Return the part of the data that an offset and a slope in each component explain.
+
+    That is how modes longer than the patch look on it, and the periodic prior has none. Left in,
+    they would be bent back in the masked gap and leak into B. A plane in Q and U is neither E nor
+    B, so little is lost with it. A fitted curvature would be, and is left alone.
+    """
+    x, y = pixel_centres(model.grid)
+    shapes = [np.ones_like(x), x / (np.ptp(x) or 1), y / (np.ptp(y) or 1)]
+    responses = np.stack([model.masked(np.broadcast_to(s, data.shape)) for s in shapes], axis=1)
+    planes = np.empty_like(data)
+    for i, (templates, weight) in enumerate(zip(responses, model.noise.pixel_weight, strict=True)):
+        normal = np.einsum("iyx,jyx->ij", weight * templates, templates)
+        overlap = np.einsum("iyx,yx->i", templates, weight * data[i])
+        amplitudes = np.linalg.lstsq(normal, overlap, rcond=1e-10)[0]
+        planes[i] = np.tensordot(amplitudes, templates, 1)
+    return planes
+
+
+def without_long_modes(model: Model, data: Array) -> Array:
+    """Return the data of a cut-out less their planes, and periodic data as they are."""
+    return data - fitted_planes(model, data) if model.cut_out else data
+
+
+def prepare(model: Model, maps: Array, rng: np.random.Generator | None) -> Array:
+    """Return the data for the solvers, `[component, y, x]` on the model's grid.
+
+    Parameters
+    ----------
+    model
+        Its mask, noise and cuts are applied.
+    maps
+        The patch before masking, in µK. Masked pixels may hold anything.
+    rng
+        For the noise that fills the mask. None gives the response to a change in the maps alone.
+    """
+    maps = model.checked(np.where(model.window > 0, pad(maps, model.grid.shape), 0.0))
+    data = model.noise.fill_in(maps, rng) if rng else model.masked(maps)
+    return without_long_modes(model, data)
+
+
+def fill_in(model: Model, observed: Array, *, seed: int = 1) -> Array:
+    """Turn an observed map into data for `maximize`: mask it, fill in noise, and cut in ℓ.
+
+    Unless the map is periodic, each component also loses its offset and slope. Such a map needs a
+    mask with a border, so that its opposite edges do not meet.
+
+    Parameters
+    ----------
+    model
+        The grid, mask and instrument of the map.
+    observed
+        `[component, y, x]` in µK, before masking. Where the mask is zero it may hold anything,
+        NaN included.
+    seed
+        Of the noise that fills the mask.
+
+    Returns
+    -------
+    The data, `[component, y, x]` in µK.
+    """
+    maps, used = as_components(model.grid, observed).astype(float), model.window > 0
+    model.checked(np.where(used, maps, 0.0))
+    if not model.cut_out and not seams.is_periodic(maps, used):
+        model = replace(model, cut_out=True)
+    if model.cut_out and seams.gap_arcmin(model.grid, used) < seams.NARROWEST_GAP_ARCMIN:
+        warnings.warn(
+            "The map is not periodic, and its mask leaves no gap of 0.5° between opposite edges. "
+            "The step there will leak into B and φ. Pad the map, or use make_mask(border_deg=0.5).",
+            stacklevel=2,
+        )
+    return prepare(model, maps, generator(seed, Stream.FILL_IN))
+
+
+def model_for(model: Model, data: Array) -> Model:
+    """Return the model, as a cut-out if `fill_in` has taken the data for one.
+
+    The data themselves tell: they then have no plane at all, which no sky manages by chance.
+    """
+    if model.cut_out or np.std(fitted_planes(model, data)) >= NO_PLANE * np.std(data):
+        return model
+    return replace(model, cut_out=True)
