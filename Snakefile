@@ -9,9 +9,7 @@ include: "workflow/rules/plan.smk"
 workdir: FOLDER
 
 
-include: "workflow/rules/inputs.smk"
-include: "workflow/rules/maxima.smk"
-include: "workflow/rules/results.smk"
+include: "workflow/rules/jobs.smk"
 
 
 localrules:

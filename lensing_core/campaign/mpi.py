@@ -1,4 +1,4 @@
-"""The ensemble in one allocation: rank 0 hands out tasks, and the other ranks do them."""
+"""A run in one allocation: rank 0 hands out tasks, and the other ranks do them."""
 
 import logging
 import os
@@ -9,7 +9,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from lensing_core.campaign import layout
+from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.run import Run
 from lensing_core.errors import InputError
 from lensing_core.files.config import Config
@@ -43,25 +43,30 @@ def mpi_pool() -> Iterator[Any]:
 
 
 @lru_cache(1)
-def _run(config_text: str, folder: Path, threads: int) -> Run:
+def _run(config_text: str, folder: Path, catalogue: Catalogue, threads: int) -> Run:
     logging.disable(logging.WARNING)  # rank 0 has said it all
     try:
-        return Run(Config.model_validate_json(config_text), folder, threads, 1.0)
+        return Run(Config.model_validate_json(config_text), folder, catalogue, threads=threads)
     finally:
         logging.disable(logging.NOTSET)
 
 
-def _perform(config_text: str, folder: Path, threads: int, path: Path) -> str | None:
-    return _run(config_text, folder, threads).perform(path)
+def _perform(
+    config_text: str, folder: Path, catalogue: Catalogue, threads: int, path: Path
+) -> str | None:
+    return _run(config_text, folder, catalogue, threads).perform(path)
 
 
-def run_ensemble(run: Run, threads: int, pool: Executor | None) -> int:
-    """Make the ensemble's summary and all that it needs, in waves. Return how many tasks failed."""
-    wanted = {layout.ENSEMBLE_SUMMARY}
+def make_result(
+    run: Run, target: Path, catalogue: Catalogue, threads: int, pool: Executor | None
+) -> int:
+    """Make the result at `target` and all that it needs, in waves. Return how many tasks failed."""
+    run.save_notes()
+    wanted = {target}
     for task in reversed(run.tasks.values()):
         wanted.update(task.needs if task.path in wanted else ())
     waiting = {task.path: task for task in run.missing() if task.path in wanted}
-    shared = (run.config.model_dump_json(), run.folder.absolute(), threads)
+    shared = (run.config.model_dump_json(), run.folder.absolute(), catalogue, threads)
     failed = 0
     while ready := [
         path for path, task in waiting.items() if waiting.keys().isdisjoint(task.needs)

@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from lensing_core.campaign import layout
+from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.run import Run, remember
-from lensing_core.campaign.tasks import Task
+from lensing_core.campaign.tasks import Batch, Rule, Task
 from lensing_core.errors import InputError
 from lensing_core.files import store
 from lensing_core.files.config import Config
@@ -23,6 +24,7 @@ from lensing_core.version import __version__
 JOB_SECONDS = {"cluster": 180.0, "local": 40.0}  # over ten times a job's start-up
 PIXELS_PER_THREAD = 2**19
 JOBS = layout.STATE / "jobs"
+REPORT_RULE = Rule("report", "The figures and report.html.", "light")
 
 
 def report_fingerprint(runs: dict[str, Run]) -> str:
@@ -31,37 +33,36 @@ def report_fingerprint(runs: dict[str, Run]) -> str:
 
 
 def _batches(run: Run, job_seconds: float) -> Iterator[list[Task]]:
-    groups: dict[tuple[str, str], list[Task]] = defaultdict(list)
+    groups: dict[tuple[Rule, Batch], list[Task]] = defaultdict(list)
     for task in run.missing():
-        groups[task.rule, task.batch or str(task.path)].append(task)
-    stated = run.config.ensemble and run.config.ensemble.batch
-    for (rule, _), tasks in groups.items():
-        count = max(1, int(sum(task.seconds for task in tasks) / job_seconds))
-        if rule == "ensemble" and stated:
-            yield from (tasks[i : i + stated] for i in range(0, len(tasks), stated))
-        else:
-            count = 1 if rule == "collect" else min(count, len(tasks))
-            yield from (
-                tasks[len(tasks) * i // count : len(tasks) * (i + 1) // count] for i in range(count)
-            )
+        groups[task.rule, task.batch].append(task)
+    for (_, batch), tasks in groups.items():
+        if batch.size:
+            yield from (tasks[i : i + batch.size] for i in range(0, len(tasks), batch.size))
+            continue
+        count = min(max(1, int(sum(task.seconds for task in tasks) / job_seconds)), len(tasks))
+        for i in range(count):
+            yield tasks[len(tasks) * i // count : len(tasks) * (i + 1) // count]
 
 
-def _threads(run: Run, rule: str) -> int:
+def _threads(run: Run, task: Task) -> int:
     """Many runs side by side use cores better than threads do, so only lone ones get several."""
-    if rule in ("spectra", "studies", "collect"):
+    if task.rule.work == "light":
         return 1
-    lone = rule in ("maximize", "calibrate")
-    return run.config.workflow.threads or (
-        max(1, min(8, run.problem.grid.size // PIXELS_PER_THREAD)) if lone else 1
-    )
+    lone = task.rule.work == "lone fit" and len(run.patches) == 1
+    by_size = max(1, min(8, run.patches[task.patch].grid.size // PIXELS_PER_THREAD))
+    return run.config.workflow.threads or (by_size if lone else 1)
 
 
-def _write_job(folder: Path, rule: str, job: dict[str, Any], seconds: float, memory: float) -> str:
+def _write_job(folder: Path, rule: Rule, job: dict[str, Any], seconds: float, memory: float) -> str:
+    """Return the job's name. The Snakefile makes a rule of each folder that has a description."""
+    if not (description := folder / JOBS / rule.name / "description.txt").exists():
+        store.write_bytes(description, rule.description.encode())
     job |= {
         "runtime": math.ceil(10 + 5 * seconds / 60),
         "mem_mb": math.ceil(300 + 1.25 * memory / 1e6),
     }
-    name = f"{rule}/{digest(job)[:12]}"
+    name = f"{rule.name}/{digest(job)[:12]}"
     store.write_json(folder / JOBS / f"{name}.json", job)
     (folder / JOBS / f"{name}.done").unlink(missing_ok=True)
     return name
@@ -76,6 +77,7 @@ def make_plan(config: Config, runs: dict[str, Run], on_cluster: bool) -> list[st
         job_seconds = (
             run.config.workflow.job_seconds or JOB_SECONDS["cluster" if on_cluster else "local"]
         )
+        run.save_notes()
         maker: dict[Path, str] = {}
         for batch in _in_order(list(_batches(run, job_seconds))):
             rule = batch[0].rule
@@ -84,15 +86,16 @@ def make_plan(config: Config, runs: dict[str, Run], on_cluster: bool) -> list[st
                 "part": part,
                 "tasks": {str(task.path): task.fingerprint for task in batch},
                 "needs": sorted({maker[n] for task in batch for n in task.needs if n in maker}),
-                "threads": _threads(run, rule),
+                "threads": _threads(run, batch[0]),
+                "light": rule.work == "light",
             }
             seconds, memory = sum(t.seconds for t in batch), max(t.memory for t in batch)
             names.append(_write_job(folder, rule, job, seconds, memory))
             maker.update({task.path: names[-1] for task in batch})
     if names or stored_fingerprint(folder / layout.REPORT) != report_fingerprint(runs):
         job = {"needs": list(names), "threads": 1, "report": report_fingerprint(runs)}
-        memory = max(run.problem.cost.memory for run in runs.values())
-        names.append(_write_job(folder, "report", job, 60, memory + 3e8))
+        memory = max(patch.cost.memory for run in runs.values() for patch in run.patches)
+        names.append(_write_job(folder, REPORT_RULE, job, 60, memory + 3e8))
     store.write_json(folder / layout.STATE / "plan.json", {"jobs": names})
     return names
 
@@ -111,12 +114,17 @@ def folder_of(job_file: Path) -> Path:
     return job_file.resolve().parents[len(JOBS.parts) + 1]
 
 
-def run_job(path: Path, threads: int) -> int:
+def run_job(path: Path, threads: int, catalogue: Catalogue) -> int:
     """Do the tasks of one job file, carrying on after a failure. Return how many failed."""
     job, folder = store.read_json(path), folder_of(path)
-    heavy = path.parent.name not in ("spectra", "simulate", "studies", "collect")
     config = Config.model_validate(job["config"])
-    run = Run(config, folder / layout.part(job["part"]), threads, 1.0 if heavy else 0.0)
+    run = Run(
+        config,
+        folder / layout.part(job["part"]),
+        catalogue,
+        threads=threads,
+        memory_share=0.0 if job.get("light") else 1.0,
+    )
     for name, fingerprint in job["tasks"].items():
         if run.tasks[Path(name)].fingerprint != fingerprint:
             raise InputError("An input file has changed since this job was planned. Run again.")

@@ -1,12 +1,14 @@
 """The folder of a run: which of its results are current, and making one that is not."""
 
 import logging
-from functools import cached_property
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from lensing_core.campaign import layout
-from lensing_core.campaign.tasks import Task, tasks_of
-from lensing_core.campaign.work import Worker
+from lensing_core.campaign import layout, patches
+from lensing_core.campaign.analysis import Catalogue
+from lensing_core.campaign.tasks import Planner, Task
+from lensing_core.campaign.worker import Worker
 from lensing_core.errors import InputError
 from lensing_core.files import results, store
 from lensing_core.files.config import Config
@@ -18,55 +20,109 @@ PLANNING_MEMORY = 0.2  # of a maximization's
 
 
 class Run:
-    """One config in one folder. Each part of a config is a run of its own."""
+    """One config in one folder. Each part of a config is a run of its own.
+
+    Attributes
+    ----------
+    config, folder
+        Its settings, and where its results lie.
+    patches
+        Its patches, of which most runs have one.
+    """
 
     def __init__(
-        self, config: Config, folder: Path, threads: int = 1, memory_share: float = 1.0
+        self,
+        config: Config,
+        folder: Path,
+        catalogue: Catalogue,
+        *,
+        threads: int = 1,
+        memory_share: float = 1.0,
     ) -> None:
-        self.config, self.folder, self._threads = config, folder, threads
-        self.problem = Problem(config, memory_share)
-        self.tasks = {task.path: task for task in tasks_of(self.problem)}
+        self.config, self.folder = config, folder
+        self._threads, self._memory_share = threads, memory_share
+        self._worker: Worker | None = None
+        self._only_problem: Problem | None = None
+        if len(config.data.each_patch()) == 1:
+            self._only_problem = Problem(config, memory_share)
+            self._notes = [patches.note_on(self._only_problem)]
+        else:
+            self._notes = patches.saved_notes(config, folder) or patches.survey(
+                config, memory_share
+            )
+        self.patches = patches.patches_from(config, self._notes)
+        self.analyses = catalogue(config)
+        planner = Planner(config, self.patches)
+        for analysis in self.analyses:
+            analysis.plan(planner)
+        self.tasks = planner.tasks
 
     def check(self) -> None:
-        """Refuse bad input before any job starts."""
+        """Refuse bad input before any job starts. Several patches were checked as they were read."""
         inputs = list(input_files(self.config))
         names = {source.name for source in inputs} | {layout.DATA.name}
         for path in (path for path in self.tasks if path.name in names):
             store.check_target(self.folder / path, inputs)
-        self.problem.check()
+        if self._only_problem:
+            self._only_problem.check()
 
-    def is_current(self, task: Task) -> bool:
-        return stored_fingerprint(self.folder / task.path) == task.fingerprint
+    def save_notes(self) -> None:
+        """Spare the jobs the reading of every patch."""
+        if not self._only_problem:
+            patches.save_notes(self.config, self.folder, self._notes)
+
+    def read(self, path: Path) -> store.Record:
+        """Return the `arrays` and `attributes` of the HDF5 result at `path`."""
+        return store.read(self.folder / path)
+
+    def summary(self, path: Path) -> dict[str, Any]:
+        """Return the content of the JSON result at `path`."""
+        return store.read_json(self.folder / path)
+
+    def is_current(self, path: Path) -> bool:
+        """Return whether the result at `path` is there, whole, and of these settings."""
+        return stored_fingerprint(self.folder / path) == self.tasks[path].fingerprint
 
     def missing(self) -> list[Task]:
-        return [task for task in self.tasks.values() if not self.is_current(task)]
+        return [task for task in self.tasks.values() if not self.is_current(task.path)]
 
-    @cached_property
-    def _worker(self) -> Worker:
-        return Worker(self.problem, self.folder, self._threads)
+    def _problem(self, number: int) -> Problem:
+        config = self.patches[number].config
+        problem = self._only_problem or Problem(config, self._memory_share, number)
+        if self.is_current(layout.SPECTRA):
+            problem.theory = results.read_theory(self.folder / layout.SPECTRA)
+        return problem
 
-    def _make(self, task: Task) -> None:
+    def _worker_for(self, number: int) -> Worker:
+        """Only the latest is kept: a patch's model and preconditioners are large."""
+        if not self._worker or self._worker.patch.number != number:
+            read = partial(self._problem, number)
+            self._worker = Worker(self.patches[number], self.folder, self._threads, read)
+        return self._worker
+
+    def _make(self, task: Task, worker: Worker) -> None:
         for need in task.needs:
-            if not self.is_current(self.tasks[need]):
+            if not self.is_current(need):
                 store.read(self.folder / need, names=())  # says if it is missing or damaged
                 raise InputError(f"{self.folder / need} is from other settings. Run again.")
-        if task.needs and "theory" not in vars(self.problem):
-            self.problem.theory = results.read_theory(self.folder / layout.SPECTRA)
-        origin = self.problem.attributes() | {"fingerprint": task.fingerprint}
-        task.action(self._worker).save(self.folder / task.path, origin)
+        content, origin = task.action(worker), {"fingerprint": task.fingerprint}
+        if task.path.suffix != ".json":
+            origin = worker.problem.attributes() | origin
+        content.save(self.folder / task.path, origin)
 
     def perform(self, path: Path, log_name: str = "") -> str | None:
         """Make one result unless it is current. Return the cause if that fails."""
         task, marker = self.tasks[path], layout.failure(self.folder / path)
-        if self.is_current(task):
+        if self.is_current(path):
             return None
+        worker = self._worker_for(task.patch)
         try:
-            self._make(task)
+            self._make(task, worker)
         except Exception as error:
             known = isinstance(error, InputError)
             cause = str(error) if known else f"{type(error).__name__}: {error}"
             log.error(f"{path}: {cause}", exc_info=not known)
-            self._worker.solver.forget(saved=False)
+            worker.end_task(saved=False)
             try:
                 store.write_json(
                     marker, {"fingerprint": task.fingerprint, "cause": cause, "log": log_name}
@@ -74,21 +130,26 @@ class Run:
             except InputError:
                 log.debug("The disk has no room for the failure's record either.")
             return cause
-        self._worker.solver.forget()
+        worker.end_task(saved=True)
         marker.unlink(missing_ok=True)
         return None
 
 
-def runs_of(config: Config, folder: Path, memory_share: float = 0.0) -> dict[str, Run]:
+def runs_of(
+    config: Config, folder: Path, catalogue: Catalogue, memory_share: float = 0.0
+) -> dict[str, Run]:
     """The run itself, under the name "", and its parts."""
     configs = {"": config.model_copy(update={"parts": {}}), **config.parts}
     return {
-        name: Run(c, folder / layout.part(name), 1, memory_share) for name, c in configs.items()
+        name: Run(own, folder / layout.part(name), catalogue, memory_share=memory_share)
+        for name, own in configs.items()
     }
 
 
-def checked_runs(config: Config, folder: Path, on_cluster: bool) -> dict[str, Run]:
-    runs = runs_of(config, folder, PLANNING_MEMORY if on_cluster else 1.0)
+def checked_runs(
+    config: Config, folder: Path, catalogue: Catalogue, on_cluster: bool
+) -> dict[str, Run]:
+    runs = runs_of(config, folder, catalogue, PLANNING_MEMORY if on_cluster else 1.0)
     for run in runs.values():
         run.check()
     return runs

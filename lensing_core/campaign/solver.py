@@ -1,6 +1,7 @@
 """Maximizations as a config asks for them, with progress and checkpoints."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 from lensing_core.campaign.progress import progress
@@ -33,6 +34,16 @@ def with_method(options: MaximizerSection, method: str) -> MaximizerSection:
     if method == options.method:
         return options
     return options.model_copy(update={"method": method, "iterations": None})
+
+
+def search_of(options: MaximizerSection) -> Search:
+    return Search(
+        iterations=iterations_of(options),
+        tolerance=options.tolerance,
+        steps=options.steps,
+        precision=options.precision,
+        psi=options.psi,
+    )
 
 
 class Solver:
@@ -74,14 +85,7 @@ class Solver:
                 checkpoint.offer(state)
                 show(state)
 
-            search = Search(
-                iterations,
-                options.tolerance,
-                options.steps,
-                options.precision,
-                options.psi,
-                observe,
-            )
+            search = replace(search_of(options), observer=observe)
             try:
                 state = state or initial_state(profile, start)
                 return run_search(profile, data, search, state, cooling, elapsed)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from lensing_core.campaign import layout
+from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.plan import JOBS, report_fingerprint
 from lensing_core.campaign.run import Run, recall, runs_of
 from lensing_core.campaign.tasks import Task
@@ -28,26 +29,21 @@ def _trouble(run: Run, task: Task, root: Path) -> str | None:
 
 def _lines(run: Run, root: Path) -> Iterator[str]:
     missing = run.missing()
-    left = Counter(task.rule for task in missing)
-    for rule, count in Counter(task.rule for task in run.tasks.values()).items():
+    left = Counter(task.rule.name for task in missing)
+    for rule, count in Counter(task.rule.name for task in run.tasks.values()).items():
         yield f"{rule:<10} {count - left[rule]:>6} of {count} done"
     yield from filter(None, (_trouble(run, task, root) for task in missing))
     for path in sorted(run.tasks.keys() - {task.path for task in missing}):
         if path.suffix == ".h5":
-            if store.read(run.folder / path, names=()).attributes.get("converged") is False:
+            found = store.read(run.folder / path, names=()).attributes
+            if found.get("converged") is False:
                 yield f"{path} did not converge."
-        elif path == layout.ENSEMBLE_SUMMARY:
-            yield verdict(run.folder)
+    for analysis in run.analyses:
+        yield from analysis.headlines(run)
 
 
-def verdict(folder: Path) -> str:
-    summary = store.read_json(folder / layout.ENSEMBLE_SUMMARY)
-    outcome = "passed" if summary["passed"] else f"FAILED on {', '.join(summary['failed_on'])}"
-    return f"The χ² validation of {summary['size']} simulations {outcome}."
-
-
-def status(folder: Path) -> Iterator[str]:
-    runs = runs_of(recall(folder), folder)
+def status(folder: Path, catalogue: Catalogue) -> Iterator[str]:
+    runs = runs_of(recall(folder), folder, catalogue)
     for name, run in runs.items():
         yield f"part {name}" if name else str(folder)
         yield from (f"  {line}" for line in _lines(run, folder))

@@ -1,201 +1,188 @@
-"""The result files that a config calls for: what each depends on, costs and is made by."""
+"""The result files of a run: what each depends on, what it costs, and what makes it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from lensing_core.campaign import layout, summaries
-from lensing_core.campaign.solver import iterations_of, with_method
-from lensing_core.campaign.work import Worker
-from lensing_core.files.config import MaximizerSection
+from lensing_core.campaign import layout
+from lensing_core.campaign.patches import Patch
+from lensing_core.campaign.worker import Worker
+from lensing_core.files.config import Config
 from lensing_core.files.fingerprints import digest
 from lensing_core.files.limits import BASE_BYTES
-from lensing_core.files.problem import Problem
 from lensing_core.files.results import Content
 
-MAXIMA_PER_COOLING_ITERATION = 0.12
-FILTERS_PER_MAXIMUM = 4
-MARGINAL_ROUNDS = 5
+Action = Callable[[Worker], Content]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A kind of job, as Snakemake and `delens status` show it.
+
+    Attributes
+    ----------
+    name
+        Letters, digits and underscores.
+    description
+        One sentence on what its jobs do.
+    work
+        "lone fit" may get several threads, since little runs beside it. "fits" run side by side.
+        "light" needs one thread, and none of a fit's memory.
+    """
+
+    name: str
+    description: str
+    work: Literal["lone fit", "fits", "light"] = "fits"
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The estimated cost of a task, from which jobs get their size, time and memory.
+
+    Attributes
+    ----------
+    maxima
+        Its work, in fresh joint maxima of the patch.
+    seconds
+        Any further work, on one core.
+    memory
+        In bytes; left out, that of one maximum.
+    """
+
+    maxima: float = 0.0
+    seconds: float = 0.0
+    memory: float | None = None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Tasks of one rule and batch may share a job.
+
+    Attributes
+    ----------
+    name
+        Any name.
+    size
+        Tasks per job; left out, as many as `workflow.job_seconds` allows.
+    """
+
+    name: str
+    size: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`rule` is the Snakemake rule. Tasks of one rule and `batch` name may share a job."""
+    """One result file. `patch` is the number of the patch whose worker makes it."""
 
-    rule: str
+    rule: Rule
     path: Path
     fingerprint: str
     needs: tuple[Path, ...]
     seconds: float
     memory: float
-    action: Callable[[Worker], Content]
-    batch: str | None = None
+    action: Action
+    batch: Batch
+    patch: int
 
 
-class _Lister:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.config, self.keys = problem, problem.config, problem.fingerprints
-        self.r, self.options = self.config.theory.r, self.config.maximizer
-        self.shared_options = self.options.model_copy(update={"start": None})
+COLLECT = Rule("collect", "Dask reduces many results to a summary.", "light")
+ALL_IN_ONE_JOB = 2**62
+
+
+class Planner:
+    """Gathers the tasks of a run.
+
+    Attributes
+    ----------
+    config
+        The run's settings.
+    patches
+        Its patches, of which most runs have one.
+    leaders
+        The patches that have simulations of their own. The others share these.
+    """
+
+    def __init__(self, config: Config, patches: Sequence[Patch]) -> None:
+        self.config, self.patches = config, patches
+        self.leaders = [patch for patch in patches if patch.leader == patch.number]
         self.tasks: dict[Path, Task] = {}
 
     def add(
-        self, rule: str, path: Path, depends: list[Any], action: Callable[[Worker], Content], *,
-        needs: tuple[Path, ...] = (), maxima: float = 0.0, seconds: float = 0.0,
-        memory: float | None = None, batch: str | None = None,
-    ) -> Path:  # fmt: skip
-        """The cost is `seconds` plus that of so many `maxima`."""
-        needs = needs if path == layout.SPECTRA else (layout.SPECTRA, *needs)
-        fingerprint = digest(str(path), depends, [self.tasks[need].fingerprint for need in needs])
-        cost = self.problem.cost
+        self,
+        rule: Rule,
+        path: Path,
+        action: Action,
+        *,
+        depends: Sequence[Any] = (),
+        needs: Sequence[Path] = (),
+        effort: Effort | None = None,
+        patch: Patch | None = None,
+        batch: Batch | None = None,
+    ) -> Path:
+        """Add a task, and return its `path`.
+
+        Parameters
+        ----------
+        rule
+            The kind of job that does it.
+        path
+            Of its result, relative to the run's folder.
+        action
+            A function from a `Worker` to the result's `Content`.
+        depends
+            The settings that the result depends on. It is made anew when one changes.
+        needs
+            The paths of the tasks whose results it reads. It depends on these too.
+        effort
+            What it costs; left out, next to nothing.
+        patch
+            The patch that its worker gets; left out, the first.
+        batch
+            The tasks that it may share a job with; left out, none.
+        """
+        patch, effort = patch or self.patches[0], effort or Effort()
+        needs = tuple(needs) if path == layout.SPECTRA else (layout.SPECTRA, *needs)
+        needed = [self.tasks[need].fingerprint for need in needs]
         self.tasks[path] = Task(
-            rule, path, fingerprint, needs, seconds + maxima * cost.seconds, memory or cost.memory,
-            action, batch,
-        )  # fmt: skip
+            rule=rule,
+            path=path,
+            fingerprint=digest(str(path), list(depends), needed),
+            needs=needs,
+            seconds=effort.seconds + effort.maxima * patch.cost.seconds,
+            memory=effort.memory or patch.cost.memory,
+            action=action,
+            batch=batch or Batch(str(path)),
+            patch=patch.number,
+        )
         return path
 
-    def dataset(self, index: int | None) -> tuple[Path, ...]:
-        return (layout.DATA,) if index is None else ()
+    def collect(
+        self,
+        path: Path,
+        action: Action,
+        needs: Sequence[Path],
+        *,
+        depends: Sequence[Any] = (),
+        patch: Patch | None = None,
+    ) -> Path:
+        """Add a light task that sums up the results at `needs`, and return its `path`.
 
-    def maximum(
-        self, rule: str, path: Path, index: int | None, r: float, options: MaximizerSection,
-        from_truth: bool = False, batch: str | None = None,
-    ) -> Path:  # fmt: skip
-        needs, maxima = self.dataset(index), 1.3
-        if options.method == "coordinate":
-            maxima = MAXIMA_PER_COOLING_ITERATION * iterations_of(options)
-            depends = [self.keys.draws(r), iterations_of(options), options.psi]
-            calibrate = partial(Worker.cooling, r=r, options=options)
-            needs += (
-                self.add(
-                    "calibrate",
-                    layout.cooling(r),
-                    depends,
-                    calibrate,
-                    maxima=maxima,
-                    batch="cooling",
-                ),
-            )
-        action = partial(
-            Worker.maximum, target=path, index=index, r=r, options=options, from_truth=from_truth
+        Its `action`, `depends` and `patch` are as for `add`.
+        """
+        patch = patch or self.patches[0]
+        pixels = patch.grid.size
+        effort = Effort(
+            seconds=5 + len(needs) * (0.01 + 1e-6 * pixels), memory=BASE_BYTES + 1000 * pixels
         )
-        depends = [self.keys.draws(r), options]
-        return self.add(rule, path, depends, action, needs=needs, maxima=maxima, batch=batch)
-
-    def baseline(self, name: str, path: Path, index: int | None) -> Path:
-        section, needs = self.config.mean_field, self.dataset(index)
-        depends: list[Any] = [self.keys.draws()]
-        if name == "quadratic":
-            simulations = section.quadratic_simulations
-            needs += (self.add(
-                "baselines", layout.QUADRATIC_MEAN_FIELD, [*depends, simulations],
-                Worker.quadratic_mean_field, maxima=simulations / FILTERS_PER_MAXIMUM,
-            ),)  # fmt: skip
-            action, maxima = partial(Worker.quadratic, index=index), 2 / FILTERS_PER_MAXIMUM
-        else:
-            options = with_method(self.shared_options, "lbfgs")
-            depends += [options, section.marginal_simulations]
-            action = partial(Worker.marginal, index=index, options=options)
-            maxima = MARGINAL_ROUNDS * (0.5 + section.marginal_simulations / FILTERS_PER_MAXIMUM)
-        return self.add("baselines", path, depends, action, needs=needs, maxima=maxima, batch=name)
-
-    def collect(self, path: Path, action: Callable[[Worker], Content], needs: list[Path]) -> None:
-        memory = BASE_BYTES + 1000 * self.problem.grid.size
-        seconds = 5 + len(needs) * (0.01 + 1e-6 * self.problem.grid.size)
-        self.add(
-            "collect",
+        folder = path.relative_to(patch.folder) if path.is_relative_to(patch.folder) else path
+        return self.add(
+            COLLECT,
             path,
-            [],
             action,
-            needs=tuple(needs),
-            seconds=seconds,
-            memory=memory,
-            batch=path.parts[0],
+            depends=depends,
+            needs=needs,
+            effort=effort,
+            patch=patch,
+            batch=Batch(folder.parts[0], ALL_IN_ONE_JOB),
         )
-
-    def main(self) -> None:
-        self.add(
-            "spectra", layout.SPECTRA, [self.keys.theory], Worker.spectra, seconds=60, memory=2e9
-        )
-        self.add("simulate", layout.DATA, [self.keys.data], Worker.data, maxima=0.1)
-        self.maximum("maximize", layout.MAXIMUM, None, self.r, self.options)
-        for name in self.config.also:
-            path, lbfgs = layout.extra(name), with_method(self.shared_options, "lbfgs")
-            if name == "other_method":
-                other = "coordinate" if self.options.method == "lbfgs" else "lbfgs"
-                self.maximum("maximize", path, None, self.r, with_method(self.options, other))
-            elif name == "true_start":
-                self.maximum("maximize", path, None, self.r, lbfgs, from_truth=True)
-            else:
-                self.baseline(name, path, None)
-
-    def ensemble(self) -> None:
-        if not (section := self.config.ensemble):
-            return
-        members = [
-            self.maximum(
-                "ensemble", layout.member(k), k, self.r, self.shared_options, batch="members"
-            )
-            for k in range(section.size)
-        ]
-        compared = range(min(section.baselines, section.size))
-        others = [
-            self.baseline(n, layout.member(k, n), k) for n in layout.BASELINES for k in compared
-        ]
-        self.collect(layout.ENSEMBLE_STATISTICS, summaries.ensemble_statistics, members + others)
-        observed = [layout.MAXIMUM] if self.config.data.file else []
-        needs = [layout.ENSEMBLE_STATISTICS, *observed]
-        self.collect(layout.ENSEMBLE_SUMMARY, summaries.ensemble_summary, needs)
-
-    def r_grid(self) -> None:
-        grid = self.config.r_grid
-        if grid:
-            points = [
-                self.maximum("r_grid", layout.slice_point(r), None, r, self.options, batch="slice")
-                for r in grid
-            ]
-            self.collect(layout.SLICE_SUMMARY, summaries.r_slice, points)
-        if section := self.config.r_posterior:
-            options = with_method(self.shared_options, "lbfgs")
-            scores = [
-                self.add(
-                    "scores", layout.score(r, k), [self.keys.draws(r), options],
-                    partial(Worker.score, r=r, index=k, options=options),
-                    needs=self.dataset(k), maxima=2.5, batch="scores",
-                )
-                for r in grid
-                for k in (None, *range(section.simulations))
-            ]  # fmt: skip
-            self.collect(layout.POSTERIOR_SUMMARY, summaries.r_posterior, scores)
-
-    def studies(self) -> None:
-        if not (section := self.config.studies):
-            return
-        add = partial(self.add, "studies", batch="studies")
-        seed, samples, size = (
-            self.config.seed,
-            section.determinant_samples,
-            section.pixelization_size,
-        )
-        add(layout.study("toy"), [seed], Worker.toy_study, seconds=1, memory=BASE_BYTES)
-        add(
-            layout.study("pixelization"), [seed, size],
-            partial(Worker.pixelization_study, size=size),
-            seconds=4e-6 * size**4 + 5, memory=BASE_BYTES + 2e5 * size**2,
-        )  # fmt: skip
-        for n in section.determinant_sizes:
-            action = partial(Worker.determinant_study, size=n, samples=samples)
-            add(
-                layout.study(f"determinant_{n}"), [seed, samples], action,
-                seconds=5 + 1e-6 * samples * n**4, memory=2 * BASE_BYTES + 24 * n**4,
-            )  # fmt: skip
-
-
-def tasks_of(problem: Problem) -> Iterator[Task]:
-    """Each task comes after those that it needs."""
-    lister = _Lister(problem)
-    for stage in (lister.main, lister.ensemble, lister.r_grid, lister.studies):
-        stage()
-    yield from lister.tasks.values()

@@ -21,6 +21,21 @@ class _Lines(logging.Formatter):
         return prefix + super().format(record)
 
 
+class _Once(logging.Filter):
+    """Several patches of one file would each repeat what was assumed about it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if not record.name.startswith("lensing_core.files"):
+            return True
+        is_new = record.getMessage() not in self._said
+        self._said.add(record.getMessage())
+        return is_new
+
+
 def _terminate(number: int, frame: Any) -> None:
     raise SystemExit(128 + number)  # which gives a maximization time to write its checkpoint
 
@@ -28,6 +43,7 @@ def _terminate(number: int, frame: Any) -> None:
 def guarded(arguments: Namespace) -> int:
     handler = logging.StreamHandler()
     handler.setFormatter(_Lines())
+    handler.addFilter(_Once())
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
     previous = signal.signal(signal.SIGTERM, _terminate)

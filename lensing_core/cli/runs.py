@@ -4,6 +4,8 @@ import logging
 from argparse import Namespace
 from concurrent.futures import Executor
 
+from lensing_core.analyses import analyses_for
+from lensing_core.analyses import ensemble as ensembles
 from lensing_core.campaign import launch, layout, mpi
 from lensing_core.campaign import status as progress
 from lensing_core.campaign.plan import folder_of, make_plan, run_job
@@ -18,7 +20,7 @@ def run(arguments: Namespace) -> None:
     config, folder = load_config(arguments.config, arguments.set), arguments.out
     profile = arguments.profile and launch.find_profile(arguments.profile)
     on_cluster = bool(profile or arguments.cluster)
-    runs = checked_runs(config, folder, on_cluster)
+    runs = checked_runs(config, folder, analyses_for, on_cluster)
     with launch.locked(folder):
         if make_plan(config, runs, on_cluster):
             launch.snakemake(folder, arguments.cores, arguments.jobs, profile, arguments.cluster)
@@ -28,17 +30,19 @@ def run(arguments: Namespace) -> None:
 def plan(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
     make_plan(
-        config, checked_runs(config, arguments.out, arguments.on_cluster), arguments.on_cluster
+        config,
+        checked_runs(config, arguments.out, analyses_for, arguments.on_cluster),
+        arguments.on_cluster,
     )
 
 
 def job(arguments: Namespace) -> int:
     if arguments.file.parent.name != "report":
-        return min(1, run_job(arguments.file, arguments.threads))
+        return min(1, run_job(arguments.file, arguments.threads, analyses_for))
     from lensing_core.report.page import write_report
 
     folder = folder_of(arguments.file)
-    write_report(runs_of(recall(folder), folder))
+    write_report(runs_of(recall(folder), folder, analyses_for))
     return 0
 
 
@@ -48,15 +52,16 @@ def _lead_ensemble(arguments: Namespace, pool: Executor | None) -> int:
         raise InputError(
             f"{arguments.config} has no ensemble. Add one, as --set ensemble.size=100 does."
         )
-    run = Run(config, folder, memory_share=1.0)
+    run = Run(config, folder, analyses_for)
     run.check()
     with launch.locked(folder):
         remember(config, folder)
-        failed = mpi.run_ensemble(run, arguments.threads or config.workflow.threads or 1, pool)
+        threads = arguments.threads or config.workflow.threads or 1
+        failed = mpi.make_result(run, ensembles.SUMMARY, analyses_for, threads, pool)
     if failed:
         log.error(f"{failed} failed; the others are saved. See `delens status`.")
         return 1
-    log.info(f"{progress.verdict(folder)} See {folder / layout.ENSEMBLE_SUMMARY}.")
+    log.info(f"{ensembles.headline(run)} See {folder / ensembles.SUMMARY}.")
     return 0
 
 
@@ -70,6 +75,6 @@ def ensemble(arguments: Namespace) -> int:
 def status(arguments: Namespace) -> None:
     logging.disable(logging.WARNING)  # the run has given its warnings about the input
     try:
-        print(*progress.status(arguments.folder), sep="\n")
+        print(*progress.status(arguments.folder, analyses_for), sep="\n")
     finally:
         logging.disable(logging.NOTSET)

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from lensing_core.analyses.fits import MAXIMUM
 from lensing_core.campaign import layout
 from lensing_core.campaign.launch import usable_cores
+from lensing_core.campaign.run import recall
 from lensing_core.campaign.solver import Solver, describe, with_method
 from lensing_core.errors import InputError
 from lensing_core.estimate.cooling import Cooling
@@ -103,9 +105,18 @@ def spectra(arguments: Namespace) -> None:
     np.savetxt(sys.stdout, table.T[2:], fmt=["%d"] + ["%.8e"] * 5, header="ell TT EE BB TE PP")
 
 
+def _exports(result: Path, out: Path) -> list[tuple[Path, Path]]:
+    """Each file to export, and the folder for it. A run with several patches has one for each."""
+    if not result.is_dir():
+        return [(result, out)]
+    count = len(recall(result).data.each_patch()) if (result / layout.STATE).is_dir() else 1
+    folders = [layout.patch(number, count) for number in range(count)]
+    return [(result / folder / MAXIMUM, out / folder.name) for folder in folders]
+
+
 def export(arguments: Namespace) -> None:
     from lensing_core.files.export import export
 
-    source = arguments.result / layout.MAXIMUM if arguments.result.is_dir() else arguments.result
-    written = export(source, arguments.out)
-    log.info(f"Wrote {', '.join(path.name for path in written)} to {arguments.out}.")
+    for source, folder in _exports(arguments.result, arguments.out):
+        written = export(source, folder)
+        log.info(f"Wrote {', '.join(path.name for path in written)} to {folder}.")

@@ -24,7 +24,7 @@ from lensing_core.sky.projection import Projection
 from lensing_core.sky.sphere import pixel_centres
 
 log = logging.getLogger(__name__)
-DEFAULT_PAD_DEG = 1.0
+LEAST_PAD_DEG = 1.0  # of a map whose data reach its edges
 LEAST_COVERAGE = 0.5  # of the pixels of a patch that the user's masks keep
 
 
@@ -98,23 +98,23 @@ class Footprint:
 
     @cached_property
     def grid(self) -> Grid:
-        return padding.padded_grid(self.patch, self._pad_deg())
-
-    def _pad_deg(self) -> float:
         stated = self.config.data.pad_deg
         if not self.is_cut_out:
-            return stated or 0.0
-        gap = seams.gap_arcmin(self.patch, self.observed) + 120 * (stated or 0)
-        if gap >= seams.NARROWEST_GAP_ARCMIN:
-            return stated or 0.0
+            return padding.padded_grid(self.patch, stated or 0.0)
+        gap = seams.gap_arcmin(self.patch, self.observed)
         if stated is None:
-            log.info(f"{self.path} is not periodic: padding it by {DEFAULT_PAD_DEG:g}°.")
-            return DEFAULT_PAD_DEG
-        log.warning(
-            f"{self.path} is not periodic: it needs data.pad_deg or a border mask, of 0.25° or "
-            "more. With less, its edges leak into B and φ, and σ(r) grows."
-        )
-        return stated
+            width = max(self.patch.shape) * self.patch.pixel_arcmin - gap
+            pad_deg = max((seams.ample_gap_arcmin(width) - gap) / 120, 0 if gap else LEAST_PAD_DEG)
+            if pad_deg <= 0:
+                return self.patch
+            log.info(f"{self.path} is not periodic: padding it by {pad_deg:.2g}°.")
+            return padding.padded_grid(self.patch, pad_deg, multiple=4)  # for the fastest kernels
+        if gap + 120 * stated < seams.NARROWEST_GAP_ARCMIN:
+            log.warning(
+                f"{self.path} is not periodic: it needs data.pad_deg or a border mask, of 0.5° or "
+                "more. With less, its edges leak into B and φ, and σ(r) grows severalfold."
+            )
+        return padding.padded_grid(self.patch, stated)
 
     @cached_property
     def cut_out(self) -> CutOut | None:

@@ -49,13 +49,14 @@ class Problem:
     def fingerprints(self) -> Fingerprints:
         return Fingerprints(self.config, setting_fingerprint(self.footprint), self.number)
 
-    def check(self) -> None:
+    def check(self) -> Model:
         """Read every input once, so that a bad one is refused now. CAMB is left to its own job."""
         trial = copy(self)
         if self.config.theory.camb:
             require_camb()
             trial.theory = Theory.planck2015()
-        _ = trial.model, trial.start, trial.footprint.path and trial.data
+        _ = trial.start, trial.footprint.path and trial.data
+        return trial.model
 
     @cached_property
     def theory(self) -> Theory:

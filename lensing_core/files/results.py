@@ -18,11 +18,26 @@ MAPS = ("phi", "unlensed", "lensed")
 
 @dataclass(frozen=True, eq=False)
 class Content:
-    """A file's own part. Its writer adds the config and the fingerprint."""
+    """What a task returns. Its writer adds the config and the fingerprint.
+
+    Attributes
+    ----------
+    kind
+        What sort of file it is. "summary" is written as JSON, and all else as HDF5.
+    arrays
+        Its datasets, by name.
+    attributes
+        Its numbers and words, by name.
+    """
 
     kind: str
     arrays: dict[str, Any]
     attributes: dict[str, Any]
+
+    @classmethod
+    def summary(cls, values: dict[str, Any]) -> "Content":
+        """Return the content of a JSON file with these `values`."""
+        return cls("summary", {}, values)
 
     def save(self, path: Path, origin: dict[str, Any]) -> None:
         if self.kind == "summary":

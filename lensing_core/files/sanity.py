@@ -8,13 +8,14 @@ import numpy as np
 from lensing_core.estimate.result import Maximum
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
+from lensing_core.sky.fields import convergence
 from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.grid import Array, divide
 
 log = logging.getLogger(__name__)
 POWER_FACTOR = 30.0
 FAR_Z = 5.0
-MEAN_FIELD_SHARE = 0.1  # the most by which fitting a mean field lowers χ²: 7% on a small TQU patch
+MEAN_FIELD_GAIN = 2.5  # see mean_field_allowance; we measure 1 to 2
 
 
 def _expected_variance(model: Model) -> Array:
@@ -51,8 +52,23 @@ def check_power(model: Model, maps: Array, path: Path) -> None:
             )
 
 
+def mean_field_allowance(model: Model, phi: Array) -> float:
+    """Return the most by which the mean field in a maximum's `phi` can have lowered its χ².
+
+    A negative κ shrinks the unlensed sky that the data cover, and so takes modes out of the fit.
+    The gain is in proportion to the mean κ, and to the modes that are signal rather than noise.
+    """
+    if model.noise.coverage is None:
+        return 0.0
+    ratio = blocks.diagonal_of(model.field_covariance) * model.data_precision
+    signal_modes = np.sum(model.grid.multiplicity * ratio / (1 + ratio)) * model.window.mean()
+    mean_kappa = np.average(convergence(model.grid, phi), weights=model.window)
+    return float(MEAN_FIELD_GAIN * signal_modes * max(-mean_kappa, 0))
+
+
 def fit_warning(model: Model, result: Maximum) -> str | None:
-    allowance = MEAN_FIELD_SHARE * result.dof * (model.noise.coverage is not None)
+    """Return a warning if χ² is far from what the model and its mean field can give."""
+    allowance = mean_field_allowance(model, result.phi)
     excess, limit = result.chi2 - result.dof, FAR_Z * (2 * result.dof) ** 0.5
     if -limit - allowance < excess < limit:
         return None

@@ -50,8 +50,6 @@ class CutOut:
 
     def resembles(self, other: "CutOut") -> bool:
         """Return whether simulations in these pixels can stand in for those of `other`."""
-        return (
-            self.patch == other.patch
-            and (self.projection is None) == (other.projection is None)
-            and np.allclose(self.centres, other.centres, rtol=0, atol=self.patch.pixel / 10)
-        )
+        if self.patch != other.patch:
+            return False
+        return np.allclose(self.centres, other.centres, rtol=0, atol=self.patch.pixel / 10)

@@ -7,12 +7,22 @@ from lensing_core.model.streams import Stream, generator
 from lensing_core.sky.grid import Array, Grid
 
 HOLE_RADII_ARCMIN = (5.0, 10.0)
+FADING_PIXELS = 8
 
 
 def _taper(distance: Array, width: float) -> Array:
     if width == 0:
         return (distance > 0).astype(float)
     return np.sin(np.pi / 2 * np.clip(distance / width, 0, 1)) ** 2
+
+
+def fading(region: Array) -> Array:
+    """Return a weight `[y, x]` that falls to zero towards the edges of a rectangular region."""
+    sides = []
+    for inside in (region.any(axis=1), region.any(axis=0)):
+        depth = np.minimum(np.cumsum(inside), np.cumsum(inside[::-1])[::-1])
+        sides.append(_taper(depth - 0.5, FADING_PIXELS))
+    return np.outer(*sides)
 
 
 def make_mask(

@@ -87,7 +87,7 @@ def fill_in(model: Model, observed: Array, *, seed: int = 1) -> Array:
         model = replace(model, cut_out=True)
     if model.cut_out and seams.gap_arcmin(model.grid, used) < seams.NARROWEST_GAP_ARCMIN:
         warnings.warn(
-            "The map is not periodic, and its mask leaves no gap of 0.5° between opposite edges. "
+            "The map is not periodic, and its mask leaves no gap of 1° between opposite edges. "
             "The step there will leak into B and φ. Pad the map, or use make_mask(border_deg=0.5).",
             stacklevel=2,
         )

@@ -1,7 +1,6 @@
 """What all figures share: their size, their axes, and maps side by side on one colour scale."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,6 @@ PANEL_INCHES = 3.5
 CHI2 = r"$\chi^2$"
 KAPPA_POWER = r"$10^7\,C_L^{\kappa\kappa} = 10^7\,L^4 C_L^{\phi\phi}/4$"
 PHI = r"$\phi$ [$10^{-6}$ rad$^2$]"
-
-
-@dataclass(frozen=True, eq=False)
-class Plate:
-    name: str
-    title: str
-    caption: str
-    figure: Figure
 
 
 def panels(

@@ -15,12 +15,11 @@ from lensing_core.campaign import layout
 from lensing_core.campaign.plan import report_fingerprint
 from lensing_core.campaign.run import Run
 from lensing_core.files import store
-from lensing_core.report.contents import plates, solver_seconds, verdicts
 from lensing_core.version import __version__
 
 DPI = 100
 SIGNATURE = "lensing-core report"
-PACKAGES = ("numpy", "pyfftw", "numba", "h5py", "snakemake", "dask", "distributed")
+PACKAGES = ("numpy", "pyfftw", "numba", "ducc0", "h5py", "snakemake", "dask", "distributed")
 MARKS = {True: ("good", "OK"), False: ("bad", "Check"), None: ("open", "Open")}
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: auto; padding: 1rem;
@@ -35,8 +34,9 @@ h2 { border-bottom: 2px solid #222; margin-top: 2.5rem }
 
 
 def _heading(name: str, run: Run) -> str:
-    grid = run.problem.grid
+    grid, count = run.patches[0].grid, len(run.patches)
     size = f"{grid.shape[0]} × {grid.shape[1]} pixels of {grid.pixel_arcmin:.4g}′"
+    size = f"{count} patches of {size}" if count > 1 else size
     return escape(f"{name or 'Main run'}: {run.config.fields}, {size}")
 
 
@@ -44,7 +44,7 @@ def _verdicts(runs: dict[str, Run]) -> Iterator[str]:
     yield "<h2>Verdict</h2><table>"
     for name, run in runs.items():
         yield f'<tr><th colspan="3"><a href="#run-{name}">{_heading(name, run)}</a></th></tr>'
-        for verdict in verdicts(run):
+        for verdict in (found for analysis in run.analyses for found in analysis.verdicts(run)):
             style, word = MARKS[None if verdict.good is None else bool(verdict.good)]
             cells = "".join(f"<td>{escape(text)}</td>" for text in (verdict.subject, verdict.text))
             yield f'<tr><th class="{style}">{word}</th>{cells}</tr>'
@@ -53,7 +53,7 @@ def _verdicts(runs: dict[str, Run]) -> Iterator[str]:
 
 def _figures(name: str, run: Run, folder: Path) -> Iterator[str]:
     yield f'<h2 id="run-{name}">{_heading(name, run)}</h2>'
-    for plate in plates(run):
+    for plate in (found for analysis in run.analyses for found in analysis.plates(run)):
         plate.figure.savefig(
             image := io.BytesIO(), format="png", dpi=DPI, metadata={"Software": SIGNATURE}
         )
@@ -65,6 +65,17 @@ def _figures(name: str, run: Run, folder: Path) -> Iterator[str]:
             f'<img alt="{escape(plate.title)}" src="{source}">'
             f"<figcaption>{escape(plate.caption)}</figcaption></figure>"
         )
+
+
+def _solver_seconds(run: Run) -> dict[str, float]:
+    """The time inside the maximizers, by rule."""
+    seconds: dict[str, float] = {}
+    for task in run.tasks.values():
+        if task.path.suffix == ".h5" and (run.folder / task.path).exists():
+            found = store.read(run.folder / task.path, names=()).attributes
+            if "seconds" in found:
+                seconds[task.rule.name] = seconds.get(task.rule.name, 0) + found["seconds"]
+    return seconds
 
 
 def _colophon(runs: dict[str, Run]) -> Iterator[str]:
@@ -81,12 +92,12 @@ def _colophon(runs: dict[str, Run]) -> Iterator[str]:
     yield "<h2>Cost</h2><table><tr><th>Run</th><th>Rule</th><th>Seconds in the maximizer</th></tr>"
     total = 0.0
     for name, run in runs.items():
-        for rule, seconds in solver_seconds(run).items():
+        for rule, seconds in _solver_seconds(run).items():
             total += seconds
             yield f"<tr><td>{name or 'main'}</td><td>{rule}</td><td>{seconds:.1f}</td></tr>"
     yield (
         f"</table><p>In all, {total / 3600:.3g} hours, each on the job's threads. Start-up, "
-        "simulation, calibration and the studies come on top.</p>"
+        "simulation and all other work come on top.</p>"
     )
 
 

@@ -10,7 +10,10 @@ import numpy as np
 
 from lensing_core.sky.grid import Array, Grid, divide
 
-NARROWEST_GAP_ARCMIN = 30.0  # in a narrower one, the prior cannot bridge the step between the edges
+# The prior must bridge the step between opposite edges within the masked gap, and what it cannot
+# bridge leaks into B. On a 5° patch, gaps of 0.6°, 1° and 1.8° gave σ(r) = 0.07, 0.021 and 0.014.
+NARROWEST_GAP_ARCMIN = 54.0
+AMPLE_GAP_ARCMIN, AMPLE_FOR_WIDTH_ARCMIN = 105.0, 330.0
 DECISIVE_LOG_ODDS = 5.0  # chance exceeds this in under 1% of maps
 JUMP = 3.0  # a step with this many times the usual power is a break, whatever the odds
 QUIET = 0.1  # rows with less of the usual power were tapered or blanked, and prove nothing
@@ -94,6 +97,11 @@ def is_periodic(maps: Array, observed: Array) -> bool:
         if seam.log_odds < least_odds or seam.step_ratio > JUMP or seam.power_ratio < QUIET:
             return False
     return True
+
+
+def ample_gap_arcmin(width_arcmin: float) -> float:
+    """Return a gap that costs σ(r) next to nothing. A wider patch has a larger step to bridge."""
+    return AMPLE_GAP_ARCMIN * max(1.0, width_arcmin / AMPLE_FOR_WIDTH_ARCMIN) ** 0.5
 
 
 def gap_arcmin(grid: Grid, observed: Array) -> float:

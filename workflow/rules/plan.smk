@@ -43,6 +43,11 @@ def planned_jobs():
     return [f"state/jobs/{name}.done" for name in names]
 
 
+def kinds_of_job():
+    descriptions = sorted(Path("state/jobs").glob("*/description.txt"))
+    return {path.parent.name: path.read_text(encoding="utf-8") for path in descriptions}
+
+
 def setting(rule, key):
     def look_up(wildcards):
         value = json.loads(Path(f"state/jobs/{rule}/{wildcards.job}.json").read_text())[key]

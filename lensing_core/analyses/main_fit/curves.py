@@ -1,18 +1,18 @@
 """Figures of one maximization: its spectra, and its way to the maximum."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import cm, colors
 
+from lensing_core.analyses.fits import METHODS
+from lensing_core.analyses.main_fit.maps import NAMES, grid_of
+from lensing_core.campaign.analysis import Plate
 from lensing_core.files.store import Record
 from lensing_core.model.theory import COMPONENTS, Theory
-from lensing_core.report.drawing import CHI2, KAPPA_POWER, Plate, log_axes, panels
-from lensing_core.report.maps import NAMES, grid_of
+from lensing_core.report.drawing import CHI2, KAPPA_POWER, log_axes, panels
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import convergence, recentred, to_teb
-
-METHODS = {"lbfgs": "L-BFGS", "coordinate": "Algorithm 1", "marginal": "Marginal"}
 
 
 def spectra_plate(theory: Theory, r: float, data: Record, maximum: Record) -> Plate:
@@ -55,16 +55,16 @@ def spectra_plate(theory: Theory, r: float, data: Record, maximum: Record) -> Pl
         log_axes(panel, r"$\ell$", r"$\ell(\ell+1)C_\ell/2\pi$ [µK$^2$]")
         panel.set(title=2 * name, ylim=(max(1e-5 * top, 1e-30), max(3 * top, 1e-29)))
     caption = "Band powers of the maximum, against the theory" + (
-        ", inside the mask." if masked else "."
+        ", where there are data." if masked else "."
     )
     return Plate("spectra", "Spectra", caption, figure)
 
 
-def trace_plate(maxima: Mapping[str, Record]) -> Plate:
+def trace_plate(maxima: Sequence[Record]) -> Plate:
     figure, ((axes,),) = panels(1, width=7, height=4)
-    dof = next(iter(maxima.values())).attributes["dof"]
+    dof = maxima[0].attributes["dof"]
     sigma = np.sqrt(2 * dof)
-    for record in maxima.values():
+    for record in maxima:
         history, label = record.group("history"), METHODS[record.attributes["method"]]
         iteration = 1 + np.arange(len(history["chi2"]))
         axes.plot(iteration, (history["chi2"] - dof) / sigma, ".-", label=label)
@@ -87,9 +87,9 @@ def trace_plate(maxima: Mapping[str, Record]) -> Plate:
     return Plate("trace", "The way to the maximum", caption, figure)
 
 
-def gradient_plate(maxima: Mapping[str, Record]) -> Plate:
+def gradient_plate(maxima: Sequence[Record]) -> Plate:
     figure, (axes,) = panels(len(maxima), width=5.5)
-    for panel, record in zip(axes, maxima.values(), strict=True):
+    for panel, record in zip(axes, maxima, strict=True):
         power, ell = record["history/gradient_power"], record["history/ell"]
         shades = cm.ScalarMappable(colors.Normalize(1, max(2, len(power))), "viridis")
         first = np.where(power[0] > 0, power[0], np.nan)

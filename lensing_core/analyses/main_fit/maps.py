@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lensing_core.campaign.analysis import Plate
 from lensing_core.files.store import Record
-from lensing_core.report.drawing import PHI, Plate, map_columns
+from lensing_core.report.drawing import PHI, map_columns
 from lensing_core.sky.fields import convergence, deprojected, to_teb
 from lensing_core.sky.grid import Array, Grid
 
@@ -56,7 +57,7 @@ def reconstruction_plates(data: Record, maximum: Record) -> Iterator[Plate]:
         (f"unlensed {name}", "µK", [maps[i] for maps in unlensed])
         for i, name in enumerate(NAMES[fields])
     ]
-    caption = "The prior carries the fields a short way into the mask."
+    caption = "The prior carries the fields a short way into the masked pixels."
     yield Plate("masked_fields", "Unlensed fields", caption, map_columns(grid, rows, columns))
     columns = [
         phi,
@@ -70,7 +71,7 @@ def reconstruction_plates(data: Record, maximum: Record) -> Iterator[Plate]:
     mean = np.average(convergence(grid, maximum["phi"]), weights=window)
     caption = (
         f"The mask adds a mean field: the recovered κ averages {mean:+.4f} where there are data. "
-        "Deprojection removes that mean, and all κ under the mask."
+        "Deprojection removes that mean, and all κ in masked pixels."
     )
     yield Plate("mean_field", "The mean field", caption, map_columns(grid, rows, columns))
 

@@ -1,10 +1,13 @@
-"""How well an estimate matches the truth of its simulation, inside the mask."""
+"""How well an estimate matches the truth of its simulation, where there are data."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from lensing_core.estimate.delensing import lensed_e
 from lensing_core.estimate.profile import Profile
 from lensing_core.model.likelihood import Likelihood
+from lensing_core.model.mask import fading
 from lensing_core.model.model import Model
 from lensing_core.model.skies import Simulation
 from lensing_core.sky.bands import Bands
@@ -13,12 +16,21 @@ from lensing_core.sky.fourier import to_maps
 from lensing_core.sky.grid import Array, divide
 
 
+def _lensing_b(model: Model, truth: Simulation) -> Array:
+    """The B modes that lensing made."""
+    if not model.cut_out:
+        return to_teb(model.grid, lensed_e(model, truth.phi, truth.unlensed))[-1]
+    # The difference has no large scales, whose E would leak into B at the edges.
+    change = fading(truth.lensed.any(axis=0)) * (truth.lensed - truth.unlensed)
+    return to_teb(model.grid, change)[-1]
+
+
 def measure(
     model: Model, truth: Simulation, phi: Array, b_template: Array | None
 ) -> dict[str, Array]:
     """Band powers of κ and of B. We window κ, not φ, whose steep spectrum would leak.
 
-    Each κ first loses its mean inside the mask, which is the paper's deprojection.
+    Each κ first loses its mean where there are data, which is the paper's deprojection.
     """
     grid, window, bands = model.grid, model.window, Bands.covering(model.grid)
     kappas = np.stack([convergence(grid, truth.phi), convergence(grid, phi)])
@@ -32,15 +44,30 @@ def measure(
         "kappa_error_with_mean_field": (kappas[1] - kappas[0], None),
     }
     if b_template is not None:
-        lensing = to_teb(grid, lensed_e(model, truth.phi, truth.unlensed))[-1]
+        lensing = _lensing_b(model, truth)
         pairs |= {"bb_lensing": (lensing, None), "bb_residual": (lensing - b_template, None)}
     out = {name: bands.power(a, b, window) for name, (a, b) in pairs.items()}
     return out | {"mean_kappa_true": means[0], "mean_kappa": means[1]}
 
 
-def gradient_at_truth(profile: Profile, truth: Simulation) -> Array:
-    """Half of ∂χ²/∂φ on the profile, per pixel. Its mean over simulations drives the mean field."""
+@dataclass(frozen=True, eq=False)
+class AtTruth:
+    """The profile at a periodic simulation's true φ.
+
+    `chi2` follows a χ² distribution with `dof` degrees of freedom exactly: those of the data, and
+    one for each mode of φ. `gradient` is half of ∂χ²/∂φ per pixel; its mean drives the mean field.
+    """
+
+    chi2: float
+    dof: int
+    converged: bool
+    gradient: Array
+
+
+def at_truth(profile: Profile, truth: Simulation) -> AtTruth:
     model = profile.model
     likelihood = Likelihood(model, truth.data, np.dtype(np.float32), profile.threads)
-    point = profile.settle(likelihood, profile.whitened(truth.phi), max(0.05, 3e-6 * model.dof))
-    return to_maps(model.grid, divide(1.0, profile.phi_root) * point.gradient)
+    point = profile.settle(likelihood, profile.whitened(truth.phi), max(0.02, 3e-6 * model.dof))
+    phi_modes = int(np.sum(model.grid.multiplicity * (model.phi_variance > 0)))
+    gradient = to_maps(model.grid, divide(1.0, profile.phi_root) * point.gradient)
+    return AtTruth(point.chi2, model.dof + phi_modes, point.solved, gradient)

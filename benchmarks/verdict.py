@@ -1,0 +1,71 @@
+"""The χ² verdict on 2,000 small masked TQU simulations, and on two ensembles that must fail.
+
+python -m benchmarks.verdict FOLDER
+"""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.full_sky import INSTRUMENT
+from benchmarks.real_sky import run
+from lensing_core import Grid, Instrument, Model, simulate
+
+SIDE = 24
+CONFIG: dict[str, Any] = {
+    "grid": {"shape": [SIDE, SIDE], "pixel_arcmin": 3},
+    "fields": "TQU",
+    "theory": {"r": 0.05},
+    "instrument": INSTRUMENT,
+    "mask": {"border_deg": 0.1},
+}
+
+
+def report(name: str, out: Path) -> None:
+    found = json.loads((out / "ensemble/summary.json").read_text())
+    p_values = ", ".join(f"{p:.2g}" for p in found["p_values"].values())
+    print(
+        f"| {name} | {found['size']} | {found['at_truth']['z_mean']:+.3f} | {p_values} | "
+        f"{max(found['continued_gains']):.2f} | {found['z_mean']:+.2f} | "
+        f"{found['z_mean_shifted']:+.2f} ± {found['z_mean_shifted_error']:.2f} | "
+        f"{'passed' if found['passed'] else 'failed on ' + ', '.join(found['failed_on'])} |",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--size", type=int, default=2000)
+    parser.add_argument("--cores", type=int, default=2)
+    arguments = parser.parse_args()
+    folder, cores = arguments.folder.absolute(), arguments.cores
+    folder.mkdir(parents=True, exist_ok=True)
+    print(
+        "| Ensemble | Size | Mean z at the true φ | p: mean, scatter, shape | Continued: gain "
+        "| Mean z at the maximum | Less the offset | Verdict |\n" + "|---" * 8 + "|"
+    )
+    correct = CONFIG | {"ensemble": {"size": arguments.size}}
+    report("Correct", run(folder, "correct", correct, cores))
+    early = CONFIG | {"ensemble": {"size": 10}, "maximizer": {"iterations": 2}}
+    report("Stopped early", run(folder, "early", early, cores))
+
+    # A run's simulations have the noise that it states, so only observed data can show it wrong.
+    noisier: dict[str, Any] = INSTRUMENT | {"noise_uk_arcmin": 1.05}
+    model = Model(Grid((128, 128), 3), "QU", Instrument(**noisier), r=0.05)
+    np.save(folder / "noisier.npy", simulate(model, seed=2).data)
+    misstated = CONFIG | {
+        "grid": {"shape": [128, 128], "pixel_arcmin": 3},
+        "fields": "QU",
+        "mask": {},
+        "data": {"file": "noisier.npy"},
+        "ensemble": {"size": 40},
+    }
+    report("A 128² QU map with 5% more noise", run(folder, "misstated", misstated, cores))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,24 @@
+"""The analyses that a run can do. To add one, write its module and list it here."""
+
+from lensing_core.analyses.ensemble import Ensemble
+from lensing_core.analyses.extra_fits import ExtraFits
+from lensing_core.analyses.main_fit import MainFit
+from lensing_core.analyses.r_posterior import PosteriorOfR
+from lensing_core.analyses.r_slice import SliceInR
+from lensing_core.analyses.studies import Studies
+from lensing_core.campaign.analysis import Analysis
+from lensing_core.files.config import Config
+
+ANALYSES = (
+    MainFit(),
+    ExtraFits(),
+    Ensemble(),
+    SliceInR(),
+    PosteriorOfR(),
+    Studies(),
+)
+
+
+def analyses_for(config: Config) -> list[Analysis]:
+    """Return the analyses that a config asks for, in the order of the report."""
+    return [analysis for analysis in ANALYSES if analysis.is_wanted(config)]

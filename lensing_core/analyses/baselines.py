@@ -1,0 +1,103 @@
+"""The quadratic and the marginal estimate of φ as tasks, for the data or for a simulation."""
+
+import logging
+from functools import partial
+from pathlib import Path
+
+from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, data_needs, measured, shared_options
+from lensing_core.campaign.patches import Patch
+from lensing_core.campaign.solver import describe, search_of
+from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
+from lensing_core.campaign.worker import Worker
+from lensing_core.estimate.marginal import marginal_search
+from lensing_core.estimate.quadratic import MaskCorrection, QuadraticEstimator
+from lensing_core.files import results, store
+from lensing_core.files.config import MaximizerSection
+from lensing_core.files.results import Content
+
+log = logging.getLogger(__name__)
+BASELINES = Rule("baselines", "Quadratic and marginal estimates of φ.")
+MEAN_FIELD = Path("quadratic_mean_field.h5")
+MAXIMA_PER_FILTER = 0.25
+MARGINAL_ROUNDS = 5
+
+
+def _estimator(worker: Worker) -> QuadraticEstimator:
+    return worker.keep("quadratic", None, lambda: QuadraticEstimator(worker.model, worker.threads))
+
+
+def _mean_field(worker: Worker) -> Content:
+    simulations = worker.config.mean_field.quadratic_simulations
+    correction = _estimator(worker).mask_correction(simulations, worker.config.seed)
+    return Content("mean field", vars(correction), {})
+
+
+def _quadratic(mean_field: Path, index: int | None, worker: Worker) -> Content:
+    (data, truth), estimator = worker.dataset(index), _estimator(worker)
+    correction = MaskCorrection(**store.read(worker.folder / mean_field).arrays)
+    estimates = estimator.estimate(data, correction)
+    phi = estimates["combined"].filtered
+    arrays = {"phi": phi, "mask": worker.model.window}
+    arrays |= results.b_mode_maps(worker.model, data, phi, estimator.filtered_sky(data))
+    for name, estimate in estimates.items():
+        arrays |= {f"{name}/phi": estimate.phi, f"{name}/noise": estimate.noise}
+    return measured(worker, Content("quadratic", arrays, {}), truth)
+
+
+def _marginal(options: MaximizerSection, index: int | None, worker: Worker) -> Content:
+    (data, truth), config = worker.dataset(index), worker.config
+    result = marginal_search(
+        worker.solver.profile(config.theory.r),
+        data,
+        search_of(options),
+        simulations=config.mean_field.marginal_simulations,
+        seed=config.seed,
+        index=index or 0,
+    )
+    log.info(f"marginal maximum: {describe(result)}")
+    return measured(worker, results.of_maximum(worker.model, data, result, "marginal"), truth)
+
+
+def _maxima_per_simulation(patch: Patch) -> float:
+    return MAXIMA_PER_FILTER + MAXIMA_PER_CUT_OUT * patch.is_cut_out
+
+
+def plan_quadratic(planner: Planner, patch: Patch, path: Path, index: int | None) -> Path:
+    leader = planner.patches[patch.leader]
+    simulations = planner.config.mean_field.quadratic_simulations
+    mean_field = planner.add(
+        BASELINES,
+        leader.folder / MEAN_FIELD,
+        _mean_field,
+        depends=[leader.keys.draws(), simulations],
+        effort=Effort(simulations * _maxima_per_simulation(leader)),
+        patch=leader,
+    )
+    return planner.add(
+        BASELINES,
+        path,
+        partial(_quadratic, mean_field, index),
+        depends=[patch.keys.draws()],
+        needs=[*data_needs(patch, index), mean_field],
+        effort=Effort(2 * MAXIMA_PER_FILTER),
+        patch=patch,
+        batch=Batch("quadratic"),
+    )
+
+
+def plan_marginal(planner: Planner, patch: Patch, path: Path, index: int | None) -> Path:
+    options = shared_options(planner.config, "lbfgs")
+    simulations = planner.config.mean_field.marginal_simulations
+    return planner.add(
+        BASELINES,
+        path,
+        partial(_marginal, options, index),
+        depends=[patch.keys.draws(), options, simulations],
+        needs=data_needs(patch, index),
+        effort=Effort(MARGINAL_ROUNDS * (0.5 + simulations * _maxima_per_simulation(patch))),
+        patch=patch,
+        batch=Batch("marginal"),
+    )
+
+
+PLANS = {"quadratic": plan_quadratic, "marginal": plan_marginal}

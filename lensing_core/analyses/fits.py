@@ -1,0 +1,165 @@
+"""The joint maximum as a task, which most analyses need in some form."""
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lensing_core.campaign import layout
+from lensing_core.campaign.analysis import Verdict
+from lensing_core.campaign.collect import attributes_of
+from lensing_core.campaign.patches import Patch
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.solver import describe, iterations_of, with_method
+from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
+from lensing_core.campaign.worker import Worker
+from lensing_core.estimate.measures import measure
+from lensing_core.files import results
+from lensing_core.files.config import Config, MaximizerSection
+from lensing_core.files.results import Content
+from lensing_core.files.sanity import FAR_Z, fit_warning, mean_field_allowance
+from lensing_core.model.skies import Simulation
+
+log = logging.getLogger(__name__)
+MAXIMUM = Path("maximum.h5")  # in the folder of each patch
+CALIBRATE = Rule("calibrate", "The cooling weights of Algorithm 1, for a mask and r.", "lone fit")
+MAXIMIZE = Rule("maximize", "A maximum of the main data.", "lone fit")
+METHODS = {"lbfgs": "L-BFGS", "coordinate": "Algorithm 1", "marginal": "Marginal"}
+MAXIMA_PER_COOLING_ITERATION = 0.12
+MAXIMA_PER_CUT_OUT = 0.7  # to simulate one
+EXPECTED_Z = 3.5
+
+
+def shared_options(config: Config, method: str | None = None) -> MaximizerSection:
+    """Return the maximizer's options for other data than the main ones, or another method."""
+    options = config.maximizer.model_copy(update={"start": None})
+    return with_method(options, method or options.method)
+
+
+def data_needs(patch: Patch, index: int | None) -> list[Path]:
+    """Return the files that `Worker.dataset(index)` reads."""
+    return [patch.folder / layout.DATA] if index is None else []
+
+
+def measured(worker: Worker, content: Content, truth: Simulation | None) -> Content:
+    """Return an estimate's content with its band powers against the truth, if there is one."""
+    if truth:
+        phi, template = content.arrays["phi"], content.arrays.get("b_template")
+        measures = measure(worker.model, truth, phi, template)
+        content.arrays.update({f"measures/{name}": values for name, values in measures.items()})
+    return content
+
+
+def _calibrate(r: float, options: MaximizerSection, worker: Worker) -> Content:
+    cooling = worker.solver.calibrate(r, options)
+    return results.of_cooling(cooling, worker.patch.keys.model(r))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One joint maximum, at `r`, of simulation `index` or else of the patch's own data.
+
+    `path` is relative to the run's folder. With `from_truth` it starts at the simulation's φ.
+    """
+
+    path: Path
+    r: float
+    options: MaximizerSection
+    index: int | None = None
+    from_truth: bool = False
+
+    def plan(self, planner: Planner, patch: Patch, rule: Rule, batch: Batch | None = None) -> Path:
+        """Add its task, and that of its cooling weights if it needs any."""
+        needs, maxima, cooling = data_needs(patch, self.index), 1.1, None
+        if self.options.method == "coordinate":
+            maxima = MAXIMA_PER_COOLING_ITERATION * iterations_of(self.options)
+            cooling = self._plan_cooling(planner, planner.patches[patch.leader], maxima)
+            needs.append(cooling)
+        if patch.is_cut_out and self.index is not None:
+            maxima += MAXIMA_PER_CUT_OUT
+        return planner.add(
+            rule,
+            self.path,
+            partial(self._maximize, cooling),
+            depends=[patch.keys.draws(self.r), self.options],
+            needs=needs,
+            effort=Effort(maxima),
+            patch=patch,
+            batch=batch,
+        )
+
+    def _plan_cooling(self, planner: Planner, leader: Patch, maxima: float) -> Path:
+        options = self.options
+        depends = [leader.keys.draws(self.r), iterations_of(options), options.psi]
+        return planner.add(
+            CALIBRATE,
+            leader.folder / f"cooling/r_{self.r!r}.h5",
+            partial(_calibrate, self.r, options),
+            depends=depends,
+            effort=Effort(maxima),
+            patch=leader,
+            batch=Batch("cooling"),
+        )
+
+    def _maximize(self, cooling_path: Path | None, worker: Worker) -> Content:
+        data, truth = worker.dataset(self.index)
+        start = worker.problem.start if self.options.start else None
+        if truth and self.from_truth:
+            start = truth.phi
+        cooling = results.read_cooling(worker.folder / cooling_path)[0] if cooling_path else None
+        solver, target = worker.solver, worker.folder / self.path
+        result = solver.maximize(target, self.r, data, self.options, start, cooling)
+        model = solver.profile(self.r).model
+        log.info(f"{self.path}: {describe(result)}")
+        if warning := fit_warning(model, result):
+            log.warning(f"{self.path}: {warning}")
+        content = results.of_maximum(model, data, result, self.options.method)
+        content.attributes["logdet"] = model.log_determinant()
+        content.attributes["mean_field_allowance"] = mean_field_allowance(model, result.phi)
+        if self.index is not None:
+            content.attributes["index"] = self.index
+        return measured(worker, content, truth)
+
+
+def _judge(found: dict[str, Any], subject: str) -> Verdict:
+    sigma = np.sqrt(2 * found["dof"])
+    z = (found["chi2"] - found["dof"]) / sigma
+    text = (
+        f"{'Converged' if found['converged'] else 'Not converged'} in {found['seconds']:.1f} s. "
+        f"χ² = {found['chi2']:.1f} for {found['dof']} degrees of freedom ({z:+.2f}σ)"
+    )
+    allowance = found.get("mean_field_allowance", np.inf)  # not every maximum has one
+    good: bool | None = abs(z) < EXPECTED_Z
+    if good:
+        text += ", as expected."
+    elif allowance and -FAR_Z - allowance / sigma < z < 0:
+        good = None
+        text += ". A mask lowers χ²; it takes an ensemble to tell whether by this much."
+    elif z > 0 and not found["converged"]:
+        text += (
+            ", which is high, as it is when a run ends short of the maximum. If it stays high once"
+            " converged, check the noise, the units and the conventions."
+        )
+    else:
+        text += ", which is not as expected. Check the noise, the units and the conventions."
+    return Verdict(subject, found["converged"] and good, text)
+
+
+def fit_verdicts(run: Run, name: Path, suffix: str = "") -> list[Verdict]:
+    """Return verdicts on the maximum `name` of each patch. Of several, only bad ones get a row."""
+    fits = [attributes_of(run.folder / patch.folder / name) for patch in run.patches]
+    subject = METHODS[fits[0]["method"]] + suffix
+    if len(fits) == 1:
+        return [_judge(fits[0], subject)]
+    each = [_judge(found, f"{subject}, patch {n}") for n, found in enumerate(fits)]
+    bad = [verdict for verdict in each if verdict.good is not None and not verdict.good]
+    z = [(found["chi2"] - found["dof"]) / np.sqrt(2 * found["dof"]) for found in fits]
+    text = (
+        f"{sum(found['converged'] for found in fits)} of {len(fits)} patches converged, with χ² "
+        f"from {min(z):+.1f}σ to {max(z):+.1f}σ of the degrees of freedom."
+    )
+    is_open = any(verdict.good is None for verdict in each)
+    return [Verdict(subject, False if bad else None if is_open else True, text), *bad]

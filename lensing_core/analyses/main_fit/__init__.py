@@ -1,0 +1,82 @@
+"""What every run does: the theory, the data of each patch, and their joint maximum."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from lensing_core.analyses.fits import MAXIMIZE, MAXIMUM, Fit, fit_verdicts
+from lensing_core.campaign import layout
+from lensing_core.campaign.analysis import Analysis, Plate, Verdict
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
+from lensing_core.campaign.worker import Worker
+from lensing_core.files import results
+from lensing_core.files.fingerprints import theory_fingerprint
+from lensing_core.files.results import Content
+
+SPECTRA = Rule("spectra", "The theory spectra in use.", "light")
+SIMULATE = Rule("simulate", "The main data: simulation 0, or a map with its fill-in.", "light")
+
+
+def _spectra(worker: Worker) -> Content:
+    return results.of_theory(worker.problem.theory)
+
+
+def _data(worker: Worker) -> Content:
+    if worker.config.data.file:
+        return Content("data", {"data": worker.problem.data, "mask": worker.model.window}, {})
+    truth = worker.dataset(0)[1]
+    assert truth
+    return results.of_simulation(worker.model, truth, 0)
+
+
+class MainFit(Analysis):
+    def plan(self, planner: Planner) -> None:
+        config = planner.config
+        planner.add(
+            SPECTRA,
+            layout.SPECTRA,
+            _spectra,
+            depends=[theory_fingerprint(config)],
+            effort=Effort(seconds=60, memory=2e9),  # for CAMB
+        )
+        for patch in planner.patches:
+            planner.add(
+                SIMULATE,
+                patch.folder / layout.DATA,
+                _data,
+                depends=[patch.keys.data],
+                effort=Effort(maxima=0.3),
+                patch=patch,
+                batch=Batch("data"),
+            )
+            fit = Fit(patch.folder / MAXIMUM, config.theory.r, config.maximizer)
+            fit.plan(planner, patch, MAXIMIZE, Batch("main"))
+
+    def verdicts(self, run: Run) -> list[Verdict]:
+        return fit_verdicts(run, MAXIMUM)
+
+    def plates(self, run: Run) -> Iterator[Plate]:
+        from lensing_core.analyses.main_fit import places
+
+        if len(run.patches) == 1:
+            yield from self._plates_of_the_first_patch(run)
+            return
+        if all(patch.place for patch in run.patches):
+            yield places.places_plate(run.patches)
+        for plate in self._plates_of_the_first_patch(run):
+            yield replace(plate, title=f"{plate.title}, patch 0")
+
+    def _plates_of_the_first_patch(self, run: Run) -> Iterator[Plate]:
+        from lensing_core.analyses.main_fit import curves, maps
+
+        config, folder = run.config, run.patches[0].folder
+        data, maximum = run.read(folder / layout.DATA), run.read(folder / MAXIMUM)
+        yield maps.data_plate(data)
+        yield from maps.reconstruction_plates(data, maximum)
+        if config.fields != "T":
+            yield maps.delensing_plate(data, maximum)
+        theory = results.read_theory(run.folder / layout.SPECTRA)
+        yield curves.spectra_plate(theory, config.theory.r, data, maximum)
+        if "other_method" not in config.also:  # which draws both methods together
+            yield curves.trace_plate([maximum])
+            yield curves.gradient_plate([maximum])

@@ -1,0 +1,46 @@
+"""`r_posterior`: the marginal posterior of r, for each patch and for all together."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from lensing_core.analyses.r_posterior import scores, summary
+from lensing_core.analyses.r_posterior.summary import SUMMARY, describe_r
+from lensing_core.campaign.analysis import Analysis, Plate, Verdict
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.tasks import Planner
+from lensing_core.files.config import Config
+
+AGREEMENT_LEVEL = 1e-3
+
+
+class PosteriorOfR(Analysis):
+    def is_wanted(self, config: Config) -> bool:
+        return config.r_posterior is not None
+
+    def plan(self, planner: Planner) -> None:
+        action = partial(summary.summarize, planner.patches)
+        planner.collect(SUMMARY, action, scores.plan(planner), depends=["with patches"])
+
+    def verdicts(self, run: Run) -> Iterator[Verdict]:
+        found = run.summary(SUMMARY)
+        left = len(found["not_converged"])
+        text = f"{describe_r(found)}." + f" {left} fits did not converge." * bool(left)
+        yield Verdict("Posterior of r", not left, text)
+        if (p := found.get("agreement_p_value")) is not None:
+            good = p >= AGREEMENT_LEVEL
+            text = (
+                f"The {len(found['patches'])} patches {'agree' if good else 'do not agree'} on r: "
+                f"the chance of a larger scatter is {p:.2g}."
+            )
+            yield Verdict("Agreement of the patches", good, text)
+
+    def plates(self, run: Run) -> Iterator[Plate]:
+        from lensing_core.analyses.r_posterior import figures
+
+        found = run.summary(SUMMARY)
+        yield figures.posterior_plate(found)
+        if len(run.patches) > 1:
+            yield figures.patches_plate(found)
+
+    def headlines(self, run: Run) -> list[str]:
+        return [f"{describe_r(run.summary(SUMMARY))}."] if run.is_current(SUMMARY) else []

@@ -1,0 +1,78 @@
+"""What a task gets to work with: one patch of a run."""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+from lensing_core.campaign import layout
+from lensing_core.campaign.patches import Patch
+from lensing_core.campaign.solver import Solver
+from lensing_core.files import store
+from lensing_core.files.problem import Problem
+from lensing_core.model.model import Model
+from lensing_core.model.simulation import simulate
+from lensing_core.model.skies import Simulation
+from lensing_core.sky.grid import Array
+
+LOG_INTERVAL = 10.0  # seconds between two lines on a maximization's progress
+T = TypeVar("T")
+
+
+class Worker:
+    """The model and data of one patch. They are read when a task first asks for them.
+
+    Attributes
+    ----------
+    config
+        The run's settings, with this patch as the only data.
+    patch
+        The patch.
+    folder
+        The run's folder, to which the paths of tasks are relative.
+    threads
+        How many the job may use.
+    """
+
+    def __init__(
+        self, patch: Patch, folder: Path, threads: int, read_problem: Callable[[], Problem]
+    ) -> None:
+        self.config, self.patch, self.folder, self.threads = patch.config, patch, folder, threads
+        self._read_problem = read_problem
+        self._kept: dict[Any, Any] = {}
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self._read_problem()
+
+    @cached_property
+    def solver(self) -> Solver:
+        return Solver(self.problem, self.threads, LOG_INTERVAL)
+
+    @property
+    def model(self) -> Model:
+        """The patch's `Model`, at the config's theory."""
+        return self.problem.model
+
+    def dataset(self, index: int | None = None) -> tuple[Array, Simulation | None]:
+        """Return data `[component, y, x]`, and their truth if they are simulated.
+
+        `index` is the number of a simulation. Left out, they are the patch's own data, and the
+        task must need its `data.h5`.
+        """
+        if index is not None:
+            truth = simulate(self.model, seed=self.config.seed, index=index)
+            return truth.data, truth
+        record = store.read(self.folder / self.patch.folder / layout.DATA, ["simulation", "data"])
+        maps = record.group("truth")
+        return record["data"], Simulation(record["data"], **maps) if maps else None
+
+    def keep(self, name: str, key: Any, build: Callable[[], T]) -> T:
+        """Return `build()`, and keep it under `name` for later tasks, until `key` changes."""
+        if name not in self._kept or self._kept[name][0] != key:
+            self._kept[name] = key, build()
+        return self._kept[name][1]
+
+    def end_task(self, saved: bool) -> None:
+        if "solver" in vars(self):
+            self.solver.forget(saved)
