@@ -26,9 +26,11 @@ def main() -> None:
 
     def stokes(maps: Any) -> Any:
         return fields.FlatS2(
-            polar_matrix_1=maps[0].T, polar_matrix_2=maps[1].T,
-            basis=fields.Basis.MAP, parametrization=fields.Parametrization.QU,
-        )  # fmt: skip
+            polar_matrix_1=maps[0].T,
+            polar_matrix_2=maps[1].T,
+            basis=fields.Basis.MAP,
+            parametrization=fields.Parametrization.QU,
+        )
 
     def diagonal(pair: Any) -> Any:
         return matrices.DiagonalEB(matrix_EE=pair[0], matrix_BB=pair[1])
@@ -50,12 +52,17 @@ def main() -> None:
         *signal, *given["lensed"], *noise, beam, beam, one, one, pixel
     )
     data = dataset.DataSetEB(
-        fid_r=0.2, fid_a_phi=1.0, noise_covariance=diagonal(noise), mixing_d=diagonal(mixing),
-        field_covariance=diagonal(signal), mask=diagonal([beam, beam]), beam=diagonal([one, one]),
+        fid_r=0.2,
+        fid_a_phi=1.0,
+        noise_covariance=diagonal(noise),
+        mixing_d=diagonal(mixing),
+        field_covariance=diagonal(signal),
+        mask=diagonal([beam, beam]),
+        beam=diagonal([one, one]),
         phi_covariance=matrices.DiagonalScalar(scalar_matrix=given["potential"]),
         quadratic_estimate=matrices.DiagonalScalar(scalar_matrix=n_phi / 2),
         data=fields.qu2eb(fields.fourier(stokes(given["data"]))),
-    )  # fmt: skip
+    )
     marks: list[tuple[float, Any]] = []
     wiener_filter = joint.wiener_filter
 

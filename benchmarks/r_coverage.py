@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core import maximize, simulate
-from lensing_core.campaign.run import recall
-from lensing_core.campaign.summaries import collect_scores
-from lensing_core.estimate.muse import NoDelensing, ScoreTable
-from lensing_core.files.problem import Problem
+from lensing_core.analyses import analyses_for
+from lensing_core.analyses.r_posterior.summary import Scores
+from lensing_core.campaign.run import Run, recall
+from lensing_core.model.parameters import R
+from lensing_core.infer.muse import NoDelensing
+from lensing_core.readers.problem import Problem
 
 
 def main() -> None:
@@ -24,9 +26,10 @@ def main() -> None:
     arguments = parser.parse_args()
     config = recall(arguments.folder)
     problem, count = Problem(config), arguments.simulations
-    scores, _ = collect_scores(config, arguments.folder)
-    tables = {kind: ScoreTable(np.array(config.r_grid), *v[1:].T) for kind, v in scores.items()}
-    models = [problem.at(r) for r in config.r_grid]
+    patches = Run(config, arguments.folder, analyses_for).patches
+    scores = Scores.read(config, patches, arguments.folder)
+    tables = {kind: scores.table(kind, patches[0]) for kind in ("delensed", "no_delensing")}
+    models = [problem.model.at({R: r}) for r in config.r_grid]
     plain = [NoDelensing(model) for model in models]
     print(
         "| True r | Estimator | Mean | Bias / σ | Scatter | Quoted σ | Ratio | Monte Carlo error |"
@@ -37,7 +40,7 @@ def main() -> None:
         first = round(1e6 * true_r)  # other skies at each r
         for index in range(first, first + count):
             data, phi, delensed = (
-                simulate(problem.at(true_r), seed=config.seed, index=index).data,
+                simulate(problem.model.at({R: true_r}), seed=config.seed, index=index).data,
                 None,
                 [],
             )

@@ -10,10 +10,10 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.timing import row
-from lensing_core.campaign import layout
+from lensing_core.analyses.ensemble import member_path
+from lensing_core.analyses.ensemble.statistics import collect_members
 from lensing_core.campaign.collect import dask_client
-from lensing_core.campaign.summaries import collect_members
-from lensing_core.files.config import WorkflowSection
+from lensing_core.config.schema import WorkflowSection
 
 
 def members_per_second(folder: Path, cores: int, size: int) -> float:
@@ -23,13 +23,13 @@ def members_per_second(folder: Path, cores: int, size: int) -> float:
     subprocess.run([*command, "--set=ensemble=null"], check=True, capture_output=True)
     subprocess.run([*command, *settings], check=True, capture_output=True)
     began = min(path.stat().st_mtime for path in folder.glob("state/jobs/ensemble/*.json"))
-    return size / (max((folder / layout.member(k)).stat().st_mtime for k in range(size)) - began)
+    return size / (max((folder / member_path(k)).stat().st_mtime for k in range(size)) - began)
 
 
-def peak_memory(paths: list[Path]) -> float:
+def peak_memory(paths: list[Path], checks: list[Path]) -> float:
     """In MiB, of the process that holds the client, the scheduler and the worker."""
     with dask_client(WorkflowSection()) as client:
-        assert len(collect_members(client, paths)["chi2"]) == len(paths)
+        assert len(collect_members(client, paths, checks)["chi2"]) == len(paths)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
 
 
@@ -49,12 +49,14 @@ def main() -> None:
             False,
         )
         paths = [folder / f"{k}.h5" for k in range(5000)]
-        for k, path in enumerate(paths):
-            os.link(folder / "1" / layout.member(k % size), path)
+        checks = [folder / f"check-{k}.h5" for k in range(5000)]
+        for k, (path, check) in enumerate(zip(paths, checks, strict=True)):
+            os.link(folder / "1" / member_path(k % size), path)
+            os.link(folder / "1" / member_path(k % size, "at_truth"), check)
         peaks = []
         for count in (500, 5000):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
-                peaks.append(pool.apply(peak_memory, (paths[:count],)))
+                peaks.append(pool.apply(peak_memory, (paths[:count], checks[:count])))
         measured = f"{peaks[1]:.0f} / {peaks[0]:.0f} MiB"
         row("Collector's memory, 5,000 files / 500", measured, peaks[1] / peaks[0], 1.2, True)
 

@@ -21,8 +21,8 @@ import pyfftw
 from benchmarks.textbook import textbook_lense
 from benchmarks.timing import CASES, SINGLE_THREADED, paper_model, race, row, seconds
 from lensing_core import LenseFlow, Posterior, maximize, simulate, wiener_filter
-from lensing_core.files.loading import load_config
-from lensing_core.files.problem import Problem
+from lensing_core.config.loading import load_config
+from lensing_core.readers.problem import Problem
 from lensing_core.sky.blocks import diagonal_of
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
@@ -73,10 +73,13 @@ def lensing(size: int) -> None:
             False,
         )
         return
-    t = race({
-        "us": lambda: LenseFlow(model.grid, sky.phi, 7).lense(sky.unlensed),
-        "textbook": lambda: textbook_lense(sky.unlensed, sky.phi, 3.0),
-    }, 11)  # fmt: skip
+    t = race(
+        {
+            "us": lambda: LenseFlow(model.grid, sky.phi, 7).lense(sky.unlensed),
+            "textbook": lambda: textbook_lense(sky.unlensed, sky.phi, 3.0),
+        },
+        11,
+    )
     measured = f"{1e3 * t['textbook']:.1f} / {1e3 * t['us']:.1f} ms"
     row("Textbook / us, 256², set-up included", measured, t["textbook"] / t["us"], 5, False)
 
@@ -135,10 +138,16 @@ def against_peer(python: str) -> None:
         ell = np.maximum(model.grid.ell, model.grid.fundamental)
         noise = 2 * (3 / 2.5) ** 2 * (1 + (100 / ell) ** 3) * (model.grid.ell > 0)
         np.savez(
-            f"{folder}/in.npz", data=data, phi=phi, unlensed=f, beam=model.beam,
-            noise=np.array([noise, noise]), potential=model.phi_variance,
-            signal=diagonal_of(model.field_covariance), lensed=diagonal_of(model.lensed_covariance),
-        )  # fmt: skip
+            f"{folder}/in.npz",
+            data=data,
+            phi=phi,
+            unlensed=f,
+            beam=model.beam,
+            noise=np.array([noise, noise]),
+            potential=model.phi_variance,
+            signal=diagonal_of(model.field_covariance),
+            lensed=diagonal_of(model.lensed_covariance),
+        )
         script = Path(__file__).with_name("peer.py")
         subprocess.run([python, script, f"{folder}/in.npz", f"{folder}/out.npz"], check=True)
         peer = dict(np.load(f"{folder}/out.npz"))
@@ -183,9 +192,15 @@ def start_up() -> None:
     with tempfile.TemporaryDirectory() as folder:
         command(DELENS, "simulate", "demo", "--out", f"{folder}/sim.h5")()
         fit = command(
-            DELENS, "maximize", "demo", f"{folder}/sim.h5", "--out", f"{folder}/map.h5",
-            XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder,
-        )  # fmt: skip
+            DELENS,
+            "maximize",
+            "demo",
+            f"{folder}/sim.h5",
+            "--out",
+            f"{folder}/map.h5",
+            XDG_CACHE_HOME=folder,
+            NUMBA_CACHE_DIR=folder,
+        )
         print(
             f"| `delens maximize`, cold and warm | {seconds(fit):.1f}, {seconds(fit):.1f} s | | | |"
         )

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 
 from lensing_core import Grid, Model, make_mask
-from lensing_core.estimate.studies import PAPER_INSTRUMENT
+from lensing_core.infer.studies import PAPER_INSTRUMENT
 
 SINGLE_THREADED = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 CASES = {

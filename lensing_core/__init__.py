@@ -4,34 +4,61 @@ The names in `__all__` are the public interface. They load on first use, for a f
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lensing_core.version import __version__ as __version__
 
+if TYPE_CHECKING:
+    from lensing_core.errors import InputError as InputError
+    from lensing_core.errors import NumericalError as NumericalError
+    from lensing_core.infer.delensing import delense as delense
+    from lensing_core.infer.marginal import maximize_marginal as maximize_marginal
+    from lensing_core.infer.quadratic import quadratic_estimate as quadratic_estimate
+    from lensing_core.lensing.flow import LenseFlow as LenseFlow
+    from lensing_core.lensing.jacobian import Jacobian as Jacobian
+    from lensing_core.lensing.powerlens import PowerLens as PowerLens
+    from lensing_core.model.instrument import Instrument as Instrument
+    from lensing_core.model.mask import make_mask as make_mask
+    from lensing_core.model.model import Model as Model
+    from lensing_core.model.observation import fill_in as fill_in
+    from lensing_core.model.posterior import Posterior as Posterior
+    from lensing_core.model.simulation.draws import simulate as simulate
+    from lensing_core.model.simulation.skies import Simulation as Simulation
+    from lensing_core.model.spectra.theory import Theory as Theory
+    from lensing_core.sky.fields import convergence as convergence
+    from lensing_core.sky.fields import to_teb as to_teb
+    from lensing_core.sky.grid import Grid as Grid
+    from lensing_core.solve.cooling import Cooling as Cooling
+    from lensing_core.solve.field.wiener import wiener_filter as wiener_filter
+    from lensing_core.solve.maximize import calibrate as calibrate
+    from lensing_core.solve.maximize import maximize as maximize
+    from lensing_core.solve.result import Maximum as Maximum
+
 _HOMES = {
-    "Cooling": "estimate.cooling",
+    "Cooling": "solve.cooling",
     "Grid": "sky.grid",
     "InputError": "errors",
     "Instrument": "model.instrument",
     "Jacobian": "lensing.jacobian",
     "LenseFlow": "lensing.flow",
-    "Maximum": "estimate.result",
+    "Maximum": "solve.result",
     "Model": "model.model",
+    "NumericalError": "errors",
     "Posterior": "model.posterior",
     "PowerLens": "lensing.powerlens",
-    "Simulation": "model.skies",
-    "Theory": "model.theory",
-    "calibrate": "estimate.maximize",
+    "Simulation": "model.simulation.skies",
+    "Theory": "model.spectra.theory",
+    "calibrate": "solve.maximize",
     "convergence": "sky.fields",
-    "delense": "estimate.delensing",
+    "delense": "infer.delensing",
     "fill_in": "model.observation",
     "make_mask": "model.mask",
-    "maximize": "estimate.maximize",
-    "maximize_marginal": "estimate.marginal",
-    "quadratic_estimate": "estimate.quadratic",
-    "simulate": "model.simulation",
+    "maximize": "solve.maximize",
+    "maximize_marginal": "infer.marginal",
+    "quadratic_estimate": "infer.quadratic",
+    "simulate": "model.simulation.draws",
     "to_teb": "sky.fields",
-    "wiener_filter": "estimate.wiener",
+    "wiener_filter": "solve.field.wiener",
 }
 __all__ = list(_HOMES)
 

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lensing_core.model.boltzmann import PLANCK_2015, camb_theory
+from lensing_core.model.spectra.boltzmann import PLANCK_2015, camb_theory
 
 ELL_MAX = 16000  # 1′ pixels have modes up to ℓ = 15274
-TARGET = Path(__file__).parents[1] / "lensing_core/model/data/planck2015.npz"
+TARGET = Path(__file__).parents[1] / "lensing_core/model/spectra/data/planck2015.npz"
 
 if __name__ == "__main__":
     tables = asdict(camb_theory(ELL_MAX, 6, **PLANCK_2015))

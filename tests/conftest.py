@@ -26,6 +26,15 @@ def shared():
     return folder
 
 
+@pytest.fixture(scope="session")
+def lenspyx_sky(tmp_path_factory):
+    """Tests that use this share the xdist group "lenspyx", so that it is made once."""
+    pytest.importorskip("lenspyx")
+    from tests.readers.survey import SmallSurvey
+
+    return SmallSurvey(tmp_path_factory.mktemp("survey"))
+
+
 @pytest.fixture
 def cli(capsys):
     """Run `delens` in this process, check its exit status, and return what it printed."""

@@ -3,12 +3,11 @@
 import re
 import shlex
 
-import numpy as np
 import pytest
+import yaml
 from astropy.io import fits
 
-from lensing_core.files.loading import _keys_at
-from tests.files.skies import pixell_sky
+from lensing_core.config.loading import _keys_at
 from tests.support import ROOT, band, correlation, delens
 
 
@@ -21,20 +20,24 @@ def test_the_tutorial(capsys):
     assert "degrees of freedom" in capsys.readouterr().out
 
 
-def test_the_way_from_a_fits_map_word_for_word(tmp_path):
-    enmap = pytest.importorskip("pixell.enmap")
-    sky, kappa = (maps[..., 30:94, 30:94] for maps in pixell_sky(128))
-    noise = 2 / 3 * np.sqrt(2) * np.random.default_rng(2).standard_normal(sky.shape)
-    enmap.write_map(str(tmp_path / "map.fits"), sky + noise)
-    (tmp_path / "patch.yaml").write_text(blocks("your-own-data.md", "yaml")[0])
-    for command in blocks("your-own-data.md", "sh"):
-        assert "warning" not in delens(*shlex.split(command)[1:], cwd=tmp_path)
-    inner = (
-        np.array(k)[6:-6, 6:-6] for k in (kappa, fits.getdata(tmp_path / "results/kappa.fits"))
-    )
-    assert correlation(*(band(k, 3, 100, 600) for k in inner)) > 0.7
-    page = (tmp_path / "check/report.html").read_text()
+@pytest.mark.xdist_group("lenspyx")
+def test_the_way_from_a_healpix_map_word_for_word(tmp_path, lenspyx_sky):
+    """Only the sizes are scaled down, to those of the test's sky."""
+    config = yaml.safe_load(blocks("your-own-data.md", "yaml")[0])
+    config["grid"] = lenspyx_sky.grid
+    config["instrument"] = lenspyx_sky.instrument
+    config["r_posterior"]["simulations"] = config["ensemble"]["size"] = 4
+    (tmp_path / "survey.yaml").write_text(yaml.safe_dump(config))
+    (tmp_path / config["data"]["file"]).symlink_to(lenspyx_sky.path)
+    for block in blocks("your-own-data.md", "sh"):
+        for command in block.splitlines():
+            assert "warning:" not in delens(*shlex.split(command, comments=True)[1:], cwd=tmp_path)
+    with fits.open(tmp_path / "maps/000/kappa.fits") as hdus:
+        found, true = hdus[0].data, lenspyx_sky.kappa_on(hdus[0].header)
+    assert correlation(*(band(k[3:-3, 3:-3], 10, 100, 400) for k in (found, true))) > 0.5
+    page = (tmp_path / "results/report.html").read_text()
     assert "The data in the ensemble" in page and 'class="bad"' not in page
+    assert "Where the patches lie" in page and "2 patches agree" in page
 
 
 def test_every_setting_and_preset_is_documented():

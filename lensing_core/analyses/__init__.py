@@ -1,13 +1,15 @@
 """The analyses that a run can do. To add one, write its module and list it here."""
 
+from lensing_core.analyses import plugins
 from lensing_core.analyses.ensemble import Ensemble
 from lensing_core.analyses.extra_fits import ExtraFits
 from lensing_core.analyses.main_fit import MainFit
+from lensing_core.analyses.parameters import JointParameters
 from lensing_core.analyses.r_posterior import PosteriorOfR
 from lensing_core.analyses.r_slice import SliceInR
 from lensing_core.analyses.studies import Studies
 from lensing_core.campaign.analysis import Analysis
-from lensing_core.files.config import Config
+from lensing_core.config.schema import Config
 
 ANALYSES = (
     MainFit(),
@@ -15,10 +17,12 @@ ANALYSES = (
     Ensemble(),
     SliceInR(),
     PosteriorOfR(),
+    JointParameters(),
     Studies(),
 )
 
 
 def analyses_for(config: Config) -> list[Analysis]:
     """Return the analyses that a config asks for, in the order of the report."""
-    return [analysis for analysis in ANALYSES if analysis.is_wanted(config)]
+    listed = [*ANALYSES, *plugins.offered(config, "ANALYSES", Analysis)]
+    return [analysis for analysis in listed if analysis.is_wanted(config)]

@@ -4,16 +4,17 @@ import logging
 from functools import partial
 from pathlib import Path
 
+from lensing_core import store
 from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, data_needs, measured, shared_options
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import describe, search_of
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.estimate.marginal import marginal_search
-from lensing_core.estimate.quadratic import MaskCorrection, QuadraticEstimator
-from lensing_core.files import results, store
-from lensing_core.files.config import MaximizerSection
-from lensing_core.files.results import Content
+from lensing_core.config.schema import MaximizerSection
+from lensing_core.infer.marginal import marginal_search
+from lensing_core.infer.quadratic import MaskCorrection, QuadraticEstimator
+from lensing_core.store import results
+from lensing_core.store.results import Content
 
 log = logging.getLogger(__name__)
 BASELINES = Rule("baselines", "Quadratic and marginal estimates of φ.")
@@ -47,7 +48,7 @@ def _quadratic(mean_field: Path, index: int | None, worker: Worker) -> Content:
 def _marginal(options: MaximizerSection, index: int | None, worker: Worker) -> Content:
     (data, truth), config = worker.dataset(index), worker.config
     result = marginal_search(
-        worker.solver.profile(config.theory.r),
+        worker.solver_at().profile,
         data,
         search_of(options),
         simulations=config.mean_field.marginal_simulations,
@@ -88,11 +89,14 @@ def plan_quadratic(planner: Planner, patch: Patch, path: Path, index: int | None
 def plan_marginal(planner: Planner, patch: Patch, path: Path, index: int | None) -> Path:
     options = shared_options(planner.config, "lbfgs")
     simulations = planner.config.mean_field.marginal_simulations
+    depends = [patch.keys.draws(), options, simulations]
+    if options.precision == "float64":
+        depends.append("the determinant's gradient too")
     return planner.add(
         BASELINES,
         path,
         partial(_marginal, options, index),
-        depends=[patch.keys.draws(), options, simulations],
+        depends=depends,
         needs=data_needs(patch, index),
         effort=Effort(MARGINAL_ROUNDS * (0.5 + simulations * _maxima_per_simulation(patch))),
         patch=patch,

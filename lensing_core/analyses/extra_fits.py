@@ -9,7 +9,7 @@ from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.solver import with_method
 from lensing_core.campaign.tasks import Batch, Planner
-from lensing_core.files.config import Config
+from lensing_core.config.schema import Config
 
 SUBJECTS = {"other_method": "", "true_start": " from the true φ", "marginal": " maximum"}
 

@@ -16,12 +16,13 @@ from lensing_core.campaign.run import Run
 from lensing_core.campaign.solver import describe, iterations_of, with_method
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.estimate.measures import measure
-from lensing_core.files import results
-from lensing_core.files.config import Config, MaximizerSection
-from lensing_core.files.results import Content
-from lensing_core.files.sanity import FAR_Z, fit_warning, mean_field_allowance
-from lensing_core.model.skies import Simulation
+from lensing_core.config.schema import Config, MaximizerSection
+from lensing_core.infer.measures import measure
+from lensing_core.model.parameters import R
+from lensing_core.model.simulation.skies import Simulation
+from lensing_core.readers.sanity import FAR_Z, fit_warning, mean_field_allowance
+from lensing_core.store import results
+from lensing_core.store.results import Content
 
 log = logging.getLogger(__name__)
 MAXIMUM = Path("maximum.h5")  # in the folder of each patch
@@ -54,7 +55,7 @@ def measured(worker: Worker, content: Content, truth: Simulation | None) -> Cont
 
 
 def _calibrate(r: float, options: MaximizerSection, worker: Worker) -> Content:
-    cooling = worker.solver.calibrate(r, options)
+    cooling = worker.solver_at({R: r}).calibrate(options)
     return results.of_cooling(cooling, worker.patch.keys.model(r))
 
 
@@ -94,6 +95,8 @@ class Fit:
     def _plan_cooling(self, planner: Planner, leader: Patch, maxima: float) -> Path:
         options = self.options
         depends = [leader.keys.draws(self.r), iterations_of(options), options.psi]
+        if options.precision == "float64":
+            depends.append(options.precision)
         return planner.add(
             CALIBRATE,
             leader.folder / f"cooling/r_{self.r!r}.h5",
@@ -110,9 +113,9 @@ class Fit:
         if truth and self.from_truth:
             start = truth.phi
         cooling = results.read_cooling(worker.folder / cooling_path)[0] if cooling_path else None
-        solver, target = worker.solver, worker.folder / self.path
-        result = solver.maximize(target, self.r, data, self.options, start, cooling)
-        model = solver.profile(self.r).model
+        solver, target = worker.solver_at({R: self.r}), worker.folder / self.path
+        result = solver.maximize(target, data, self.options, start=start, cooling=cooling)
+        model = solver.model
         log.info(f"{self.path}: {describe(result)}")
         if warning := fit_warning(model, result):
             log.warning(f"{self.path}: {warning}")

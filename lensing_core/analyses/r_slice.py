@@ -13,8 +13,8 @@ from lensing_core.campaign.collect import attributes_of, dask_client, map_files
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Batch, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.files.config import Config
-from lensing_core.files.results import Content
+from lensing_core.config.schema import Config
+from lensing_core.store.results import Content
 
 R_GRID = Rule("r_grid", "Maxima of the main data at a batch of values of r.")
 SUMMARY = Path("r_slice/summary.json")
@@ -46,7 +46,7 @@ def _summary(points: list[Path], worker: Worker) -> Content:
 
 class SliceInR(Analysis):
     def is_wanted(self, config: Config) -> bool:
-        """Where the grid serves the posterior of several patches, a slice of each is not worth it."""
+        """Where the grid serves the posterior of several patches, their slices are not worth it."""
         several = len(config.data.each_patch()) > 1
         return bool(config.r_grid) and not (several and config.r_posterior)
 

@@ -1,1 +1,1 @@
-"""Many maximizations: their plan, their jobs and their statistics."""
+"""Plans, jobs, Snakemake, MPI and Dask. It knows no analysis by name."""

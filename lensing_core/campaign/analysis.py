@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lensing_core.campaign.tasks import Planner
-from lensing_core.files.config import Config
+from lensing_core.config.schema import Config
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

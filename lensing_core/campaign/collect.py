@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from lensing_core import store
+from lensing_core.config.schema import WorkflowSection
 from lensing_core.errors import InputError
-from lensing_core.files import store
-from lensing_core.files.config import WorkflowSection
 
 FILES_PER_LEAF = 50
 FAN_IN = 4

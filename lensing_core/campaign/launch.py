@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from lensing_core.campaign import layout
+from lensing_core.compute.cache import cache_folder
+from lensing_core.config.loading import bundled
 from lensing_core.errors import InputError
-from lensing_core.files.fingerprints import digest
-from lensing_core.files.loading import bundled
-from lensing_core.sky.cache import cache_folder
+from lensing_core.store.fingerprints import digest
 
 DEFAULT_JOBS = 100
 

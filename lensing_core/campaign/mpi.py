@@ -11,8 +11,8 @@ from typing import Any
 
 from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.run import Run
+from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.files.config import Config
 
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 

@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from lensing_core import store
 from lensing_core.campaign import layout
+from lensing_core.config.limits import Cost
+from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.files import store
-from lensing_core.files.config import Config
-from lensing_core.files.fingerprints import Fingerprints, digest, theory_fingerprint
-from lensing_core.files.limits import Cost
-from lensing_core.files.overlap import Likeness, Territory, refuse_overlaps
-from lensing_core.files.problem import Problem
+from lensing_core.readers.overlap import Likeness, Territory, refuse_overlaps
+from lensing_core.readers.problem import Problem
 from lensing_core.sky.grid import Grid
 from lensing_core.sky.sphere import angles_of
+from lensing_core.store.fingerprints import Fingerprints, digest, theory_fingerprint
 from lensing_core.version import __version__
 
 NOTES = layout.STATE / "patches.json"

@@ -11,14 +11,14 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
+from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.run import Run, remember
 from lensing_core.campaign.tasks import Batch, Rule, Task
+from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.files import store
-from lensing_core.files.config import Config
-from lensing_core.files.fingerprints import digest, stored_fingerprint
+from lensing_core.store.fingerprints import digest, stored_fingerprint
 from lensing_core.version import __version__
 
 JOB_SECONDS = {"cluster": 180.0, "local": 40.0}  # over ten times a job's start-up

@@ -6,20 +6,22 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from lensing_core.estimate.search import State
+from lensing_core.solve.search import Snapshot
 
 log = logging.getLogger(__name__)
 
 
 @contextmanager
-def progress(label: str, total: int | None, interval: float) -> Iterator[Callable[[State], None]]:
+def progress(
+    label: str, total: int | None, interval: float
+) -> Iterator[Callable[[Snapshot], None]]:
     """Yield an observer. `interval` is the least time in seconds between two log lines."""
     if sys.stderr.isatty() and not interval:
         from tqdm import tqdm
 
         with tqdm(desc=label, total=total) as bar:
 
-            def draw(state: State) -> None:
+            def draw(state: Snapshot) -> None:
                 bar.set_postfix_str(f"χ² = {state.history[-1].chi2:.1f}", refresh=False)
                 bar.update(len(state.history) - bar.n)
 
@@ -28,7 +30,7 @@ def progress(label: str, total: int | None, interval: float) -> Iterator[Callabl
         return
     last = time.monotonic()
 
-    def write(state: State) -> None:
+    def write(state: Snapshot) -> None:
         nonlocal last
         if time.monotonic() - last >= interval:
             row, last = state.history[-1], time.monotonic()

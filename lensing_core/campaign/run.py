@@ -5,15 +5,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from lensing_core import store
 from lensing_core.campaign import layout, patches
 from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.tasks import Planner, Task
 from lensing_core.campaign.worker import Worker
+from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.files import results, store
-from lensing_core.files.config import Config
-from lensing_core.files.fingerprints import input_files, stored_fingerprint
-from lensing_core.files.problem import Problem
+from lensing_core.readers.problem import Problem
+from lensing_core.store import results
+from lensing_core.store.fingerprints import input_files, stored_fingerprint
 
 log = logging.getLogger(__name__)
 PLANNING_MEMORY = 0.2  # of a maximization's
@@ -58,7 +59,7 @@ class Run:
         self.tasks = planner.tasks
 
     def check(self) -> None:
-        """Refuse bad input before any job starts. Several patches were checked as they were read."""
+        """Refuse bad input before any job starts. Several patches were checked when read."""
         inputs = list(input_files(self.config))
         names = {source.name for source in inputs} | {layout.DATA.name}
         for path in (path for path in self.tasks if path.name in names):

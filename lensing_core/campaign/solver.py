@@ -1,26 +1,23 @@
 """Maximizations as a config asks for them, with progress and checkpoints."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from lensing_core.campaign.progress import progress
-from lensing_core.estimate.cooling import Cooling
-from lensing_core.estimate.maximize import (
-    DEFAULT_ITERATIONS,
-    calibrate_with,
-    initial_state,
-    run_search,
-    stopwatch,
-)
-from lensing_core.estimate.profile import Profile
-from lensing_core.estimate.result import Maximum
-from lensing_core.estimate.search import Search, State
-from lensing_core.files.checkpoint import Checkpoint
-from lensing_core.files.config import MaximizerSection
-from lensing_core.files.fingerprints import digest
-from lensing_core.files.problem import Problem
+from lensing_core.config.schema import MaximizerSection
+from lensing_core.model.model import Model
+from lensing_core.model.parameters import Parameter
+from lensing_core.readers.problem import Problem
 from lensing_core.sky.grid import Array
+from lensing_core.solve.cooling import Cooling
+from lensing_core.solve.maximize import calibrate_with, run_search, starting_at
+from lensing_core.solve.profile import Profile
+from lensing_core.solve.result import Maximum
+from lensing_core.solve.search import DEFAULT_ITERATIONS, Search, Snapshot, stopwatch
+from lensing_core.store.checkpoint import Checkpoint
+from lensing_core.store.fingerprints import digest
 
 log = logging.getLogger(__name__)
 
@@ -47,48 +44,71 @@ def search_of(options: MaximizerSection) -> Search:
 
 
 class Solver:
-    """Keeps the preconditioners of the latest r, which all maximizations at that r share."""
+    """Fits data under the model of one patch, with its parameters where `move_to` last put them.
+
+    All maximizations there share one set of preconditioners.
+    """
 
     def __init__(self, problem: Problem, threads: int, log_interval: float = 0.0) -> None:
         self.problem, self.threads, self._interval = problem, threads, log_interval
+        self._values: Mapping[Parameter, float] = {}
         self._profile: Profile | None = None
         self._checkpoints: list[Checkpoint] = []
 
-    def profile(self, r: float) -> Profile:
-        if self._profile is None or self._profile.model.r != r:
-            self._profile = Profile(self.problem.at(r), self.threads)
+    def move_to(self, values: Mapping[Parameter, float]) -> "Solver":
+        """Set these parameters, and all others to the config's values. Return the solver."""
+        moved = {p: value for p, value in values.items() if value != p.value_in(self.problem.model)}
+        if moved != self._values:
+            self._values, self._profile = moved, None
+        return self
+
+    @property
+    def profile(self) -> Profile:
+        if self._profile is None:
+            self._profile = Profile(self.problem.model.at(self._values), self.threads)
         return self._profile
 
-    def calibrate(self, r: float, options: MaximizerSection) -> Cooling:
-        iterations = iterations_of(options)
-        with progress("calibration", iterations, self._interval) as show:
-            search = Search(iterations, psi=options.psi, observer=show)
-            return calibrate_with(self.profile(r), search, self.problem.config.seed)
+    @property
+    def model(self) -> Model:
+        return self.profile.model
+
+    def calibrate(self, options: MaximizerSection) -> Cooling:
+        search = replace(search_of(options), steps=None)
+        with progress("calibration", search.iterations, self._interval) as show:
+            search = replace(search, observer=show)
+            return calibrate_with(self.profile, search, self.problem.config.seed)
+
+    def _model_key(self) -> str:
+        key = self.problem.fingerprints.model(self.model.r)
+        others = {p.name: value for p, value in self._values.items() if p.name != "r"}
+        return digest(key, others) if others else key
 
     def maximize(
-        self, target: Path, r: float, data: Array, options: MaximizerSection,
-        start: Array | None = None, cooling: Cooling | None = None,
-    ) -> Maximum:  # fmt: skip
+        self,
+        target: Path,
+        data: Array,
+        options: MaximizerSection,
+        *,
+        start: Array | None = None,
+        cooling: Cooling | None = None,
+    ) -> Maximum:
         """Resume from the checkpoint beside `target`, if that is of this very maximization."""
-        key = digest(
-            self.problem.fingerprints.model(r), data, options, start, cooling and cooling.weights
-        )
+        key = digest(self._model_key(), data, options, start, cooling and cooling.weights)
         interval = self.problem.config.workflow.checkpoint_seconds
         checkpoint = Checkpoint(target, self.problem.attributes() | {"fingerprint": key}, interval)
         self._checkpoints.append(checkpoint)
-        state = checkpoint.load()
-        elapsed = stopwatch(state.history[-1].seconds if state else 0.0)
-        profile, iterations = self.profile(r), iterations_of(options)
-        with progress(target.name, iterations if cooling else None, self._interval) as show:
+        saved, search, profile = checkpoint.load(), search_of(options), self.profile
+        with progress(target.name, search.iterations if cooling else None, self._interval) as show:
 
-            def observe(state: State) -> None:
-                checkpoint.offer(state)
-                show(state)
+            def observe(snapshot: Snapshot) -> None:
+                checkpoint.offer(snapshot)
+                show(snapshot)
 
-            search = replace(search_of(options), observer=observe)
+            elapsed = stopwatch(saved.history[-1].seconds if saved else 0.0)
+            search = replace(search, observer=observe, elapsed=elapsed)
             try:
-                state = state or initial_state(profile, start)
-                return run_search(profile, data, search, state, cooling, elapsed)
+                snapshot = saved or starting_at(profile, start)
+                return run_search(profile, profile.posterior(data), search, snapshot, cooling)
             except (KeyboardInterrupt, SystemExit):
                 checkpoint.save()
                 raise

@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.plan import JOBS, report_fingerprint
 from lensing_core.campaign.run import Run, recall, runs_of
 from lensing_core.campaign.tasks import Task
-from lensing_core.files import store
-from lensing_core.files.checkpoint import checkpoint_path
-from lensing_core.files.fingerprints import stored_fingerprint
+from lensing_core.store.checkpoint import checkpoint_path
+from lensing_core.store.fingerprints import stored_fingerprint
 
 
 def _trouble(run: Run, task: Task, root: Path) -> str | None:

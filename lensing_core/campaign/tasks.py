@@ -8,10 +8,10 @@ from typing import Any, Literal
 from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.worker import Worker
-from lensing_core.files.config import Config
-from lensing_core.files.fingerprints import digest
-from lensing_core.files.limits import BASE_BYTES
-from lensing_core.files.results import Content
+from lensing_core.config.limits import BASE_BYTES
+from lensing_core.config.schema import Config
+from lensing_core.store.fingerprints import digest
+from lensing_core.store.results import Content
 
 Action = Callable[[Worker], Content]
 

@@ -1,18 +1,19 @@
 """What a task gets to work with: one patch of a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import Solver
-from lensing_core.files import store
-from lensing_core.files.problem import Problem
 from lensing_core.model.model import Model
-from lensing_core.model.simulation import simulate
-from lensing_core.model.skies import Simulation
+from lensing_core.model.parameters import Parameter
+from lensing_core.model.simulation.draws import simulate
+from lensing_core.model.simulation.skies import Simulation
+from lensing_core.readers.problem import Problem
 from lensing_core.sky.grid import Array
 
 LOG_INTERVAL = 10.0  # seconds between two lines on a maximization's progress
@@ -46,8 +47,12 @@ class Worker:
         return self._read_problem()
 
     @cached_property
-    def solver(self) -> Solver:
+    def _solver(self) -> Solver:
         return Solver(self.problem, self.threads, LOG_INTERVAL)
+
+    def solver_at(self, values: Mapping[Parameter, float] | None = None) -> Solver:
+        """Return the solver, with these parameters moved from the config's values."""
+        return self._solver.move_to(values or {})
 
     @property
     def model(self) -> Model:
@@ -74,5 +79,5 @@ class Worker:
         return self._kept[name][1]
 
     def end_task(self, saved: bool) -> None:
-        if "solver" in vars(self):
-            self.solver.forget(saved)
+        if "_solver" in vars(self):
+            self._solver.forget(saved)

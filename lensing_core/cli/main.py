@@ -32,9 +32,12 @@ def _parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
         sub.add_argument("config", metavar="CONFIG", help="a YAML file, or a preset such as demo")
         sub.add_argument(
-            "--set", action="append", default=[], metavar="SECTION.KEY=VALUE",
+            "--set",
+            action="append",
+            default=[],
+            metavar="SECTION.KEY=VALUE",
             help="change a setting; repeatable; null removes it",
-        )  # fmt: skip
+        )
         if out:
             sub.add_argument("--out", type=Path, required=True, metavar=out, help="where to write")
         if threads:

@@ -8,7 +8,7 @@ from argparse import Namespace
 from importlib import import_module
 from typing import Any
 
-from lensing_core.errors import InputError
+from lensing_core.errors import InputError, NumericalError
 
 log = logging.getLogger("lensing_core")
 SINGLE = ("simulate", "calibrate", "maximize", "spectra", "export")
@@ -29,7 +29,7 @@ class _Once(logging.Filter):
         self._said: set[str] = set()
 
     def filter(self, record: logging.LogRecord) -> bool:
-        if not record.name.startswith("lensing_core.files"):
+        if not record.name.startswith("lensing_core.readers"):
             return True
         is_new = record.getMessage() not in self._said
         self._said.add(record.getMessage())
@@ -53,6 +53,9 @@ def guarded(arguments: Namespace) -> int:
             import_module(f"lensing_core.cli.{module}"), arguments.command.lstrip("_")
         )
         return command(arguments) or 0
+    except NumericalError as error:
+        log.error(f"the computation failed: {error}")
+        return 1
     except InputError as error:
         log.error(error)
     except MemoryError:

@@ -10,8 +10,8 @@ from lensing_core.campaign import launch, layout, mpi
 from lensing_core.campaign import status as progress
 from lensing_core.campaign.plan import folder_of, make_plan, run_job
 from lensing_core.campaign.run import Run, checked_runs, recall, remember, runs_of
+from lensing_core.config.loading import load_config
 from lensing_core.errors import InputError
-from lensing_core.files.loading import load_config
 
 log = logging.getLogger(__name__)
 

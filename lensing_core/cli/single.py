@@ -7,21 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
+from lensing_core import store
 from lensing_core.analyses.fits import MAXIMUM
 from lensing_core.campaign import layout
 from lensing_core.campaign.launch import usable_cores
 from lensing_core.campaign.run import recall
 from lensing_core.campaign.solver import Solver, describe, with_method
+from lensing_core.config.loading import load_config
+from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.estimate.cooling import Cooling
-from lensing_core.files import results, store
-from lensing_core.files.config import Config
-from lensing_core.files.fingerprints import input_files
-from lensing_core.files.loading import load_config
-from lensing_core.files.problem import Problem
-from lensing_core.files.sanity import fit_warning
-from lensing_core.files.theory import load_theory
-from lensing_core.model import simulation
+from lensing_core.model.simulation import draws as simulation
+from lensing_core.readers.problem import Problem
+from lensing_core.readers.sanity import fit_warning
+from lensing_core.readers.tables.theory import load_theory
+from lensing_core.solve.cooling import Cooling
+from lensing_core.store import results
+from lensing_core.store.fingerprints import input_files
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ def simulate(arguments: Namespace) -> None:
 def calibrate(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
     problem, options = _problem(arguments, config), with_method(config.maximizer, "coordinate")
-    cooling = _solver(arguments, problem).calibrate(config.theory.r, options)
+    cooling = _solver(arguments, problem).calibrate(options)
     results.of_cooling(cooling, problem.fingerprints.model()).save(
         arguments.out, problem.attributes()
     )
@@ -66,7 +67,7 @@ def _cooling(path: Path | None, solver: Solver) -> Cooling | None:
             raise InputError("--cooling is for Algorithm 1: add --set maximizer.method=coordinate.")
         return None
     if not path:
-        return solver.calibrate(config.theory.r, config.maximizer)
+        return solver.calibrate(config.maximizer)
     cooling, model = results.read_cooling(path)
     if model != solver.problem.fingerprints.model():
         raise InputError(
@@ -85,7 +86,7 @@ def maximize(arguments: Namespace) -> None:
     cooling, options = _cooling(arguments.cooling, solver), config.maximizer
     if cooling and not options.iterations:
         options = options.model_copy(update={"iterations": len(cooling.weights)})
-    result = solver.maximize(arguments.out, config.theory.r, data, options, start, cooling)
+    result = solver.maximize(arguments.out, data, options, start=start, cooling=cooling)
     results.of_maximum(problem.model, data, result, options.method).save(
         arguments.out, problem.attributes()
     )
@@ -115,7 +116,7 @@ def _exports(result: Path, out: Path) -> list[tuple[Path, Path]]:
 
 
 def export(arguments: Namespace) -> None:
-    from lensing_core.files.export import export
+    from lensing_core.store.export import export
 
     for source, folder in _exports(arguments.result, arguments.out):
         written = export(source, folder)

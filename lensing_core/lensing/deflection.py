@@ -7,8 +7,9 @@ from itertools import chain, count
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.lensing import kernels
-from lensing_core.lensing.engine import Engine, engine
+from lensing_core.lensing.kernels import stages
+from lensing_core.lensing.kernels.engine import Engine, engine
+from lensing_core.sky import checks
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 
@@ -50,10 +51,11 @@ class Deflection:
 
     @staticmethod
     def of_map(grid: Grid, phi: Array, threads: int = 1) -> "Deflection":
-        phi = np.asarray(phi)
+        checks.instance(grid, Grid, "grid")
+        phi, threads = checks.real_array(phi, "φ"), checks.whole(threads, "threads")
         if phi.shape != grid.shape:
             raise InputError(f"φ has shape {phi.shape}, but the grid has {grid.shape}.")
-        if np.iscomplexobj(phi) or not np.isfinite(phi).all():
+        if not np.isfinite(phi).all():
             raise InputError("φ must be real and finite.")
         return _MapDeflection(grid, phi, threads)
 
@@ -62,7 +64,7 @@ class Deflection:
 
     @cached_property
     def _extremes(self) -> tuple[float, float]:
-        return kernels.extremes(self.derivatives.reshape(5, -1))
+        return stages.extremes(self.derivatives.reshape(5, -1))
 
     @property
     def stretch(self) -> float:
@@ -111,4 +113,4 @@ class _MapDeflection(Deflection):
 
     @cached_property
     def _extremes(self) -> tuple[float, float]:
-        return kernels.extremes(self._strips.reshape(5, -1))
+        return stages.extremes(self._strips.reshape(5, -1))

@@ -8,24 +8,15 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection, phi_derivatives_adjoint
-from lensing_core.lensing.engine import Engine, engine
+from lensing_core.lensing.kernels.engine import Engine, engine
+from lensing_core.sky import checks
+from lensing_core.sky.checks import as_components
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 
 PullBack = Callable[[Array], tuple[Array, Array]]
 ROUGH_PHASE = 2.0  # per step; nearer to the limit of stability, errors build up in a solver
 REFINEMENT = 1.35
-
-
-def as_components(grid: Grid, maps: Array) -> Array:
-    """Check a map `[y, x]` or `[component, y, x]`, and return it in the second form."""
-    maps = np.asarray(maps)
-    if maps.ndim not in (2, 3) or maps.shape[-2:] != grid.shape or np.iscomplexobj(maps):
-        raise InputError(
-            f"Expected a real map of shape {grid.shape}, with or without a leading component "
-            f"axis, but got {maps.dtype} of shape {maps.shape}."
-        )
-    return maps.reshape(-1, *grid.shape)
 
 
 class Flow:
@@ -95,8 +86,8 @@ class Flow:
 
 def checked_flow(deflection: Deflection, steps: int | None, dtype: np.dtype | None = None) -> Flow:
     """The flow for a user's φ and steps."""
-    if steps is not None and (steps < 1 or steps != int(steps)):
-        raise InputError(f"steps must be a positive integer, not {steps}.")
+    if steps is not None:
+        checks.whole(steps, "steps")
     if deflection.stretch <= 0:
         raise InputError(
             "φ is too strong: it folds the sky (det(1 + ∇∇φ) ≤ 0), where LenseFlow is "
@@ -112,10 +103,20 @@ def no_lensing(grid: Grid, dtype: np.dtype) -> Flow:
 
 
 class LenseFlow:
-    """The lensing operator L(φ): f(x) ↦ f(x + ∇φ), for φ `[y, x]` in rad².
+    """The lensing operator L(φ), which takes f(x) to f(x + ∇φ).
 
-    Methods take a real map, `[y, x]` or `[component, y, x]`, and return one of the same shape.
-    `steps` is the number of RK4 steps; left out, it is at least 7, and enough to be stable.
+    Parameters
+    ----------
+    grid
+        The patch that the maps lie on.
+    phi
+        The lensing potential, `[y, x]` in rad².
+    steps
+        The number of RK4 steps; left out, at least 7, and enough to be stable.
+    threads
+        How many to use.
+    precision
+        Of the computation and its results. "float32" is good to 1e-7.
     """
 
     def __init__(
@@ -136,19 +137,43 @@ class LenseFlow:
         return operator(as_components(self.grid, f), inverse).reshape(np.shape(f))
 
     def lense(self, f: Array) -> Array:
-        """L f."""
+        """Return L f, in the shape of `f`.
+
+        Parameters
+        ----------
+        f
+            A real map, `[y, x]` or `[component, y, x]`, in any unit.
+        """
         return self._map(self._flow.apply, f, False)
 
     def inverse(self, f: Array) -> Array:
-        """L⁻¹ f, up to the step error."""
+        """Return L⁻¹ f, up to the step error, in the shape of `f`.
+
+        Parameters
+        ----------
+        f
+            A real map, `[y, x]` or `[component, y, x]`, in any unit.
+        """
         return self._map(self._flow.apply, f, True)
 
     def adjoint(self, f: Array) -> Array:
-        """L† f: the exact transpose of `lense`."""
+        """Return L† f, the exact transpose of `lense`, in the shape of `f`.
+
+        Parameters
+        ----------
+        f
+            A real map, `[y, x]` or `[component, y, x]`, in any unit.
+        """
         return self._map(self._flow.adjoint, f, False)
 
     def inverse_adjoint(self, f: Array) -> Array:
-        """L^−† f: the exact transpose of `inverse`."""
+        """Return L^−† f, the exact transpose of `inverse`, in the shape of `f`.
+
+        Parameters
+        ----------
+        f
+            A real map, `[y, x]` or `[component, y, x]`, in any unit.
+        """
         return self._map(self._flow.adjoint, f, True)
 
     def _gradient(self, f: Array, g: Array, inverse: bool) -> Array:
@@ -158,9 +183,21 @@ class LenseFlow:
         return to_maps(self.grid, self._flow.linearize(f, inverse)[1](g)[1])
 
     def phi_gradient(self, f: Array, g: Array) -> Array:
-        """The exact derivative of `sum(g * lense(f))` with respect to each pixel of φ."""
+        """Return the exact derivative of `sum(g * lense(f))` by each pixel of φ, `[y, x]`.
+
+        Parameters
+        ----------
+        f, g
+            Real maps of one shape, `[y, x]` or `[component, y, x]`.
+        """
         return self._gradient(f, g, False)
 
     def inverse_phi_gradient(self, f: Array, g: Array) -> Array:
-        """The exact derivative of `sum(g * inverse(f))` with respect to each pixel of φ."""
+        """Return the exact derivative of `sum(g * inverse(f))` by each pixel of φ, `[y, x]`.
+
+        Parameters
+        ----------
+        f, g
+            Real maps of one shape, `[y, x]` or `[component, y, x]`.
+        """
         return self._gradient(f, g, True)

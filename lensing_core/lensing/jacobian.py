@@ -11,8 +11,9 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection, phi_derivatives_adjoint
-from lensing_core.lensing.flow import Flow, as_components, checked_flow
-from lensing_core.lensing.kernels import STAGE_TIMES
+from lensing_core.lensing.flow import Flow, checked_flow
+from lensing_core.lensing.kernels.stages import STAGE_TIMES
+from lensing_core.sky.checks import as_components, real_array
 from lensing_core.sky.fourier import to_maps
 from lensing_core.sky.grid import Array, Grid
 
@@ -113,6 +114,19 @@ class Jacobian:
 
     Each method takes and returns a pair: maps shaped like `f`, and a map `[y, x]`. The inverse is
     the derivative of (f̃, φ) ↦ (f, φ) at f̃ = L f, and so inverts J up to the step error.
+
+    Parameters
+    ----------
+    grid
+        The patch that the maps lie on.
+    f
+        The unlensed field, `[y, x]` or `[component, y, x]`.
+    phi
+        The lensing potential, `[y, x]` in rad².
+    steps
+        The number of RK4 steps; left out, it follows φ.
+    threads
+        How many to use.
     """
 
     def __init__(
@@ -126,6 +140,7 @@ class Jacobian:
     def _checked(self, f: Array, phi: Array) -> Array:
         if np.shape(f) != self._shape or np.shape(phi) != self._grid.shape:
             raise InputError(f"Expected a pair of shapes {self._shape} and {self._grid.shape}.")
+        real_array(phi, "φ")
         return as_components(self._grid, f)
 
     def _forward(self, f: Array, phi: Array, inverse: bool) -> tuple[Array, Array]:
@@ -138,13 +153,41 @@ class Jacobian:
         return field.reshape(self._shape), phi + to_maps(self._grid, modes)
 
     def apply(self, f: Array, phi: Array) -> tuple[Array, Array]:
+        """Return J (δf, δφ) = (δf̃, δφ).
+
+        Parameters
+        ----------
+        f, phi
+            The pair to apply it to: maps shaped like the field, and a map `[y, x]`.
+        """
         return self._forward(f, phi, False)
 
     def inverse(self, f: Array, phi: Array) -> tuple[Array, Array]:
+        """Return J⁻¹ (δf̃, δφ) = (δf, δφ).
+
+        Parameters
+        ----------
+        f, phi
+            The pair to apply it to: maps shaped like the field, and a map `[y, x]`.
+        """
         return self._forward(f, phi, True)
 
     def adjoint(self, f: Array, phi: Array) -> tuple[Array, Array]:
+        """Return the pair that J† gives.
+
+        Parameters
+        ----------
+        f, phi
+            The pair to apply it to: maps shaped like the field, and a map `[y, x]`.
+        """
         return self._backward(f, phi, False)
 
     def inverse_adjoint(self, f: Array, phi: Array) -> tuple[Array, Array]:
+        """Return the pair that J^−† gives.
+
+        Parameters
+        ----------
+        f, phi
+            The pair to apply it to: maps shaped like the field, and a map `[y, x]`.
+        """
         return self._backward(f, phi, True)

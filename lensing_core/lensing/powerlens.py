@@ -5,20 +5,27 @@ from math import factorial
 
 import numpy as np
 
-from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection
-from lensing_core.lensing.flow import as_components
+from lensing_core.sky.checks import as_components, whole
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 
 
 class PowerLens:
-    """Σ (∂xφ)ᵃ (∂yφ)ᵇ ∂xᵃ ∂yᵇ f / (a! b!) over a + b ≤ `order`. Its determinant is not one."""
+    """Σ (∂xφ)ᵃ (∂yφ)ᵇ ∂xᵃ ∂yᵇ f / (a! b!) over a + b ≤ `order`. Its determinant is not one.
+
+    Parameters
+    ----------
+    grid
+        The patch that the maps lie on.
+    phi
+        The lensing potential, `[y, x]` in rad².
+    order
+        The highest power of the deflection.
+    """
 
     def __init__(self, grid: Grid, phi: Array, order: int = 7) -> None:
-        if order < 0 or order != int(order):
-            raise InputError(f"order must be a whole number, not {order}.")
-        self.grid, self.order = grid, int(order)
+        self.grid, self.order = grid, whole(order, "order", 0)
         self._shift = Deflection.of_map(grid, phi).derivatives[:2]
 
     def _terms(self) -> Iterator[tuple[Array, Array]]:
@@ -33,11 +40,25 @@ class PowerLens:
             along_x = along_x * self._shift[0]
 
     def lense(self, f: Array) -> Array:
+        """Return the lensed map, in the shape of `f`.
+
+        Parameters
+        ----------
+        f
+            A real map, `[y, x]` or `[component, y, x]`, in any unit.
+        """
         modes = to_modes(self.grid, as_components(self.grid, f).astype(float))
         terms = (c * to_maps(self.grid, derivative * modes) for c, derivative in self._terms())
         return sum(terms, np.zeros(1)).reshape(np.shape(f))
 
     def adjoint(self, f: Array) -> Array:
+        """Return the exact transpose of `lense` applied to `f`, in its shape.
+
+        Parameters
+        ----------
+        f
+            A real map, `[y, x]` or `[component, y, x]`, in any unit.
+        """
         maps = as_components(self.grid, f)
         terms = (
             derivative.conj() * to_modes(self.grid, c * maps) for c, derivative in self._terms()

@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 import pyfftw
 
-from lensing_core.lensing import splines
+from lensing_core.compute.threads import in_parallel, per_thread, useful_threads
+from lensing_core.compute.wisdom import planning
 from lensing_core.lensing.deflection import Deflection, phi_derivatives_adjoint
 from lensing_core.lensing.flow import Flow, PullBack
+from lensing_core.lensing.kernels import splines
 from lensing_core.sky.fourier import complex_type, to_maps, to_modes
 from lensing_core.sky.grid import Array
-from lensing_core.sky.threads import in_parallel, per_thread, useful_threads
-from lensing_core.sky.wisdom import planning
 
 
 class _FineGrid:

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensing_core.errors import InputError
+from lensing_core.model.noise import Noise, PixelNoise, SpectralNoise
+from lensing_core.sky import checks
 from lensing_core.sky.grid import ARCMIN, Array, Grid, divide
 
-# HEALPix's pixels are rhombi of many shapes. On average they smooth as a disc of this diameter does,
-# in units of the side of a square of their area.
+# HEALPix's pixels are rhombi of many shapes. On average they smooth as a disc of this diameter
+# does, in units of the side of a square of their area.
 HEALPIX_DIAMETER = 1.192
 
 
@@ -33,16 +35,38 @@ class PixelWindow:
         return 2 * j1(radius) / radius
 
 
+def _is_table(values: Array, name: str, rows: tuple[int, ...]) -> bool:
+    table = checks.real_array(values, name)
+    return (
+        table.ndim > 0
+        and table.shape[:-1] == rows
+        and table.size > 0
+        and bool(np.isfinite(table).all())
+    )
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Instrument:
-    """Give exactly one kind of noise:
+    """The beam, the noise, and the modes that are used. Give exactly one kind of noise.
 
-    - `noise_uk_arcmin`: N_ℓ = σ² (1 + (ℓknee / ℓ)^α) in T, and twice that in Q and U;
-    - `noise_spectra`: N_ℓ of the map as observed, `[T and P, ℓ]` in µK², zero where unknown;
-    - `inverse_variance`: per pixel in µK⁻², `[component, y, x]`, or `[y, x]` for T (Q and U then
-      have half the weight). Its likelihood is exact, and so cannot leave out modes.
-
-    `beam` is a table of B_ℓ from ℓ = 0. Modes with `ell_min` ≤ ℓ < `ell_max` are kept.
+    Parameters
+    ----------
+    noise_uk_arcmin
+        σ, in N_ℓ = σ² (1 + (ℓknee / ℓ)^α) for T. Q and U have twice that power.
+    ell_knee, alpha_knee
+        ℓknee and α; without a knee, the noise is white.
+    noise_spectra
+        N_ℓ of the map as observed, `[T and P, ℓ]` in µK² from ℓ = 0, and zero where unknown.
+    inverse_variance
+        Of each pixel in µK⁻²: `[component, y, x]`, or `[y, x]` for T, of which Q and U get half.
+    beam_fwhm_arcmin
+        The width of a Gaussian beam.
+    beam
+        In place of that, a table of B_ℓ from ℓ = 0.
+    pixel_window
+        Whether the pixels average the sky, which smooths it too.
+    ell_min, ell_max
+        The modes with `ell_min` ≤ ℓ < `ell_max` are used.
     """
 
     noise_uk_arcmin: float | None = None
@@ -60,8 +84,18 @@ class Instrument:
         kinds = (self.noise_uk_arcmin, self.noise_spectra, self.inverse_variance)
         if sum(kind is not None for kind in kinds) != 1:
             raise InputError("Give one of noise_uk_arcmin, noise_spectra and inverse_variance.")
-        if self.noise_uk_arcmin is not None and not self.noise_uk_arcmin > 0:
-            raise InputError(f"noise_uk_arcmin must be positive, not {self.noise_uk_arcmin}.")
+        for name in ("noise_uk_arcmin", "alpha_knee"):
+            if getattr(self, name) is not None:
+                checks.positive(getattr(self, name), name)
+        for name in ("ell_knee", "beam_fwhm_arcmin", "ell_min", "ell_max"):
+            if getattr(self, name) is not None:
+                checks.not_negative(getattr(self, name), name)
+        if self.beam is not None and not _is_table(self.beam, "beam", ()):
+            raise InputError("beam must be one finite row of B_ℓ, from ℓ = 0.")
+        if self.noise_spectra is not None and not _is_table(
+            self.noise_spectra, "noise_spectra", (2,)
+        ):
+            raise InputError("noise_spectra must be two finite rows of N_ℓ, for T and for Q and U.")
         if self.beam is not None and self.beam_fwhm_arcmin is not None:
             raise InputError("Give beam or beam_fwhm_arcmin, not both.")
         if self.ell_knee and self.noise_uk_arcmin is None:
@@ -84,10 +118,17 @@ class Instrument:
             window = PixelWindow(side, side)
         return beam * window.on(grid)
 
+    def noise(self, grid: Grid, fields: str, mask: Array | None) -> Noise:
+        """Return the noise of these fields on a grid, under a mask."""
+        if self.inverse_variance is None:
+            return SpectralNoise(grid, self.noise_variance(grid, fields), mask)
+        weights = self.pixel_weights(grid, fields)
+        return PixelNoise(grid, weights if mask is None else weights * (mask > 0))
+
     def noise_variance(self, grid: Grid, fields: str) -> Array:
         """The variance of each mode `[component, y, x]`; zero for those that are not kept."""
         if self.noise_spectra is not None:
-            known = [grid.on_modes(row > 0) == 1 for row in self.noise_spectra]
+            known = [grid.on_modes(row > 0) == 1 for row in np.asarray(self.noise_spectra)]
             t, p = np.array([grid.variance(row) for row in self.noise_spectra]) * known
         else:
             assert self.noise_uk_arcmin is not None
@@ -100,7 +141,7 @@ class Instrument:
 
     def pixel_weights(self, grid: Grid, fields: str) -> Array:
         """The inverse variance of each pixel, `[component, y, x]`."""
-        weights = np.asarray(self.inverse_variance, float)
+        weights = checks.real_array(self.inverse_variance, "inverse_variance").astype(float)
         if weights.ndim == 2:
             weights = np.stack([weights if name == "T" else weights / 2 for name in fields])
         if weights.shape != (len(fields), *grid.shape):

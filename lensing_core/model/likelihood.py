@@ -3,40 +3,25 @@
 import numpy as np
 
 from lensing_core.model.model import Model
-from lensing_core.sky.fourier import complex_type, dot, to_maps, to_modes
+from lensing_core.sky.fourier import complex_type, dot, to_modes
 from lensing_core.sky.grid import Array
 
 
 class Likelihood:
-    """|d − R f̃|² weighted by N⁻¹, where R is beam and mask. It computes in `dtype`."""
+    """(d − R f̃)† N⁻¹ (d − R f̃), computed in `dtype`."""
 
-    def __init__(self, model: Model, data: Array, dtype: np.dtype, threads: int = 1) -> None:
-        self.model, self.grid, self.dtype, self.threads = model, model.grid, dtype, threads
-        self._data = to_modes(self.grid, data).astype(complex_type(dtype))
-        self._beam = model.beam.astype(dtype)
-        self._mask = None if model.noise.mask is None else model.noise.mask.astype(dtype)
-
-    def _masked(self, modes: Array) -> Array:
-        if self._mask is None:
-            return modes
-        maps = to_maps(self.grid, modes, self.threads)
-        maps *= self._mask
-        return to_modes(self.grid, maps, self.threads)
-
-    def _respond(self, lensed: Array) -> Array:
-        modes = to_modes(self.grid, np.asarray(lensed, self.dtype), self.threads)
-        modes *= self._beam
-        return self._masked(modes)
-
-    def _back_project(self, weighted: Array) -> Array:
-        return to_maps(self.grid, self._beam * self._masked(weighted), self.threads)
+    def __init__(self, model: Model, data: Array, dtype: np.dtype, threads: int) -> None:
+        self._grid, self._noise, self._threads = model.grid, model.noise, threads
+        self._response = model.response.computing_in(dtype, threads)
+        self._data = to_modes(model.grid, data).astype(complex_type(dtype))
 
     def precision(self, lensed: Array) -> Array:
-        """R† N⁻¹ R f̃, map to map."""
-        return self._back_project(self.model.noise.weigh(self._respond(lensed), self.threads))
+        """Return the maps R† N⁻¹ R f̃."""
+        weighted = self._noise.weigh(self._response.apply(lensed), self._threads)
+        return self._response.adjoint(weighted)
 
     def evaluate(self, lensed: Array) -> tuple[float, Array]:
-        """The data term, and the map R† N⁻¹ (d − R f̃), which is −½ its gradient."""
-        residual = self._data - self._respond(lensed)
-        weighted = self.model.noise.weigh(residual, self.threads)
-        return dot(self.grid, residual, weighted), self._back_project(weighted)
+        """Return the data term, and its *pull* R† N⁻¹ (d − R f̃), which is −½ its gradient."""
+        residual = self._data - self._response.apply(lensed)
+        weighted = self._noise.weigh(residual, self._threads)
+        return dot(self._grid, residual, weighted), self._response.adjoint(weighted)

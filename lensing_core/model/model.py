@@ -1,27 +1,43 @@
 """The data model d = K (M B L(φ) f + n), with Gaussian priors on f and φ."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.lensing.flow import as_components
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument import Instrument
-from lensing_core.model.noise import PixelNoise, SpectralNoise
-from lensing_core.model.theory import COMPONENTS, Theory, covariance
-from lensing_core.sky import blocks
+from lensing_core.model.noise import Noise
+from lensing_core.model.parameters import Parameter
+from lensing_core.model.response import Response
+from lensing_core.model.spectra.theory import COMPONENTS, Theory, covariance
+from lensing_core.sky import blocks, checks
 from lensing_core.sky.fourier import filtered
 from lensing_core.sky.grid import Array, Grid
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """All that defines the posterior but the data. `fields` is "T", "QU" or "TQU".
+    """All that defines the posterior but the data.
 
-    C_f = unlensed + r × tensor. `mask` is `[y, x]`, between 0 and 1. With `cut_out`, the data are
-    part of a larger sky, and so are the simulations.
+    Parameters
+    ----------
+    grid
+        The pixels.
+    fields
+        "T", "QU" or "TQU".
+    instrument
+        The beam, the noise and the cuts in ℓ.
+    theory
+        The spectra of the priors; left out, those of Planck 2015.
+    r
+        The tensor-to-scalar ratio: C_f = unlensed + r × tensor.
+    mask
+        `[y, x]`, from 0 where there are no data to 1 where there are.
+    cut_out
+        Whether the data are part of a larger sky. Simulations are then cut from the sphere too.
     """
 
     grid: Grid
@@ -34,12 +50,14 @@ class Model:
     cut_out: bool | CutOut = False
 
     def __post_init__(self) -> None:
-        if self.fields not in COMPONENTS:
+        checks.instance(self.grid, Grid, "grid")
+        checks.instance(self.instrument, Instrument, "instrument")
+        checks.instance(self.theory, Theory, "theory")
+        checks.not_negative(self.r, "r")
+        if self.fields not in tuple(COMPONENTS):
             raise InputError(f"fields is T, QU or TQU, not {self.fields!r}.")
-        if not self.r >= 0:
-            raise InputError(f"r cannot be negative, but is {self.r}.")
         if self.mask is not None:
-            mask = np.asarray(self.mask, float)
+            mask = checks.real_array(self.mask, "mask").astype(float, copy=False)
             if mask.shape != self.grid.shape:
                 raise InputError(f"The mask has shape {mask.shape}, the grid {self.grid.shape}.")
             if not (mask.min() >= 0 and 0 < mask.max() <= 1):
@@ -48,13 +66,47 @@ class Model:
         if not self.noise.mode_weight.any(axis=(1, 2)).all():
             raise InputError("No data are left: check ell_min, ell_max, the noise and the mask.")
 
+    def at(self, values: Mapping[Parameter, float]) -> "Model":
+        """Return the model with some parameters at other values.
+
+        Parameters
+        ----------
+        values
+            By `Parameter`. They are absolute, not relative to those of this model.
+        """
+        if all(parameter.value_in(self) == value for parameter, value in values.items()):
+            return self
+        origin, moves = vars(self).get("_origin", self), {**self.moves, **values}
+        moved = origin
+        for parameter, value in moves.items():
+            moved = parameter.apply(moved, float(value))
+        moved = replace(moved) if moved is origin else moved
+        vars(moved).update(_origin=origin, moves=moves)
+        return moved
+
     @cached_property
-    def noise(self) -> SpectralNoise | PixelNoise:
-        if self.instrument.inverse_variance is None:
-            variance = self.instrument.noise_variance(self.grid, self.fields)
-            return SpectralNoise(self.grid, variance, self.mask)
-        weights = self.instrument.pixel_weights(self.grid, self.fields)
-        return PixelNoise(self.grid, weights if self.mask is None else weights * (self.mask > 0))
+    def moves(self) -> Mapping[Parameter, float]:
+        """The values that `at` has set."""
+        return {}
+
+    @cached_property
+    def noise(self) -> Noise:
+        return self.instrument.noise(self.grid, self.fields, self.mask)
+
+    @cached_property
+    def response(self) -> Response:
+        transfer = np.broadcast_to(self.beam, (len(self.fields), *self.grid.ell.shape))
+        return Response(self.grid, transfer, self.noise.pixel_factor)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every pixel has the same weight: no mask, and an even depth."""
+        return self.noise.coverage is None
+
+    @property
+    def coverage(self) -> Array:
+        """The weight of each pixel `[y, x]`, relative to `data_precision`."""
+        return np.ones(self.grid.shape) if self.noise.coverage is None else self.noise.coverage
 
     @property
     def dof(self) -> int:
@@ -63,12 +115,12 @@ class Model:
 
     @cached_property
     def window(self) -> Array:
-        """Where there are data: the mask, and zero in pixels of no weight."""
-        window = np.ones(self.grid.shape) if self.mask is None else self.mask
-        return window if self.noise.coverage is None else window * (self.noise.coverage > 0)
+        """`[y, x]`, positive where there are data: the mask, with zero in pixels of no weight."""
+        return (1.0 if self.mask is None else self.mask) * (self.coverage > 0)
 
     @cached_property
     def beam(self) -> Array:
+        """B for each mode."""
         return self.instrument.transfer(self.grid)
 
     @property
@@ -122,12 +174,11 @@ class Model:
 
     def masked(self, maps: Array) -> Array:
         """K M applied to maps `[component, y, x]`."""
-        mask = self.noise.mask
-        return self.noise.restrict(maps if mask is None else mask * maps)
+        return self.noise.restrict(self.response.in_pixels(maps))
 
     def checked(self, maps: Array) -> Array:
         """The maps as `[component, y, x]` in float64, if they fit this model."""
-        maps = as_components(self.grid, maps).astype(float, copy=False)
+        maps = checks.as_components(self.grid, maps).astype(float, copy=False)
         if len(maps) != len(self.fields):
             raise InputError(f"The map has {len(maps)} components, but fields is {self.fields}.")
         if not np.isfinite(maps).all():

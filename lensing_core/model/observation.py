@@ -9,10 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lensing_core.lensing.flow import as_components
 from lensing_core.model.model import Model
 from lensing_core.model.streams import Stream, generator
-from lensing_core.sky import seams
+from lensing_core.sky import checks, seams
 from lensing_core.sky.grid import Array
 from lensing_core.sky.padding import pad
 from lensing_core.sky.sphere import pixel_centres
@@ -57,8 +56,9 @@ def prepare(model: Model, maps: Array, rng: np.random.Generator | None) -> Array
         For the noise that fills the mask. None gives the response to a change in the maps alone.
     """
     maps = model.checked(np.where(model.window > 0, pad(maps, model.grid.shape), 0.0))
-    data = model.noise.fill_in(maps, rng) if rng else model.masked(maps)
-    return without_long_modes(model, data)
+    masked = model.response.in_pixels(maps)
+    filled = masked + model.noise.filling(rng) if rng else masked
+    return without_long_modes(model, model.noise.restrict(filled))
 
 
 def fill_in(model: Model, observed: Array, *, seed: int = 1) -> Array:
@@ -81,7 +81,8 @@ def fill_in(model: Model, observed: Array, *, seed: int = 1) -> Array:
     -------
     The data, `[component, y, x]` in µK.
     """
-    maps, used = as_components(model.grid, observed).astype(float), model.window > 0
+    checks.instance(model, Model, "model")
+    maps, used = checks.as_components(model.grid, observed).astype(float), model.window > 0
     model.checked(np.where(used, maps, 0.0))
     if not model.cut_out and not seams.is_periodic(maps, used):
         model = replace(model, cut_out=True)

@@ -1,5 +1,6 @@
-"""The joint posterior as a function of maps, in both of the paper's parametrizations."""
+"""The joint posterior of the unlensed field and φ."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,16 +10,28 @@ from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import Flow, checked_flow
 from lensing_core.lensing.jacobian import TangentFlow
+from lensing_core.lensing.remap import Lensing
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
-from lensing_core.sky import blocks
-from lensing_core.sky.fourier import filtered, mix, to_maps, to_modes
+from lensing_core.model.priors import FieldPrior
+from lensing_core.sky import checks
+from lensing_core.sky.fourier import dot, filtered, to_maps
 from lensing_core.sky.grid import Array, divide
+
+DOUBLE = np.dtype(float)
 
 
 @dataclass(frozen=True)
 class Terms:
-    """The terms of −2 ln P. `logdet` is ln det C_f + ln det C_φ; that of LenseFlow is zero."""
+    """The terms of −2 ln P.
+
+    Attributes
+    ----------
+    chi2_data, chi2_f, chi2_phi
+        Of the data, and of the priors on f and φ.
+    logdet
+        ln det C_f + ln det C_φ. That of LenseFlow is zero.
+    """
 
     chi2_data: float
     chi2_f: float
@@ -27,76 +40,152 @@ class Terms:
 
     @property
     def chi2(self) -> float:
+        """The sum of the three χ² terms."""
         return self.chi2_data + self.chi2_f + self.chi2_phi
 
     @property
     def total(self) -> float:
+        """−2 ln P, up to a constant."""
         return self.chi2 + self.logdet
 
 
 class Posterior:
-    """−2 ln P(f, φ | d). With `parametrization="lensed"`, the argument `f` is the lensed field.
+    """−2 ln P(f, φ | d), its gradient and its Hessian.
 
-    Fields are `[component, y, x]`. Derivatives are those of χ² with respect to pixel values.
     The prior ignores modes of zero variance: it is for the caller to keep them at zero.
+
+    Parameters
+    ----------
+    model
+        The priors and the instrument.
+    data
+        `[component, y, x]` in µK, from `simulate` or `fill_in`.
+    parametrization
+        Whether the argument `f` of the methods is the "unlensed" or the "lensed" field.
+    steps
+        The number of RK4 steps of LenseFlow; left out, it follows φ.
+    threads
+        How many to use.
     """
 
     def __init__(
-        self, model: Model, data: Array, *,
+        self,
+        model: Model,
+        data: Array,
+        *,
         parametrization: Literal["unlensed", "lensed"] = "unlensed",
-        steps: int | None = None, threads: int = 1,
-    ) -> None:  # fmt: skip
+        steps: int | None = None,
+        threads: int = 1,
+    ) -> None:
         if parametrization not in ("unlensed", "lensed"):
             raise InputError(f"parametrization is 'unlensed' or 'lensed', not {parametrization!r}.")
-        self._model, self._grid, self._steps, self._threads = model, model.grid, steps, threads
-        self._lensed = parametrization == "lensed"
-        self._likelihood = Likelihood(model, model.checked(data), np.dtype(float), threads)
-        rotation = blocks.stokes_rotation(self._grid, len(model.fields))
-        inverse = blocks.inverse(model.field_covariance)
-        self._field_precision = blocks.product(rotation, inverse, blocks.transpose(rotation))
+        checks.instance(model, Model, "model")
+        self.model, self.grid, self.data = model, model.grid, model.checked(data)
+        self.threads = checks.whole(threads, "threads")
+        self.prior = FieldPrior(model, model.field_covariance, self.threads)
+        self._steps, self._is_lensed = steps, parametrization == "lensed"
+        self._likelihoods: dict[np.dtype, Likelihood] = {}
 
-    def _flow(self, phi: Array) -> Flow:
-        return checked_flow(Deflection.of_map(self._grid, phi, self._threads), self._steps)
-
-    def _field_prior(self, f: Array) -> Array:
-        return to_maps(self._grid, mix(self._field_precision, to_modes(self._grid, f)))
-
-    def _phi_prior(self, phi: Array) -> Array:
-        return filtered(self._grid, phi, divide(1.0, self._model.phi_variance))
-
-    def _slope(self, maps: Array, of_data: bool) -> Array:
-        """Half the gradient of the data term, or of the f term."""
-        return -self._likelihood.evaluate(maps)[1] if of_data else self._field_prior(maps)
-
-    def _curvature(self, maps: Array, of_data: bool) -> Array:
-        return self._likelihood.precision(maps) if of_data else self._field_prior(maps)
+    # For users: as a function of maps.
 
     def terms(self, f: Array, phi: Array) -> Terms:
-        f = self._model.checked(f)
-        other = self._flow(phi).apply(f, inverse=self._lensed)
-        unlensed, lensed = (other, f) if self._lensed else (f, other)
+        """Return the terms of −2 ln P.
+
+        Parameters
+        ----------
+        f
+            The field, `[component, y, x]` in µK.
+        phi
+            The lensing potential, `[y, x]` in rad².
+        """
+        f = self.model.checked(f)
+        other = self._flow(phi).apply(f, inverse=self._is_lensed)
+        unlensed, lensed = (other, f) if self._is_lensed else (f, other)
+        white = self.prior.whiten(unlensed)
         return Terms(
-            self._likelihood.evaluate(lensed)[0],
-            float(np.sum(unlensed * self._field_prior(unlensed))),
-            float(np.sum(phi * self._phi_prior(phi))),
-            self._model.log_determinant(),
+            chi2_data=self.likelihood(DOUBLE).evaluate(lensed)[0],
+            chi2_f=dot(self.grid, white, white),
+            chi2_phi=float(np.sum(phi * self._phi_precision(phi))),
+            logdet=self.model.log_determinant(),
         )
 
     def gradient(self, f: Array, phi: Array) -> tuple[Array, Array]:
-        """(∂χ²/∂f, ∂χ²/∂φ)."""
-        f, lensed = self._model.checked(f), self._lensed
-        other, pull_back = self._flow(phi).linearize(f, inverse=lensed)
-        field, modes = pull_back(self._slope(other, not lensed))
-        phi_part = to_maps(self._grid, modes) + self._phi_prior(phi)
-        return 2 * (field + self._slope(f, lensed)), 2 * phi_part
+        """Return ∂χ²/∂f and ∂χ²/∂φ for each pixel, in the shapes of `f` and `phi`.
+
+        Parameters
+        ----------
+        f, phi
+            As for `terms`.
+        """
+        f, is_lensed = self.model.checked(f), self._is_lensed
+        other, pull_back = self._flow(phi).linearize(f, inverse=is_lensed)
+        by_field, by_phi_modes = pull_back(self._slope(other, of_data=not is_lensed))
+        by_field = by_field + self._slope(f, of_data=is_lensed)
+        by_phi = to_maps(self.grid, by_phi_modes) + self._phi_precision(phi)
+        return 2 * by_field, 2 * by_phi
 
     def hessian_product(
         self, f: Array, phi: Array, delta_f: Array, delta_phi: Array
     ) -> tuple[Array, Array]:
-        """The Hessian of χ² at (f, φ), applied to (δf, δφ)."""
-        pair, lensed = np.stack([self._model.checked(v) for v in (f, delta_f)]), self._lensed
-        (other, change), pull_back = TangentFlow(self._flow(phi), delta_phi, lensed).linearize(pair)
-        cotangent = np.stack([self._curvature(change, not lensed), self._slope(other, not lensed)])
-        field, phi_part = pull_back(cotangent)
-        phi_part += self._phi_prior(delta_phi)
-        return 2 * (field + self._curvature(pair[1], lensed)), 2 * phi_part
+        """Return the Hessian of χ² applied to (δf, δφ), in the shapes of `f` and `phi`.
+
+        Parameters
+        ----------
+        f, phi
+            Where to take the Hessian, as for `terms`.
+        delta_f, delta_phi
+            The direction, in the same shapes and units.
+        """
+        pair = np.stack([self.model.checked(f), self.model.checked(delta_f)])
+        is_lensed = self._is_lensed
+        tangent = TangentFlow(self._flow(phi), delta_phi, inverse=is_lensed)
+        (other, change), pull_back = tangent.linearize(pair)
+        cotangent = [self._curvature(change, not is_lensed), self._slope(other, not is_lensed)]
+        by_field, by_phi = pull_back(np.stack(cotangent))
+        by_field = by_field + self._curvature(pair[1], of_data=is_lensed)
+        return 2 * by_field, 2 * (by_phi + self._phi_precision(delta_phi))
+
+    def _flow(self, phi: Array) -> Flow:
+        return checked_flow(Deflection.of_map(self.grid, phi, self.threads), self._steps)
+
+    def _phi_precision(self, phi: Array) -> Array:
+        return filtered(self.grid, np.asarray(phi), divide(1.0, self.model.phi_variance))
+
+    def _slope(self, maps: Array, of_data: bool) -> Array:
+        """Half the gradient of the data term, or of the f term."""
+        if of_data:
+            return -self.likelihood(DOUBLE).evaluate(maps)[1]
+        return self._curvature(maps, of_data=False)
+
+    def _curvature(self, maps: Array, of_data: bool) -> Array:
+        """Half the Hessian of the data term, or of the f term, applied to the maps."""
+        if of_data:
+            return self.likelihood(DOUBLE).precision(maps)
+        return self.prior.whiten_adjoint(self.prior.whiten(maps))
+
+    # For the solvers, and no part of the public interface: as a function of the whitened field u,
+    # at the φ and in the precision of a flow.
+
+    @classmethod
+    def under(cls, prior: FieldPrior, data: Array) -> "Posterior":
+        """Return the posterior with this prior on f, which many datasets can share."""
+        posterior = cls(prior.model, data, threads=prior.threads)
+        posterior.prior = prior
+        return posterior
+
+    def likelihood(self, dtype: np.dtype) -> Likelihood:
+        if dtype not in self._likelihoods:
+            self._likelihoods[dtype] = Likelihood(self.model, self.data, dtype, self.threads)
+        return self._likelihoods[dtype]
+
+    def data_term(self, flow: Lensing, u: Array) -> tuple[float, Array]:
+        """Return the data term at f = S u, and its pull R† N⁻¹ (d − R L f)."""
+        return self.likelihood(flow.dtype).evaluate(self.prior.lensed(flow, u))
+
+    def pull_of(self, flow: Lensing, u: Array) -> Array:
+        """Return R† N⁻¹ R L S u: by how much adding u lessens the pull."""
+        return self.likelihood(flow.dtype).precision(self.prior.lensed(flow, u))
+
+    def field_precision(self, flow: Lensing) -> Callable[[Array], Array]:
+        """Return the operator 1 + S† L† R† N⁻¹ R L S, which is half of χ²'s Hessian in u."""
+        return lambda u: u + self.prior.lensed_adjoint(flow, self.pull_of(flow, u))

@@ -4,6 +4,8 @@ from enum import IntEnum
 
 import numpy as np
 
+from lensing_core.sky import checks
+
 
 class Stream(IntEnum):
     """Stored results depend on these numbers."""
@@ -19,4 +21,8 @@ class Stream(IntEnum):
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stream), *index)))
+    """Return the generator for one purpose and, where there are many draws, one of them."""
+    key = (int(stream), *(checks.whole(number, "index", 0) for number in index))
+    return np.random.default_rng(
+        np.random.SeedSequence(checks.whole(seed, "seed", 0), spawn_key=key)
+    )

@@ -1,1 +1,1 @@
-"""Figures and the HTML report."""
+"""The HTML page, and helpers for figures. It knows no analysis by name."""

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import yaml
 
+from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.plan import report_fingerprint
 from lensing_core.campaign.run import Run
-from lensing_core.files import store
 from lensing_core.version import __version__
 
 DPI = 100

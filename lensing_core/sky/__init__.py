@@ -1,1 +1,1 @@
-"""The flat sky: grid, transforms, covariances and band powers."""
+"""The flat sky: its grid, transforms, E and B, band powers, and its place on the sphere."""

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pyfftw
 
-from lensing_core.sky.compiled import Kernel
+from lensing_core.compute.compiled import Kernel
+from lensing_core.compute.threads import in_parallel, per_thread, shares, useful_threads
+from lensing_core.compute.wisdom import planning
 from lensing_core.sky.grid import Array, Grid
-from lensing_core.sky.threads import in_parallel, per_thread, shares, useful_threads
-from lensing_core.sky.wisdom import planning
 
 
 class _Transform:

@@ -6,29 +6,39 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lensing_core.compute.arrays import Array as Array
 from lensing_core.errors import InputError
 
-Array = NDArray[Any]
 ARCMIN = math.pi / 10800
+
+
+def _is_positive(value: Any) -> bool:
+    is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "fiu"
+    return is_number and bool(0 < value < math.inf)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A periodic patch of `shape` = (ny, nx) square pixels.
+    """A periodic patch of square pixels. Its modes are laid out as by `rfft2`.
 
-    Modes are laid out as by `rfft2`: `[ny, nx // 2 + 1]`.
+    Parameters
+    ----------
+    shape
+        The number of pixels, (ny, nx).
+    pixel_arcmin
+        The side of a pixel.
     """
 
     shape: tuple[int, int]
     pixel_arcmin: float
 
     def __post_init__(self) -> None:
-        if len(self.shape) != 2 or any(n < 1 or n != int(n) for n in self.shape):
+        sides = np.asarray(self.shape if np.iterable(self.shape) else (), object)
+        if sides.shape != (2,) or not all(_is_positive(n) and n == int(n) for n in sides):
             raise InputError(f"A grid's shape is two positive integers, not {self.shape}.")
-        if not 0 < self.pixel_arcmin < math.inf:
-            raise InputError(f"pixel_arcmin must be positive, not {self.pixel_arcmin}.")
+        if not _is_positive(self.pixel_arcmin):
+            raise InputError(f"pixel_arcmin must be positive, not {self.pixel_arcmin!r}.")
         object.__setattr__(self, "shape", (int(self.shape[0]), int(self.shape[1])))
 
     @property
@@ -38,10 +48,12 @@ class Grid:
 
     @property
     def size(self) -> int:
+        """The number of pixels."""
         return self.shape[0] * self.shape[1]
 
     @property
     def nyquist(self) -> float:
+        """The highest ℓ along an axis."""
         return math.pi / self.pixel
 
     @property
@@ -51,14 +63,17 @@ class Grid:
 
     @cached_property
     def ell_y(self) -> Array:
+        """ℓy of each row of modes, `[ny, 1]`."""
         return 2 * np.pi * np.fft.fftfreq(self.shape[0], self.pixel)[:, None]
 
     @cached_property
     def ell_x(self) -> Array:
+        """ℓx of each column of modes, `[1, nx // 2 + 1]`."""
         return 2 * np.pi * np.fft.rfftfreq(self.shape[1], self.pixel)[None, :]
 
     @cached_property
     def ell(self) -> Array:
+        """ℓ of each mode, `[ny, nx // 2 + 1]`."""
         return np.hypot(self.ell_x, self.ell_y)
 
     @cached_property

@@ -74,7 +74,7 @@ def gather(values: Array, where: Array, shape: tuple[int, int]) -> Array:
 
 
 def sample(grid: Grid, maps: Array, points: Array) -> Array:
-    """Return periodic maps `[component, y, x]` at points `[x and y, ...]`, as `[component, ...]`."""
+    """Return the values `[component, ...]` of periodic maps at points `[x and y, ...]`."""
     where = phases(grid, points)
     values = in_pairs(lambda pair: evaluate(series_of(pair), where), maps)
     return values.reshape(len(maps), *points.shape[1:])

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from lensing_core import InputError
-from lensing_core.campaign import work as work_module
+from lensing_core.analyses import analyses_for
+from lensing_core.campaign import worker as work_module
 from lensing_core.campaign.plan import make_plan, run_job
 from lensing_core.campaign.run import checked_runs
-from lensing_core.files.loading import load_config
+from lensing_core.config.loading import load_config
 from tests.campaign.runs import SMALL, summary, work
 from tests.support import write_config
 
@@ -18,9 +19,13 @@ def members(*indices):
     return {f"ensemble/joint/{k:05d}.h5" for k in indices}
 
 
+def checks(kind, *indices):
+    return {f"ensemble/{kind}/{k:05d}.h5" for k in indices}
+
+
 def jobs(folder, *changes, config="ensemble", on_cluster=True):
     config = load_config(config, changes)
-    names = make_plan(config, checked_runs(config, folder, on_cluster), on_cluster)
+    names = make_plan(config, checked_runs(config, folder, analyses_for, on_cluster), on_cluster)
     return {name: json.loads((folder / f"state/jobs/{name}.json").read_text()) for name in names}
 
 
@@ -40,7 +45,8 @@ def test_a_rerun_does_only_what_is_missing_or_stale(tmp_path, cli):
     assert (
         made() == made("ensemble.batch=1", "workflow.threads=2", "workflow.job_seconds=1") == set()
     )
-    assert made("ensemble.size=4") == members(2, 3) | COLLECTED
+    added = members(2, 3) | checks("at_truth", 2, 3) | checks("continued", 2)
+    assert made("ensemble.size=4") == added | COLLECTED
     assert made() == COLLECTED and summary(out)["size"] == 2
     assert made("r_grid=[0.1, 0.05, 0]") == {"r_slice/r_0.1.h5", "r_slice/summary.json"}
     found = summary(out, "r_slice")
@@ -51,7 +57,9 @@ def test_a_rerun_does_only_what_is_missing_or_stale(tmp_path, cli):
         0,
     )
     assert found["total"][1] == found["chi2"][1] + found["logdet"][1]
-    assert made("maximizer.tolerance=0.1") == everything - {"spectra.h5", "data.h5"}
+    assert made("maximizer.tolerance=0.1") == everything - {"spectra.h5", "data.h5"} - checks(
+        "at_truth", 0, 1
+    )
     made()
     (tmp_path / "mask.npy").touch()
     assert made() == set()
@@ -78,7 +86,7 @@ def test_one_failure_spares_its_batch_and_shows_in_the_status(tmp_path, cli, mon
     printed = cli("status", out)
     assert "4 of 5 done" in printed and "00002.h5: FloatingPointError: a cosmic ray" in printed
     assert "logs/ensemble/" in printed and not (out / "ensemble/summary.json").exists()
-    assert work(config, out) == (members(2) | COLLECTED, 0)
+    assert work(config, out) == (members(2) | checks("continued", 2) | COLLECTED, 0)
     assert "FAILED" not in cli("status", out)
 
 
@@ -87,7 +95,11 @@ def test_an_input_that_changes_in_the_queue_is_noticed(tmp_path):
     planned = jobs(tmp_path, config=write_config(tmp_path, mask={"file": "mask.npy"}))
     np.save(tmp_path / "mask.npy", np.tri(32))
     with pytest.raises(InputError, match="has changed"):
-        run_job(tmp_path / f"state/jobs/{next(n for n in planned if 'simulate' in n)}.json", 1)
+        run_job(
+            tmp_path / f"state/jobs/{next(n for n in planned if 'simulate' in n)}.json",
+            1,
+            analyses_for,
+        )
 
 
 def test_batches_and_resources_follow_the_size(tmp_path):

@@ -31,9 +31,15 @@ def slurm():
     STATE.mkdir(exist_ok=True)
     (STATE / "key").write_bytes(os.urandom(64))
     (STATE / "key").chmod(0o600)
-    munge = [f"--{name}={STATE / file}" for name, file in {
-        "key-file": "key", "socket": "munge.socket", "pid-file": "munge.pid", "seed-file": "seed"
-    }.items()]  # fmt: skip
+    munge = [
+        f"--{name}={STATE / file}"
+        for name, file in {
+            "key-file": "key",
+            "socket": "munge.socket",
+            "pid-file": "munge.pid",
+            "seed-file": "seed",
+        }.items()
+    ]
     with ExitStack() as stack:
         for command in (
             ["munged", "-Ff", *munge],

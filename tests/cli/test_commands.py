@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from lensing_core.files import limits, store
+from lensing_core import store
+from lensing_core.config import limits
 from tests.support import DELENS, delens, write_config
 
 
@@ -148,9 +149,13 @@ def test_a_newer_format_is_refused(cli, made):
 def test_a_full_disk_keeps_the_old_file(made, tmp_path):
     before = sorted(tmp_path.iterdir()), (tmp_path / "sim.h5").read_bytes()
     printed = delens(
-        "simulate", "run.yaml", "--out", "sim.h5", status=2,
+        "simulate",
+        "run.yaml",
+        "--out",
+        "sim.h5",
+        status=2,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000)),
-    )  # fmt: skip
+    )
     assert "Cannot write sim.h5" in printed and "Traceback" not in printed
     assert (sorted(tmp_path.iterdir()), (tmp_path / "sim.h5").read_bytes()) == before
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from benchmarks.textbook import textbook_lense
 from lensing_core import Grid, InputError, LenseFlow, PowerLens, simulate
-from lensing_core.lensing import plans, strips
-from lensing_core.lensing.engine import Engine
+from lensing_core.lensing.kernels import plans, strips
+from lensing_core.lensing.kernels.engine import Engine
 from tests.support import SHAPES, dense, make_model, relative
 
 
@@ -52,11 +52,13 @@ def test_inverse_and_determinant_converge_with_the_steps(shape):
     errors = []
     for steps in (2, 4, 8):
         flow = LenseFlow(grid, phi, steps)
-        errors.append([
-            relative(flow.inverse(flow.lense(f)), f),
-            relative(flow.inverse_adjoint(flow.adjoint(f)), f),
-            abs(np.linalg.slogdet(dense(flow.lense, shape))[1]),
-        ])  # fmt: skip
+        errors.append(
+            [
+                relative(flow.inverse(flow.lense(f)), f),
+                relative(flow.inverse_adjoint(flow.adjoint(f)), f),
+                abs(np.linalg.slogdet(dense(flow.lense, shape))[1]),
+            ]
+        )
     errors = np.array(errors)
     assert np.all(errors[1:] < errors[:-1] / 14)
     assert np.all(errors[-1] < 1e-3)

@@ -14,7 +14,7 @@ from lensing_core import (
     simulate,
     to_teb,
 )
-from lensing_core.model.lensed_spectra import lense_spectra
+from lensing_core.model.spectra.lensed import lense_spectra
 from lensing_core.sky.bands import Bands
 from tests.support import make_model, relative
 

@@ -3,25 +3,33 @@ import re
 import h5py
 import numpy as np
 
-from lensing_core.campaign.run import recall, runs_of
-from lensing_core.report.page import write_report
-from tests.campaign.runs import summary, work
+from tests.campaign.runs import report, summary, work
 from tests.support import write_config
 
 
 def page(config, out, *changes):
     assert work(config, out, *changes)[1] == 0
-    write_report(runs_of(recall(out), out))
-    return (out / "report.html").read_text(), {path.stem for path in out.glob("figures/*.png")}
+    return report(out), {path.stem for path in out.glob("figures/*.png")}
 
 
 def test_the_small_paper_has_every_figure(tmp_path):
     text, figures = page("paper-small", tmp_path)
     assert figures >= {
-        "masked-data", "unmasked-reconstruction", "unmasked-spectra", "unmasked-trace",
-        "unmasked-gradient", "masked-masked_fields", "masked-mean_field", "masked-spectra",
-        "masked-true_start", "ensemble", "r_slice", "toy_model", "pixelization", "determinant",
-    }  # fmt: skip
+        "masked-data",
+        "unmasked-reconstruction",
+        "unmasked-spectra",
+        "unmasked-trace",
+        "unmasked-gradient",
+        "masked-masked_fields",
+        "masked-mean_field",
+        "masked-spectra",
+        "masked-true_start",
+        "ensemble",
+        "r_slice",
+        "toy_model",
+        "pixelization",
+        "determinant",
+    }
     assert text.count('src="data:image/png') == text.count("src=") == len(figures)
     headings = re.findall("<h2>(.*?)<", text)
     assert headings == ["Verdict", "Config", "Versions", "Cost"] and 'class="bad"' not in text
@@ -30,11 +38,15 @@ def test_the_small_paper_has_every_figure(tmp_path):
 
 def test_estimators_and_the_posterior_of_r(tmp_path, cli):
     config = write_config(
-        tmp_path, grid={"shape": [24, 30], "pixel_arcmin": 12}, mask={"border_deg": 0.4},
-        also=["quadratic", "marginal"], ensemble={"size": 2, "baselines": 1},
+        tmp_path,
+        grid={"shape": [24, 30], "pixel_arcmin": 12},
+        mask={"border_deg": 0.4},
+        also=["quadratic", "marginal"],
+        ensemble={"size": 2, "baselines": 1},
         mean_field={"quadratic_simulations": 4, "marginal_simulations": 3},
-        r_grid=[0, 0.1], r_posterior={"simulations": 4},
-    )  # fmt: skip
+        r_grid=[0, 0.1],
+        r_posterior={"simulations": 4},
+    )
     text, figures = page(config, tmp_path)
     found = summary(tmp_path, "r_posterior")
     assert (

@@ -68,7 +68,7 @@ def test_impossible_grids_are_refused(shape, pixel):
 
 @pytest.mark.parametrize("cache", ["damaged", "unwritable"])
 def test_a_bad_wisdom_cache_does_no_harm(tmp_path, monkeypatch, cache):
-    from lensing_core.sky import wisdom
+    from lensing_core.compute import wisdom
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     if cache == "damaged":

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lensing_core import store
 from lensing_core.analyses import baselines
 from lensing_core.analyses.ensemble import checks
 from lensing_core.analyses.ensemble.statistics import collect_members, sum_files
@@ -19,10 +20,9 @@ from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.files import store
-from lensing_core.files.config import Config
-from lensing_core.files.results import Content
+from lensing_core.config.schema import Config
 from lensing_core.sky.bands import Bands
+from lensing_core.store.results import Content
 
 ENSEMBLE = Rule("ensemble", "A batch of simulations and their maxima.")
 VALIDATE = Rule("validate", "Exact checks of the ensemble's model and convergence.")
@@ -164,11 +164,13 @@ def _placed(summary: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _data_verdict(placed: list[dict[str, Any]]) -> Verdict:
     z = [found["z_in_ensemble"] for found in placed]
-    text = f"χ² is {z[0]:+.1f}σ from the simulations' mean; {placed[0]['fraction_above']:.0%} lie above."
-    if len(placed) > 1:
+    if len(placed) == 1:
+        above = placed[0]["fraction_above"]
+        text = f"χ² is {z[0]:+.1f}σ from the simulations' mean; {above:.0%} lie above."
+    else:
         text = (
-            f"The patches' χ² lie from {min(z):+.1f}σ to {max(z):+.1f}σ of their simulations' mean, "
-            f"on average at {np.mean(z):+.2f}σ."
+            f"The patches' χ² lie from {min(z):+.1f}σ to {max(z):+.1f}σ of their simulations' "
+            f"mean, on average at {np.mean(z):+.2f}σ."
         )
     good = all(found.get("p_value", 1) >= LEVEL / len(placed) for found in placed)
     return Verdict("The data in the ensemble", good, text)

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
+from lensing_core import store
 from lensing_core.campaign.worker import Worker
-from lensing_core.estimate.measures import at_truth
-from lensing_core.files import store
-from lensing_core.files.config import MaximizerSection
-from lensing_core.files.results import Content
-from lensing_core.model.simulation import draw_periodic
+from lensing_core.config.schema import MaximizerSection
+from lensing_core.infer.measures import at_truth
+from lensing_core.model.simulation.draws import draw_periodic
 from lensing_core.model.streams import Stream, generator
+from lensing_core.store.results import Content
 
 CONTINUED_MEMBERS = 3
 CONTINUATION = MaximizerSection(tolerance=0.05, precision="float64")
@@ -19,22 +19,21 @@ def truth_check(index: int, worker: Worker) -> Content:
 
     That is the member itself, unless the members are cut-outs, whose χ² has no exact distribution.
     """
-    profile = worker.solver.profile(worker.config.theory.r)
+    profile = worker.solver_at().profile
     truth = draw_periodic(profile.model, generator(worker.config.seed, Stream.DATA, index))
     found = at_truth(profile, truth)
-    has_mean_field = profile.model.noise.coverage is not None
+    has_mean_field = not profile.model.is_uniform
     arrays = {"gradient": found.gradient} if has_mean_field else {}
     numbers = {"chi2": found.chi2, "dof": found.dof, "converged": found.converged}
     return Content("truth check", arrays, numbers)
 
 
 def continuation(member: Path, target: Path, index: int, worker: Worker) -> Content:
-    """Return by how much χ² falls when the fit in `member` is carried on, tightly and in float64."""
+    """Return the fall of χ² when the fit in `member` is carried on, tightly and in float64."""
     stored, config = store.read(worker.folder / member, ["maximum"], ["phi"]), worker.config
     options = CONTINUATION.model_copy(update={"steps": config.maximizer.steps})
     data = worker.dataset(index)[0]
-    result = worker.solver.maximize(
-        worker.folder / target, config.theory.r, data, options, stored["phi"]
-    )
+    solver = worker.solver_at()
+    result = solver.maximize(worker.folder / target, data, options, start=stored["phi"])
     gain = stored.attributes["chi2"] - result.chi2
     return Content("continuation", {}, {"gain": gain, "seconds": result.seconds})

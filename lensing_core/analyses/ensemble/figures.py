@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 
 from lensing_core.campaign.analysis import Plate
-from lensing_core.files.store import Record
 from lensing_core.report.drawing import CHI2, KAPPA_POWER, PHI, log_axes, map_columns, panels
 from lensing_core.sky.fields import convergence
 from lensing_core.sky.grid import Array, Grid, divide
+from lensing_core.store.files import Record
 
 ESTIMATORS = {"quadratic": "C2", "joint": "C0", "marginal": "C1"}
 LARGE_SCALES = 300  # the B modes that matter for r lie below this ℓ
@@ -92,8 +92,8 @@ def ensemble_plates(record: Record) -> Iterator[Plate]:
     if polarized:
         axes[2].set(xscale="log", xlabel=r"$\ell$", ylabel="residual BB / lensing BB", ylim=(0, 1))
     caption = (
-        f"Means over {compared or len(record['chi2'])} simulations, where there are data. Mean κ is "
-        f"relative to the truth, and BB is for ℓ < {LARGE_SCALES}. {'. '.join(notes)}."
+        f"Means over {compared or len(record['chi2'])} simulations, where there are data. Mean κ "
+        f"is relative to the truth, and BB is for ℓ < {LARGE_SCALES}. {'. '.join(notes)}."
     )
     caption += (
         "" if compared else " Set ensemble.baselines to add the quadratic and marginal estimates."

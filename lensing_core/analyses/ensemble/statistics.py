@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from lensing_core import store
 from lensing_core.campaign.collect import map_files, reduce_files
-from lensing_core.files import store
 from lensing_core.sky.grid import Array
 
 NUMBERS = ("chi2", "chi2_data", "chi2_f", "chi2_phi", "converged", "seconds")

@@ -9,9 +9,9 @@ from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.files import results
-from lensing_core.files.fingerprints import theory_fingerprint
-from lensing_core.files.results import Content
+from lensing_core.store import results
+from lensing_core.store.fingerprints import theory_fingerprint
+from lensing_core.store.results import Content
 
 SPECTRA = Rule("spectra", "The theory spectra in use.", "light")
 SIMULATE = Rule("simulate", "The main data: simulation 0, or a map with its fill-in.", "light")

@@ -8,11 +8,11 @@ from matplotlib import cm, colors
 from lensing_core.analyses.fits import METHODS
 from lensing_core.analyses.main_fit.maps import NAMES, grid_of
 from lensing_core.campaign.analysis import Plate
-from lensing_core.files.store import Record
-from lensing_core.model.theory import COMPONENTS, Theory
+from lensing_core.model.spectra.theory import COMPONENTS, Theory
 from lensing_core.report.drawing import CHI2, KAPPA_POWER, log_axes, panels
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import convergence, recentred, to_teb
+from lensing_core.store.files import Record
 
 
 def spectra_plate(theory: Theory, r: float, data: Record, maximum: Record) -> Plate:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from lensing_core.campaign.analysis import Plate
-from lensing_core.files.store import Record
 from lensing_core.report.drawing import PHI, map_columns
 from lensing_core.sky.fields import convergence, deprojected, to_teb
 from lensing_core.sky.grid import Array, Grid
+from lensing_core.store.files import Record
 
 NAMES = {"T": "T", "QU": "EB", "TQU": "TEB"}
 

@@ -8,7 +8,7 @@ from lensing_core.analyses.r_posterior.summary import SUMMARY, describe_r
 from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Planner
-from lensing_core.files.config import Config
+from lensing_core.config.schema import Config
 
 AGREEMENT_LEVEL = 1e-3
 

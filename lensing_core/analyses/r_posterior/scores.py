@@ -5,14 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from lensing_core import store
 from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, MAXIMUM, data_needs, shared_options
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.estimate.muse import NoDelensing, score_datasets
-from lensing_core.estimate.result import Maximum
-from lensing_core.files import store
-from lensing_core.files.results import Content
+from lensing_core.infer.muse import NoDelensing, score_datasets
+from lensing_core.model.parameters import R
+from lensing_core.solve.result import Maximum
+from lensing_core.store.results import Content
 
 SCORES = Rule("scores", "A batch of the scores that make the marginal posterior of r.")
 
@@ -32,8 +33,8 @@ class _Score:
     start: Path | None
 
     def __call__(self, worker: Worker) -> Content:
-        r, config, solver = self.r, worker.config, worker.solver
-        model, options = solver.profile(r).model, shared_options(config, "lbfgs")
+        r, config, solver = self.r, worker.config, worker.solver_at({R: self.r})
+        model, options = solver.model, shared_options(config, "lbfgs")
         if self.index is None:
             datasets = [worker.dataset()[0]]
         else:
@@ -42,7 +43,7 @@ class _Score:
         target = worker.folder / score_path(worker.patch, r, self.index)
         fits: list[Maximum] = []
         for n, data in enumerate(datasets):
-            fits.append(solver.maximize(target.with_suffix(f".{n}"), r, data, options, start))
+            fits.append(solver.maximize(target.with_suffix(f".{n}"), data, options, start=start))
             start = fits[0].phi
         plain = worker.keep("no delensing", r, lambda: NoDelensing(model, worker.threads))
         scores = {

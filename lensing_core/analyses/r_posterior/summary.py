@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from lensing_core import store
 from lensing_core.analyses.r_posterior.scores import score_path
 from lensing_core.campaign.collect import dask_client, map_files
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.worker import Worker
-from lensing_core.errors import InputError
-from lensing_core.estimate.muse import RPosterior, ScoreTable, combine
-from lensing_core.files import store
-from lensing_core.files.config import Config
-from lensing_core.files.results import Content
+from lensing_core.config.schema import Config
+from lensing_core.errors import NumericalError
+from lensing_core.infer.muse import RPosterior, ScoreTable, combine
 from lensing_core.sky.grid import Array
+from lensing_core.store.results import Content
 
 SUMMARY = Path("r_posterior/summary.json")
 OF_EACH_PATCH = ("estimate", "sigma", "monte_carlo_error", "position", "upper_limit")
@@ -102,7 +102,7 @@ def summarize(patches: Sequence[Patch], worker: Worker) -> Content:
     content["not_converged"] = [str(path) for path, (_, done) in scores.by_path.items() if not done]
     try:
         content["no_delensing"] = _posterior(scores, "no_delensing")
-    except InputError:  # only the comparison is lost
+    except NumericalError:  # only the comparison is lost
         content["no_delensing"] = None
     return Content.summary(content)
 

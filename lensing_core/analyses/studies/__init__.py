@@ -8,10 +8,10 @@ from lensing_core.campaign.analysis import Analysis, Plate
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.estimate import studies
-from lensing_core.files.config import Config
-from lensing_core.files.limits import BASE_BYTES
-from lensing_core.files.results import Content
+from lensing_core.config.limits import BASE_BYTES
+from lensing_core.config.schema import Config
+from lensing_core.infer import studies
+from lensing_core.store.results import Content
 
 STUDIES = Rule("studies", "The paper's side studies.", "light")
 

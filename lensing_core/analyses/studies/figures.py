@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from lensing_core.campaign.analysis import Plate
-from lensing_core.files.store import Record
 from lensing_core.report.drawing import PHI, colour_limit, log_axes, panels, show_map
 from lensing_core.sky.grid import Grid
+from lensing_core.store.files import Record
 
 
 def determinant_plate(by_size: Mapping[int, Record]) -> Plate:

@@ -1,0 +1,178 @@
+"""From a YAML file or a preset, and `--set`, to a validated config."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, get_args
+
+import yaml
+from pydantic import ValidationError
+
+from lensing_core.config.schema import FORMS, Config, Section
+from lensing_core.config.text import read_text
+from lensing_core.errors import InputError
+
+LARGEST_BYTES = 2**20
+LARGEST_NODES = 50_000  # with aliases expanded
+FILE_KEYS = re.compile(r"(file|lensed|\.tensor|\.start|noise_table\.(temperature|polarization))$")
+NOT_INHERITED = ("also", "ensemble", "r_grid", "r_posterior", "parameters", "studies", "parts")
+
+
+def bundled() -> Path:
+    """The folder with the Snakefile, workflow/ and config/: in the wheel, or else the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "bundled" if (package / "bundled").is_dir() else package.parent
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_document(self, node: yaml.Node) -> Any:
+        waiting = [node]
+        for _ in range(LARGEST_NODES):
+            if not waiting:
+                return super().construct_document(node)
+            waiting += _children(waiting.pop())
+        raise yaml.YAMLError(f"it has more than {LARGEST_NODES} values, or refers to itself")
+
+
+def _children(node: yaml.Node) -> Iterator[yaml.Node]:
+    if isinstance(node, yaml.SequenceNode):
+        yield from node.value
+    elif isinstance(node, yaml.MappingNode):
+        seen = set()
+        for key, value in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(
+                    None, None, f"{key.value} is given twice", key.start_mark
+                )
+            seen.add(str(key.value))
+            yield from (key, value)
+
+
+# YAML 1.1 takes 1e-3 for text, and 010 for eight.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
+)
+_Loader.add_constructor(
+    "tag:yaml.org,2002:int",
+    lambda loader, node: int(node.value) if re.fullmatch(r"[-+]?\d+", node.value) else node.value,
+)
+
+
+def _parse(text: str, source: str) -> Any:
+    try:
+        content = yaml.load(text, _Loader)
+        if re.search(r"\\ud[89ab]", repr(content)):
+            raise ValueError("it escapes half of a character; write the character itself")
+        return content
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        hint = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        raise InputError(f"{source}{line}: {error.problem}.{hint}") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not usable YAML: {str(error).splitlines()[0]}") from None
+
+
+def _find(name: str | Path) -> Path:
+    presets = {path.stem: path for path in sorted((bundled() / "config").glob("*.yaml"))}
+    if Path(name).exists() and not Path(name).is_dir():
+        return Path(name)
+    if name in presets:
+        return presets[str(name)]
+    raise InputError(f"{name} is neither a config file nor a preset ({', '.join(presets)}).")
+
+
+def _merged(base: Any, changes: Any) -> Any:
+    """Sections merge key by key. A value of null leaves the key out."""
+    if not isinstance(changes, dict):
+        return changes
+    out = dict(base) if isinstance(base, dict) else {}
+    for key, value in changes.items():
+        if value is None:
+            out.pop(key, None)
+        else:
+            out[key] = _merged(out.get(key), value)
+    return out
+
+
+def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
+    key, equals, text = assignment.partition("=")
+    path = key.strip().split(".")
+    if not equals or not all(path):
+        raise InputError(f"--set takes section.key=value, not {assignment!r}.")
+    if FILE_KEYS.search(key) and os.path.isfile(text):  # noqa: PTH113  (it never raises)
+        # A path that the shell completed is relative to the shell's folder.
+        value: Any = str(Path(text).resolve())
+    else:
+        value = _parse(text, f"--set {key}")
+    if value is None and path[:-1] != ["parts"] and path[-1] not in _keys_at(path[:-1]):
+        value = ""  # so that a misspelt key is still refused
+    if path[0] == "parts" and len(path) > 2:  # here a null must outlive the merge
+        node = settings.setdefault("parts", {})
+        for name in path[1:-1]:
+            node[name] = dict(node[name]) if isinstance(node.get(name), dict) else {}
+            node = node[name]
+        node[path[-1]] = value
+        return settings
+    for name in reversed(path):
+        value = {name: value}
+    return _merged(settings, value)
+
+
+def _section_in(annotation: Any) -> type[Section] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)
+
+
+def _keys_at(path: Sequence[Any]) -> list[str]:
+    section: type[Section] | None = Config
+    for name in path[2:] if path and path[0] == "parts" else path:
+        if isinstance(name, int):  # an entry of a list of sections
+            continue
+        field = section.model_fields.get(name) if section else None
+        section = _section_in(field.annotation) if field else None
+    return list(section.model_fields) if section else []
+
+
+def _explain(error: Any) -> str:
+    path, kind = [name for name in error["loc"] if name not in FORMS], error["type"]
+    key = ".".join(str(name) for name in path if not isinstance(name, int))
+    if kind == "extra_forbidden":
+        known = _keys_at(path[:-1])
+        homes = [f"{name}.{path[-1]}" for name in _keys_at([]) if path[-1] in _keys_at([name])]
+        close = homes or get_close_matches(str(path[-1]), known, 1, 0.55)
+        hint = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(known)}."
+        return f"{key} is not a setting. {hint}"
+    if kind == "missing":
+        return f"{key} is missing{' a value' if isinstance(path[-1], int) else ''}."
+    if kind == "value_error":
+        cause = str(error["ctx"]["error"])
+        return f"{key}{': ' if key else ''}{cause}{'' if cause.endswith('?') else '.'}"
+    wanted = {
+        "model_type": "should be a section of keys and values",
+        "tuple_type": "should be a list in [ ]",
+        "path_type": "should be a file name",
+    }.get(kind, error["msg"].removeprefix("Input ").split(", unable")[0])
+    return f"{key} {wanted}, but is {str(error['input'])[:80]!r}."
+
+
+def load_config(name: str | Path, assignments: Sequence[str] = ()) -> Config:
+    path = _find(name)
+    settings = _parse(read_text(path, LARGEST_BYTES), str(name))
+    if not isinstance(settings, dict):
+        raise InputError(f"{name} is not a config: expected keys such as fields and instrument.")
+    parts = settings.pop("parts", None)
+    settings = _merged({}, settings) | ({"parts": parts} if parts else {})
+    for assignment in assignments:
+        settings = _override(settings, assignment)
+    if isinstance(settings.get("parts"), dict):
+        shared = {key: value for key, value in settings.items() if key not in NOT_INHERITED}
+        settings["parts"] = {key: _merged(shared, part) for key, part in settings["parts"].items()}
+    try:
+        return Config.model_validate(settings, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        problems = error.errors()
+        own = [problem for problem in problems if problem["loc"][:1] != ("parts",)]
+        raise InputError("\n".join(f"{name}: {_explain(p)}" for p in own or problems)) from None

@@ -1,1 +1,0 @@
-"""Estimators of the unlensed field, of φ and of r."""

@@ -1,1 +1,0 @@
-"""Configs, users' files and HDF5 results."""

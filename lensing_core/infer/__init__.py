@@ -1,0 +1,1 @@
+"""Estimates that are built on maxima and simulations."""

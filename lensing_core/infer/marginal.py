@@ -1,0 +1,104 @@
+"""The marginal maximum φ_M, of χ²(φ) + ln det(R L C L† R† + N).
+
+The score of a likelihood has zero mean. So the determinant's gradient at φ is minus the mean
+gradient of χ²'s f and data terms, over data simulated with that same φ.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from lensing_core.model.model import Model
+from lensing_core.model.observation import model_for
+from lensing_core.model.simulation.skies import skies
+from lensing_core.model.streams import Stream, generator
+from lensing_core.sky import checks
+from lensing_core.sky.fourier import dot
+from lensing_core.sky.grid import Array
+from lensing_core.solve.lbfgs import Lbfgs
+from lensing_core.solve.maximize import checked_profile, starting_at
+from lensing_core.solve.profile import Profile
+from lensing_core.solve.result import Maximum
+from lensing_core.solve.search import Search, Snapshot
+
+MOST_ROUNDS = 12  # five are usual
+SETTLED = 0.1  # of the χ² by which the simulations' own noise moves the maximum
+TOLERANCE_PER_DOF = 3e-5  # of each simulation's Wiener filter, far below that noise
+
+
+def determinant_gradient(
+    profile: Profile, x: Array, generators: Iterable[np.random.Generator], dtype: np.dtype
+) -> tuple[Array, float]:
+    """Half the gradient of ln det with respect to whitened φ, and its Monte Carlo error as a χ²."""
+    model, phi = profile.model, profile.phi_prior.colour(x)
+    total, squares, count = np.zeros_like(x), 0.0, 0
+    for rng in generators:
+        posterior = profile.posterior(skies(model, rng, phi).data(rng))
+        sample = x - profile.settle(posterior, x, dtype, TOLERANCE_PER_DOF * model.dof).gradient
+        total += sample
+        squares += _as_chi2(profile, sample)
+        count += 1
+    mean = total / count
+    return mean, (squares / count - _as_chi2(profile, mean)) / (count - 1)
+
+
+def _as_chi2(profile: Profile, gradient: Array) -> float:
+    """By how much a change of the gradient moves the maximum."""
+    return dot(profile.grid, gradient, profile.inverse_hessian(gradient))
+
+
+def marginal_search(
+    profile: Profile, data: Array, search: Search, *, simulations: int, seed: int, index: int
+) -> Maximum:
+    """Alternate between the determinant's gradient and the maximum with that gradient held fixed.
+
+    The same random numbers serve every round, so the rounds converge to a fixed point.
+    """
+
+    def gradient_at(x: Array) -> tuple[Array, float]:
+        draws = (generator(seed, Stream.DETERMINANT, index, k) for k in range(simulations))
+        return determinant_gradient(profile, x, draws, search.dtype)
+
+    posterior, start = profile.posterior(data), starting_at(profile)
+    gradient, noise = gradient_at(start.x)
+    for _ in range(MOST_ROUNDS):
+        loose = replace(search, tolerance=max(search.tolerance, SETTLED * noise / 4))
+        solver = Lbfgs(profile, posterior, loose, start, determinant_gradient=gradient)
+        result = solver.run()
+        end = solver.state.snapshot()
+        start = Snapshot(end.x, end.u, moves=end.moves, changes=end.changes)
+        previous = gradient
+        gradient, noise = gradient_at(start.x)
+        gap = _as_chi2(profile, gradient - previous)
+        if settled := gap < max(SETTLED * noise, search.tolerance):
+            break
+    converged = result.converged and settled
+    return replace(result, converged=converged, chi2_gap=gap, seconds=search.elapsed())
+
+
+def maximize_marginal(
+    model: Model, data: Array, *, simulations: int = 20, seed: int = 1, threads: int = 1
+) -> Maximum:
+    """Return the maximum of P(φ | d), which has no mean field from the mask.
+
+    Its fields are the Wiener filter at that φ, and its χ² leaves out the determinant.
+
+    Parameters
+    ----------
+    model
+        The priors and the instrument.
+    data
+        `[component, y, x]` in µK, from `simulate` or `fill_in`.
+    simulations
+        For the determinant's gradient. The estimate's noise power grows by about their inverse.
+    seed
+        Of those simulations.
+    threads
+        How many to use.
+    """
+    simulations = checks.whole(simulations, "simulations", 2)
+    checks.instance(model, Model, "model")
+    data = model.checked(data)
+    profile = checked_profile(model_for(model, data), threads)
+    return marginal_search(profile, data, Search(), simulations=simulations, seed=seed, index=0)

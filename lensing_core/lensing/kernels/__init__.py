@@ -1,0 +1,1 @@
+"""The tuned inner loops of LenseFlow and of lensing by interpolation."""

@@ -1,0 +1,157 @@
+"""Parameters: how one number changes the model, and the score ∂ ln P/∂θ that follows."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import dot, mix, to_modes
+from lensing_core.sky.grid import Array, divide
+
+if TYPE_CHECKING:
+    from lensing_core.model.model import Model
+
+DIFFERENCE_SHARE = 1e-4  # of a parameter's `step`, for derivatives of the model in float64
+LEAST_R_STEP = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """All that a score needs of a maximum.
+
+    Attributes
+    ----------
+    weighted_field
+        C_f⁻¹ f, as Stokes maps `[component, y, x]`. It is finite even where C_f is zero.
+    pull
+        R† N⁻¹ (d − R f̃), in the same shape.
+    lensed, phi
+        f̃ and φ. A fit without them has no score for what changes the response or C_φ.
+    """
+
+    weighted_field: Array
+    pull: Array
+    lensed: Array | None = None
+    phi: Array | None = None
+
+
+class Parameter:
+    """One number of the model. To add one, subclass this, name it, and write `apply`.
+
+    Attributes
+    ----------
+    name
+        As `parameters.fit` lists it.
+    default
+        The value at which `apply` changes nothing.
+    step
+        A change over which the model is nearly linear, and the fits differ clearly.
+    lowest
+        The least value for which there is a model.
+    """
+
+    name: str
+    default: float = 1.0
+    step: float = 0.05
+    lowest: float = 0.0
+
+    def apply(self, model: "Model", value: float) -> "Model":
+        """Return `model`, in which the parameter has its default, with it at `value`.
+
+        It may change the spectra and the instrument's response, but not the noise or the mask.
+        Only `Model.at` calls this.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method apply(model, value).")
+
+    def value_in(self, model: "Model") -> float:
+        """Return its value in `model`."""
+        return model.moves.get(self, self.default)
+
+    def added_power(self, model: "Model") -> tuple[float, Array] | None:
+        """Return a step and the spectra that it adds to `model`'s unlensed sky, or else None.
+
+        A parameter that adds a sky of its own, as r does, is best raised that way in simulations.
+        """
+        return None
+
+    def score(self, model: "Model", slopes: Slopes) -> float:
+        """Return −½ ∂χ²/∂θ at the fixed f and φ of a maximum of `model`, from its `slopes`.
+
+        That is ∂ ln P/∂θ but for the determinants, which are the same for all data. It follows
+        from `apply`, so a subclass need not write it.
+        """
+        change, grid, total = _derivative(self, model), model.grid, 0.0
+        if change.field_covariance is not None:
+            total += _field_term(model, change.field_covariance, slopes)
+        if change.phi_variance is not None:
+            assert slopes.phi is not None
+            weighted = divide(1.0, model.phi_variance) * to_modes(grid, slopes.phi)
+            total += dot(grid, weighted, change.phi_variance * weighted) / 2
+        if change.relative_response is not None:
+            assert slopes.lensed is not None
+            moved = mix(change.relative_response, to_modes(grid, slopes.lensed))
+            total += dot(grid, to_modes(grid, slopes.pull.astype(float)), moved)
+        return total
+
+
+def _field_term(model: "Model", change: Array, slopes: Slopes) -> float:
+    """½ (C⁻¹f) · ∂C/∂θ (C⁻¹f)."""
+    to_teb = blocks.transpose(blocks.stokes_rotation(model.grid, len(model.fields)))
+    modes = mix(to_teb, to_modes(model.grid, slopes.weighted_field.astype(float)))
+    return dot(model.grid, modes, mix(change, modes)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Derivative:
+    """∂C_f/∂θ, ∂C_φ/∂θ and B⁻¹ ∂B/∂θ, for each mode. None stands for zero."""
+
+    field_covariance: Array | None
+    phi_variance: Array | None
+    relative_response: Array | None
+
+
+@lru_cache(64)
+def _derivative(parameter: Parameter, model: "Model") -> _Derivative:
+    value, small = parameter.value_in(model), DIFFERENCE_SHARE * parameter.step
+    ends = max(value - small, parameter.lowest), value + small
+    low, high = (model.at({parameter: end}) for end in ends)
+
+    def slope(below: Array, above: Array) -> Array | None:
+        return (above - below) / (ends[1] - ends[0]) if np.any(above != below) else None
+
+    return _Derivative(
+        field_covariance=slope(low.field_covariance, high.field_covariance),
+        phi_variance=slope(low.phi_variance, high.phi_variance),
+        relative_response=slope(*(end.response.relative_to(model.response) for end in (low, high))),
+    )
+
+
+class TensorToScalarRatio(Parameter):
+    """r, in C_f = unlensed + r × tensor."""
+
+    name = "r"
+    default = 0.0
+
+    def apply(self, model: "Model", value: float) -> "Model":
+        return replace(model, r=value)
+
+    def value_in(self, model: "Model") -> float:
+        return model.r
+
+    def added_power(self, model: "Model") -> tuple[float, Array]:
+        step = response_step(model.r)
+        return step, step * model.theory.tensor
+
+    def score(self, model: "Model", slopes: Slopes) -> float:
+        return _field_term(model, model.tensor_covariance, slopes)
+
+
+def response_step(r: float) -> float:
+    """By how much the true r is raised to measure the score's response, which is all but linear."""
+    return max(r, LEAST_R_STEP)
+
+
+R = TensorToScalarRatio()
+PARAMETERS = (R,)  # to add one, write its class and list it here

@@ -1,0 +1,86 @@
+"""The Gaussian priors, as changes of variable to white noise.
+
+The solvers work on u = C_f^(−1/2) f and x = C_φ^(−1/2) φ, in modes. A mode of zero variance then
+stays at zero, and nothing is ever divided by it.
+"""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from lensing_core.lensing.deflection import Deflection
+from lensing_core.lensing.remap import Lensing
+from lensing_core.model.model import Model
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import complex_type, mix, to_maps, to_modes
+from lensing_core.sky.grid import Array, divide
+
+Operation = Literal["forward", "adjoint", "inverse", "inverse adjoint"]
+
+
+class FieldPrior:
+    """S, which takes white T, E, B modes u to Stokes maps f of the T, E, B `covariance`."""
+
+    def __init__(self, model: Model, covariance: Array, threads: int) -> None:
+        self.model, self.covariance, self.threads = model, covariance, threads
+        self._matrices: dict[tuple[Operation, np.dtype], Array] = {}
+
+    @cached_property
+    def _colouring(self) -> Array:
+        return self.model.colouring(self.covariance)
+
+    def _matrix(self, operation: Operation, dtype: np.dtype) -> Array:
+        if (operation, dtype) not in self._matrices:
+            matrix = self._colouring
+            if operation.startswith("inverse"):
+                matrix = blocks.product(blocks.inverse(self.covariance), blocks.transpose(matrix))
+            if operation.endswith("adjoint"):
+                matrix = blocks.transpose(matrix)
+            self._matrices[operation, dtype] = np.ascontiguousarray(matrix, dtype)
+        return self._matrices[operation, dtype]
+
+    def _mix(self, operation: Operation, modes: Array) -> Array:
+        return mix(self._matrix(operation, modes.real.dtype), modes, self.threads)
+
+    def zero(self, dtype: np.dtype) -> Array:
+        """Return u = 0."""
+        return np.zeros(self.covariance.shape[1:], complex_type(dtype))
+
+    def colour(self, white: Array) -> Array:
+        """Return f = S u."""
+        return to_maps(self.model.grid, self._mix("forward", white), self.threads)
+
+    def whiten(self, maps: Array) -> Array:
+        """Return u = S⁻¹ f."""
+        return self._mix("inverse", to_modes(self.model.grid, maps, self.threads))
+
+    def whiten_adjoint(self, white: Array) -> Array:
+        """Return S^−† u, which for u = S⁻¹ f is C_f⁻¹ f."""
+        return to_maps(self.model.grid, self._mix("inverse adjoint", white), self.threads)
+
+    def lensed(self, flow: Lensing, white: Array) -> Array:
+        """Return L S u."""
+        return flow.of_modes(self._mix("forward", white))
+
+    def lensed_adjoint(self, flow: Lensing, maps: Array) -> Array:
+        """Return S† L† applied to the maps."""
+        return self._mix("adjoint", flow.adjoint_modes(maps))
+
+
+class PhiPrior:
+    """Between white modes x and the map φ = C_φ^(1/2) x."""
+
+    def __init__(self, model: Model, threads: int) -> None:
+        self._grid, self._threads = model.grid, threads
+        self.root = np.sqrt(model.phi_variance)
+        self.inverse_root = divide(1.0, self.root)
+
+    def colour(self, x: Array) -> Array:
+        return to_maps(self._grid, self.root * x)
+
+    def whiten(self, phi: Array) -> Array:
+        return self.inverse_root * to_modes(self._grid, phi)
+
+    def deflection(self, x: Array, dtype: np.dtype) -> Deflection:
+        return Deflection(self._grid, (self.root * x).astype(complex_type(dtype)), self._threads)

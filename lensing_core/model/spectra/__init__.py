@@ -1,0 +1,1 @@
+"""Theory power spectra."""

@@ -1,0 +1,1 @@
+"""Maps, masks and depths in FITS, HEALPix and NumPy files."""

@@ -1,0 +1,124 @@
+"""Cutting one patch out of a HEALPix or CAR map."""
+
+import logging
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lensing_core.config.schema import Config, PatchSection
+from lensing_core.errors import InputError
+from lensing_core.model.instrument import PixelWindow
+from lensing_core.readers.maps.flat import converted
+from lensing_core.readers.maps.wcs import WIDE_DEG
+from lensing_core.readers.maps.wide import SkyImage, WideMap, open_wide
+from lensing_core.sky.grid import Array, Grid
+from lensing_core.sky.projection import box_around
+from lensing_core.sky.sphere import Plane, turned
+from lensing_core.store.geometry import Geometry, patch_geometry
+
+log = logging.getLogger(__name__)
+WIDEST_PATCH_DEG = 40.0  # the projection then shears its corners by 3%, as much as lensing does
+# Without ell_max every mode counts, out to the corners of the ℓ plane. 0.3% may be unresolved.
+CORNER_SHARE = 0.96
+
+
+@dataclass(frozen=True, eq=False)
+class Cutting:
+    """The pixels of a wide map around one patch, before they are projected.
+
+    Attributes
+    ----------
+    grid, geometry
+        The patch's own pixels, and their WCS.
+    directions, points, areas
+        Of the wide map's pixels: on the sphere, on the patch's plane, and in steradians.
+    values
+        `[component, pixel]` in µK, COSMO, with Q and U on the plane's axes; NaN where blank.
+    ell_limit, window
+        The highest ℓ that those pixels resolve, and how they smooth the sky.
+    """
+
+    path: Path
+    grid: Grid
+    geometry: Geometry
+    directions: Array
+    points: Array
+    areas: Array
+    values: Array
+    ell_limit: float
+    window: PixelWindow
+
+
+def name_of(patch: PatchSection) -> str:
+    return f"the patch at ({patch.ra_deg:g}°, {patch.dec_deg:g}°)"
+
+
+def _check_width(grid: Grid) -> None:
+    width = max(grid.shape) * grid.pixel_arcmin / 60
+    if width > WIDEST_PATCH_DEG:
+        raise InputError(
+            f"grid: a patch that is {width:.0f}° wide is too wide for a flat sky (at most "
+            f"{WIDEST_PATCH_DEG:.0f}°). List several smaller ones in data.patches."
+        )
+    if width > WIDE_DEG:
+        log.warning(f"grid: a patch is {width:.0f}° wide: expect flat-sky errors of a few percent.")
+
+
+def _check_resolution(wide: WideMap, limit: float, grid: Grid, config: Config) -> None:
+    corner = CORNER_SHARE * math.sqrt(2) * grid.nyquist
+    needed = min(config.instrument.ell_max or corner, corner)
+    if needed <= limit:
+        return
+    remedy = f"Lower instrument.ell_max to {math.floor(limit)}, or use a finer map."
+    if config.instrument.hits_file or config.instrument.inverse_variance_file:
+        pixel = math.ceil(10 * grid.pixel_arcmin * corner / limit) / 10
+        remedy = f"Per-pixel noise has no ell_max, so raise grid.pixel_arcmin to {pixel:g}."
+    raise InputError(
+        f"{wide.path} is too coarse: with {wide.describe()} it resolves ℓ < {math.floor(limit)}, "
+        f"but the data are used up to ℓ = {needed:.0f}. {remedy}"
+    )
+
+
+def _radius(grid: Grid) -> float:
+    """The angle from the middle of a grid to its corners."""
+    return 2 * math.asin(min(1.0, math.hypot(*grid.shape) * grid.pixel / 4))
+
+
+def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
+    """Read the pixels of the wide map in `path` that one patch needs."""
+    assert config.grid
+    grid = Grid(config.grid.shape, config.grid.pixel_arcmin)
+    _check_width(grid)
+    plane = Plane(math.radians(patch.ra_deg % 360), math.radians(patch.dec_deg))
+    with open_wide(path) as wide:
+        if isinstance(wide, SkyImage):
+            wide.require_car()
+        limit = wide.ell_limit(plane, _radius(grid))
+        _check_resolution(wide, limit, grid, config)
+        box = box_around(grid, limit)
+        directions = wide.pixels_near(plane, _radius(box))
+        points = plane.points(directions)
+        inside = np.all(np.abs(points[::-1].T) < np.array(box.shape) * box.pixel / 2, axis=1)
+        directions, points = directions[:, inside], points[:, inside]
+        values = converted(wide, wide.values_at(directions), config, has_header=True)
+        values[:, ~values.any(axis=0)] = np.nan  # many maps are zero where nothing was observed
+        if not wide.frame:
+            log.info(f"{path} states no COORDSYS: calling its coordinates equatorial.")
+        if not np.isfinite(values).all(axis=0).any():
+            raise InputError(
+                f"data.patches: {name_of(patch)} is off the map: {path} has no data there. Centres "
+                f"are in the map's own frame, which is {wide.frame or 'not stated'}."
+            )
+        return Cutting(
+            path=path,
+            grid=grid,
+            geometry=patch_geometry(grid, patch.ra_deg, patch.dec_deg, wide.frame),
+            directions=directions,
+            points=points,
+            areas=wide.areas_at(directions),
+            values=turned(values, plane.north(points)),
+            ell_limit=limit,
+            window=wide.window(plane),
+        )

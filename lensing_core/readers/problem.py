@@ -1,0 +1,155 @@
+"""From a config and its files to a model and data."""
+
+import logging
+from copy import copy
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lensing_core import store
+from lensing_core.config.limits import Cost, check_memory
+from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
+from lensing_core.model.instrument import Instrument, PixelWindow
+from lensing_core.model.model import Model
+from lensing_core.model.observation import prepare, without_long_modes
+from lensing_core.model.spectra.boltzmann import require_camb
+from lensing_core.model.spectra.theory import Theory
+from lensing_core.model.streams import Stream, generator
+from lensing_core.readers.footprint import StoredFootprint, read_footprint
+from lensing_core.readers.maps.images import file_kind, read_image
+from lensing_core.readers.sanity import check_power, without_offset
+from lensing_core.readers.setting import setting_fingerprint
+from lensing_core.readers.tables.instrument import read_beam, read_noise
+from lensing_core.readers.tables.theory import load_theory
+from lensing_core.sky import padding
+from lensing_core.sky.grid import Array
+from lensing_core.store.fingerprints import Fingerprints
+
+log = logging.getLogger(__name__)
+
+
+class Problem:
+    """One patch. `patch` is the grid of the user's maps, and `grid` is that with any padding.
+
+    `memory_share` is the part of a maximization's memory that must be free here. `number` is the
+    patch's place among several, each of which gets a fill-in of its own.
+    """
+
+    def __init__(self, config: Config, memory_share: float = 1.0, number: int = 0) -> None:
+        self.config, self.number = config, number
+        self.footprint = footprint = read_footprint(config, memory_share)
+        self.patch, self.grid, self.geometry = footprint.patch, footprint.grid, footprint.geometry
+        uneven = footprint.weights or footprint.mask.min() < 1 or self.grid != self.patch
+        self.cost = Cost.of(self.grid, config.fields, bool(uneven))
+        check_memory(self.grid, config.fields, memory_share * self.cost.memory)
+
+    @cached_property
+    def fingerprints(self) -> Fingerprints:
+        return Fingerprints(self.config, setting_fingerprint(self.footprint), self.number)
+
+    def check(self) -> Model:
+        """Read every input once, so that a bad one is refused now. CAMB is left to its own job."""
+        trial = copy(self)
+        if self.config.theory.camb:
+            require_camb()
+            trial.theory = Theory.planck2015()
+        _ = trial.start, trial.footprint.path and trial.data
+        return trial.model
+
+    @cached_property
+    def theory(self) -> Theory:
+        return load_theory(self.config, self.grid.nyquist)
+
+    def _noise_spectra(self, beam: Array | None) -> Array | None:
+        section, fields = self.config.instrument, self.config.fields
+        if not (table := section.noise_table):
+            return None
+        rows = np.zeros((2, int(self.grid.ell.max()) + 2))
+        for row, key, used in zip(rows, ("temperature", "polarization"), ("T", "Q"), strict=True):
+            if used in fields:
+                if not (path := getattr(table, key)):
+                    raise InputError(f"instrument.noise_table.{key} is needed for fields {fields}.")
+                noise = read_noise(path, table.column, section.ell_max)[: len(row)]
+                row[: len(noise)] = noise
+        if table.deconvolved:
+            optics = Instrument(
+                noise_uk_arcmin=1, beam=beam, beam_fwhm_arcmin=section.beam_fwhm_arcmin
+            )
+            rows *= optics.beam_at(np.arange(rows.shape[1])) ** 2
+        return rows
+
+    def _instrument(self) -> Instrument:
+        section, weights = self.config.instrument, self.footprint.weights
+        reach = min(section.ell_max or self.grid.nyquist, self.grid.ell.max())
+        beam = read_beam(section.beam_file, reach) if section.beam_file else None
+        plain = {"ell_knee", "alpha_knee", "beam_fwhm_arcmin", "ell_min", "ell_max"}
+        return Instrument(
+            noise_uk_arcmin=section.noise_uk_arcmin if weights is None else None,
+            noise_spectra=self._noise_spectra(beam),
+            inverse_variance=None
+            if weights is None
+            else padding.pad(weights.on_patch, self.grid.shape),
+            beam=beam,
+            pixel_window=self.footprint.pixel_window,
+            **section.model_dump(include=plain),
+        )
+
+    @cached_property
+    def model(self) -> Model:
+        mask = self.footprint.padded_mask
+        return Model(
+            self.grid,
+            self.config.fields,
+            self._instrument(),
+            theory=self.theory,
+            r=self.config.theory.r,
+            mask=(mask > 0).astype(float) if self.footprint.weights else mask,
+            cut_out=self.footprint.cut_out or False,
+        )
+
+    @cached_property
+    def data(self) -> Array:
+        """The observation, ready for the maximizer."""
+        footprint, model = self.footprint, self.model
+        assert footprint.path
+        if isinstance(footprint, StoredFootprint) and footprint.is_prepared:
+            return without_long_modes(model, model.checked(footprint.maps))
+        maps = np.where(model.window > 0, padding.pad(footprint.maps, self.grid.shape), 0.0)
+        maps = without_offset(model, maps, footprint.path)
+        check_power(model, maps, footprint.path)
+        index = [self.number] if self.number else []
+        return prepare(model, maps, generator(self.config.seed, Stream.FILL_IN, *index))
+
+    @cached_property
+    def start(self) -> Array | None:
+        """The φ of `maximizer.start`: a maximum's, a simulation's truth, or a map."""
+        if not (path := self.config.maximizer.start):
+            return None
+        if file_kind(path) == "hdf5":
+            record = store.read(path, ("maximum", "simulation"))
+            phi = record["phi" if "phi" in record.arrays else "truth/phi"][None]
+        else:
+            phi = read_image(path, "PHI").maps
+        if phi.shape != (1, *self.grid.shape) or not np.isfinite(phi).all():
+            raise InputError(
+                f"maximizer.start: {path} must be one finite map of shape {self.grid.shape}, and "
+                f"has shape {phi.shape}."
+            )
+        return phi[0]
+
+    def attributes(self) -> dict[str, Any]:
+        """What every file records of its origin."""
+        found = {
+            "config": self.config.model_dump_json(exclude={"parts"}),
+            "fields": self.config.fields,
+            "pixel_arcmin": self.grid.pixel_arcmin,
+            "patch_shape": self.patch.shape,
+            "geometry": store.to_json(asdict(self.geometry)),
+            "cut_out": self.footprint.is_cut_out,
+        }
+        if isinstance(window := self.footprint.pixel_window, PixelWindow):
+            found["pixel_window"] = store.to_json(asdict(window))
+        return found

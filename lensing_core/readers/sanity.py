@@ -1,0 +1,81 @@
+"""Warnings for maps and results that the model cannot explain."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from lensing_core.model.model import Model
+from lensing_core.sky import blocks
+from lensing_core.sky.fields import convergence
+from lensing_core.sky.fourier import to_modes
+from lensing_core.sky.grid import Array, divide
+from lensing_core.solve.result import Maximum
+
+log = logging.getLogger(__name__)
+POWER_FACTOR = 30.0
+FAR_Z = 5.0
+MEAN_FIELD_GAIN = 2.5  # see mean_field_allowance; we measure 1 to 2
+
+
+def _expected_variance(model: Model) -> Array:
+    """Of each Stokes mode, without the mask."""
+    signal = blocks.diagonal_of(model.field_covariance) * model.beam**2
+    if model.fields != "T":
+        signal[-2:] = signal[-2:].mean(axis=0)
+    return signal + divide(1.0, model.noise.mode_weight)
+
+
+def without_offset(model: Model, maps: Array, path: Path) -> Array:
+    """Remove a mean that is too large to be CMB: a mask would spread it to all scales."""
+    window, grid = model.window, model.grid
+    if window.min() == 1:
+        return maps
+    mean = (window * maps).sum(axis=(1, 2)) / window.sum()
+    weight = grid.multiplicity * np.abs(to_modes(grid, window / window.sum())) ** 2
+    offset = mean * (mean**2 > 25 * (weight * _expected_variance(model)).sum(axis=(1, 2)))
+    if offset.any():
+        log.info(f"{path}: removing offsets of {', '.join(f'{v:.3g}' for v in offset)} µK.")
+    return maps - offset[:, None, None]
+
+
+def check_power(model: Model, maps: Array, path: Path) -> None:
+    grid, window = model.grid, model.window
+    weight = grid.multiplicity * (model.noise.mode_weight > 0)
+    found = (weight * np.abs(to_modes(grid, window * maps)) ** 2).sum(axis=(1, 2))
+    ratios = found / (weight * _expected_variance(model)).sum(axis=(1, 2)) / np.mean(window**2)
+    for name, ratio in zip(model.fields, ratios, strict=True):
+        if not 1 / POWER_FACTOR < ratio < POWER_FACTOR:
+            log.warning(
+                f"{path}: {name} has {ratio:.2g} times the power of the model. Check data.units, "
+                "the order of the components, and the noise level."
+            )
+
+
+def mean_field_allowance(model: Model, phi: Array) -> float:
+    """Return the most by which the mean field in a maximum's `phi` can have lowered its χ².
+
+    A negative κ shrinks the unlensed sky that the data cover, and so takes modes out of the fit.
+    The gain is in proportion to the mean κ, and to the modes that are signal rather than noise.
+    """
+    if model.is_uniform:
+        return 0.0
+    ratio = blocks.diagonal_of(model.field_covariance) * model.data_precision
+    signal_modes = np.sum(model.grid.multiplicity * ratio / (1 + ratio)) * model.window.mean()
+    mean_kappa = np.average(convergence(model.grid, phi), weights=model.window)
+    return float(MEAN_FIELD_GAIN * signal_modes * max(-mean_kappa, 0))
+
+
+def fit_warning(model: Model, result: Maximum) -> str | None:
+    """Return a warning if χ² is far from what the model and its mean field can give."""
+    allowance = mean_field_allowance(model, result.phi)
+    excess, limit = result.chi2 - result.dof, FAR_Z * (2 * result.dof) ** 0.5
+    if -limit - allowance < excess < limit:
+        return None
+    causes = (
+        "a noise level set too low, wrong units, the wrong polarization convention or x direction, "
+        "a wrong beam, point sources or foregrounds, or edges without padding"
+        if excess > 0
+        else "a noise level set too high, wrong units, or a map that was filtered or masked before"
+    )
+    return f"χ² is {result.z:+.1f}σ from its degrees of freedom. Likely causes: {causes}."

@@ -1,0 +1,31 @@
+"""The fingerprint of a patch's model, which depends on what its files hold."""
+
+from lensing_core.readers.footprint import Footprint
+from lensing_core.readers.maps.wide import covers_the_sphere
+from lensing_core.store.fingerprints import digest, theory_fingerprint
+
+
+def setting_fingerprint(footprint: Footprint) -> str:
+    """Return the hash of all that defines the model of a patch, but for r."""
+    config, geometry = footprint.config, footprint.geometry
+    instrument, grid = config.instrument, footprint.grid
+    named = (config.mask.file, instrument.hits_file, instrument.inverse_variance_file)
+    companions = [path for path in named if path]
+    parts = [
+        theory_fingerprint(config),
+        footprint.patch.shape,
+        grid.shape,
+        grid.pixel_arcmin,
+        config.fields,
+        instrument.model_copy(update={"pixel_window": bool(footprint.pixel_window) or None}),
+        config.mask,
+        footprint.own_mask,
+        config.seed if config.mask.holes else None,
+        [geometry.swapped, geometry.flip_x, geometry.flip_y] if companions else None,
+        config.data.units if instrument.inverse_variance_file else None,
+    ]
+    if footprint.is_cut_out:  # its simulations are observed in its own pixels
+        parts += ["cut-out", geometry.header, footprint.pixel_window]
+    elif any(covers_the_sphere(path, images_too=False) for path in companions):
+        parts.append(geometry.header)
+    return digest(*parts)

@@ -1,0 +1,1 @@
+"""Spectra, beams and noise curves in text files."""

@@ -1,0 +1,1 @@
+"""The maximizers: one posterior in, its maximum out."""

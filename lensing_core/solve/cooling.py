@@ -1,0 +1,108 @@
+"""The cooling covariance of Algorithm 1, and the measurement of its weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.lensing.flow import Flow
+from lensing_core.model.model import Model
+from lensing_core.model.simulation.skies import Simulation
+from lensing_core.sky import blocks, checks
+from lensing_core.sky.bands import Bands
+from lensing_core.sky.fields import to_teb
+from lensing_core.sky.grid import Array, divide
+from lensing_core.solve.tuning import COORDINATE
+
+
+@dataclass(frozen=True, eq=False)
+class Cooling:
+    """The cooling weights of Algorithm 1, as `calibrate` returns them.
+
+    Parameters
+    ----------
+    ell
+        The centres of the bands.
+    weights
+        `[iteration, band]`, from 0 for the lensed covariance to 1 for C_f.
+    """
+
+    ell: Array
+    weights: Array
+
+    def __post_init__(self) -> None:
+        ell, weights = (
+            checks.real_array(self.ell, "ell"),
+            checks.real_array(self.weights, "weights"),
+        )
+        if ell.ndim != 1 or weights.shape[1:] != ell.shape:
+            raise InputError(
+                f"weights must be [iteration, band] for bands of shape {ell.shape}, but has shape "
+                f"{weights.shape}."
+            )
+
+
+def _ends(model: Model) -> tuple[Array, Array]:
+    """The variance of each mode at the hot end of the cooling, and at the cold one."""
+    lensed = blocks.diagonal_of(model.lensed_covariance)
+    return lensed, np.maximum(
+        blocks.diagonal_of(model.field_covariance), COORDINATE.cooling_floor * lensed
+    )
+
+
+def cooling_covariance(model: Model, ell: Array, weights: Array) -> Array:
+    """Ĉ = C^w C̃^(1 − w). TE changes sign, so its correlation coefficient is blended instead."""
+    w = np.interp(model.grid.ell, ell, weights)
+    hot, cold = _ends(model)
+    out = blocks.diagonal(cold**w * hot ** (1 - w))
+    if len(out) == 3:
+        first, last = (
+            divide(c[0, 1], np.sqrt(c[0, 0] * c[1, 1]))
+            for c in (model.lensed_covariance, model.field_covariance)
+        )
+        out[0, 1] = out[1, 0] = (w * last + (1 - w) * first) * np.sqrt(out[0, 0] * out[1, 1])
+    return out
+
+
+def measured_weights(model: Model, bands: Bands, leftover: Array) -> Array:
+    """The weights for which Ĉ has the BB of a sky with this `leftover` lensing.
+
+    B is taken from the whole periodic map and only then windowed, so no E leaks into it.
+    Temperature has no BB to go by, and follows the ramp alone.
+    """
+    if model.fields == "T":
+        return np.zeros(len(bands.ell))
+    residual = bands.power(to_teb(model.grid, leftover)[-1], window=model.window)
+    hot, cold = (bands.average(end[-1]) * model.grid.pixel**2 for end in _ends(model))
+    known = hot > cold
+    weights = np.ones(len(hot))
+    weights[known] = np.log((cold + residual)[known] / hot[known]) / np.log(
+        cold[known] / hot[known]
+    )
+    return np.clip(weights, 0, 1)
+
+
+def ramped(weights: Array, iteration: int, iterations: int) -> Array:
+    """Measured weights stall where the leftover lensing is noise. This carries them on to 1."""
+    progress = (iteration + 1) / iterations
+    share = max(0.0, (progress - COORDINATE.ramp_start) / (1 - COORDINATE.ramp_start)) ** 2
+    return weights + (1 - weights) * share if progress < 1 else np.ones_like(weights)
+
+
+class Calibration:
+    """A schedule that watches the lensing left in a simulation, and records its own weights."""
+
+    def __init__(self, model: Model, truth: Simulation, iterations: int) -> None:
+        self._model, self._truth = model, truth
+        self._bands = Bands.covering(model.grid, COORDINATE.cooling_bands)
+        self.cooling = Cooling(self._bands.ell, np.ones((iterations, len(self._bands.ell))))
+        self._highest = np.zeros(len(self._bands.ell))
+
+    def __call__(self, iteration: int, flow: Flow) -> tuple[Array, Array]:
+        weights = self.cooling.weights
+        if iteration:
+            leftover = flow.apply(self._truth.lensed, inverse=True) - self._truth.unlensed
+            measured = measured_weights(self._model, self._bands, leftover)
+            self._highest = np.maximum(self._highest, measured)
+        weights[iteration] = ramped(self._highest, iteration, len(weights)) if iteration else 0
+        return self.cooling.ell, weights[iteration]

@@ -1,0 +1,136 @@
+"""The paper's Algorithm 1: Wiener filter and φ step in turn, under a cooling covariance."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lensing_core.lensing.flow import Flow
+from lensing_core.model.posterior import Posterior
+from lensing_core.model.priors import FieldPrior
+from lensing_core.sky.fields import potential
+from lensing_core.sky.fourier import complex_type, dot
+from lensing_core.sky.grid import Array
+from lensing_core.solve.cooling import cooling_covariance
+from lensing_core.solve.field.wiener import Accuracy, Filtered, WienerFilter
+from lensing_core.solve.profile import Profile
+from lensing_core.solve.result import Iteration, Maximum, Outcome, finish, gradient_power
+from lensing_core.solve.search import Search, Snapshot
+from lensing_core.solve.tuning import COORDINATE, LINE_SEARCH
+
+Schedule = Callable[[int, Flow], tuple[Array, Array]]  # (ℓ, weights) of an iteration and its flow
+Delensing = Callable[[Array], Array | None]  # from x to the whitened field; None if x is too far
+
+
+class CoordinateDescent:
+    """One maximization. Between iterations, the field is kept whitened by the lensed covariance,
+    which does not change as the cooling covariance does.
+    """
+
+    def __init__(
+        self, profile: Profile, posterior: Posterior, search: Search, schedule: Schedule
+    ) -> None:
+        self._profile, self._model, self._grid = profile, profile.model, profile.grid
+        self._posterior, self._search, self._schedule = posterior, search, schedule
+        self._storage = FieldPrior(self._model, self._model.lensed_covariance, profile.threads)
+        window = self._model.window
+        border = np.outer(window.max(axis=1), window.max(axis=0))
+        self._extra_directions = []
+        if search.psi and border.min() < 0.5:  # the paper's ψ: a constant κ within the border
+            self._extra_directions.append(profile.phi_prior.whiten(potential(self._grid, border)))
+
+    def cool(self, start: Snapshot) -> Snapshot:
+        """Do all iterations but the last."""
+        grid, search, history = self._grid, self._search, list(start.history)
+        tolerance = COORDINATE.cg_tolerance_per_dof * self._model.dof
+        refinement = int(start.details.get("refinement", 0))
+        x, u = start.x, start.u.astype(complex_type(search.dtype))
+        while len(history) < search.iterations - 1:
+            flow = self._flow(x)
+            covariance = cooling_covariance(self._model, *self._schedule(len(history), flow))
+            wiener = WienerFilter(self._model, covariance, self._profile.threads)
+            cooled, prior = wiener.posterior(self._posterior.data), wiener.prior
+            guess = prior.whiten(self._storage.colour(u))
+            field = wiener.improve(cooled, flow, guess, Accuracy(tolerance, refinement=refinement))
+            refinement = field.refinement
+
+            other_terms = field.chi2_data + dot(grid, x, x)
+            under_true_prior = self._posterior.prior.whiten(prior.colour(field.u))
+            x, white, gradient = self._phi_step(prior, flow, x, field)
+            u = self._storage.whiten(prior.colour(white))
+            row = Iteration(
+                chi2=other_terms + dot(grid, under_true_prior, under_true_prior),
+                chi2_cooling=other_terms + dot(grid, field.u, field.u),
+                cg_steps=field.steps,
+                gradient_power=gradient_power(self._profile, gradient),
+                seconds=search.elapsed(),
+            )
+            history.append(row)
+            search.observer(Snapshot(x, u, tuple(history), details={"refinement": refinement}))
+        return Snapshot(x, u, tuple(history))
+
+    def finish(self, cooled: Snapshot) -> Maximum:
+        """Filter under exactly C_f. The gap is what one Newton step on the profile would gain."""
+        profile, posterior, flow = self._profile, self._posterior, self._flow(cooled.x)
+        solving, checking = COORDINATE.final_tolerances
+        guess = posterior.prior.whiten(self._storage.colour(cooled.u))
+        field = profile.wiener.solve(posterior, flow, solving, guess)
+        point = profile.evaluate(posterior, cooled.x, flow, field.u, Accuracy(checking))
+        row = Iteration(
+            chi2=point.chi2,
+            chi2_cooling=point.chi2,
+            cg_steps=field.steps + point.cg_steps,
+            gradient_power=gradient_power(profile, point.gradient),
+            seconds=self._search.elapsed(),
+        )
+        gap = dot(self._grid, point.gradient, profile.inverse_hessian(point.gradient))
+        converged = point.solved and gap < np.sqrt(2 * self._model.dof)
+        outcome = Outcome([*cooled.history, row], converged, gap)
+        return finish(profile, posterior, point, outcome, self._search.elapsed)
+
+    def _flow(self, x: Array) -> Flow:
+        deflection = self._profile.phi_prior.deflection(x, self._search.dtype)
+        return Flow(deflection, self._search.steps or deflection.accurate_steps())
+
+    def _phi_step(
+        self, prior: FieldPrior, flow: Flow, x: Array, field: Filtered
+    ) -> tuple[Array, Array, Array]:
+        """Lower |Ĉ^(−1/2) L⁻¹ f̃|² + |x|² along Cφ g, and ψ. Return the new x and u, and g."""
+        grid, phi_prior, u = self._grid, self._profile.phi_prior, field.u
+        delensed_here, pull_back = flow.linearize(field.lensed, inverse=True)
+        gradient = x + phi_prior.root * pull_back(prior.whiten_adjoint(u))[1]
+        least_stretch = (1 - LINE_SEARCH.stretch_share) * flow.deflection.stretch
+
+        def delensed(trial: Array) -> Array | None:
+            deflection = phi_prior.deflection(trial, self._search.dtype)
+            nears_a_caustic = deflection.folding or deflection.stretch < least_stretch
+            if nears_a_caustic or deflection.stable_steps() > flow.steps:
+                return None
+            # As a difference, so that the step error of L⁻¹ L does not pass for B modes.
+            change = Flow(deflection, flow.steps).apply(field.lensed, inverse=True) - delensed_here
+            return u + prior.whiten(change)
+
+        move = self._best_move(delensed, x, u, [gradient, *self._extra_directions])
+        before = dot(grid, u, u) + dot(grid, x, x)
+        for _ in range(COORDINATE.backtracks):
+            new_x = x + move
+            new_u = delensed(new_x)
+            if new_u is not None and dot(grid, new_u, new_u) + dot(grid, new_x, new_x) < before:
+                return new_x, new_u, gradient
+            move = move / 2
+        return x, u, gradient
+
+    def _best_move(self, delensed: Delensing, x: Array, u: Array, directions: list[Array]) -> Array:
+        """The line search, in one or two dimensions: least squares in the linearized field."""
+        columns = []
+        for direction in directions:
+            deflection = self._profile.phi_prior.deflection(direction, self._search.dtype)
+            size = np.abs(deflection.derivatives).max()
+            probe = direction * (COORDINATE.probe_pixels / size if size else 0)
+            if (moved := delensed(x + probe)) is not None:
+                columns.append(np.concatenate([probe[None], moved - u]))
+        if not columns:
+            return 0 * x
+        residual = np.concatenate([x[None], u])
+        normal = [[dot(self._grid, a, b) for a in columns] for b in columns]
+        lengths = np.linalg.lstsq(normal, [-dot(self._grid, a, residual) for a in columns])[0]
+        return np.sum([n * column[0] for n, column in zip(lengths, columns, strict=True)], axis=0)

@@ -1,0 +1,1 @@
+"""The Wiener filter: the most probable unlensed field at a fixed φ."""

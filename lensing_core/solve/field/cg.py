@@ -1,0 +1,61 @@
+"""Preconditioned conjugate gradients that stop on the χ² still to be gained."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensing_core.sky.fourier import dot
+from lensing_core.sky.grid import Array, Grid
+from lensing_core.solve.tuning import FILTERING
+
+Operator = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`x`, its `residual` b − A x, and the χ² that the `steps` gained."""
+
+    x: Array
+    residual: Array
+    gain: float
+    steps: int
+    converged: bool
+
+
+def conjugate_gradient(
+    grid: Grid,
+    operator: Operator,
+    right_side: Array,
+    *,
+    preconditioner: Operator,
+    tolerance: float,
+    patience: int,
+) -> Solution:
+    """Solve A x = b for modes x, where A ≥ 1.
+
+    Each step lowers χ² = x·Ax − 2 b·x by a known amount. The solve ends when the latest steps
+    together gained less than `tolerance`. They number `patience` plus a share of all steps, so
+    that slow progress is not taken for none. Since A ≥ 1, |r|² also bounds what is left.
+    """
+    x, direction = np.zeros_like(right_side), np.zeros_like(right_side)
+    residual = right_side.copy()
+    gains: list[float] = []
+    norm = np.inf
+    while len(gains) < FILTERING.most_steps:
+        window = patience + len(gains) // FILTERING.waiting_share
+        is_slow = len(gains) >= window and sum(gains[-window:]) < tolerance
+        if is_slow or dot(grid, residual, residual) < tolerance:
+            return Solution(x, residual, sum(gains), len(gains), converged=True)
+        preconditioned = preconditioner(residual)
+        previous_norm, norm = norm, dot(grid, residual, preconditioned)
+        direction *= norm / previous_norm
+        direction += preconditioned
+        image = operator(direction)
+        curvature = dot(grid, direction, image)
+        if not curvature > 0:
+            break
+        x += norm / curvature * direction
+        residual -= norm / curvature * image
+        gains.append(norm**2 / curvature)
+    return Solution(x, residual, sum(gains), len(gains), converged=False)

@@ -1,0 +1,147 @@
+"""An approximate posterior covariance of the whitened field u = C^(−1/2) f, at fixed φ."""
+
+from functools import partial
+
+import numpy as np
+
+from lensing_core.compute.threads import in_parallel, useful_threads
+from lensing_core.lensing.remap import Lensing
+from lensing_core.model.model import Model
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import mix, to_maps, to_modes
+from lensing_core.sky.grid import Array, Grid
+from lensing_core.solve.field.cg import Operator
+from lensing_core.solve.field.frames import STYLES, Frames
+from lensing_core.solve.tuning import PRECONDITIONING
+
+
+def smeared_precision(model: Model) -> Array:
+    """B² N⁻¹, spread over the cuts in ℓ as lensing spreads it."""
+    ell, precision = model.grid.ell, model.data_precision
+    ring = np.rint(ell / model.grid.fundamental).astype(int).ravel()
+    count = np.maximum(np.bincount(ring), 1)
+    radius = np.arange(len(count)) * model.grid.fundamental
+    shifts = np.linspace(-3, 3, 13)
+    weights = np.exp(-np.abs(shifts) * PRECONDITIONING.dilation_decay)
+    out = []
+    for row in precision:
+        profile = np.bincount(ring, row.ravel()) / count
+        moved = [
+            np.interp(radius * np.exp(PRECONDITIONING.dilation * s), radius, profile)
+            for s in shifts
+        ]
+        out.append(np.maximum(row, np.interp(ell, radius, np.average(moved, 0, weights))))
+    return np.stack(out) * (ell > 0)
+
+
+def delensed(grid: Grid, coverage: Array, shift: Array) -> Array:
+    """Move each pixel's weight by `shift` (x, y; pixels), to where its light came from."""
+    ny, nx = grid.shape
+    x, y = np.arange(nx) + shift[0], np.arange(ny)[:, None] + shift[1]
+    left, low = np.floor(x), np.floor(y)
+    out = np.zeros(grid.size)
+    for row, row_share in ((low, 1 - (y - low)), (low + 1, y - low)):
+        for column, share in ((left, 1 - (x - left)), (left + 1, x - left)):
+            cell = row.astype(int) % ny * nx + column.astype(int) % nx
+            out += np.bincount(cell.ravel(), (coverage * row_share * share).ravel(), grid.size)
+    return out.reshape(grid.shape)
+
+
+def beyond_the_cut(model: Model, covariance: Array) -> Array | None:
+    """The variance of lensed T just above the cut in ℓ, if T is well measured just below it."""
+    ell, precision = model.grid.ell, model.data_precision[0]
+    cut = ell[precision > 0].max()
+    above = (ell > cut) & (ell < PRECONDITIONING.beyond_reach * cut)
+    last = (covariance[0, 0] * precision)[ell == cut].max()
+    if "T" not in model.fields or not above.any() or last < PRECONDITIONING.informative:
+        return None
+    return (PRECONDITIONING.beyond_share * covariance[:1, 0] * above).astype(np.float32)
+
+
+class FieldPreconditioner:
+    """The Fourier-diagonal inverse, plus the variance that the data miss and it does not know of.
+
+    Under a mask, that is `Frames` for each field. Otherwise it is the T that lensing takes past
+    the cut in ℓ; a mask would bring some of that back into the data.
+    """
+
+    def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
+        self.grid, self._coverage = model.grid, None if model.is_uniform else model.coverage
+        self._threads = useful_threads(threads, self.grid.size)
+        precision, root = smeared_precision(model), blocks.root(covariance)
+        weighted_root = precision[:, None] * root
+        identity = blocks.diagonal(np.ones_like(precision))
+        inverse = blocks.inverse(identity + blocks.product(root, weighted_root))
+        self.diagonal = inverse.astype(np.float32)
+        rotation = blocks.stokes_rotation(self.grid, len(root))
+        # From the residual of u to the error that it implies in R† N⁻¹ (d − R f̃).
+        self.data_error = blocks.product(rotation, weighted_root, inverse).astype(np.float32)
+        self._frames: list[Frames] = []
+        if self._coverage is not None:
+            self._frames = [
+                Frames(self.grid, covariance[i, i], precision[i], self._coverage, STYLES[name])
+                for i, name in enumerate(model.fields.replace("QU", "EB"))
+            ]
+        self._beyond = None if self._frames else beyond_the_cut(model, covariance)
+        if self._frames or self._beyond is not None:
+            self._whiten = blocks.inverse(root)[: len(self._frames) or 1].astype(np.float32)
+            self._whiten_transposed = blocks.transpose(self._whiten)
+        self._sees_offset = "T" in model.fields and model.noise.sees_offset
+        self._offset: Array | None = None
+        self.shift: Array | None = None  # of the mask, when the weights were last made
+        self._weights: list[list[Array]] = []
+
+    def at(self, flow: Lensing) -> Operator:
+        """Return the preconditioner for the φ of this flow."""
+        if self._coverage is not None:
+            shift = flow.deflection.derivatives[:2]
+            moved = np.inf if self.shift is None else np.abs(shift - self.shift).max()
+            if moved > PRECONDITIONING.rebuild_pixels:
+                self.move_mask(shift)
+            return partial(self._apply, self._in_masked_pixels)
+        if self._beyond is not None:
+            return partial(self._apply, partial(self._past_the_cut, flow))
+        return partial(mix, self.diagonal, threads=self._threads)
+
+    def _apply(self, missed: Operator, residual: Array) -> Array:
+        out = mix(self.diagonal, residual, self._threads)
+        fields = missed(mix(self._whiten, residual, self._threads))
+        out += mix(self._whiten_transposed, fields, self._threads)
+        return out
+
+    def move_mask(self, shift: Array) -> None:
+        """Make the blobs' weights for the mask as the unlensed sky sees it, `shift` pixels away."""
+        assert self._coverage is not None
+        modes = to_modes(self.grid, delensed(self.grid, self._coverage, shift))
+        self.shift = shift.copy()
+        self._weights = [frames.weights(modes) for frames in self._frames]
+        if self._sees_offset:
+            self._offset = self._mean_pattern()
+
+    def _mean_pattern(self) -> Array | None:
+        """The most probable sum of T's blobs that has a unit mean.
+
+        T has no mean. To drop that of the blobs would shift the whole map, which the data see:
+        one eigenvalue in the tens of thousands. Subtracting this pattern keeps it in the holes.
+        """
+        mean = np.zeros(self.grid.ell.shape, np.complex64)
+        mean[0, 0] = 1
+        pattern = self._frames[0].apply(self._weights[0], mean)
+        return pattern / pattern[0, 0].real if pattern[0, 0].real > 0 else None
+
+    def _past_the_cut(self, flow: Lensing, temperature: Array) -> Array:
+        """Which modes those are differs from place to place, so they are picked after lensing."""
+        modes, maps = (partial(f, self.grid, threads=self._threads) for f in (to_modes, to_maps))
+        lensed = modes(flow.adjoint(maps(temperature), inverse=True))
+        return modes(flow.apply(maps(self._beyond * lensed), inverse=True))
+
+    def _in_masked_pixels(self, fields: Array) -> Array:
+        def spread(chosen: range) -> None:
+            for i in chosen:
+                fields[i] = self._frames[i].apply(self._weights[i], fields[i])
+
+        n = min(self._threads, len(fields))
+        in_parallel(spread, [(range(i, len(fields), n),) for i in range(n)])
+        if self._offset is not None:
+            fields[0] -= fields[0, 0, 0].real * self._offset
+        return fields

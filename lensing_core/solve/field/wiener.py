@@ -1,0 +1,207 @@
+"""The Wiener filter: the most probable unlensed field at fixed φ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lensing_core.errors import NumericalError
+from lensing_core.lensing.deflection import Deflection
+from lensing_core.lensing.flow import checked_flow
+from lensing_core.lensing.remap import Lensing
+from lensing_core.model.model import Model
+from lensing_core.model.parameters import Slopes
+from lensing_core.model.posterior import Posterior
+from lensing_core.model.priors import FieldPrior
+from lensing_core.sky import blocks, checks
+from lensing_core.sky.fourier import dot, mix, to_maps
+from lensing_core.sky.grid import Array
+from lensing_core.solve.field.cg import conjugate_gradient
+from lensing_core.solve.field.preconditioner import FieldPreconditioner
+from lensing_core.solve.tuning import FILTERING, ROUNDING
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How far to take a solve.
+
+    It stops when less than `tolerance` in χ² is left, having waited `patience` times the usual
+    number of steps for a further gain. `refinement` is that of the rough flow that CG starts with.
+    """
+
+    tolerance: float
+    patience: int = 1
+    refinement: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """The whitened field `u`, its `lensed` maps, and its χ² but for φ's prior.
+
+    `gain` is what CG's `steps` gained, with a flow of this `refinement`. `gradients()` returns the
+    slopes that scores need, and the modes of −½ ∂χ²/∂φ.
+    """
+
+    u: Array
+    lensed: Array
+    chi2_data: float
+    chi2: float
+    gain: float
+    steps: int
+    converged: bool
+    refinement: int
+    gradients: Callable[[], tuple[Slopes, Array]]
+
+
+class WienerFilter:
+    """Solves (1 + S† L† R† N⁻¹ R L S) u = S† L† R† N⁻¹ d, where f = S u has this `covariance`.
+
+    Its set-up serves any data of the model.
+    """
+
+    def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
+        self.model, self.grid, self.threads = model, model.grid, threads
+        self.prior = FieldPrior(model, covariance, threads)
+        self.preconditioner = FieldPreconditioner(model, covariance, threads)
+        self._patience = 1
+        self._patience += FILTERING.patience_for_temperature * ("T" in model.fields)
+        self._patience += FILTERING.patience_for_holes * (not model.is_uniform)
+
+    def posterior(self, data: Array) -> Posterior:
+        """Return the posterior of these data, under this filter's prior."""
+        return Posterior.under(self.prior, data)
+
+    def improve(
+        self, posterior: Posterior, flow: Lensing, start: Array, accuracy: Accuracy
+    ) -> Filtered:
+        """Lower χ² from u = `start`.
+
+        The residual comes from `flow`, and the correction from a rough one: its error is small
+        times small. Should `flow` not confirm the gain, the solve is redone with a finer one.
+        """
+        grid, prior = self.grid, posterior.prior
+        data_term, pull = posterior.data_term(flow, start)
+        chi2_before = data_term + dot(grid, start, start)
+        residual = prior.lensed_adjoint(flow, pull) - start
+        steps, refinement = 0, accuracy.refinement
+        while True:
+            rough = flow.rough(refinement)
+            correction = conjugate_gradient(
+                grid,
+                posterior.field_precision(rough),
+                residual,
+                preconditioner=self.preconditioner.at(rough),
+                tolerance=accuracy.tolerance,
+                patience=accuracy.patience * self._patience,
+            )
+            u, steps = start + correction.x, steps + correction.steps
+            lensed, pull_back = flow.linearize(prior.colour(u))
+            data_term = posterior.likelihood(flow.dtype).evaluate(lensed)[0]
+            chi2 = data_term + dot(grid, u, u)
+            slack = accuracy.tolerance + ROUNDING[flow.dtype.name] * chi2_before
+            if chi2_before - chi2 > FILTERING.confirmed_share * correction.gain - slack:
+                break
+            if rough is flow:
+                break
+            refinement += 1
+
+        def gradients() -> tuple[Slopes, Array]:
+            # The pull as CG saw it. A fresh one would bring errors that nothing has filtered.
+            final_pull = pull - posterior.pull_of(rough, correction.x)
+            final_pull = self._without_solver_error(final_pull, correction.residual, rough)
+            weighted_field, phi_pull = pull_back(final_pull)
+            return Slopes(weighted_field, final_pull), phi_pull
+
+        return Filtered(
+            u=u,
+            lensed=lensed,
+            chi2_data=data_term,
+            chi2=chi2,
+            gain=correction.gain,
+            steps=steps,
+            converged=correction.converged,
+            refinement=refinement,
+            gradients=gradients,
+        )
+
+    def solve(
+        self, posterior: Posterior, flow: Lensing, tolerance: float, start: Array | None = None
+    ) -> Filtered:
+        """Improve until a fresh residual confirms it: rounding makes CG's own residual drift."""
+        u = posterior.prior.zero(flow.dtype) if start is None else start
+        accuracy, steps = Accuracy(tolerance, FILTERING.restart_patience), 0
+        for _ in range(FILTERING.most_restarts):
+            found = self.improve(posterior, flow, u, accuracy)
+            u, steps = found.u, steps + found.steps
+            accuracy = replace(accuracy, refinement=found.refinement)
+            if settled := found.converged and found.gain < FILTERING.settled_gain * tolerance:
+                break
+        return replace(found, steps=steps, converged=settled)
+
+    def _without_solver_error(self, pull: Array, residual: Array, flow: Lensing) -> Array:
+        """R† N⁻¹ (d − R f̃) with most of the error of an unfinished solve taken out.
+
+        Where the data are precise, that error is N⁻¹ δf and would swamp the φ gradient. There
+        the prior's side of the same equation, L^−† C⁻¹ f, is used instead.
+        """
+        error = mix(self.preconditioner.data_error, residual, self.threads)
+        return pull - flow.adjoint(to_maps(self.grid, error, self.threads), inverse=True)
+
+    @cached_property
+    def _mixing(self) -> FieldPrior:
+        """D S, where D² = (C_f + lensing noise + 2 N) / C_f."""
+        noise = 1 / self.model.noise.mode_weight.max(axis=(1, 2), keepdims=True)
+        floor = (FILTERING.lensing_noise_uk_arcmin / self.grid.pixel_arcmin) ** 2 + 2 * noise
+        extra = blocks.diagonal(floor * np.ones(self.grid.ell.shape))
+        return FieldPrior(self.model, self.prior.covariance + extra, self.threads)
+
+    def carry(self, u: Array, old: Lensing, new: Lensing) -> Array:
+        """Return a start at the new φ that keeps L D f (Millea, Anderes & Wandelt 2020).
+
+        Only the change goes through the inverse, so the step error vanishes with the step in φ.
+        """
+        mixed = self._mixing.colour(u)
+        change = new.apply(old.apply(mixed) - new.apply(mixed), inverse=True)
+        return u + self._mixing.whiten(change)
+
+
+def wiener_filter(
+    model: Model,
+    data: Array,
+    phi: Array,
+    *,
+    tolerance: float = 1e-4,
+    steps: int | None = None,
+    threads: int = 1,
+) -> Array:
+    """Return the most probable unlensed maps at a given φ, `[component, y, x]` in µK.
+
+    Parameters
+    ----------
+    model
+        The priors and the instrument.
+    data
+        `[component, y, x]` in µK, from `simulate` or `fill_in`.
+    phi
+        The lensing potential, `[y, x]` in rad².
+    tolerance
+        About how far χ² may stay above its minimum.
+    steps
+        The number of RK4 steps of LenseFlow; left out, it follows φ.
+    threads
+        How many to use.
+
+    Raises
+    ------
+    NumericalError
+        If the solve does not reach the tolerance.
+    """
+    posterior = Posterior(model, data, threads=threads)
+    checks.positive(tolerance, "tolerance")
+    flow = checked_flow(Deflection.of_map(model.grid, phi, posterior.threads), steps)
+    wiener = WienerFilter(model, model.field_covariance, posterior.threads)
+    solution = wiener.solve(posterior, flow, tolerance)
+    if not solution.converged:
+        raise NumericalError(f"The Wiener filter did not reach a tolerance of {tolerance:g}.")
+    return posterior.prior.colour(solution.u)

@@ -1,0 +1,145 @@
+"""The joint maximum of the posterior over f and φ."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.lensing.deflection import Deflection
+from lensing_core.lensing.flow import checked_flow
+from lensing_core.model.model import Model
+from lensing_core.model.posterior import Posterior
+from lensing_core.model.simulation.draws import draw_periodic
+from lensing_core.model.streams import Stream, generator
+from lensing_core.sky import checks
+from lensing_core.sky.grid import Array
+from lensing_core.solve.cooling import Calibration, Cooling
+from lensing_core.solve.coordinate import CoordinateDescent
+from lensing_core.solve.lbfgs import Lbfgs
+from lensing_core.solve.profile import Profile
+from lensing_core.solve.result import Maximum
+from lensing_core.solve.search import DEFAULT_ITERATIONS, Search, Snapshot, stopwatch
+
+
+def checked_profile(model: Model, threads: int) -> Profile:
+    """Return the profile for a user's arguments."""
+    checks.instance(model, Model, "model")
+    return Profile(model, checks.whole(threads, "threads"))
+
+
+def starting_at(profile: Profile, phi: Array | None = None) -> Snapshot:
+    """Return the start of a search from this φ, or from zero."""
+    if phi is None:
+        phi = np.zeros(profile.grid.shape)
+    checked_flow(Deflection.of_map(profile.grid, phi), None)
+    x = profile.phi_prior.whiten(np.asarray(phi))
+    return Snapshot(x, profile.wiener.prior.zero(np.dtype(np.float32)))
+
+
+def calibrate(
+    model: Model, *, iterations: int = 50, psi: bool = True, seed: int = 1, threads: int = 1
+) -> Cooling:
+    """Return the cooling weights of Algorithm 1, measured on one simulation.
+
+    Parameters
+    ----------
+    model
+        The weights hold for its mask, instrument and r.
+    iterations, psi
+        As the maximization will have them.
+    seed
+        Of the simulation, which is one that `simulate` never returns.
+    threads
+        How many to use.
+    """
+    search = Search(iterations=iterations, psi=psi)
+    return calibrate_with(checked_profile(model, threads), search, seed)
+
+
+def calibrate_with(profile: Profile, search: Search, seed: int) -> Cooling:
+    truth = draw_periodic(profile.model, generator(seed, Stream.COOLING))
+    schedule = Calibration(profile.model, truth, search.iterations)
+    descent = CoordinateDescent(profile, profile.posterior(truth.data), search, schedule)
+    descent.cool(starting_at(profile))
+    return schedule.cooling
+
+
+def run_search(
+    profile: Profile,
+    posterior: Posterior,
+    search: Search,
+    start: Snapshot,
+    cooling: Cooling | None = None,
+) -> Maximum:
+    """Run Algorithm 1 if there are cooling weights, and L-BFGS if not."""
+    if cooling is None:
+        return Lbfgs(profile, posterior, search, start).run()
+    if len(cooling.weights) != search.iterations:
+        raise InputError(
+            f"The cooling has {len(cooling.weights)} iterations, not {search.iterations}."
+        )
+    descent = CoordinateDescent(
+        profile, posterior, search, lambda step, flow: (cooling.ell, cooling.weights[step])
+    )
+    return descent.finish(descent.cool(start))
+
+
+def maximize(
+    model: Model,
+    data: Array,
+    *,
+    method: Literal["lbfgs", "coordinate"] = "lbfgs",
+    start: Array | None = None,
+    iterations: int | None = None,
+    tolerance: float = 0.5,
+    cooling: Cooling | None = None,
+    psi: bool = True,
+    steps: int | None = None,
+    precision: Literal["mixed", "float64"] = "mixed",
+    threads: int = 1,
+) -> Maximum:
+    """Return the maximum of P(f, φ | d) over the unlensed field and φ.
+
+    Parameters
+    ----------
+    model
+        The priors and the instrument.
+    data
+        `[component, y, x]` in µK, from `simulate` or `fill_in`.
+    method
+        "lbfgs", or "coordinate" for the paper's Algorithm 1.
+    start
+        The φ to start from, `[y, x]` in rad²; left out, zero.
+    iterations
+        The most for "lbfgs" (300), or the number for "coordinate" (50).
+    tolerance
+        How close in χ² "lbfgs" gets to the optimum.
+    cooling
+        The weights of Algorithm 1; left out, they are calibrated first.
+    psi
+        Whether Algorithm 1 adds its second search direction, for a border mask.
+    steps
+        The number of RK4 steps of LenseFlow; left out, it follows φ.
+    precision
+        "mixed" works in float32 while that suffices. The final χ² is always in float64.
+    threads
+        How many to use.
+    """
+    if method not in tuple(DEFAULT_ITERATIONS):
+        raise InputError(f"method is 'lbfgs' or 'coordinate', not {method!r}.")
+    if cooling is not None:
+        checks.instance(cooling, Cooling, "cooling")
+        if method == "lbfgs":
+            raise InputError("Cooling weights go with method='coordinate' only.")
+    if iterations is None:
+        iterations = len(cooling.weights) if cooling else DEFAULT_ITERATIONS[method]
+    search = Search(
+        iterations=iterations, tolerance=tolerance, steps=steps, precision=precision, psi=psi
+    )
+    profile = checked_profile(model, threads)
+    posterior, snapshot = profile.posterior(data), starting_at(profile, start)
+    if method == "coordinate" and cooling is None:
+        cooling = calibrate_with(profile, replace(search, steps=None), seed=1)
+        search = replace(search, elapsed=stopwatch())
+    return run_search(profile, posterior, search, snapshot, cooling)

@@ -1,0 +1,106 @@
+"""The profile χ²(φ) = min over f of χ²(f, φ), and its gradient in x = C_φ^(−1/2) φ."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lensing_core.lensing.flow import Flow
+from lensing_core.lensing.remap import Lensing
+from lensing_core.model.model import Model
+from lensing_core.model.parameters import Slopes
+from lensing_core.model.posterior import Posterior
+from lensing_core.model.priors import PhiPrior
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import complex_type, dot, to_modes
+from lensing_core.sky.grid import Array
+from lensing_core.solve.field.frames import STYLES, Frames
+from lensing_core.solve.field.wiener import Accuracy, WienerFilter
+from lensing_core.solve.information import fisher_information
+from lensing_core.solve.tuning import CURVATURE, SETTLING
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The profile at `x`, where the field is `u`. `gradient` is half that of χ².
+
+    The last four fields say how the Wiener filter went.
+    """
+
+    x: Array
+    u: Array
+    flow: Lensing
+    chi2: float
+    gradient: Array
+    slopes: Slopes
+    cg_steps: int
+    cg_gain: float
+    solved: bool
+    refinement: int
+
+
+class Profile:
+    """What all maximizations of one model share: its priors and preconditioners."""
+
+    def __init__(self, model: Model, threads: int = 1) -> None:
+        self.model, self.grid, self.threads = model, model.grid, threads
+        self.wiener = WienerFilter(model, model.field_covariance, threads)
+        self.phi_prior = PhiPrior(model, threads)
+
+    def posterior(self, data: Array) -> Posterior:
+        return self.wiener.posterior(data)
+
+    def evaluate(
+        self, posterior: Posterior, x: Array, flow: Lensing, start: Array, accuracy: Accuracy
+    ) -> Point:
+        """Filter from u = `start`, then differentiate. There, f's own change is of no effect."""
+        start = start.astype(complex_type(flow.dtype), copy=False)
+        found = self.wiener.improve(posterior, flow, start, accuracy)
+        slopes, phi_pull = found.gradients()
+        return Point(
+            x=x,
+            u=found.u,
+            flow=flow,
+            chi2=found.chi2 + dot(self.grid, x, x),
+            gradient=x - self.phi_prior.root * phi_pull,
+            slopes=slopes,
+            cg_steps=found.steps,
+            cg_gain=found.gain,
+            solved=found.converged,
+            refinement=found.refinement,
+        )
+
+    def settle(self, posterior: Posterior, x: Array, dtype: np.dtype, tolerance: float) -> Point:
+        """Return the profile at `x`, from scratch."""
+        deflection = self.phi_prior.deflection(x, dtype)
+        flow = Flow(deflection, deflection.accurate_steps())
+        zero, loosely = posterior.prior.zero(dtype), Accuracy(SETTLING.rough_tolerance)
+        start = self.wiener.improve(posterior, flow.rough(), zero, loosely).u
+        return self.evaluate(posterior, x, flow, start, Accuracy(tolerance, SETTLING.patience))
+
+    @cached_property
+    def information(self) -> Array:
+        """1 / N_φ from unlensed spectra, since near the maximum the lensing is undone.
+
+        A uniform shift is free in theory. With a finite number of steps and of CG iterations it
+        is not quite, so the largest scales get a small part of the stiffness of a fixed sky.
+        """
+        model, grid = self.model, self.grid
+        signal = blocks.diagonal_of(model.field_covariance) * model.data_precision
+        stiffness = np.sum(grid.multiplicity * grid.ell**2 * signal / (1 + signal)) / grid.size
+        fisher = fisher_information(model, model.field_covariance)
+        return fisher + CURVATURE.shift_stiffness * stiffness * grid.ell**2
+
+    @cached_property
+    def _frames(self) -> tuple[Frames, list[Array]]:
+        variance, coverage = self.model.phi_variance, self.model.coverage
+        frames = Frames(self.grid, variance, self.information, coverage, STYLES["phi"])
+        return frames, frames.weights(to_modes(self.grid, coverage))
+
+    def inverse_hessian(self, gradient: Array) -> Array:
+        """Apply (Cφ⁻¹ + N_φ⁻¹)⁻¹ where there are data, and more nearly Cφ in masked pixels."""
+        out = gradient / (1 + self.model.phi_variance * self.information)
+        if not self.model.is_uniform:
+            (frames, weights), whiten = self._frames, self.phi_prior.inverse_root
+            out += whiten * frames.apply(weights, whiten * gradient)
+        return out

@@ -1,0 +1,115 @@
+"""Where a map lies on the sky. Each result stores this, so that it goes back out on that WCS."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lensing_core.sky.grid import Array, Grid
+from lensing_core.sky.sphere import Plane
+
+UNSTATED_FRAME = "frame not stated by the input"
+AXIS_NAMES = {
+    "equatorial": ("RA", "DEC"),
+    "galactic": ("GLON", "GLAT"),
+    "ecliptic": ("ELON", "ELAT"),
+}
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """`header` holds the file's WCS cards. The other fields say how its axes differ from ours."""
+
+    header: str = ""
+    pixel_arcmin: float | None = None
+    swapped: bool = False
+    flip_x: bool = False
+    flip_y: bool = False
+
+    def _flipped(self, maps: Array) -> Array:
+        return maps[..., :: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1]
+
+    def from_file(self, maps: Array) -> Array:
+        return self._flipped(maps.swapaxes(-1, -2) if self.swapped else maps)
+
+    def to_file(self, maps: Array) -> Array:
+        return self._flipped(maps).swapaxes(-1, -2) if self.swapped else self._flipped(maps)
+
+    @property
+    def is_reoriented(self) -> bool:
+        return self.swapped or self.flip_x or self.flip_y
+
+    @property
+    def frame(self) -> str:
+        """The coordinate frame, or "" if the map that this was cut from states none."""
+        return "" if UNSTATED_FRAME in self.header else frame_of(wcs_of(self.header))
+
+    def _directions_at(self, shape: tuple[int, ...], y: Any, x: Any) -> Array:
+        y = shape[0] - 1 - y if self.flip_y else y
+        x = shape[1] - 1 - x if self.flip_x else x
+        on_file = (y, x) if self.swapped else (x, y)
+        return np.moveaxis(
+            pixel_directions(wcs_of(self.header), *np.broadcast_arrays(*on_file)), -1, 0
+        )
+
+    def directions(self, shape: tuple[int, ...], shift: tuple[float, float] = (0, 0)) -> Array:
+        """Return unit vectors `[3, y, x]` to the pixels of a map with this `shape` on our axes.
+
+        `shift` moves them by parts of a pixel in y and x.
+        """
+        y, x = np.indices(shape, sparse=True)
+        return self._directions_at(shape, y + shift[0], x + shift[1])
+
+    def corners(self, shape: tuple[int, ...]) -> Array:
+        """Return unit vectors `[3, 4]` to the outer corners, in order around the map."""
+        y = np.array([0, 0, 1, 1]) * shape[0] - 0.5
+        return self._directions_at(shape, y, np.array([0, 1, 1, 0]) * shape[1] - 0.5)
+
+    def plane(self, shape: tuple[int, ...]) -> Plane:
+        """Return the plane about the middle of the map, with its y axis along the map's."""
+        y, x = (np.array(shape) - 1) / 2
+        centre, above = self._directions_at(shape, np.array([y, y + 1]), x).T
+        plane = Plane.facing(centre)
+        if np.hypot(*centre[:2]) < 1e-9:  # at a pole, the longitude is that which y runs along
+            along = np.sign(centre[2]) * (centre - above)
+            return Plane(Plane.facing(along).longitude, plane.latitude)
+        return plane
+
+
+def frame_of(wcs: Any) -> str:
+    """Return the coordinate frame of a WCS, or "" for one that we do not know."""
+    name = wcs.wcs.lngtyp.strip()
+    return next((frame for frame, axes in AXIS_NAMES.items() if axes[0] == name), "")
+
+
+def patch_geometry(grid: Grid, longitude_deg: float, latitude_deg: float, frame: str) -> Geometry:
+    """Return the WCS of a projected patch: ZEA about its centre, with east to the left."""
+    from astropy.io import fits
+
+    header, step = fits.Header(), grid.pixel_arcmin / 60
+    names, centre = AXIS_NAMES[frame or "equatorial"], (longitude_deg % 360, latitude_deg)
+    for i, (length, sign) in enumerate(zip(grid.shape[::-1], (-1, 1), strict=True)):
+        header[f"CTYPE{i + 1}"] = f"{names[i]:-<4}-ZEA"
+        header[f"CUNIT{i + 1}"] = "deg"
+        header[f"CRVAL{i + 1}"] = float(centre[i])
+        header[f"CRPIX{i + 1}"] = (length + 1) / 2
+        header[f"CDELT{i + 1}"] = sign * step
+    header["LONPOLE"] = 180.0  # north is up, even for a patch on the pole
+    if not frame:
+        header["WCSNAME"] = UNSTATED_FRAME
+    return Geometry(header.tostring(), grid.pixel_arcmin, flip_x=True)
+
+
+def wcs_of(header: Any) -> Any:
+    from astropy.io import fits
+    from astropy.wcs import WCS
+
+    with warnings.catch_warnings(action="ignore"):
+        return WCS(fits.Header.fromstring(header) if isinstance(header, str) else header).celestial
+
+
+def pixel_directions(wcs: Any, x: Any, y: Any) -> Array:
+    world = np.radians(wcs.wcs_pix2world(x, y, 0))
+    lon, lat = world[wcs.wcs.lng], world[wcs.wcs.lat]
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)

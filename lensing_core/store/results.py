@@ -1,0 +1,87 @@
+"""What goes into the files of simulations, cooling weights, spectra and maxima."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from lensing_core.infer.delensing import delense
+from lensing_core.model.model import Model
+from lensing_core.model.simulation.skies import Simulation
+from lensing_core.model.spectra.theory import Theory
+from lensing_core.sky.grid import Array
+from lensing_core.solve.cooling import Cooling
+from lensing_core.solve.result import Maximum
+from lensing_core.store import files
+
+MAPS = ("phi", "unlensed", "lensed")
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    """What a task returns. Its writer adds the config and the fingerprint.
+
+    Attributes
+    ----------
+    kind
+        What sort of file it is. "summary" is written as JSON, and all else as HDF5.
+    arrays
+        Its datasets, by name.
+    attributes
+        Its numbers and words, by name.
+    """
+
+    kind: str
+    arrays: dict[str, Any]
+    attributes: dict[str, Any]
+
+    @classmethod
+    def summary(cls, values: dict[str, Any]) -> "Content":
+        """Return the content of a JSON file with these `values`."""
+        return cls("summary", {}, values)
+
+    def save(self, path: Path, origin: dict[str, Any]) -> None:
+        if self.kind == "summary":
+            files.write_json(path, self.attributes | {"fingerprint": origin["fingerprint"]})
+        else:
+            files.write(path, self.kind, self.arrays, origin | self.attributes)
+
+
+def of_simulation(model: Model, simulation: Simulation, index: int) -> Content:
+    truth = {f"truth/{name}": getattr(simulation, name) for name in MAPS}
+    arrays = {"data": simulation.data, "mask": model.window, **truth}
+    return Content("simulation", arrays, {"index": index})
+
+
+def of_cooling(cooling: Cooling, model_fingerprint: str) -> Content:
+    arrays = {"ell": cooling.ell, "weights": cooling.weights}
+    return Content("cooling", arrays, {"model": model_fingerprint})
+
+
+def read_cooling(path: Path) -> tuple[Cooling, str]:
+    """The weights, and the fingerprint of the model that they are for."""
+    record = files.read(path, ["cooling"])
+    return Cooling(record["ell"], record["weights"]), record.attributes["model"]
+
+
+def of_theory(theory: Theory) -> Content:
+    arrays = {name: getattr(theory, name) for name in ("unlensed", "potential", "tensor")}
+    return Content("spectra", arrays | {"lensed": theory.after_lensing}, {})
+
+
+def read_theory(path: Path) -> Theory:
+    return Theory(**files.read(path, ["spectra"]).arrays)
+
+
+def b_mode_maps(model: Model, data: Array, phi: Array, unlensed: Array) -> dict[str, Array]:
+    return {} if model.fields == "T" else vars(delense(model, data, phi, unlensed))
+
+
+def of_maximum(model: Model, data: Array, result: Maximum, method: str) -> Content:
+    arrays = {name: getattr(result, name) for name in MAPS} | {"mask": model.window}
+    arrays |= {f"history/{name}": values for name, values in result.history.items()}
+    arrays |= b_mode_maps(model, data, result.phi, result.unlensed)
+    numbers = [
+        field.name for field in fields(result) if field.name not in (*MAPS, "history", "slopes")
+    ]
+    attributes = {name: getattr(result, name) for name in (*numbers, "chi2")}
+    return Content("maximum", arrays, attributes | {"method": method, "r": model.r})

@@ -1,0 +1,32 @@
+site_name: lensing-core
+site_dir: dist/site
+theme: readthedocs
+strict: true
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - your-own-data.md
+  - tutorial.md
+  - constraining-r.md
+  - validation.md
+  - cluster.md
+  - Reference: [config.md, commands.md, inputs.md, api.md]
+  - Background: [cut-outs.md, paper.md, performance.md, architecture.md]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

@@ -1,0 +1,97 @@
+"""Files that a release has stored must open in every later one. Never regenerate these fixtures."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from lensing_core import store
+from lensing_core.analyses import analyses_for
+from lensing_core.campaign.run import remember, runs_of
+from lensing_core.config.loading import load_config
+from lensing_core.store.checkpoint import Checkpoint
+from tests.campaign.runs import report, summary, work
+
+STORED = Path(__file__).with_name("format_1")
+
+
+@pytest.fixture
+def run(tmp_path):
+    return shutil.copytree(STORED, tmp_path / "run")
+
+
+def test_a_stored_run_is_whole(run):
+    kinds = {store.read(path).attributes["kind"] for path in run.rglob("*.h5")}
+    assert kinds == {
+        "simulation",
+        "cooling",
+        "maximum",
+        "quadratic",
+        "mean field",
+        "ensemble",
+        "score",
+        "spectra",
+    }
+    assert f"{store.read(run / 'maximum.h5').attributes['chi2']:.1f}" in report(run)
+
+
+def test_a_stored_run_is_continued_without_redoing_a_fit(run):
+    """A fix that changes results must add what it redoes to this list, knowingly."""
+    redone = {"ensemble/statistics.h5", "ensemble/summary.json", "r_posterior/summary.json"}
+    added = {"ensemble/at_truth/00000.h5", "ensemble/continued/00000.h5"}
+    before = summary(run, "r_posterior"), summary(run)
+    assert work(run / "run.yaml", run) == (redone | added, 0)
+    assert summary(run, "r_posterior")["estimate"] == pytest.approx(before[0]["estimate"])
+    assert summary(run, "r_posterior")["sigma"] == pytest.approx(before[0]["sigma"])
+    assert summary(run)["chi2"] == before[1]["chi2"] and summary(run).keys() >= before[1].keys()
+
+
+@pytest.mark.parametrize("name", ["cut_out", "patches"])
+def test_stored_cut_outs_open_and_are_current(tmp_path, cli, name):
+    folder = shutil.copytree(STORED.with_name("format_1_cut_outs"), tmp_path / "stored")
+    config = load_config(folder / f"{name}.yaml")
+    (run,) = runs_of(config, folder / name, analyses_for).values()
+    assert run.perform(Path("spectra.h5")) is None  # left out of the fixture for its size
+    assert run.missing() == []
+    remember(config, folder / name)
+    assert "Posterior of r" in report(folder / name)
+    cli("export", folder / name, "--out", tmp_path / "fits")
+    assert fits.getdata(next(tmp_path.glob("fits/**/kappa.fits"))).shape == (8, 10)
+
+
+def test_a_cut_out_that_the_first_release_fitted_is_redone_and_still_opens(tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format_1_cut_outs"), tmp_path / "stored")
+    old, config = folder / "uncorrected", folder / "cut_out.yaml"
+    cli("export", old, "--out", tmp_path / "fits")
+    cli("maximize", config, old / "data.h5", "--out", tmp_path / "again.h5")
+    assert store.read(tmp_path / "again.h5").attributes["cut_out"]
+    (run,) = runs_of(load_config(config), old, analyses_for).values()
+    assert not run.is_current(Path("data.h5")) and not run.is_current(Path("maximum.h5"))
+
+
+def test_stored_files_serve_as_inputs(run, cli):
+    stored, config = store.read(run / "maximum.h5"), run / "run.yaml"
+    cli(
+        "maximize",
+        config,
+        run / "data.h5",
+        "--out",
+        run / "new.h5",
+        "--cooling",
+        run / "cooling/r_0.05.h5",
+    )
+    assert store.read(run / "new.h5").attributes["chi2"] == pytest.approx(
+        stored.attributes["chi2"], abs=0.5
+    )
+    cli("export", run, "--out", run / "fits")
+    assert np.array_equal(fits.getdata(run / "fits/phi.fits"), stored["phi"])
+    assert json.loads(stored.attributes["config"])["fields"] == "QU"
+
+
+def test_a_stored_checkpoint_loads(run):
+    origin = store.read(run / "stopped.checkpoint").attributes
+    state = Checkpoint(run / "stopped", origin, 60).load()
+    assert len(state.history) == len(state.moves) == 2 and state.x.shape == (8, 6)

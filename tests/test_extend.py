@@ -1,0 +1,51 @@
+"""The plugin that docs/architecture.md shows, run from outside the package as a user would."""
+
+import os
+
+import numpy as np
+import pytest
+
+from lensing_core import simulate, store
+from tests.campaign.runs import summary
+from tests.support import delens, make_model, write_config
+from tests.test_docs import blocks
+
+
+def test_an_analysis_and_a_parameter_in_one_module(tmp_path):
+    (tmp_path / "my_plugin.py").write_text("\n".join(blocks("architecture.md", "python")))
+    model = make_model((48, 48))
+    np.save(tmp_path / "louder.npy", 1.1 * simulate(model, seed=5).data)
+    config = write_config(
+        tmp_path,
+        size=48,
+        data={"file": "louder.npy"},
+        plugins=["my_plugin"],
+        parameters={"fit": ["A_cmb"], "simulations": 10},
+    )
+    out, env = tmp_path / "out", os.environ | {"PYTHONPATH": str(tmp_path)}
+    printed = delens("run", config, "--out", out, env=env)
+    assert "Rule: map_rms" in printed and "A_cmb = " in printed
+    assert summary(out, "rms")["rms"] == pytest.approx(store.read(out / "data.h5")["data"].std())
+    found = summary(out, "parameters")
+    assert found["names"] == ["A_cmb"] and np.shape(found["covariance"]) == (1, 1)
+    assert found["sigma"][0] == pytest.approx(np.sqrt(2 / 1200), rel=0.5)  # E modes with signal
+    assert abs(found["estimate"][0] - 1.1**2) < 3 * found["sigma"][0]
+    page = (out / "report.html").read_text()
+    assert f"{summary(out, 'rms')['rms']:.3g} µK" in page and "A_cmb = " in page
+    assert (out / "figures/pixel_values.png").exists() and (out / "figures/parameters.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ("plugins=[no_such_module]", "cannot import no_such_module"),
+        ("plugins=[json]", "neither a list ANALYSES"),
+        ("plugins=[../x.py]", "plugins"),
+        ("parameters={fit: [rr]}", "rr is not one of r"),
+        ("parameters={fit: [r], simulations: 2}", "at least 3 more"),
+    ],
+)
+def test_what_cannot_be_found_is_refused(tmp_path, cli, change, cause):
+    assert cause in cli(
+        "run", write_config(tmp_path), "--out", tmp_path / "x", "--set", change, status=2
+    )
