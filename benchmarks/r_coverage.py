@@ -13,8 +13,8 @@ from lensing_core import maximize, simulate
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses.r_posterior.summary import Scores
 from lensing_core.campaign.run import Run, recall
-from lensing_core.model.parameters import R
 from lensing_core.infer.muse import NoDelensing
+from lensing_core.model.parameters import R
 from lensing_core.readers.problem import Problem
 
 

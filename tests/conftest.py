@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -45,6 +46,7 @@ def cli(capsys):
             code = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             code = stop.code
+        logging.getLogger("lensing_core").handlers.clear()  # its stream closes with this test
         printed = "".join(capsys.readouterr())
         assert code == status, printed
         return printed

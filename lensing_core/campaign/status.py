@@ -7,7 +7,7 @@ from pathlib import Path
 from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.analysis import Catalogue
-from lensing_core.campaign.plan import JOBS, report_fingerprint
+from lensing_core.campaign.jobs.plan import JOBS, report_fingerprint
 from lensing_core.campaign.run import Run, recall, runs_of
 from lensing_core.campaign.tasks import Task
 from lensing_core.store.checkpoint import checkpoint_path

@@ -6,9 +6,10 @@ from concurrent.futures import Executor
 
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses import ensemble as ensembles
-from lensing_core.campaign import launch, layout, mpi
+from lensing_core.campaign import layout
 from lensing_core.campaign import status as progress
-from lensing_core.campaign.plan import folder_of, make_plan, run_job
+from lensing_core.campaign.jobs import launch, mpi
+from lensing_core.campaign.jobs.plan import folder_of, make_plan, run_job
 from lensing_core.campaign.run import Run, checked_runs, recall, remember, runs_of
 from lensing_core.config.loading import load_config
 from lensing_core.errors import InputError

@@ -10,7 +10,7 @@ import numpy as np
 from lensing_core import store
 from lensing_core.analyses.fits import MAXIMUM
 from lensing_core.campaign import layout
-from lensing_core.campaign.launch import usable_cores
+from lensing_core.campaign.jobs.launch import usable_cores
 from lensing_core.campaign.run import recall
 from lensing_core.campaign.solver import Solver, describe, with_method
 from lensing_core.config.loading import load_config

@@ -142,7 +142,8 @@ def _explain(error: Any) -> str:
     if kind == "extra_forbidden":
         known = _keys_at(path[:-1])
         homes = [f"{name}.{path[-1]}" for name in _keys_at([]) if path[-1] in _keys_at([name])]
-        close = homes or get_close_matches(str(path[-1]), known, 1, 0.55)
+        longer = [name for name in known if name.startswith(f"{path[-1]}_")]  # its unit left off
+        close = homes or get_close_matches(str(path[-1]), known, 1, 0.55) or longer
         hint = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(known)}."
         return f"{key} is not a setting. {hint}"
     if kind == "missing":

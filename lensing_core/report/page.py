@@ -13,7 +13,7 @@ import yaml
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.plan import report_fingerprint
+from lensing_core.campaign.jobs.plan import report_fingerprint
 from lensing_core.campaign.run import Run
 from lensing_core.version import __version__
 

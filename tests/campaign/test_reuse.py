@@ -6,7 +6,7 @@ import pytest
 from lensing_core import InputError
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign import worker as work_module
-from lensing_core.campaign.plan import make_plan, run_job
+from lensing_core.campaign.jobs.plan import make_plan, run_job
 from lensing_core.campaign.run import checked_runs
 from lensing_core.config.loading import load_config
 from tests.campaign.runs import SMALL, summary, work

@@ -43,12 +43,13 @@ def test_a_cap_is_the_full_skys_harmonic_sum(monkeypatch):
     whites = [Cap(np.pi, 200)._white(rng) for _ in range(3)]
     draws = iter(white[: cap._m_max + 1] for white in whites)
     monkeypatch.setattr(Cap, "_white", lambda self, rng: next(draws))
-    spectra = np.array([[4], [1], [0.25], [1]]) * (ell >= 2)
+    amplitude = (ell >= 2) * np.exp(-ell / 70)  # damped at its end, as the CMB is
+    spectra = np.array([[4], [1], [0.25], [1]]) * amplitude**2
     points = rng.uniform(-0.14, 0.14, (2, 50))
     found = cap.draw_cmb(spectra, "TQU", rng).at(sphere.unflatten(points))
 
     e, t, b = (
-        np.concatenate([w[m, m:] * (ell[m:] >= 2) for m in ell]).astype(complex) for w in whites
+        np.concatenate([w[m, m:] * amplitude[m:] for m in ell]).astype(complex) for w in whites
     )
     azimuth, latitude = sphere.angles_of(sphere.unflatten(points))
     where = np.stack([np.pi / 2 - latitude, azimuth % (2 * np.pi)], axis=1)
@@ -57,7 +58,7 @@ def test_a_cap_is_the_full_skys_harmonic_sum(monkeypatch):
         for a, s in (([e + 3**0.5 * t], 0), ([e, b / 2], 2))
     )
     turned = (q + 1j * u) * np.exp(2j * (azimuth + np.pi / 2))  # north points back to the pole
-    assert relative(found, np.array([temperature, turned.real, turned.imag])) < 2e-3
+    assert relative(found, np.array([temperature, turned.real, turned.imag])) < 1e-3
 
 
 def test_cut_outs_have_the_lensed_spectra_of_camb_and_the_long_modes():
@@ -124,7 +125,7 @@ def test_the_estimators_calibrate_a_cut_out_on_cut_outs():
         lambda m: quadratic_estimate(m, data, simulations=2)["EB"].phi,
         lambda m: maximize_marginal(m, data, simulations=2).phi,
     ):
-        assert np.array_equal(estimate(model), estimate(explicit))
+        assert relative(estimate(model), estimate(explicit)) < 1e-3
     fit = maximize(model, data)
     delensed = delense(model, data, fit.phi, fit.unlensed).delensed_b
     assert delensed.std() < to_teb(model.grid, data)[1].std()

@@ -20,7 +20,11 @@ from tests.support import relative, write_config
 
 healpy, enmap = pytest.importorskip("healpy"), pytest.importorskip("pixell.enmap")
 full_sky = pytest.importorskip("benchmarks.full_sky")
-NSIDE, ELL_MAX, PIXEL = 256, 330, 30
+NSIDE, ELL_MAX, PIXEL = (
+    256,
+    240,
+    30,
+)  # nothing near the Nyquist frequency, which a patch cannot hold
 GRID = {"shape": [20, 25], "pixel_arcmin": PIXEL}
 INSTRUMENT = {"noise_uk_arcmin": 5, "beam_fwhm_arcmin": 40, "ell_max": 300}
 

@@ -39,6 +39,21 @@ def healpix_table(hdus: Any) -> Any | None:
     return None
 
 
+def _columns(path: Path, table: Any) -> list[Array]:
+    """Each column as `[row, entry]`, mapped from the disk where it is stored plainly.
+
+    Astropy would map it too, but copies the whole table when the file is closed.
+    """
+    columns, rows, place = table.columns, table.header["NAXIS2"], table.fileinfo()
+    is_scaled = any(column.bscale or column.bzero for column in columns)
+    is_binary = table.header["XTENSION"] == "BINTABLE" and "L" not in "".join(columns.formats)
+    if place["file"].compression or is_scaled or not is_binary:
+        records = table.data
+    else:
+        records = np.memmap(path, columns.dtype.newbyteorder(">"), "r", place["datLoc"], rows)
+    return [np.asarray(records[name]).reshape(rows, -1) for name in columns.names]
+
+
 def _chunks(column: Array) -> Iterator[tuple[int, Array]]:
     """Pieces of a column `[row, entry]`, each with the number of its first entry."""
     rows = max(1, CHUNK_PIXELS // column.shape[1])
@@ -60,7 +75,7 @@ class HealpixMap:
         self._bad_data = header.get("BAD_DATA")
         self._first_pixel = int(header.get("FIRSTPIX") or 0)
         names = [name.upper() for name in table.columns.names]
-        columns = [table.data.field(i).reshape(len(table.data), -1) for i in range(len(names))]
+        columns = _columns(path, table)
         scheme = str(header.get("INDXSCHM") or header.get("OBJECT")).strip().upper()
         explicit = scheme in ("EXPLICIT", "PARTIAL") or names[0] == "PIXEL"
         self._index = columns[0] if explicit else None

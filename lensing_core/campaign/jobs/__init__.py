@@ -1,0 +1,1 @@
+"""From the tasks of a run to jobs, for Snakemake or for MPI."""
