@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from lensing_core.lensing.flow import LenseFlow as LenseFlow
     from lensing_core.lensing.jacobian import Jacobian as Jacobian
     from lensing_core.lensing.powerlens import PowerLens as PowerLens
-    from lensing_core.model.instrument import Instrument as Instrument
+    from lensing_core.model.instrument.filters import FourierImage as FourierImage
+    from lensing_core.model.instrument.instrument import Instrument as Instrument
     from lensing_core.model.mask import make_mask as make_mask
     from lensing_core.model.model import Model as Model
     from lensing_core.model.observation import fill_in as fill_in
@@ -36,9 +37,10 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Cooling": "solve.cooling",
+    "FourierImage": "model.instrument.filters",
     "Grid": "sky.grid",
     "InputError": "errors",
-    "Instrument": "model.instrument",
+    "Instrument": "model.instrument.instrument",
     "Jacobian": "lensing.jacobian",
     "LenseFlow": "lensing.flow",
     "Maximum": "solve.result",

@@ -8,12 +8,14 @@ from lensing_core.analyses.parameters import JointParameters
 from lensing_core.analyses.r_posterior import PosteriorOfR
 from lensing_core.analyses.r_slice import SliceInR
 from lensing_core.analyses.studies import Studies
+from lensing_core.analyses.supplied import SuppliedSimulations
 from lensing_core.campaign.analysis import Analysis
 from lensing_core.config.schema import Config
 
 ANALYSES = (
     MainFit(),
     ExtraFits(),
+    SuppliedSimulations(),
     Ensemble(),
     SliceInR(),
     PosteriorOfR(),

@@ -70,7 +70,7 @@ def plan_quadratic(planner: Planner, patch: Patch, path: Path, index: int | None
         BASELINES,
         leader.folder / MEAN_FIELD,
         _mean_field,
-        depends=[leader.keys.draws(), simulations],
+        depends=[leader.keys.draws(numbers=range(simulations)), simulations],
         effort=Effort(simulations * _maxima_per_simulation(leader)),
         patch=leader,
     )
@@ -78,7 +78,7 @@ def plan_quadratic(planner: Planner, patch: Patch, path: Path, index: int | None
         BASELINES,
         path,
         partial(_quadratic, mean_field, index),
-        depends=[patch.keys.draws()],
+        depends=[patch.keys.draws(numbers=[index])],
         needs=[*data_needs(patch, index), mean_field],
         effort=Effort(2 * MAXIMA_PER_FILTER),
         patch=patch,
@@ -89,7 +89,7 @@ def plan_quadratic(planner: Planner, patch: Patch, path: Path, index: int | None
 def plan_marginal(planner: Planner, patch: Patch, path: Path, index: int | None) -> Path:
     options = shared_options(planner.config, "lbfgs")
     simulations = planner.config.mean_field.marginal_simulations
-    depends = [patch.keys.draws(), options, simulations]
+    depends = [patch.keys.draws(numbers=[index, *range(simulations)]), options, simulations]
     if options.precision == "float64":
         depends.append("the determinant's gradient too")
     return planner.add(

@@ -85,7 +85,7 @@ class Fit:
             rule,
             self.path,
             partial(self._maximize, cooling),
-            depends=[patch.keys.draws(self.r), self.options],
+            depends=[patch.keys.draws(self.r, [self.index]), self.options],
             needs=needs,
             effort=Effort(maxima),
             patch=patch,

@@ -20,6 +20,7 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.infer.joint import PatchScores, joint_estimate, probes, simulated
 from lensing_core.model.parameters import PARAMETERS, Parameter
+from lensing_core.model.simulation.draws import mock_data
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Maximum
 from lensing_core.store.results import Content
@@ -67,7 +68,9 @@ def _scores(index: int | None, with_response: bool, worker: Worker) -> Content:
         assert slopes
         return np.array([parameter.score(model, slopes) for parameter in parameters])
 
-    data = worker.dataset()[0] if index is None else simulated(model, config.seed, index)
+    data = worker.dataset()[0] if index is None else mock_data(model, config.seed, index)
+    if data is None:
+        data = simulated(model, config.seed, index or 0)
     arrays = {"scores": scores_of(data)}
     if index is not None and with_response:
         columns = [
@@ -147,7 +150,7 @@ class JointParameters(Analysis):
                     _path(patch, index),
                     partial(_scores, index, with_response),
                     depends=[
-                        patch.keys.draws(),
+                        patch.keys.draws(numbers=[index]),
                         shared_options(config, "lbfgs"),
                         definitions,
                         with_response,

@@ -19,6 +19,7 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.overlap import Likeness, Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
+from lensing_core.readers.simulations import supplied_files
 from lensing_core.sky.grid import Grid
 from lensing_core.sky.sphere import angles_of
 from lensing_core.store.fingerprints import Fingerprints, digest, theory_fingerprint
@@ -95,7 +96,14 @@ def note_on(problem: Problem, leader: int = 0) -> dict[str, Any]:
 
 def _key(config: Config) -> str:
     sections = (config.data, config.grid, config.mask, config.instrument)
-    return digest(__version__, theory_fingerprint(config), config.fields, config.seed, *sections)
+    return digest(
+        __version__,
+        theory_fingerprint(config),
+        config.fields,
+        config.seed,
+        config.simulations,
+        *sections,
+    )
 
 
 def survey(config: Config, memory_share: float) -> list[dict[str, Any]]:
@@ -110,6 +118,13 @@ def survey(config: Config, memory_share: float) -> list[dict[str, Any]]:
         model = problem.check()
         theory, likeness = model.theory, Likeness.of(model)
         leader = next((n for n, known in leaders.items() if known.resembles(likeness)), number)
+        if config.simulations and config.data.patches:  # each is cut from its own part of them
+            leader = number
+        elif config.simulations and leader:
+            raise InputError(
+                f"simulations: {own.data.file} differs from the first patch in its mask or noise, so "
+                "one set of files cannot serve both. Run each on its own."
+            )
         leaders.setdefault(leader, likeness)
         notes.append(note_on(problem, leader))
         territories.append(Territory.of(problem.footprint))
@@ -139,7 +154,7 @@ def patches_from(config: Config, notes: Sequence[dict[str, Any]]) -> list[Patch]
             config=own,
             grid=Grid(**note["grid"]),
             cost=Cost(**note["cost"]),
-            keys=Fingerprints(own, note["setting"], number),
+            keys=Fingerprints(own, note["setting"], number, supplied_files(config)),
             is_cut_out=note["is_cut_out"],
             place=note["place"],
         )

@@ -13,6 +13,7 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.problem import Problem
+from lensing_core.readers.simulations import check_supplied, supplied_files
 from lensing_core.store import results
 from lensing_core.store.fingerprints import input_files, stored_fingerprint
 
@@ -42,6 +43,7 @@ class Run:
     ) -> None:
         self.config, self.folder = config, folder
         self._threads, self._memory_share = threads, memory_share
+        check_supplied(config)
         self._worker: Worker | None = None
         self._only_problem: Problem | None = None
         if len(config.data.each_patch()) == 1:
@@ -60,7 +62,7 @@ class Run:
 
     def check(self) -> None:
         """Refuse bad input before any job starts. Several patches were checked when read."""
-        inputs = list(input_files(self.config))
+        inputs = [*input_files(self.config), *supplied_files(self.config)]
         names = {source.name for source in inputs} | {layout.DATA.name}
         for path in (path for path in self.tasks if path.name in names):
             store.check_target(self.folder / path, inputs)

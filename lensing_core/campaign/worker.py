@@ -11,7 +11,7 @@ from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import Solver
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter
-from lensing_core.model.simulation.draws import simulate
+from lensing_core.model.simulation.draws import mock_data, simulate
 from lensing_core.model.simulation.skies import Simulation
 from lensing_core.readers.problem import Problem
 from lensing_core.sky.grid import Array
@@ -60,11 +60,16 @@ class Worker:
         return self.problem.model
 
     def dataset(self, index: int | None = None) -> tuple[Array, Simulation | None]:
-        """Return data `[component, y, x]`, and their truth if they are simulated.
+        """Return data `[component, y, x]`, and their truth if we have simulated them.
 
         `index` is the number of a simulation. Left out, they are the patch's own data, and the
         task must need its `data.h5`.
         """
+        if (
+            index is not None
+            and (mock := mock_data(self.model, self.config.seed, index)) is not None
+        ):
+            return mock, None
         if index is not None:
             truth = simulate(self.model, seed=self.config.seed, index=index)
             return truth.data, truth

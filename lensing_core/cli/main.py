@@ -51,6 +51,11 @@ def _parser() -> argparse.ArgumentParser:
     where.add_argument("--profile", metavar="NAME", help="slurm, or your own Snakemake profile")
     where.add_argument("--cluster", metavar="COMMAND", help='submit each job with this: "sbatch …"')
 
+    check = command("check", "show what a config reads, and compare the data with its model")
+    check.add_argument(
+        "--out", type=Path, default=Path("check.png"), metavar="FILE", help="the figure (check.png)"
+    )
+
     simulate = command("simulate", "simulate one dataset", "sim.h5")
     simulate.add_argument("--index", type=_whole(0), default=0, metavar="K", help="which one (0)")
     command("calibrate", "measure the cooling weights of Algorithm 1", "cooling.h5", True)

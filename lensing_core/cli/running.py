@@ -11,7 +11,9 @@ from typing import Any
 from lensing_core.errors import InputError, NumericalError
 
 log = logging.getLogger("lensing_core")
-SINGLE = ("simulate", "calibrate", "maximize", "spectra", "export")
+MODULES = {"check": "check"} | dict.fromkeys(
+    ["simulate", "calibrate", "maximize", "spectra", "export"], "single"
+)
 BAD_INPUT = 2
 
 
@@ -48,7 +50,7 @@ def guarded(arguments: Namespace) -> int:
     log.setLevel(logging.INFO)
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
-        module = "single" if arguments.command in SINGLE else "runs"
+        module = MODULES.get(arguments.command, "runs")
         command = getattr(
             import_module(f"lensing_core.cli.{module}"), arguments.command.lstrip("_")
         )

@@ -1,5 +1,7 @@
 """From a YAML file or a preset, and `--set`, to a validated config."""
 
+import glob
+import json
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -17,6 +19,7 @@ from lensing_core.errors import InputError
 LARGEST_BYTES = 2**20
 LARGEST_NODES = 50_000  # with aliases expanded
 FILE_KEYS = re.compile(r"(file|lensed|\.tensor|\.start|noise_table\.(temperature|polarization))$")
+PATTERN_KEYS = re.compile(r"simulations\.(noise_)?files$")
 NOT_INHERITED = ("also", "ensemble", "r_grid", "r_posterior", "parameters", "studies", "parts")
 
 
@@ -62,13 +65,13 @@ _Loader.add_constructor(
 
 def _parse(text: str, source: str) -> Any:
     try:
-        content = yaml.load(text, _Loader)
+        content = yaml.load(re.sub(r"(?m)^[ \t]+", lambda m: m[0].expandtabs(), text), _Loader)
         if re.search(r"\\ud[89ab]", repr(content)):
             raise ValueError("it escapes half of a character; write the character itself")
         return content
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        hint = " Use spaces, not tabs." if "\t" in text else ""
         raise InputError(f"{source}{line}: {error.problem}.{hint}") from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(f"{source} is not usable YAML: {str(error).splitlines()[0]}") from None
@@ -101,6 +104,8 @@ def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
     path = key.strip().split(".")
     if not equals or not all(path):
         raise InputError(f"--set takes section.key=value, not {assignment!r}.")
+    if PATTERN_KEYS.search(key) and glob.glob(text):  # noqa: PTH207
+        text = json.dumps(str(Path(glob.escape(str(Path.cwd()))) / text), ensure_ascii=False)
     if FILE_KEYS.search(key) and os.path.isfile(text):  # noqa: PTH113  (it never raises)
         # A path that the shell completed is relative to the shell's folder.
         value: Any = str(Path(text).resolve())

@@ -1,7 +1,9 @@
 """The settings of a run. docs/config.md describes each one."""
 
+import glob
+import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -30,6 +32,35 @@ def _not_a_switch(value: Any) -> Any:
     return value
 
 
+def _without_separators(value: Any) -> Any:
+    """3,000 is three thousand where only a count or a multipole can be meant."""
+    if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}([, '’]\d{3})+", value):
+        return re.sub(r"\D", "", value)
+    return _not_a_switch(value)
+
+
+def _words(annotation: Any) -> list[str]:
+    """The words that a setting can be."""
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [word for part in get_args(annotation) for word in _words(part)]
+
+
+def _in_our_case(value: Any, words: list[str]) -> Any:
+    if isinstance(value, list):
+        return [_in_our_case(entry, words) for entry in value]
+    return next((w for w in words if isinstance(value, str) and w.lower() == value.lower()), value)
+
+
+def _patterns(value: Any, info: ValidationInfo) -> Any:
+    """One pattern or several, as absolute ones."""
+    patterns = [value] if isinstance(value, str) else value
+    if not info.context or not isinstance(patterns, list):
+        return patterns
+    folder = Path(glob.escape(str(info.context["folder"])))
+    return [str(folder / Path(p).expanduser()) if isinstance(p, str) else p for p in patterns]
+
+
 def _located(path: Path, info: ValidationInfo) -> Path:
     if not info.context:  # a stored config, whose paths are absolute
         return path
@@ -44,7 +75,8 @@ def _without_repeats(names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
-Integer = Annotated[int, BeforeValidator(_not_a_switch)]
+Integer = Annotated[int, BeforeValidator(_without_separators)]
+Multipole = Annotated[float, BeforeValidator(_without_separators), Field(ge=0, le=1e9)]
 Positive = Annotated[Number, Field(gt=0, le=1e9)]
 NotNegative = Annotated[Number, Field(ge=0, le=1e9)]
 Count = Annotated[Integer, Field(ge=1, le=LARGEST_COUNT)]
@@ -62,12 +94,21 @@ Files = Annotated[
 ]
 PartName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9_]{1,40}$")]
 ModuleName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z_]\w*(\.\w+)*$")]
-Convention = Annotated[Literal["COSMO", "IAU"], BeforeValidator(lambda text: str(text).upper())]
+Convention = Literal["COSMO", "IAU"]
+Patterns = Annotated[tuple[str, ...], BeforeValidator(_patterns), Field(min_length=1)]
 Extra = Literal["other_method", "true_start", "quadratic", "marginal"]
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_any_letter_case(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        words = {name: _words(field.annotation) for name, field in cls.model_fields.items()}
+        return {key: _in_our_case(value, words.get(key, [])) for key, value in values.items()}
 
 
 class GridSection(Section):
@@ -91,6 +132,7 @@ class TheorySection(Section):
     tensor_r: Positive | None = None
     lensed: File | None = None
     format: Literal["camb", "class", "planck", "cl"] | None = None
+    potential_format: Literal["camb", "scalCls", "class", "cl"] | None = None
     camb: CambSection | None = None
     r: Ratio = 0.0
 
@@ -112,39 +154,85 @@ class NoiseTable(Section):
     deconvolved: bool
 
 
-class InstrumentSection(Section):
-    noise_uk_arcmin: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = None
-    ell_knee: NotNegative | None = None
+class PolarizationSection(Section):
+    """What differs for Q and U. All else is as for T."""
+
+    ell_knee: Multipole | None = None
+    alpha_knee: Annotated[Number, Field(gt=0, le=10)] | None = None
+    beam_fwhm_arcmin: NotNegative | None = None
+    beam_file: File | None = None
+    transfer_file: File | None = None
+    ell_min: Multipole | None = None
+    ell_max: Annotated[Multipole, Field(gt=0)] | None = None
+    ell_x_min: Multipole | None = None
+
+
+class Optics(PolarizationSection):
     alpha_knee: Annotated[Number, Field(gt=0, le=10)] = 3.0
+    ell_min: Multipole = 0.0
+    ell_x_min: Multipole = 0.0
+
+    def check(self) -> None:
+        if self.beam_file and self.beam_fwhm_arcmin is not None:
+            raise ValueError("give beam_fwhm_arcmin or beam_file, not both")
+        if self.ell_max and max(self.ell_min, self.ell_x_min) >= self.ell_max:
+            raise ValueError("ell_min must be below ell_max, and so must ell_x_min")
+
+
+class InstrumentSection(Optics):
+    noise_uk_arcmin: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = None
     hits_file: File | None = None
     inverse_variance_file: File | None = None
     noise_table: NoiseTable | None = None
-    beam_fwhm_arcmin: NotNegative | None = None
-    beam_file: File | None = None
+    noise_spectrum_file: File | None = None
+    fourier_layout: Literal["fft", "centred"] | None = None
     pixel_window: bool | None = None
-    ell_min: NotNegative = 0.0
-    ell_max: Positive | None = None
+    polarization: PolarizationSection | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        kinds = (self.noise_uk_arcmin, self.inverse_variance_file, self.noise_table)
-        if self.hits_file and not self.noise_uk_arcmin:
+        spectra = [kind for kind in (self.noise_table, self.noise_spectrum_file) if kind]
+        levels = len(spectra) + bool(self.noise_uk_arcmin)
+        if self.hits_file and self.inverse_variance_file:
+            raise ValueError("give hits_file or inverse_variance_file, not both")
+        if self.hits_file and not levels:
             raise ValueError("hits_file needs noise_uk_arcmin, the level at the mean hit count")
-        if sum(kind is not None for kind in kinds) != 1:
-            raise ValueError("give one of noise_uk_arcmin, inverse_variance_file and noise_table")
-        if self.beam_file and self.beam_fwhm_arcmin is not None:
-            raise ValueError("give beam_fwhm_arcmin or beam_file, not both")
-        if self.ell_max and self.ell_min >= self.ell_max:
-            raise ValueError("ell_min must be below ell_max")
-        if self.ell_knee and self.noise_table:
-            raise ValueError("ell_knee goes with noise_uk_arcmin, not with noise_table")
-        per_pixel = self.hits_file or self.inverse_variance_file
-        if per_pixel and (self.ell_knee or self.ell_min or self.ell_max):
+        if levels + bool(self.inverse_variance_file and not spectra) != 1:
             raise ValueError(
-                "per-pixel noise is white and uses every mode: "
-                "leave out ell_knee, ell_min and ell_max"
+                "give one of noise_uk_arcmin, inverse_variance_file, noise_table and "
+                "noise_spectrum_file"
             )
+        for optics in (self, self.of_polarization()):
+            optics.check()
+            if optics.ell_knee and spectra:
+                raise ValueError(
+                    "ell_knee goes with noise_uk_arcmin, not with noise_table or an image"
+                )
         return self
+
+    def of_polarization(self) -> Optics:
+        own = self.polarization.model_dump(exclude_none=True) if self.polarization else {}
+        beams = ("beam_file", "beam_fwhm_arcmin")
+        return self.model_copy(update=dict.fromkeys(beams if own.keys() & beams else ()) | own)
+
+
+class SimulationsSection(Section):
+    files: Patterns | None = None
+    noise_files: Patterns | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if bool(self.files) == bool(self.noise_files):
+            raise ValueError("give files or noise_files, but not both")
+        return self
+
+    @property
+    def key(self) -> str:
+        return "files" if self.files else "noise_files"
+
+    @property
+    def patterns(self) -> tuple[str, ...]:
+        return self.files or self.noise_files or ()
 
 
 class MaskSection(Section):
@@ -167,6 +255,7 @@ class DataSection(Section):
     polarization_axes: Literal["pixels", "meridians"] | None = None
     pad_deg: Annotated[Number, Field(ge=0, le=30)] | None = None
     periodic: bool | None = None
+    already_masked: bool | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -248,6 +337,7 @@ class Config(Section):
     instrument: InstrumentSection
     mask: MaskSection = MaskSection()
     data: DataSection = DataSection()
+    simulations: SimulationsSection | None = None
     maximizer: MaximizerSection = MaximizerSection()
     seed: Annotated[Integer, Field(ge=0, lt=2**63)] = 1
     also: tuple[Extra, ...] = ()
@@ -271,6 +361,15 @@ class Config(Section):
             raise ValueError("r_posterior needs an r_grid of two or more values")
         if "true_start" in self.also and self.data.file:
             raise ValueError("also: true_start needs a simulation, but data.file is given")
+        if self.simulations and not self.data.file:
+            raise ValueError("simulations calibrate an observed map, but there is no data.file")
+        if (
+            self.simulations
+            and self.simulations.files
+            and self.ensemble
+            and self.ensemble.baselines
+        ):
+            raise ValueError("ensemble.baselines needs the true φ, which simulations.files lack")
         if self.data.patches and not self.grid:
             raise ValueError("data.patches needs a grid, the shape and pixel size of each patch")
         if self.maximizer.start and len(self.data.each_patch()) > 1:
@@ -278,6 +377,15 @@ class Config(Section):
         if any(part.parts for part in self.parts.values()):
             raise ValueError("a part cannot have parts")
         return self
+
+    @property
+    def highest_ell(self) -> float | None:
+        """The highest `ell_max` of the fields in use; None if one of them has none."""
+        section = self.instrument
+        cuts = [
+            (section if name == "T" else section.of_polarization()).ell_max for name in self.fields
+        ]
+        return max(filter(None, cuts)) if all(cuts) else None
 
     def changed(self, section: str, **values: Any) -> "Config":
         """A copy with other values in one section."""

@@ -18,9 +18,9 @@ from lensing_core.sky.grid import Array
 
 
 def simulated(model: Model, seed: int, index: int) -> Array:
-    """Return the data of simulation `index`, whose random numbers are the same for every model."""
+    """Return the data of our simulation `index`, whose random numbers suit every model."""
     rng = generator(seed, Stream.SCORE, index)
-    return skies(model, rng).data(rng)
+    return skies(model, rng, index).data(rng)
 
 
 def probes(
@@ -30,7 +30,7 @@ def probes(
     if added := parameter.added_power(model):
         step, spectra = added
         rng = generator(seed, Stream.SCORE, index)
-        lenses = skies(model, rng)
+        lenses = skies(model, rng, index)
         data, change = lenses.data(rng), lenses.response(spectra, rng)
         # Added and subtracted, the new modes leave no linear term, which is mostly noise.
         yield from [(-1 / step, data), (0.5 / step, data + change), (0.5 / step, data - change)]

@@ -33,8 +33,8 @@ def determinant_gradient(
     """Half the gradient of ln det with respect to whitened φ, and its Monte Carlo error as a χ²."""
     model, phi = profile.model, profile.phi_prior.colour(x)
     total, squares, count = np.zeros_like(x), 0.0, 0
-    for rng in generators:
-        posterior = profile.posterior(skies(model, rng, phi).data(rng))
+    for index, rng in enumerate(generators):
+        posterior = profile.posterior(skies(model, rng, index, phi).data(rng))
         sample = x - profile.settle(posterior, x, dtype, TOLERANCE_PER_DOF * model.dof).gradient
         total += sample
         squares += _as_chi2(profile, sample)

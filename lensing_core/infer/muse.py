@@ -15,6 +15,7 @@ from lensing_core.errors import NumericalError
 from lensing_core.lensing.flow import no_lensing
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import R, response_step
+from lensing_core.model.simulation.draws import mock_data
 from lensing_core.model.simulation.skies import skies
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky.grid import Array
@@ -25,15 +26,18 @@ CONFIDENCE = 0.95
 NO_DELENSING_TOLERANCE = 1e-3  # in χ²
 
 
-def score_datasets(model: Model, seed: int, index: int) -> list[Array]:
+def score_datasets(model: Model, seed: int, index: int, missing_r: float = 0.0) -> list[Array]:
     """Simulation `index`; every other one also with more tensor modes, added and subtracted.
 
     The mean score of that pair has no term linear in the added modes, which would be most of its
-    noise.
+    noise. A survey's own mock gets `missing_r` more tensor modes of ours, to bring it to this r.
     """
     rng = generator(seed, Stream.SCORE, index)
-    lenses = skies(model, rng)
-    data = lenses.data(rng)
+    lenses = skies(model, rng, index)
+    if (data := mock_data(model, seed, index)) is None:
+        data = lenses.data(rng)
+    elif missing_r > 0:
+        data = data + lenses.response(missing_r * model.theory.tensor, rng)
     if index % 2:
         return [data]
     change = lenses.response(R.added_power(model)[1], rng)
@@ -70,11 +74,15 @@ class RPosterior:
 
 
 class ScoreTable:
-    """Scores `[r, simulation]` of simulations made at r, and at r + step (NaN if not made)."""
+    """Scores `[r, simulation]` of simulations made at r, and at r + step (NaN if not made).
 
-    def __init__(self, r: Array, scores: Array, raised: Array) -> None:
+    Simulations hold at least `least_r`, as a survey's own mocks do. Below that, their scores are
+    moved to r along their response, and keep the larger scatter of `least_r`.
+    """
+
+    def __init__(self, r: Array, scores: Array, raised: Array, least_r: float = 0.0) -> None:
         self.r, self.simulations = np.asarray(r, float), scores.shape[1]
-        self._scores = scores
+        self._scores, self._true_r = scores, np.maximum(self.r, least_r)
         self._slopes = (raised - scores) / np.array([response_step(v) for v in r])[:, None]
         self._mean, self._response = scores.mean(axis=1), np.nanmean(self._slopes, axis=1)
         if not np.all(self._response > 0):
@@ -86,7 +94,7 @@ class ScoreTable:
 
     def local(self, data_scores: Array) -> Array:
         """Return the estimate t that each point of the grid gives, for data with these scores."""
-        return self.r + (data_scores - self._mean) / self._response
+        return self._true_r + (data_scores - self._mean) / self._response
 
     def local_without_one(self, data_scores: Array) -> Array:
         """Return t `[simulation, r]`, with each simulation left out in turn."""
@@ -95,7 +103,7 @@ class ScoreTable:
             / (np.isfinite(a).sum(axis=1) - np.isfinite(a.T))
             for a in (self._scores, self._slopes)
         )
-        return self.r + (data_scores - means) / responses
+        return self._true_r + (data_scores - means) / responses
 
     def posterior(self, data_scores: Array) -> RPosterior:
         """The posterior, under a flat prior on r ≥ 0, of data with these scores."""

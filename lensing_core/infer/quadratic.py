@@ -8,7 +8,7 @@ import numpy as np
 from lensing_core.lensing.flow import no_lensing
 from lensing_core.model.model import Model
 from lensing_core.model.observation import model_for
-from lensing_core.model.simulation.draws import draw
+from lensing_core.model.simulation.draws import draw, mock_data
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import blocks, checks
 from lensing_core.sky.bands import Bands
@@ -116,10 +116,13 @@ class QuadraticEstimator:
         return to_modes(self.grid, self.model.window * maps)
 
     def mask_correction(self, simulations: int, seed: int) -> MaskCorrection:
-        """From lensed simulations. Uniform noise without a mask needs none."""
+        """From lensed simulations. Uniform noise without a mask needs none of ours.
+
+        A survey's own mocks give the mean field, but not the efficiency, which needs their true φ.
+        """
         grid, variance = self.grid, self.model.phi_variance
         gains = self._with_combination(self.responses)
-        if self.model.is_uniform:
+        if self.model.is_uniform and not self.model.supplied:
             return MaskCorrection(np.zeros(gains.shape, complex), np.ones(gains.shape))
         bands, weight = Bands.covering(grid, EFFICIENCY_BANDS), variance / (1 + variance * gains)
 
@@ -130,13 +133,19 @@ class QuadraticEstimator:
 
         mean_field, mean_phi, sums = np.zeros(gains.shape, complex), 0j * variance, np.zeros(1)
         for k in range(simulations):
-            sky = draw(self.model, generator(seed, Stream.MEAN_FIELD, k))
+            sky = draw(self.model, generator(seed, Stream.MEAN_FIELD, k), k)
             raw, phi = self._with_combination(self.unnormalized(sky.data)), to_modes(grid, sky.phi)
             mean_field, mean_phi = mean_field + raw / simulations, mean_phi + phi / simulations
             sums = sums + products(raw, phi) / simulations
         cross, auto = (sums - products(mean_field, mean_phi)).swapaxes(0, 1)
         ratios = np.where(auto > 0, np.clip(divide(cross, auto), *EFFICIENCY_RANGE), 1.0)
         efficiency = np.stack([np.interp(grid.ell, bands.ell, row) for row in ratios])
+        if self.model.supplied and self.model.supplied.has_sky:
+            mean_field = np.zeros_like(mean_field)
+            for k in range(simulations):
+                data = mock_data(self.model, seed, k)
+                assert data is not None
+                mean_field += self._with_combination(self.unnormalized(data)) / simulations
         return MaskCorrection(mean_field, efficiency)
 
     def estimate(self, data: Array, correction: MaskCorrection) -> dict[str, QuadraticEstimate]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lensing_core.lensing.flow import LenseFlow
 from lensing_core.lensing.powerlens import PowerLens
-from lensing_core.model.instrument import Instrument
+from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.model import Model
 from lensing_core.model.simulation.skies import draw_field, gaussian_map
 from lensing_core.model.spectra.theory import Theory

@@ -22,7 +22,8 @@ class CutOut:
     projection
         For a patch of a wide map, what takes that map's pixels to the patch's.
     pixel_noise
-        With a projection and per-pixel noise: its rms in µK, `[component, pixel of the wide map]`.
+        With a projection and per-pixel noise: the root of its covariance in µK, for the pixels of
+        the wide map as one row.
     """
 
     patch: Grid

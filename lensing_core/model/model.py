@@ -8,11 +8,12 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
-from lensing_core.model.instrument import Instrument
-from lensing_core.model.noise import Noise
+from lensing_core.model.instrument.instrument import Instrument
+from lensing_core.model.instrument.noise import Noise
+from lensing_core.model.instrument.response import Response
 from lensing_core.model.parameters import Parameter
-from lensing_core.model.response import Response
 from lensing_core.model.spectra.theory import COMPONENTS, Theory, covariance
+from lensing_core.model.supplied import Supplied
 from lensing_core.sky import blocks, checks
 from lensing_core.sky.fourier import filtered
 from lensing_core.sky.grid import Array, Grid
@@ -38,6 +39,8 @@ class Model:
         `[y, x]`, from 0 where there are no data to 1 where there are.
     cut_out
         Whether the data are part of a larger sky. Simulations are then cut from the sphere too.
+    supplied
+        For runs: a survey's own simulations, which then take the place of ours.
     """
 
     grid: Grid
@@ -48,6 +51,7 @@ class Model:
     r: float = 0.0
     mask: Array | None = None
     cut_out: bool | CutOut = False
+    supplied: Supplied | None = None
 
     def __post_init__(self) -> None:
         checks.instance(self.grid, Grid, "grid")
@@ -95,8 +99,8 @@ class Model:
 
     @cached_property
     def response(self) -> Response:
-        transfer = np.broadcast_to(self.beam, (len(self.fields), *self.grid.ell.shape))
-        return Response(self.grid, transfer, self.noise.pixel_factor)
+        transfer = self.instrument.transfers(self.grid, self.fields)
+        return Response(self.grid, transfer, self.noise.weighting)
 
     @property
     def is_uniform(self) -> bool:
@@ -118,15 +122,15 @@ class Model:
         """`[y, x]`, positive where there are data: the mask, with zero in pixels of no weight."""
         return (1.0 if self.mask is None else self.mask) * (self.coverage > 0)
 
-    @cached_property
+    @property
     def beam(self) -> Array:
-        """B for each mode."""
-        return self.instrument.transfer(self.grid)
+        """B for each mode, of the first component."""
+        return self.response.transfer[0]
 
     @property
     def data_precision(self) -> Array:
         """B² N⁻¹ for each component and mode, as if there were no holes."""
-        return self.beam**2 * self.noise.mode_weight
+        return self.response.transfer**2 * self.noise.mode_weight
 
     @property
     def unlensed_spectra(self) -> Array:
@@ -170,7 +174,7 @@ class Model:
 
     def signal(self, lensed: Array) -> Array:
         """K M B f̃: the data that a lensed sky gives without noise."""
-        return self.masked(filtered(self.grid, lensed, self.beam))
+        return self.masked(filtered(self.grid, lensed, self.response.transfer))
 
     def masked(self, maps: Array) -> Array:
         """K M applied to maps `[component, y, x]`."""

@@ -18,6 +18,8 @@ class Stream(IntEnum):
     MEAN_FIELD = 5
     STUDY = 6
     DETERMINANT = 7
+    MOCK = 8
+    CHECK = 9
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

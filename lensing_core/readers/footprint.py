@@ -11,12 +11,15 @@ from lensing_core.config.limits import Cost, check_memory
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
-from lensing_core.model.instrument import PixelWindow
+from lensing_core.model.instrument import pixelwise
+from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.mask import make_mask
 from lensing_core.readers.maps.companions import Companions, Layer
 from lensing_core.readers.maps.cutting import Cutting, cut_patch, name_of
+from lensing_core.readers.maps.depth import Depth, DepthReader, MapConventions
 from lensing_core.readers.maps.flat import FlatMap, StoredData, read_flat_map, read_stored_data
 from lensing_core.readers.maps.images import file_kind
+from lensing_core.readers.sanity import looks_masked
 from lensing_core.sky import padding, seams
 from lensing_core.sky.grid import Array, Grid, divide
 from lensing_core.sky.projection import Projection
@@ -53,8 +56,12 @@ class Footprint:
         return Companions(self.config, self.patch, self.geometry)
 
     @cached_property
-    def weights(self) -> Layer | None:
-        return self._companions.weights()
+    def weights(self) -> Depth | None:
+        self._companions.used = (self.configured_mask > 0) & self._has_values()
+        return DepthReader(self.config, self._companions, self._conventions()).read()
+
+    def _conventions(self) -> MapConventions:
+        return MapConventions()
 
     @cached_property
     def _file_mask(self) -> Layer | None:
@@ -66,9 +73,13 @@ class Footprint:
         mask = make_mask(self.patch, seed=self.config.seed, **drawn)
         return mask * self._file_mask.on_patch if self._file_mask else mask
 
-    def _known(self) -> Array:
+    def _has_values(self) -> Array:
         """True where the data file has values."""
         return np.ones(self.patch.shape, bool)
+
+    def _known(self) -> Array:
+        """True where the data file's values can be used."""
+        return self._has_values()
 
     @cached_property
     def mask(self) -> Array:
@@ -89,7 +100,7 @@ class Footprint:
     @cached_property
     def observed(self) -> Array:
         """True for the pixels of the patch whose data are used."""
-        return self.mask * (self.weights.on_patch.min(axis=0) if self.weights else 1) > 0
+        return (self.mask > 0) & (self.weights.observed if self.weights else True)
 
     @property
     def is_cut_out(self) -> bool:
@@ -136,22 +147,61 @@ class Footprint:
         """The patch before masking, `[component, y, x]` in µK."""
         raise InputError("data.file is missing.")
 
+    def unmasked(self, maps: Array) -> Array:
+        """Return the maps without the mask's taper, if they were saved with it."""
+        stated, mask = self.config.data.already_masked, self.configured_mask
+        if stated is None and looks_masked(maps, mask * self.observed):
+            raise InputError(
+                f"{self.path} seems to have been multiplied by its mask already, which would then "
+                "count twice. Give the map before masking, or set data.already_masked to true or false."
+            )
+        return divide(maps, mask) if stated else maps
+
+    def _read_another(self, path: Path) -> Array:
+        raise InputError(f"simulations are read as the data are, so {self.path} must be a map.")
+
+    def read_like(self, path: Path) -> Array:
+        """Return a simulation of the survey's, read onto the patch as the data are."""
+        maps = self._read_another(path)
+        if missing := np.count_nonzero(~np.isfinite(maps.sum(axis=0)) & self.observed):
+            raise InputError(f"{path} is blank in {missing} pixels where {self.path} has data.")
+        return divide(maps, self.configured_mask) if self.config.data.already_masked else maps
+
 
 class FlatFootprint(Footprint):
     """Of a map that is one flat patch already."""
 
     def __init__(self, config: Config, flat: FlatMap) -> None:
         super().__init__(config, flat.grid, flat.geometry)
-        self.path, self._maps = flat.path, flat.maps
+        self.path, self._maps, self._flat = flat.path, flat.maps, flat
 
     @property
     def maps(self) -> Array:
         return self._maps
 
+    def _conventions(self) -> MapConventions:
+        return MapConventions(self._flat.microkelvins, self._flat.convention, self._flat.north)
+
+    def _read_another(self, path: Path) -> Array:
+        other = read_flat_map(path, self.config)
+        if (
+            other.grid.shape != self.patch.shape
+            or abs(other.grid.pixel / self.patch.pixel - 1) > 2e-3
+        ):
+            raise InputError(
+                f"{path} has {other.grid.shape} pixels of {other.grid.pixel_arcmin:g}′, unlike {self.path}."
+            )
+        return other.maps
+
+    def _has_values(self) -> Array:
+        return np.isfinite(self._maps.sum(axis=0))
+
     def _known(self) -> Array:
-        known = np.isfinite(self._maps.sum(axis=0))
+        known = self._has_values()
         if missing := np.count_nonzero(~known & (self.configured_mask > 0)):
-            log.info(f"Masking {missing} pixels of {self.path}: NaN or UNSEEN.")
+            log.info(
+                f"Masking {missing} pixels of {self.path}: they are blank (NaN, UNSEEN or a filler)."
+            )
         return known
 
     @cached_property
@@ -218,13 +268,30 @@ class ProjectedFootprint(Footprint):
     def _companions(self) -> Companions:
         return Companions(self.config, self.patch, self.geometry, self._cutting)
 
+    def _conventions(self) -> MapConventions:
+        cutting = self._cutting
+        north, cutting_north = (
+            cutting.plane.north(p) for p in (pixel_centres(self.patch), cutting.points)
+        )
+        return MapConventions(cutting.microkelvins, cutting.convention, north, cutting_north[None])
+
+    def _read_another(self, path: Path) -> Array:
+        other = cut_patch(path, self.config.data.patches[0], self.config)
+        if other.points.shape != self._cutting.points.shape or other.window != self._cutting.window:
+            raise InputError(f"{path} does not have the pixels of {self.path}.")
+        if missing := np.count_nonzero(
+            ~np.isfinite(other.values.sum(axis=0)) & ~self._projection.blank
+        ):
+            raise InputError(f"{path} is blank in {missing} pixels where {self.path} has data.")
+        return self.cut_out.to_patch(other.values)
+
     @cached_property
     def _unobserved(self) -> Projection:
         """The projection with only those pixels blank that the survey has no data for."""
         cutting = self._cutting
         blank = ~np.isfinite(cutting.values.sum(axis=0))
         if self.weights and self.weights.in_cutting is not None:
-            blank |= self.weights.in_cutting.min(axis=0) <= 0
+            blank |= pixelwise.diagonal(self.weights.in_cutting).min(axis=0)[0] <= 0
         return Projection(self.patch, cutting.points, cutting.areas, blank, cutting.ell_limit)
 
     @cached_property
@@ -256,7 +323,7 @@ class ProjectedFootprint(Footprint):
         noise = None
         if self.weights and self.weights.in_cutting is not None:
             weights = self.weights.in_cutting * self._cutting.areas / self.patch.pixel**2
-            noise = np.sqrt(divide(1.0, np.maximum(weights, 0)))
+            noise = pixelwise.power(weights, -0.5)
         return CutOut(self.patch, pixel_centres(self.patch), self._projection, noise)
 
     @property

@@ -100,8 +100,8 @@ class Likeness:
         return cls(
             grid=model.grid,
             cut_out=pixels and CutOut(pixels.patch, pixels.centres),
-            maps=(model.window, model.noise.pixel_weight),
-            beam=model.beam * (model.noise.mode_weight > 0),
+            maps=(model.window, model.coverage, model.noise.mode_weight, model.noise.pixel_weight),
+            beam=model.response.transfer * (model.noise.mode_weight > 0),
         )
 
     def resembles(self, other: "Likeness") -> bool:

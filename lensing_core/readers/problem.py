@@ -12,17 +12,19 @@ from lensing_core import store
 from lensing_core.config.limits import Cost, check_memory
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.model.instrument import Instrument, PixelWindow
+from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.model import Model
 from lensing_core.model.observation import prepare, without_long_modes
 from lensing_core.model.spectra.boltzmann import require_camb
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.model.streams import Stream, generator
+from lensing_core.model.supplied import Supplied
 from lensing_core.readers.footprint import StoredFootprint, read_footprint
+from lensing_core.readers.instrument import InstrumentReader
 from lensing_core.readers.maps.images import file_kind, read_image
 from lensing_core.readers.sanity import check_power, without_offset
 from lensing_core.readers.setting import setting_fingerprint
-from lensing_core.readers.tables.instrument import read_beam, read_noise
+from lensing_core.readers.simulations import supplied_files
 from lensing_core.readers.tables.theory import load_theory
 from lensing_core.sky import padding
 from lensing_core.sky.grid import Array
@@ -48,7 +50,8 @@ class Problem:
 
     @cached_property
     def fingerprints(self) -> Fingerprints:
-        return Fingerprints(self.config, setting_fingerprint(self.footprint), self.number)
+        setting = setting_fingerprint(self.footprint, self._instrument.readings)
+        return Fingerprints(self.config, setting, self.number, supplied_files(self.config))
 
     def check(self) -> Model:
         """Read every input once, so that a bad one is refused now. CAMB is left to its own job."""
@@ -57,56 +60,37 @@ class Problem:
             require_camb()
             trial.theory = Theory.planck2015()
         _ = trial.start, trial.footprint.path and trial.data
+        if supplied := trial.model.supplied:
+            supplied.maps(0)  # the others are read by the jobs that use them
         return trial.model
 
     @cached_property
     def theory(self) -> Theory:
         return load_theory(self.config, self.grid.nyquist)
 
-    def _noise_spectra(self, beam: Array | None) -> Array | None:
-        section, fields = self.config.instrument, self.config.fields
-        if not (table := section.noise_table):
-            return None
-        rows = np.zeros((2, int(self.grid.ell.max()) + 2))
-        for row, key, used in zip(rows, ("temperature", "polarization"), ("T", "Q"), strict=True):
-            if used in fields:
-                if not (path := getattr(table, key)):
-                    raise InputError(f"instrument.noise_table.{key} is needed for fields {fields}.")
-                noise = read_noise(path, table.column, section.ell_max)[: len(row)]
-                row[: len(noise)] = noise
-        if table.deconvolved:
-            optics = Instrument(
-                noise_uk_arcmin=1, beam=beam, beam_fwhm_arcmin=section.beam_fwhm_arcmin
-            )
-            rows *= optics.beam_at(np.arange(rows.shape[1])) ** 2
-        return rows
+    @cached_property
+    def _instrument(self) -> InstrumentReader:
+        return InstrumentReader(self.footprint)
 
-    def _instrument(self) -> Instrument:
-        section, weights = self.config.instrument, self.footprint.weights
-        reach = min(section.ell_max or self.grid.nyquist, self.grid.ell.max())
-        beam = read_beam(section.beam_file, reach) if section.beam_file else None
-        plain = {"ell_knee", "alpha_knee", "beam_fwhm_arcmin", "ell_min", "ell_max"}
-        return Instrument(
-            noise_uk_arcmin=section.noise_uk_arcmin if weights is None else None,
-            noise_spectra=self._noise_spectra(beam),
-            inverse_variance=None
-            if weights is None
-            else padding.pad(weights.on_patch, self.grid.shape),
-            beam=beam,
-            pixel_window=self.footprint.pixel_window,
-            **section.model_dump(include=plain),
-        )
+    def _supplied(self) -> Supplied | None:
+        if not (section := self.config.simulations):
+            return None
+        files, has_sky = supplied_files(self.config), bool(section.files)
+        return Supplied(lambda k: self.footprint.read_like(files[k]), has_sky)
 
     @cached_property
     def model(self) -> Model:
-        mask = self.footprint.padded_mask
+        mask, instrument = self.footprint.padded_mask, self._instrument.instrument
+        if self.footprint.weights and instrument.is_white(self.config.fields):
+            mask = (mask > 0).astype(float)  # an exact likelihood has no use for a taper
         return Model(
             self.grid,
             self.config.fields,
-            self._instrument(),
+            instrument,
             theory=self.theory,
             r=self.config.theory.r,
-            mask=(mask > 0).astype(float) if self.footprint.weights else mask,
+            mask=mask,
+            supplied=self._supplied(),
             cut_out=self.footprint.cut_out or False,
         )
 
@@ -117,7 +101,9 @@ class Problem:
         assert footprint.path
         if isinstance(footprint, StoredFootprint) and footprint.is_prepared:
             return without_long_modes(model, model.checked(footprint.maps))
-        maps = np.where(model.window > 0, padding.pad(footprint.maps, self.grid.shape), 0.0)
+        maps = np.where(
+            model.window > 0, padding.pad(footprint.unmasked(footprint.maps), self.grid.shape), 0.0
+        )
         maps = without_offset(model, maps, footprint.path)
         check_power(model, maps, footprint.path)
         index = [self.number] if self.number else []

@@ -15,12 +15,13 @@ from lensing_core.solve.result import Maximum
 log = logging.getLogger(__name__)
 POWER_FACTOR = 30.0
 FAR_Z = 5.0
+LEAST_PIXELS = 30  # to judge a map's roughness by
 MEAN_FIELD_GAIN = 2.5  # see mean_field_allowance; we measure 1 to 2
 
 
 def _expected_variance(model: Model) -> Array:
     """Of each Stokes mode, without the mask."""
-    signal = blocks.diagonal_of(model.field_covariance) * model.beam**2
+    signal = blocks.diagonal_of(model.field_covariance) * model.response.transfer**2
     if model.fields != "T":
         signal[-2:] = signal[-2:].mean(axis=0)
     return signal + divide(1.0, model.noise.mode_weight)
@@ -39,11 +40,30 @@ def without_offset(model: Model, maps: Array, path: Path) -> Array:
     return maps - offset[:, None, None]
 
 
+def looks_masked(maps: Array, mask: Array) -> bool:
+    """Return whether maps were multiplied by the mask: its taper, divided out, then leaves them even.
+
+    In a map that was not, the division makes the taper many times rougher than the rest.
+    """
+    from scipy.ndimage import laplace, minimum_filter
+
+    lowest = minimum_filter(mask, size=3)
+    taper, interior = (lowest > 0.01) & (mask < 0.5), lowest > 0.99
+    if min(taper.sum(), interior.sum()) < LEAST_PIXELS:
+        return False
+    roughness = [np.abs(laplace(divide(np.where(mask > 0, values, 0), mask))) for values in maps]
+    return all(r[taper].mean() < 1.6 * r[interior].mean() for r in roughness)
+
+
 def check_power(model: Model, maps: Array, path: Path) -> None:
     grid, window = model.grid, model.window
     weight = grid.multiplicity * (model.noise.mode_weight > 0)
-    found = (weight * np.abs(to_modes(grid, window * maps)) ** 2).sum(axis=(1, 2))
-    ratios = found / (weight * _expected_variance(model)).sum(axis=(1, 2)) / np.mean(window**2)
+    found = (weight * np.abs(to_modes(grid, window * model.masked(maps))) ** 2).sum(axis=(1, 2))
+    ratios = (
+        found
+        / (weight * _expected_variance(model)).sum(axis=(1, 2))
+        / np.mean(window**2 * (model.coverage if model.noise.weighting else 1))
+    )
     for name, ratio in zip(model.fields, ratios, strict=True):
         if not 1 / POWER_FACTOR < ratio < POWER_FACTOR:
             log.warning(

@@ -5,8 +5,11 @@ from lensing_core.readers.maps.wide import covers_the_sphere
 from lensing_core.store.fingerprints import digest, theory_fingerprint
 
 
-def setting_fingerprint(footprint: Footprint) -> str:
-    """Return the hash of all that defines the model of a patch, but for r."""
+def setting_fingerprint(footprint: Footprint, readings: list[str]) -> str:
+    """Return the hash of all that defines the model of a patch, but for r.
+
+    `readings` are those of `InstrumentReader`.
+    """
     config, geometry = footprint.config, footprint.geometry
     instrument, grid = config.instrument, footprint.grid
     named = (config.mask.file, instrument.hits_file, instrument.inverse_variance_file)
@@ -28,4 +31,6 @@ def setting_fingerprint(footprint: Footprint) -> str:
         parts += ["cut-out", geometry.header, footprint.pixel_window]
     elif any(covers_the_sphere(path, images_too=False) for path in companions):
         parts.append(geometry.header)
-    return digest(*parts)
+    if instrument.noise_spectrum_file or instrument.transfer_file or instrument.polarization:
+        parts.append([geometry.swapped, geometry.flip_x, geometry.flip_y])  # for images in ℓ
+    return digest(*parts, *readings)

@@ -31,6 +31,11 @@ class Preconditioning:
     beyond_share: float = 0.5  # of the prior variance of T that lensing takes past the cut
     beyond_reach: float = 1.2  # of the highest ℓ that is kept: four times the dilation
     rebuild_pixels: float = 0.25  # how far the mask may move before the blobs follow it
+    filtered_share: float = 0.3  # of its ring's precision: a column of ℓx with less is filtered out
+    filter_edge_columns: float = 1.7  # a mask blurs the edge of that filter over about so many
+    unfiltered_ell: float = (
+        1e4  # lensing returns (ℓ / this)² of a filtered mode; tuned for CG steps
+    )
     informative: float = 3.0  # signal-to-noise power below which a mask makes little difference
 
 

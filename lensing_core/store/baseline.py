@@ -17,7 +17,7 @@ from lensing_core.solve.search import DEFAULT_ITERATIONS
 BASELINE: dict[str, dict[str, Any]] = {
     "TheorySection": {"r": 0.0},
     "NoiseTable": {"column": 2},
-    "InstrumentSection": {"alpha_knee": 3.0, "ell_min": 0.0},
+    "InstrumentSection": {"alpha_knee": 3.0, "ell_min": 0.0, "ell_x_min": 0.0},
     "MaskSection": {"border_deg": 0.0, "holes": 0, "taper_arcmin": 10.0},
     "DataSection": {"patches": ()},
     "MaximizerSection": {"method": "lbfgs", "tolerance": 0.5, "precision": "mixed", "psi": True},

@@ -3,7 +3,8 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -12,19 +13,31 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from lensing_core.compute.cache import cache_folder
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.model.instrument import PixelWindow
+from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.store import files
 from lensing_core.store.baseline import departures
 
+LARGE_BYTES = 2**24
 REVISION = 1  # raise it when a fix changes results, so that old ones are redone
 
 
-@lru_cache(64)
-def _content(path: Path, modified: int, size: int) -> str:
+@lru_cache(None)
+def _content(path: Path, changed: tuple[int, ...], size: int) -> str:
+    """The hash of a large file is noted in the cache, or each job would read all of it."""
+    name = hashlib.sha256(repr((path.resolve(), changed, size)).encode()).hexdigest()
+    note = cache_folder() / "hashes" / name if size > LARGE_BYTES else None
+    with suppress(OSError, ValueError):
+        if note and re.fullmatch(r"[0-9a-f]{64}", known := note.read_text()):
+            return known
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        found = hashlib.file_digest(file, "sha256").hexdigest()
+    with suppress(InputError):
+        if note:
+            files.write_bytes(note, found.encode())
+    return found
 
 
 def _plain(value: Any) -> Any:
@@ -36,7 +49,8 @@ def _plain(value: Any) -> Any:
         return hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, Path):
         try:
-            return _content(value, value.stat().st_mtime_ns, value.stat().st_size)
+            found = value.stat()
+            return _content(value, (found.st_mtime_ns, found.st_ctime_ns), found.st_size)
         except OSError as error:
             raise InputError(f"Cannot read {value}: {error.strerror}.") from None
     raise TypeError(type(value))
@@ -84,13 +98,19 @@ class Fingerprints:
     config: Config
     setting: str
     number: int = 0
+    supplied: Sequence[Path] = ()  # the files of the survey's own simulations
 
     def model(self, r: float | None = None) -> str:
         return digest(self.setting, self.config.theory.r if r is None else r)
 
-    def draws(self, r: float | None = None) -> str:
-        """Of simulations at r."""
-        return digest(self.model(r), self.config.seed)
+    def draws(self, r: float | None = None, numbers: Sequence[int | None] = ()) -> str:
+        """Of simulations at r, and of any files that the survey supplies for these `numbers`."""
+        ours = digest(self.model(r), self.config.seed)
+        used = [self.supplied[k] for k in numbers if k is not None and self.supplied]
+        if not used or not self.config.simulations:
+            return ours
+        reading = self.config.data.model_copy(update={"file": None})
+        return digest(ours, self.config.simulations.key, self.config.theory.r, reading, used)
 
     @property
     def data(self) -> str:

@@ -89,7 +89,9 @@ def test_a_cut_out_is_lensed_towards_its_own_phi():
         for phi in (sky.phi, maximize(model, sky.data).phi)
     )
     assert correlation(*(band(kappa, 6, 100, 600) for kappa in kappas)) > 0.6
-    given_phi = skies(model, np.random.default_rng(0), sky.phi).simulation(np.random.default_rng(1))
+    given_phi = skies(model, np.random.default_rng(0), 0, sky.phi).simulation(
+        np.random.default_rng(1)
+    )
     assert (
         relative(*(band(convergence(model.grid, p), 6, 100, 900) for p in (given_phi.phi, sky.phi)))
         < 0.1

@@ -12,7 +12,7 @@ from astropy.wcs import WCS
 
 from lensing_core import Grid, InputError, Theory, simulate
 from lensing_core.config.loading import load_config
-from lensing_core.model.instrument import PixelWindow
+from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.readers.problem import Problem
 from tests.campaign.runs import summary, work
 from tests.readers.skies import header, write_fits

@@ -64,6 +64,13 @@ def residual_share(ell: Array, measures: dict[str, Array]) -> float:
 
 
 def ensemble_plates(record: Record) -> Iterator[Plate]:
+    if record.group("measures"):  # a survey's own mocks come without their truth
+        yield _recovery_plate(record)
+    if record["overlaps"].any():
+        yield _mean_field_plate(record)
+
+
+def _recovery_plate(record: Record) -> Plate:
     ell, compared = record["ell"], record.attributes["baselines"]
     sets = {name: record.group(f"{name}/measures") for name in ESTIMATORS} if compared else {}
     sets = sets or {"joint": record.group("measures")}
@@ -98,17 +105,19 @@ def ensemble_plates(record: Record) -> Iterator[Plate]:
     caption += (
         "" if compared else " Set ensemble.baselines to add the quadratic and marginal estimates."
     )
-    yield Plate("estimators", "How much is recovered", caption, figure)
-    if record["overlaps"].any():
-        grid = Grid(record["phi"].shape, record.attributes["pixel_arcmin"])
-        columns = [
-            (r"$\phi$", PHI, [1e6 * record["phi"]]),
-            (r"$\kappa$", r"$\kappa$", [convergence(grid, record["phi"])]),
-        ]
-        caption = f"The mean of the joint maximum over {len(record['chi2'])} simulations."
-        yield Plate(
-            "ensemble_mean",
-            "The ensemble's mean field",
-            caption,
-            map_columns(grid, ["Mean"], columns),
-        )
+    return Plate("estimators", "How much is recovered", caption, figure)
+
+
+def _mean_field_plate(record: Record) -> Plate:
+    grid = Grid(record["phi"].shape, record.attributes["pixel_arcmin"])
+    columns = [
+        (r"$\phi$", PHI, [1e6 * record["phi"]]),
+        (r"$\kappa$", r"$\kappa$", [convergence(grid, record["phi"])]),
+    ]
+    caption = f"The mean of the joint maximum over {len(record['chi2'])} simulations."
+    return Plate(
+        "ensemble_mean",
+        "The ensemble's mean field",
+        caption,
+        map_columns(grid, ["Mean"], columns),
+    )

@@ -38,7 +38,7 @@ class _Score:
         if self.index is None:
             datasets = [worker.dataset()[0]]
         else:
-            datasets = score_datasets(model, config.seed, self.index)
+            datasets = score_datasets(model, config.seed, self.index, r - config.theory.r)
         start = store.read(worker.folder / self.start, names=["phi"])["phi"] if self.start else None
         target = worker.folder / score_path(worker.patch, r, self.index)
         fits: list[Maximum] = []
@@ -72,7 +72,7 @@ def plan(planner: Planner) -> list[Path]:
                     SCORES,
                     score_path(patch, r, index),
                     _Score(r, index, start),
-                    depends=[patch.keys.draws(r), options],
+                    depends=[patch.keys.draws(r, [index]), options],
                     needs=[*data_needs(patch, index), *filter(None, [start])],
                     effort=Effort(maxima),
                     patch=patch,

@@ -58,7 +58,10 @@ class Scores:
         assert self.config.r_posterior
         indices = range(self.config.r_posterior.simulations)
         scores = np.array([self._across_the_grid(kind, leader, k) for k in indices])
-        return ScoreTable(np.array(self.config.r_grid), *scores.T)
+        has_mocks = self.config.simulations and self.config.simulations.files
+        at_r, raised = scores.T
+        least_r = self.config.theory.r if has_mocks else 0.0
+        return ScoreTable(np.array(self.config.r_grid), at_r, raised, least_r)
 
     def of_patches(self, kind: str) -> list[tuple[ScoreTable, Array]]:
         """Return each patch's table of simulations, and the scores of its data."""

@@ -3,14 +3,23 @@
 import numpy as np
 
 from lensing_core.model.model import Model
+from lensing_core.model.observation import prepare
 from lensing_core.model.simulation.skies import PeriodicSkies, Simulation, skies
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import checks
+from lensing_core.sky.grid import Array
 
 
-def draw(model: Model, rng: np.random.Generator) -> Simulation:
-    """Return a simulation like the model's data: periodic, or a cut-out."""
-    return skies(model, rng).simulation(rng)
+def draw(model: Model, rng: np.random.Generator, index: int) -> Simulation:
+    """Return a simulation of ours that is like the model's data: periodic, or a cut-out."""
+    return skies(model, rng, index).simulation(rng)
+
+
+def mock_data(model: Model, seed: int, index: int) -> Array | None:
+    """Return the survey's own mock observation number `index` as data, if it has supplied any."""
+    if not (model.supplied and model.supplied.has_sky):
+        return None
+    return prepare(model, model.supplied.maps(index), generator(seed, Stream.MOCK, index))
 
 
 def draw_periodic(model: Model, rng: np.random.Generator) -> Simulation:
@@ -30,4 +39,4 @@ def simulate(model: Model, *, seed: int = 1, index: int = 0) -> Simulation:
         The random numbers depend on these alone, and are the same at every r.
     """
     checks.instance(model, Model, "model")
-    return draw(model, generator(seed, Stream.DATA, index))
+    return draw(model, generator(seed, Stream.DATA, index), index)

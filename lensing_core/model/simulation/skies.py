@@ -5,7 +5,7 @@ Both kinds make the same three things, so that no estimator asks which it has: a
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +13,9 @@ import numpy as np
 from lensing_core.errors import InputError, NumericalError
 from lensing_core.lensing.flow import LenseFlow
 from lensing_core.model.cut_out import CutOut
+from lensing_core.model.instrument import pixelwise
+from lensing_core.model.instrument.noise import SpectralNoise, continued_in_ell
 from lensing_core.model.model import Model
-from lensing_core.model.noise import SpectralNoise
 from lensing_core.model.observation import prepare
 from lensing_core.model.simulation.cap import Cap, CapField
 from lensing_core.model.spectra.theory import covariance
@@ -65,10 +66,19 @@ def draw_field(model: Model, rng: np.random.Generator, covariance: Array | None 
 
 
 class PeriodicSkies:
-    """Draws from the model itself, lensed by `phi` or else by a φ from `rng`."""
+    """Draws from the model itself, lensed by `phi` or else by a φ from `rng`.
 
-    def __init__(self, model: Model, rng: np.random.Generator, phi: Array | None = None) -> None:
-        self._model = model
+    `noise` is that of the patch before masking; left out, it is drawn too.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        rng: np.random.Generator,
+        phi: Array | None = None,
+        noise: Array | None = None,
+    ) -> None:
+        self._model, self._noise = model, noise
         self._phi = gaussian_map(model.grid, model.phi_variance, rng) if phi is None else phi
         try:
             self._flow = LenseFlow(model.grid, self._phi)
@@ -79,9 +89,13 @@ class PeriodicSkies:
             ) from None
 
     def simulation(self, rng: np.random.Generator) -> Simulation:
-        unlensed = draw_field(self._model, rng)
+        model, unlensed = self._model, draw_field(self._model, rng)
         lensed = self._flow.lense(unlensed)
-        data = self._model.signal(lensed) + self._model.noise.draw(rng)
+        if self._noise is None:
+            data = model.signal(lensed) + model.noise.draw(rng)
+        else:
+            smoothed = filtered(model.grid, lensed, model.response.transfer)
+            data = prepare(model, crop(smoothed, self._noise.shape[1:]) + self._noise, rng)
         return Simulation(data, self._phi, unlensed, lensed)
 
     def data(self, rng: np.random.Generator) -> Array:
@@ -101,8 +115,14 @@ class CurvedSkies:
     the map, where the beam is applied.
     """
 
-    def __init__(self, model: Model, rng: np.random.Generator, phi: Array | None = None) -> None:
-        self._model = model
+    def __init__(
+        self,
+        model: Model,
+        rng: np.random.Generator,
+        phi: Array | None = None,
+        noise: Array | None = None,
+    ) -> None:
+        self._model, self._noise = model, noise
         self._pixels = (
             model.cut_out if isinstance(model.cut_out, CutOut) else CutOut.plain(model.grid)
         )
@@ -130,8 +150,9 @@ class CurvedSkies:
         from scipy.fft import next_fast_len
 
         pixel = math.pi / ell_max
-        beam = self._model.instrument.beam_at(np.arange(ell_max, dtype=float))
-        sigma = 1 / np.count_nonzero(beam >= math.exp(-0.5) * beam.max())
+        instrument, ell = self._model.instrument, np.arange(ell_max, dtype=float)
+        beams = [instrument.of(name).beam_at(ell) for name in self._model.fields]
+        sigma = 1 / min(np.count_nonzero(beam >= math.exp(-0.5) * beam.max()) for beam in beams)
         margin = BEAM_REACH * sigma + 2 * self._model.grid.pixel + FADING_PIXELS * pixel
         half_x, half_y = np.abs(self._pixels.points).reshape(2, -1).max(axis=1) + margin
         ny, nx = (next_fast_len(math.ceil(2 * half / pixel)) for half in (half_y, half_x))
@@ -153,34 +174,47 @@ class CurvedSkies:
     def _signal(self, lensed: Array) -> Array:
         """The values of the user's pixels. Pixels that average the sky also alias it."""
         instrument, pixels = self._model.instrument, self._pixels
-        transfer = instrument.transfer(self._canvas, pixels.patch.pixel_arcmin)
+        transfer = instrument.transfers(self._canvas, self._model.fields, pixels.patch.pixel_arcmin)
         if pixels.projection:
             transfer = transfer * (self._canvas.ell < pixels.projection.ell_limit)
         elif not instrument.pixel_window:
             transfer = transfer * self._on_the_patch
         return self._smoothed_at(lensed, transfer, pixels.points)
 
-    def _patch_with_noise(self, signal: Array, rng: np.random.Generator) -> Array:
-        """Noise is added in the user's pixels, so that the projection acts on it too."""
-        model, pixels = self._model, self._pixels
-        if pixels.pixel_noise is not None:
-            return pixels.to_patch(signal + pixels.pixel_noise * rng.standard_normal(signal.shape))
-        if not isinstance(model.noise, SpectralNoise):
-            return pixels.to_patch(signal) + crop(model.noise.draw(rng), pixels.patch.shape)
+    def _stationary_noise(self, rng: np.random.Generator) -> Array:
+        """In the user's pixels, and with every mode that they hold, since the cuts come later."""
         from scipy.fft import irfft2, rfft2
 
+        model, pixels = self._model, self._pixels
         extent = np.ptp(pixels.points.reshape(2, -1), axis=1)[::-1] / pixels.patch.pixel + 1
         ny, nx = (NOISE_BOX * math.ceil(length) + 1 for length in extent)
         box = Grid((ny, nx), pixels.patch.pixel_arcmin)
-        uncut = replace(model.instrument, ell_min=0.0, ell_max=None)
-        variance = SpectralNoise(box, uncut.noise_variance(box, model.fields), None).everywhere
+        known = model.instrument.noise_variance(box, model.fields, cut=False)
+        variance = continued_in_ell(box, known)
         if pixels.projection:
             variance = variance * (box.ell < pixels.projection.ell_limit)
-        white = rng.standard_normal((len(signal), *box.shape))
+        white = rng.standard_normal((len(variance), *box.shape))
         noise = irfft2(np.sqrt(variance) * rfft2(white), box.shape)
         if pixels.projection:
-            return pixels.to_patch(signal + scattered.sample(box, noise, pixels.points))
-        return pixels.to_patch(signal) + crop(noise, pixels.patch.shape)
+            return scattered.sample(box, noise, pixels.points)
+        return crop(noise, pixels.patch.shape)
+
+    def _patch_with_noise(self, signal: Array, rng: np.random.Generator) -> Array:
+        """Noise is added in the user's pixels, so that the projection acts on it too."""
+        noise, pixels, shape = self._model.noise, self._pixels, self._pixels.patch.shape
+        if self._noise is not None:
+            return pixels.to_patch(signal) + self._noise
+        if not isinstance(noise, SpectralNoise):
+            if pixels.pixel_noise is None:
+                return pixels.to_patch(signal) + crop(noise.draw(rng), shape)
+            white = rng.standard_normal(signal.shape)[:, None]
+            return pixels.to_patch(signal + pixelwise.times(pixels.pixel_noise, white)[:, 0])
+        stationary = self._stationary_noise(rng)
+        if pixels.projection and noise.is_even:
+            return pixels.to_patch(signal + stationary)
+        stationary = pixels.to_patch(stationary) if pixels.projection else stationary
+        uneven = noise.at_its_depth(pad(stationary, self._model.grid.shape))
+        return pixels.to_patch(signal) + crop(uneven, shape)
 
     def _observe(self, lensed: Array, rng: np.random.Generator) -> Array:
         return prepare(self._model, self._patch_with_noise(self._signal(lensed), rng), rng)
@@ -217,7 +251,12 @@ class CurvedSkies:
 
 
 def skies(
-    model: Model, rng: np.random.Generator, phi: Array | None = None
+    model: Model, rng: np.random.Generator, index: int, phi: Array | None = None
 ) -> PeriodicSkies | CurvedSkies:
-    """Return skies like the model's data, lensed by `phi` `[y, x]` or else by a φ from `rng`."""
-    return (CurvedSkies if model.cut_out else PeriodicSkies)(model, rng, phi)
+    """Return skies like the model's data, lensed by `phi` `[y, x]` or else by a φ from `rng`.
+
+    If the survey has supplied noise, they get number `index` of it.
+    """
+    supplied = model.supplied
+    noise = supplied.maps(index) if supplied and not supplied.has_sky else None
+    return (CurvedSkies if model.cut_out else PeriodicSkies)(model, rng, phi, noise)

@@ -9,8 +9,8 @@ import numpy as np
 
 from lensing_core.config.schema import Config, PatchSection
 from lensing_core.errors import InputError
-from lensing_core.model.instrument import PixelWindow
-from lensing_core.readers.maps.flat import converted
+from lensing_core.model.instrument.filters import PixelWindow
+from lensing_core.readers.maps.components import convention_of, converted, map_unit, planes_for
 from lensing_core.readers.maps.wcs import WIDE_DEG
 from lensing_core.readers.maps.wide import SkyImage, WideMap, open_wide
 from lensing_core.sky.grid import Array, Grid
@@ -38,6 +38,8 @@ class Cutting:
         `[component, pixel]` in µK, COSMO, with Q and U on the plane's axes; NaN where blank.
     ell_limit, window
         The highest ℓ that those pixels resolve, and how they smooth the sky.
+    plane, microkelvins, convention
+        The patch's plane, and the unit and polarization convention that the file had.
     """
 
     path: Path
@@ -49,6 +51,9 @@ class Cutting:
     values: Array
     ell_limit: float
     window: PixelWindow
+    plane: Plane
+    microkelvins: float
+    convention: str
 
 
 def name_of(patch: PatchSection) -> str:
@@ -68,13 +73,10 @@ def _check_width(grid: Grid) -> None:
 
 def _check_resolution(wide: WideMap, limit: float, grid: Grid, config: Config) -> None:
     corner = CORNER_SHARE * math.sqrt(2) * grid.nyquist
-    needed = min(config.instrument.ell_max or corner, corner)
+    needed = min(config.highest_ell or corner, corner)
     if needed <= limit:
         return
     remedy = f"Lower instrument.ell_max to {math.floor(limit)}, or use a finer map."
-    if config.instrument.hits_file or config.instrument.inverse_variance_file:
-        pixel = math.ceil(10 * grid.pixel_arcmin * corner / limit) / 10
-        remedy = f"Per-pixel noise has no ell_max, so raise grid.pixel_arcmin to {pixel:g}."
     raise InputError(
         f"{wide.path} is too coarse: with {wide.describe()} it resolves ℓ < {math.floor(limit)}, "
         f"but the data are used up to ℓ = {needed:.0f}. {remedy}"
@@ -103,7 +105,6 @@ def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
         inside = np.all(np.abs(points[::-1].T) < np.array(box.shape) * box.pixel / 2, axis=1)
         directions, points = directions[:, inside], points[:, inside]
         values = converted(wide, wide.values_at(directions), config, has_header=True)
-        values[:, ~values.any(axis=0)] = np.nan  # many maps are zero where nothing was observed
         if not wide.frame:
             log.info(f"{path} states no COORDSYS: calling its coordinates equatorial.")
         if not np.isfinite(values).all(axis=0).any():
@@ -121,4 +122,7 @@ def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
             values=turned(values, plane.north(points)),
             ell_limit=limit,
             window=wide.window(plane),
+            plane=plane,
+            microkelvins=map_unit(wide, planes_for(wide, config.fields)[0], config),
+            convention=convention_of(wide, config),
         )

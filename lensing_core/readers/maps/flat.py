@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,28 +10,32 @@ import numpy as np
 from lensing_core import store
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.model.instrument import PixelWindow
-from lensing_core.readers.maps.images import Described, Image, file_kind, read_image
+from lensing_core.model.instrument.filters import PixelWindow
+from lensing_core.readers.maps.components import convention_of, converted, map_unit, planes_for
+from lensing_core.readers.maps.images import Image, file_kind, read_image
 from lensing_core.sky import seams, sphere
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.store.geometry import Geometry
 
 log = logging.getLogger(__name__)
-PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3} | dict.fromkeys(
-    ["u", "µ", "μ", "mu", "micro"], 1.0
-)
-BY_COUNT = {1: "T", 2: "QU", 3: "TQU"}
 NOTICEABLE_TURN_DEG = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class FlatMap:
-    """`maps` is `[component, y, x]` in µK, COSMO, with Q and U on the pixel axes."""
+    """`maps` is `[component, y, x]` in µK, COSMO, with Q and U on the pixel axes.
+
+    The last three fields say what the file had: its unit, its convention, and the angle by which
+    Q and U were turned from the meridians, if they were.
+    """
 
     path: Path
     maps: Array
     grid: Grid
     geometry: Geometry
+    microkelvins: float
+    convention: str
+    north: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,59 +50,6 @@ class StoredData:
     geometry: Geometry
     is_cut_out: bool
     window: PixelWindow | None
-
-
-def microkelvins(unit: str, source: str) -> float:
-    """How many µK one `unit` is."""
-    plain = re.sub(r"[\s_{}$\\()\[\]-]", "", unit).lower()
-    match = re.fullmatch(r"(.*?)k(?:elvin)?(?:cmb|thermo(?:dynamic)?)?,?(?:thermodynamic)?", plain)
-    if not match or match[1] not in PREFIXES:
-        raise InputError(
-            f"{source} is {unit!r}, which is not a CMB temperature unit (K, mK, uK, K_CMB, …). "
-            "Convert the map, or state the true unit as data.units."
-        )
-    return PREFIXES[match[1]]
-
-
-def planes_for(image: Described, fields: str) -> list[int]:
-    """Return which planes of a file hold the components `fields`."""
-    labels = image.labels if all(image.labels) else list(BY_COUNT.get(len(image.labels), ""))
-    if any(own and own != label for own, label in zip(image.labels, labels, strict=False)):
-        raise InputError(f"{image.path}: only some of its components are labelled. Label all.")
-    if any(labels.count(name) != 1 for name in fields):
-        held = ", ".join(labels) or f"{len(image.labels)} planes"
-        raise InputError(f"{image.path} holds {held}, but fields is {fields}.")
-    return [labels.index(name) for name in fields]
-
-
-def _scale(image: Described, plane: int, stated: str | None) -> float:
-    own = image.units[plane].strip()
-    if stated:
-        return microkelvins(stated, "data.units")
-    return microkelvins(own, f"{image.path}: BUNIT") if own else 1.0
-
-
-def converted(image: Described, values: Array, config: Config, has_header: bool) -> Array:
-    """Return the config's fields in µK and COSMO, from the `values` `[plane, ...]` of a file."""
-    planes, section, path = planes_for(image, config.fields), config.data, image.path
-    maps = np.stack([values[i] * _scale(image, i, section.units) for i in planes])
-    units = sorted({image.units[i].strip() for i in planes})
-    assume = log.warning if has_header else log.info  # a bare array has our conventions
-    if not section.units and "" in units:
-        assume(f"{path} states no units: assuming µK. Set data.units if that is wrong.")
-    elif section.units and units not in ([""], [section.units]):
-        log.warning(f"{path} says {', '.join(units)}; using data.units = {section.units}.")
-    if config.fields == "T":
-        return maps
-    convention = section.polarization or image.convention
-    if not convention:
-        assume(f"{path} states no POLCCONV: assuming COSMO. Set data.polarization if IAU.")
-    elif convention not in ("COSMO", "IAU"):
-        raise InputError(f"{path}: POLCCONV is {convention}. Set data.polarization: COSMO or IAU.")
-    elif image.convention not in ("", convention):
-        log.warning(f"{path} says {image.convention}; using data.polarization = {convention}.")
-    maps[-1] *= -1 if convention == "IAU" else 1
-    return maps
 
 
 def _grid(path: Path, config: Config, shape: tuple[int, int], pixel: float | None) -> Grid:
@@ -145,29 +95,29 @@ def read_stored_data(path: Path, config: Config) -> StoredData:
     )
 
 
-def _on_pixel_axes(image: Image, maps: Array, config: Config) -> Array:
-    """Turn Q and U from the meridians, if that is what they refer to."""
+def _north(image: Image, config: Config) -> Array | None:
+    """The angle that turns Q and U from the meridians, if that is what they refer to."""
     axes = config.data.polarization_axes or image.polarization_axes
-    geometry, shape = image.geometry, maps.shape[-2:]
+    geometry, shape = image.geometry, image.maps.shape[-2:]
     if config.fields == "T" or axes == "pixels":
-        return maps
+        return None
     if axes not in ("", "meridians"):
         raise InputError(f"{image.path}: POLAXES is {axes!r}. Set data.polarization_axes.")
     if not geometry.header:
         if axes:
             raise InputError(f"{image.path} has no WCS, so its meridians are unknown.")
-        return maps
+        return None
     plane = geometry.plane(shape)
     points = plane.points(geometry.directions(shape))
     north = plane.north(points) - sphere.axes_angle(points)
     if axes:
-        return sphere.turned(maps, north)
+        return north
     if (turn := np.degrees(np.abs(north).max())) > NOTICEABLE_TURN_DEG:
         log.warning(
             f"{image.path}: north turns by {turn:.1f}° towards the corners. Q and U are taken to "
             "refer to the pixel axes. Set data.polarization_axes to pixels or meridians."
         )
-    return maps
+    return None
 
 
 def read_flat_map(path: Path, config: Config) -> FlatMap:
@@ -179,5 +129,14 @@ def read_flat_map(path: Path, config: Config) -> FlatMap:
         log.warning(f"{path} has no WCS: assuming that x grows with right ascension.")
     maps = converted(image, image.maps, config, has_header=bool(geometry.header))
     if not np.isfinite(maps).all(axis=0).any():
-        raise InputError(f"{path} has no pixel with data: all are NaN or UNSEEN.")
-    return FlatMap(path, _on_pixel_axes(image, maps, config), grid, geometry)
+        raise InputError(f"{path} has no pixel with data: all are blank.")
+    north = _north(image, config)
+    return FlatMap(
+        path=path,
+        maps=maps if north is None else sphere.turned(maps, north),
+        grid=grid,
+        geometry=geometry,
+        microkelvins=map_unit(image, planes_for(image, config.fields)[0], config),
+        convention=convention_of(image, config),
+        north=north,
+    )

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.model.instrument import PixelWindow
-from lensing_core.readers.maps.images import UNSEEN, label_of, stated_convention
+from lensing_core.model.instrument.filters import PixelWindow
+from lensing_core.readers.maps.images import UNSEEN, label_of, stated_convention, stated_unit
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.sphere import Plane
 
@@ -73,6 +73,7 @@ class HealpixMap:
         self.convention = stated_convention(path, [hdus[0].header, table.header])
         self.frame = self._frame(str(header.get("COORDSYS") or "").strip().upper())
         self._bad_data = header.get("BAD_DATA")
+        self.is_weighted = header.get("WEIGHTED") is True
         self._first_pixel = int(header.get("FIRSTPIX") or 0)
         names = [name.upper() for name in table.columns.names]
         columns = _columns(path, table)
@@ -82,8 +83,10 @@ class HealpixMap:
         chosen = self._chosen(names, range(explicit, len(names)), hits)
         self._columns = [columns[i] for i in chosen]
         self.labels = [label_of(names[i]) for i in chosen]
-        self.units = [table.columns[i].unit or str(header.get("BUNIT") or "") for i in chosen]
-        self.units = ["" if unit.strip().lower() == "unknown" else unit for unit in self.units]
+        self.units = [
+            stated_unit(header | {"BUNIT": table.columns[i].unit or header.get("BUNIT")})
+            for i in chosen
+        ]
         self.nside = self._nside(header, partial=explicit or scheme == "PARTIAL")
         self._base = Healpix_Base(self.nside, self._ordering(header))
         self._area = 4 * math.pi / (12 * self.nside**2)

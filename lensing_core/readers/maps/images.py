@@ -27,7 +27,7 @@ LABEL = re.compile(
 
 
 class Described(Protocol):
-    """What a file says about its planes."""
+    """What a file says about its planes. A label is a component, or a pair of them for a weight."""
 
     @property
     def path(self) -> Path: ...
@@ -37,6 +37,8 @@ class Described(Protocol):
     def units(self) -> list[str]: ...
     @property
     def convention(self) -> str: ...
+    @property
+    def is_weighted(self) -> bool: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ class Image:
     convention: str = ""
     geometry: Geometry = field(default_factory=Geometry)
     polarization_axes: str = ""
+    is_weighted: bool = False
 
 
 def file_kind(path: Path) -> str:
@@ -70,6 +73,14 @@ def file_kind(path: Path) -> str:
         if start.startswith(signature):
             return kind
     raise InputError(f"{path} is not a FITS, .npy or simulation file.")
+
+
+def is_image(path: Path) -> bool:
+    """Return whether a file is in FITS or NumPy's format, rather than text."""
+    try:
+        return bool(file_kind(path))
+    except InputError:
+        return False
 
 
 def _check_shape(path: Path, shape: tuple[int, ...], largest_side: float = LARGEST_SIDE) -> None:
@@ -112,7 +123,10 @@ def _read_npy(path: Path) -> Image:
 
 def label_of(name: str) -> str:
     """Return the component that an HDU or a column of this name holds, or "" if it names none."""
-    match = LABEL.fullmatch(name.strip().upper())
+    name = name.strip().upper()
+    if re.fullmatch("[TIQU]{2}", name):
+        return name.replace("I", "T")
+    match = LABEL.fullmatch(name)
     return match[1].replace("I", "T") if match else ""
 
 
@@ -123,7 +137,7 @@ def _labels(header: Any, planes: int) -> list[str]:
             offsets = np.arange(1, planes + 1) - header.get(f"CRPIX{axis}", 1)
             codes = header[f"CRVAL{axis}"] + offsets * header.get(f"CDELT{axis}", 1)
             return [STOKES_CODES.get(round(code), f"{code:g}") for code in codes]
-    for key in ("EXTNAME", "DESCR", "STOKES") if planes == 1 else ():
+    for key in ("POLTYPE", "WTYPE", "EXTNAME", "DESCR", "STOKES") if planes == 1 else ():
         if label := label_of(str(header.get(key, ""))):
             return [label]
     return [""] * planes
@@ -159,13 +173,25 @@ def stated_convention(path: Path, headers: list[Any]) -> str:
     return "".join(stated)
 
 
+def stated_unit(header: Any) -> str:
+    """Return BUNIT, or else the UNITS that spt3g_software writes, or ""."""
+    unit = str(header.get("BUNIT") or header.get("UNITS") or "").strip()
+    return "" if unit.lower() in ("none", "unknown") else unit
+
+
+def _polarization_axes(header: Any) -> str:
+    if "FLATPOL" in header:  # spt3g_software's word for it
+        return "pixels" if header["FLATPOL"] else "meridians"
+    return str(header.get("POLAXES", "")).strip().lower()
+
+
 def describe_planes(path: Path, hdus: Any, images: list[Any]) -> tuple[list[str], list[str], str]:
     """Return the label and the unit of each plane of the `images`, and their convention."""
     primary, labels, units = hdus[0].header, [], []
     for hdu in images:
         planes = int(np.prod(hdu.shape[:-2]))
         labels += _labels(hdu.header, planes)
-        units += [str(hdu.header.get("BUNIT") or primary.get("BUNIT") or "")] * planes
+        units += [stated_unit(hdu.header) or stated_unit(primary)] * planes
     return labels, units, stated_convention(path, [primary, *(hdu.header for hdu in images)])
 
 
@@ -199,5 +225,15 @@ def read_image(path: Path, name: str | None = None) -> Image:
         header = images[0].header
         geometry = read_geometry(path, header, images[0].shape[-2:])
         maps = geometry.from_file(np.concatenate([_planes(hdu.data) for hdu in images]))
-        axes = str(header.get("POLAXES", "")).strip().lower()
-        return Image(path, maps, *describe_planes(path, hdus, images), geometry, axes)
+        labels, units, convention = describe_planes(path, hdus, images)
+        of_q = images[labels.index("Q")].header if "Q" in labels[: len(images)] else header
+        return Image(
+            path=path,
+            maps=maps,
+            labels=labels,
+            units=units,
+            convention=convention,
+            geometry=geometry,
+            polarization_axes=_polarization_axes(of_q),
+            is_weighted=header.get("WEIGHTED") is True,
+        )

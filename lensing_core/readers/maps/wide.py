@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.model.instrument import PixelWindow
+from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.readers.maps.healpix import CHUNK_PIXELS, HealpixMap, healpix_table
 from lensing_core.readers.maps.images import (
     UNSEEN,
@@ -43,6 +43,7 @@ class WideMap(Protocol):
     units: list[str]
     convention: str
     frame: str
+    is_weighted: bool
 
     def describe(self) -> str:
         """Return the size of its pixels, in words."""
@@ -75,6 +76,7 @@ class SkyImage:
         if self._wcs is None:
             raise InputError(f"{path} has no sky coordinates, so no patch can be cut from it.")
         self.labels, self.units, self.convention = describe_planes(path, hdus, self._images)
+        self.is_weighted = self._images[0].header.get("WEIGHTED") is True
         self.frame = frame_of(self._wcs)
         self._shape = self._images[0].shape[-2:]
         matrix, own = np.radians(self._wcs.pixel_scale_matrix), self._wcs.wcs

@@ -12,8 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
+from lensing_core.config.schema import TheorySection
 from lensing_core.errors import InputError
+from lensing_core.readers.tables.headers import Label, is_band_power, is_multipole, labels_of
 from lensing_core.readers.tables.text import Table, by_multipole, read_table
+from lensing_core.readers.units import squared_microkelvins
 from lensing_core.sky.grid import Array
 
 log = logging.getLogger(__name__)
@@ -37,15 +40,7 @@ LAYOUTS = {
     ],
     "planck": ["L TT TE EE BB", "L TT TE EE BB PP"],
 }
-_SYNONYMS = {
-    "ELL": "L",
-    "ELLS": "L",
-    "ℓ": "L",
-    "MULTIPOLE": "L",
-    "PHIPHI": "PP",
-    "ΦΦ": "PP",
-    "DD": "PP",
-}
+_SYNONYMS = {"PHIPHI": "PP", "DD": "PP"}
 
 
 def _band(ell: Array) -> Array:
@@ -62,6 +57,12 @@ PHI_UNITS: dict[str, Unit] = {
     "scalCls": lambda ell: ell**4 * T_CMB_UK**2,
     "class": _band,
     "cl": np.ones_like,
+}
+PHI_FORMS = {
+    "camb": "[ℓ(ℓ+1)]² C / 2π",
+    "scalCls": "ℓ⁴ C T₀²",
+    "class": "ℓ(ℓ+1) C / 2π",
+    "cl": "plain C_ℓ",
 }
 
 
@@ -82,36 +83,47 @@ class Spectra:
         return float(np.median(self.columns[name][chosen] / reference[chosen]))
 
 
-def _name(word: str) -> str:
-    word = re.sub(r"^\d+:|[\[\]{}()$\\^_\"']", "", word)
-    word = re.sub(r"^(?:[CD](?:L|ELL|ℓ)?)(?=[TEBP][TEBP]$|PHIPHI$)", "", word.upper())
-    word = re.sub(r"^(\w)X(\w)$", r"\1\2", word)
+def _name(label: Label) -> str:
+    if is_multipole(label):
+        return "L"
+    word = re.sub(
+        r"^(?:(?:l|ell){2}\+1)?[cd]?(?:l|ell)?(?=(\w)x?(\w)$|phiphi)|/2pi$", "", label.name
+    )
+    word = re.sub(r"^(\w)x(\w)$", r"\1\2", word).upper()
     return _SYNONYMS.get(word, word)
 
 
-def column_names(table: Table) -> list[str] | None:
-    """The names in the last header line that has them."""
-    for line in reversed(table.header):
-        line = re.sub(r"[(\[][^)\]]*K[^)\]]*[)\]]", "", line.lstrip(" \t#%!/"))
-        words = re.split(r"[\s,;]+", re.sub(r"(?i)^columns?:", "", line).strip(" \t,;"))
-        names = [_name(word) for word in words]
-        if "L" not in names or not set(names) & {*CMB, "PP"}:
-            continue
-        if len(names) == len(table.columns):
-            for name in ("L", *CMB, "PP"):
-                if names.count(name) > 1:
-                    raise InputError(f"{table.path}: two columns are named {name}.")
-            return names
-        if all(len(name) <= 4 for name in names):
-            raise InputError(
-                f"{table.path}: the header names {len(names)} columns, but the rows have "
-                f"{len(table.columns)}."
-            )
-    return None
+def _named_columns(table: Table) -> tuple[Table, list[str] | None, str | None]:
+    """The table, its columns' names if it has any, and the format that their labels fix, if any.
+
+    Each CMB column whose label has a unit is brought to µK².
+    """
+    labels = labels_of(table, is_multipole)
+    names = [_name(label) for label in labels or ()]
+    if not labels or not set(names) & {*CMB, "PP"}:
+        return table.without_text(), None, None
+    columns, forms = table.columns.copy(), set()
+    for name in ("L", *CMB, "PP"):
+        if names.count(name) > 1:
+            raise InputError(f"{table.path}: two columns are named {name}.")
+    for i, (name, label) in enumerate(zip(names, labels, strict=True)):
+        if name in (*CMB, "PP") and label.power != 1:
+            raise InputError(f"{table.path}: cannot understand the column {label.text!r}.")
+        if name in CMB and label.unit:
+            factor, power = squared_microkelvins(label.unit, f"{table.path}: {label.text}")
+            columns[i] = np.sign(columns[i]) * np.abs(factor * columns[i]) ** power
+            forms.add("camb" if is_band_power(label) else "cl" if label.name[0] == "c" else None)
+    form = forms.pop() if len(forms) == 1 else None
+    return Table(table.path, columns, table.header, table.is_text), names, form
 
 
 def _near(ratio: float, factor: float) -> bool:
     return 1 / factor < ratio < factor
+
+
+def is_negative(spectrum: Array) -> Array:
+    """Return where a spectrum is below zero by more than a program's interpolation leaves."""
+    return spectrum < -1e-6 * spectrum.max(initial=0)
 
 
 def _resembles(spectra: Spectra, standard: Array, units: str, named: bool) -> bool:
@@ -119,7 +131,8 @@ def _resembles(spectra: Spectra, standard: Array, units: str, named: bool) -> bo
     columns = spectra.columns
     if not any(columns[name].any() for name in CMB if name in columns):
         return False
-    if not named and any(columns[name].min() < 0 for name in CMB[:3] if name in columns):
+    peaks = spectra.ell <= 1500  # where TE, and only TE, is negative in any cosmology
+    if not named and any(is_negative(columns[n][peaks]).any() for n in CMB[:3] if n in columns):
         return False
     scalar = standard[2, 100] < 0.1 * standard[1, 100]
     compared = [0, 1] if scalar else [0, 1, 2]
@@ -134,24 +147,39 @@ def _resembles(spectra: Spectra, standard: Array, units: str, named: bool) -> bo
 def _phi_units(spectra: Spectra, names: list[str], units: str, potential: Array | None) -> Unit:
     """The format fixes them where the columns are in its own order; the content does elsewhere."""
     layout = " ".join(names)
-    if units == "camb" and layout == LAYOUTS["camb"][2]:
-        return PHI_UNITS["scalCls"]
-    if potential is None or (units != "cl" and layout in LAYOUTS[units]):
-        return PHI_UNITS[units]
-    for unit in PHI_UNITS.values():
-        converted = Spectra(
-            spectra.path, spectra.ell, {"PP": spectra.columns["PP"] / unit(spectra.ell)}
+    fitting = [
+        name
+        for name, unit in PHI_UNITS.items()
+        if potential is not None
+        and _near(
+            Spectra(
+                spectra.path, spectra.ell, {"PP": spectra.columns["PP"] / unit(spectra.ell)}
+            ).ratio("PP", potential),
+            3,
         )
-        if _near(converted.ratio("PP", potential), 3):
-            return unit
+    ]
+    usual = "scalCls" if units == "camb" and layout == LAYOUTS["camb"][2] else units
+    if potential is None or (units != "cl" and layout in LAYOUTS[units]):
+        if fitting and usual not in fitting:
+            raise InputError(
+                f"{spectra.path}: its φφ column (PP or PxP) has the size of {PHI_FORMS[fitting[0]]}, "
+                f"but this layout should hold {PHI_FORMS[usual]}. Older programs differ: if so, set "
+                f"theory.potential_format to {fitting[0]}."
+            )
+        return PHI_UNITS[usual]
+    if fitting:
+        return PHI_UNITS[fitting[0]]
+    forms = ", ".join(f"{name} ({form})" for name, form in PHI_FORMS.items())
     raise InputError(
-        f"{spectra.path}: cannot tell the units of its φφ column. Set theory.format to camb "
-        "([ℓ(ℓ+1)]²C/2π), class (ℓ(ℓ+1)C/2π) or cl (plain C_ℓ)."
+        f"{spectra.path}: cannot tell the units of its φφ column. Set theory.potential_format, or "
+        f"theory.format for the whole file: {forms}."
     )
 
 
-def _convert(table: Table, names: list[str], units: str) -> Spectra:
-    values = dict(zip(names, by_multipole(table, names.index("L")), strict=True))
+def _convert(table: Table, names: list[str], units: str, reach: float) -> Spectra:
+    used = [i for i, name in enumerate(names) if name in (*CMB, "PP")]
+    ordered = by_multipole(table, names.index("L"), used, (0, reach))
+    values = dict(zip(names, ordered, strict=True))
     columns = {name: values[name] / CMB_UNITS[units](values["L"]) for name in CMB if name in values}
     return Spectra(table.path, values["L"], columns | {n: values[n] for n in ["PP"] if n in values})
 
@@ -174,20 +202,25 @@ def _readings(
 
 
 def read_spectra(
-    path: Path, standard: Array, potential: Array, stated: str | None = None
+    path: Path, standard: Array, potential: Array, section: TheorySection, reach: float
 ) -> Spectra:
-    """Unless its format is stated, the file must resemble `standard` `[TT EE BB TE, ℓ]`."""
-    table = read_table(path)
-    named = column_names(table)
+    """Read the spectra, which are needed up to ℓ = `reach`.
+
+    Unless its format is stated, the file must resemble `standard` `[TT EE BB TE, ℓ]`.
+    """
+    table, named, labelled = _named_columns(read_table(path))
+    stated = labelled or section.format
     readings = _readings(table, named, stated)
     if not readings:
         raise InputError(
             f"{path} has {len(table.columns)} columns without names, which fits no "
             f"{stated or 'known'} format. Add a header line such as '# L TT EE BB TE PP'."
         )
-    likely = [r for r in readings if _resembles(_convert(table, *r), standard, r[1], bool(named))]
+    likely = [
+        r for r in readings if _resembles(_convert(table, *r, reach), standard, r[1], bool(named))
+    ]
     if stated and not likely:
-        log.warning(f"Read as theory.format = {stated}, {path} is far from any usual cosmology.")
+        log.warning(f"Read in the format {stated}, {path} is far from any usual cosmology.")
     elif len(likely) != 1:
         raise InputError(
             f"{path}: cannot tell its format, since {'several' if likely else 'none'} of the known "
@@ -195,8 +228,11 @@ def read_spectra(
             "then set theory.format to camb, class, planck or cl."
         )
     names, units = (likely or readings)[0]
-    spectra = _convert(table, names, units)
+    spectra = _convert(table, names, units, reach)
     if "PP" in spectra.columns:
-        unit = _phi_units(spectra, names, units, None if stated else potential)
+        if section.potential_format:
+            unit = PHI_UNITS[section.potential_format]
+        else:
+            unit = _phi_units(spectra, names, units, None if section.format else potential)
         spectra.columns["PP"] = spectra.columns["PP"] / unit(spectra.ell)
     return spectra

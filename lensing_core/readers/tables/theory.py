@@ -10,13 +10,16 @@ from lensing_core.config.schema import CambSection, Config
 from lensing_core.errors import InputError
 from lensing_core.model.spectra.boltzmann import PLANCK_2015, camb_theory
 from lensing_core.model.spectra.theory import BB, Theory, continued
-from lensing_core.readers.tables.instrument import too_short
-from lensing_core.readers.tables.spectra import CMB, Spectra, read_spectra
+from lensing_core.readers.tables.spectra import CMB, Spectra, is_negative, read_spectra
+from lensing_core.readers.tables.text import sound_rows, too_short
 from lensing_core.sky.grid import Array
 
 log = logging.getLogger(__name__)
 LEAST_REACH = 2500  # of a file, where ell_max is left out
 CAMB_ELL_MAX = 5000
+TENSOR_REACH = 400  # tensors are all but gone by then, and CAMB stops them at 600 by default
+LEAST_TENSOR_R = 1e-3  # in a file of scalars, below which its BB is rounding
+USUAL_FACTOR, POSSIBLE_FACTOR = 3.0, 30.0  # of each spectrum, from Planck 2015's
 NEEDED = {"T": ["TT"], "QU": ["EE"], "TQU": ["TT", "EE", "TE"]}
 
 
@@ -30,10 +33,12 @@ def _has_lensing_b(spectra: Spectra) -> bool:
 def _tabulated(spectra: Spectra, names: tuple[str, ...], template: Array, reach: float) -> Array:
     """C_ℓ at every ℓ: a spline through gaps, and the template's shape beyond the file's ends."""
     rows = np.array([spectra.columns.get(name, 0 * spectra.ell) for name in names])
+    kept = np.ones(len(spectra.ell), bool)
     for name, row in zip(names, rows, strict=True):
-        if name != "TE" and row.min() < -1e-6 * row.max():
-            at = spectra.ell[row.argmin()]
-            raise InputError(f"{spectra.path}: {name} is negative at ℓ = {at:g}.")
+        if name != "TE":
+            cause = f"has a negative {name}"
+            kept &= sound_rows(spectra.path, spectra.ell, ~is_negative(row), (0, reach), cause)
+    rows = rows * kept
     filled = np.flatnonzero(rows.any(axis=0))  # programs pad their output with rows of zeros
     if len(filled) < 2:
         return np.zeros_like(np.atleast_2d(template))
@@ -53,8 +58,37 @@ def _tabulated(spectra: Spectra, names: tuple[str, ...], template: Array, reach:
     return continued(table, every[0], template)
 
 
-def _read(path: Path, key: str, config: Config, standard: Array) -> Spectra:
-    spectra = read_spectra(path, standard, Theory.planck2015().potential, config.theory.format)
+def _check_sizes(spectra: Spectra, standards: dict[str, Array], is_stated: bool) -> None:
+    """Compare each column with Planck 2015 on large scales, and on small ones."""
+    for name, standard in standards.items():
+        is_tensor = standard[1000] < 1e-4 * standard[100] and name != "PP"
+        spans = [(20, 150)] if is_tensor else [(30, 300), (300, 1500)]
+        ratios = [spectra.ratio(name, standard, *span) for span in spans]
+        worst = max(ratios, key=lambda ratio: abs(np.log(ratio)) if ratio > 0 else np.inf)
+        if 1 / USUAL_FACTOR < worst < USUAL_FACTOR:
+            continue
+        text = f"{spectra.path}: {'φφ' if name == 'PP' else name} is {worst:.2g} times that of Planck 2015."
+        if not is_stated and not 1 / POSSIBLE_FACTOR < abs(worst) < POSSIBLE_FACTOR:
+            raise InputError(
+                f"{text} Check its unit and place. If that is meant, set theory.format."
+            )
+        log.warning(text)
+
+
+def _warn_of_tensors(spectra: Spectra, r: float) -> None:
+    if not spectra.columns.get("BB", np.zeros(1)).any():
+        return
+    held = spectra.ratio("BB", Theory.planck2015().tensor[BB], 30, 100)
+    if held > LEAST_TENSOR_R:
+        log.warning(
+            f"{spectra.path} holds tensor modes of r ≈ {held:.2g} already. theory.r = {r:g} and any "
+            "estimate of r come on top of those: for r itself, give scalar spectra."
+        )
+
+
+def _read(path: Path, key: str, config: Config, standard: Array, reach: float) -> Spectra:
+    potential, section = Theory.planck2015().potential, config.theory
+    spectra = read_spectra(path, standard, potential, section, reach)
     if key == "unlensed" and _has_lensing_b(spectra):
         raise InputError(
             f"{path} holds lensed spectra (it has lensing B modes), but theory.unlensed needs "
@@ -69,6 +103,9 @@ def _read(path: Path, key: str, config: Config, standard: Array) -> Spectra:
             )
     if key == "lensed" and config.fields != "T" and not _has_lensing_b(spectra):
         raise InputError(f"{path} has no lensing B modes, but theory.lensed needs lensed spectra.")
+    standards = dict(zip(CMB, standard, strict=True)) | {"PP": potential}
+    checked = {name: standards[name] for name in NEEDED[config.fields] + extra}
+    _check_sizes(spectra, checked, bool(section.format or section.potential_format))
     return spectra
 
 
@@ -85,13 +122,12 @@ def load_theory(config: Config, nyquist: float = np.inf) -> Theory:
     section, planck = config.theory, Theory.planck2015()
     if section.camb:
         return _computed(section.camb)
-    reach = min(config.instrument.ell_max or LEAST_REACH, 2**0.5 * nyquist)
+    reach = min(config.highest_ell or LEAST_REACH, 2**0.5 * nyquist)
     unlensed, potential, tensor = planck.unlensed, planck.potential, planck.tensor
     lensed = planck.lensed
     if section.unlensed:
-        spectra = _read(section.unlensed, "unlensed", config, unlensed)
-        if not 1 / 3 < (ratio := spectra.ratio("PP", potential)) < 3:
-            log.warning(f"{section.unlensed}: φφ is {ratio:.2g} times that of Planck 2015.")
+        spectra = _read(section.unlensed, "unlensed", config, unlensed, reach)
+        _warn_of_tensors(spectra, section.r)
         if spectra.ell[-1] < 2**0.5 * nyquist < np.inf:
             log.info(
                 f"{section.unlensed} ends at ℓ = {spectra.ell[-1]:g}; beyond that, the shape of "
@@ -100,11 +136,12 @@ def load_theory(config: Config, nyquist: float = np.inf) -> Theory:
         unlensed, lensed = _tabulated(spectra, CMB, unlensed, reach), None
         potential = _tabulated(spectra, ("PP",), potential, reach)[0]
     if section.tensor and section.tensor_r:
-        spectra = _read(section.tensor, "tensor", config, tensor * section.tensor_r)
+        tensor_reach = min(reach, TENSOR_REACH)
+        spectra = _read(section.tensor, "tensor", config, tensor * section.tensor_r, tensor_reach)
         if not 0.5 < (ratio := spectra.ratio("BB", tensor[BB], 20, 150)) / section.tensor_r < 2:
             log.warning(f"{section.tensor} looks like r ≈ {ratio:.2g}. Check theory.tensor_r.")
-        tensor = _tabulated(spectra, CMB, tensor, reach) / section.tensor_r
+        tensor = _tabulated(spectra, CMB, tensor, tensor_reach) / section.tensor_r
     if section.lensed:
-        spectra = _read(section.lensed, "lensed", config, planck.after_lensing)
+        spectra = _read(section.lensed, "lensed", config, planck.after_lensing, reach)
         lensed = _tabulated(spectra, CMB, planck.after_lensing, reach)
     return Theory(unlensed, potential, tensor, lensed)

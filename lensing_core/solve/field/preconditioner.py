@@ -9,10 +9,23 @@ from lensing_core.lensing.remap import Lensing
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import mix, to_maps, to_modes
-from lensing_core.sky.grid import Array, Grid
+from lensing_core.sky.grid import Array, Grid, divide
 from lensing_core.solve.field.cg import Operator
 from lensing_core.solve.field.frames import STYLES, Frames
 from lensing_core.solve.tuning import PRECONDITIONING
+
+
+def _share_past_a_scan_filter(grid: Grid, precision: Array, ring_mean: Array) -> Array | float:
+    """How much of its ring's precision each mode has, if a filter takes out the lowest ℓx.
+
+    Lensing brings a little of those modes back, the more the higher their ℓ.
+    """
+    relative = divide(precision, ring_mean.reshape(precision.shape)).max(axis=0)
+    if not (filtered_columns := int(np.argmax(relative > PRECONDITIONING.filtered_share))):
+        return 1.0
+    columns_past = np.arange(len(relative)) - filtered_columns + 1
+    edge = np.clip(columns_past / PRECONDITIONING.filter_edge_columns, 0, 1) ** 2
+    return np.maximum(edge, np.minimum((grid.ell / PRECONDITIONING.unfiltered_ell) ** 2, 1))
 
 
 def smeared_precision(model: Model) -> Array:
@@ -30,7 +43,8 @@ def smeared_precision(model: Model) -> Array:
             np.interp(radius * np.exp(PRECONDITIONING.dilation * s), radius, profile)
             for s in shifts
         ]
-        out.append(np.maximum(row, np.interp(ell, radius, np.average(moved, 0, weights))))
+        smeared = np.maximum(row, np.interp(ell, radius, np.average(moved, 0, weights)))
+        out.append(smeared * _share_past_a_scan_filter(model.grid, row, profile[ring]))
     return np.stack(out) * (ell > 0)
 
 

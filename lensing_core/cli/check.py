@@ -1,0 +1,130 @@
+"""`delens check`: what a config reads and assumes, and whether the data look like its model."""
+
+import io
+import logging
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from lensing_core import store
+from lensing_core.campaign.patches import patch_configs
+from lensing_core.config.loading import load_config
+from lensing_core.infer.comparison import Expectation, Spectrometer, diagnose, expectation
+from lensing_core.model.instrument.instrument import Instrument
+from lensing_core.model.simulation.draws import simulate
+from lensing_core.readers.overlap import Territory, refuse_overlaps
+from lensing_core.readers.problem import Problem
+from lensing_core.readers.simulations import check_supplied, supplied_files
+from lensing_core.report.drawing import colour_limit, panels, show_map
+from lensing_core.report.spectra import draw_spectra
+from lensing_core.sky.grid import Array, divide
+from lensing_core.sky.padding import crop
+from lensing_core.store.fingerprints import input_files
+
+log = logging.getLogger(__name__)
+MOST_FIGURES = 5  # of several patches: the first, and those with an alarm
+
+
+def _noise_levels(problem: Problem) -> Array:
+    """The white level of each component's pixels in µK′, `[component, y, x]`; NaN without data."""
+    model = problem.model
+    weights = model.noise.mode_weight
+    floor = np.array([np.percentile(row[row > 0], 90) for row in weights])[:, None, None]
+    depth = divide(model.coverage, model.window**2 if model.noise.weighting else np.ones(1))
+    levels = model.grid.pixel_arcmin * np.sqrt(divide(1.0, floor * depth))
+    return np.where(model.window > 0, levels, np.nan)
+
+
+def _optics(instrument: Instrument) -> str:
+    beam = (
+        f"a beam of {instrument.beam_fwhm_arcmin:g}′" if instrument.beam_fwhm_arcmin else "no beam"
+    )
+    parts = ["a beam from its table" if instrument.beam is not None else beam]
+    parts += ["a transfer function"] * (instrument.transfer_function is not None)
+    parts += ["the pixel window" if instrument.pixel_window else "no pixel window"]
+    parts += [f"a knee at ℓ = {instrument.ell_knee:g}"] if instrument.ell_knee else []
+    parts += [f"{instrument.ell_min:g} ≤ ℓ < {instrument.ell_max or np.inf:g}"]
+    parts += [f"|ℓx| ≥ {instrument.ell_x_min:g}"] if instrument.ell_x_min else []
+    return ", ".join(parts)
+
+
+def _description(problem: Problem) -> Iterator[str]:
+    config, model, (ny, nx) = problem.config, problem.model, problem.patch.shape
+    kind = "a cut-out" if model.cut_out else "periodic"
+    yield f"data: {config.data.file or 'simulation 0'}, {config.fields}, taken to be {kind}"
+    padded = " × ".join(map(str, model.grid.shape))
+    yield f"grid: {ny} × {nx} pixels of {model.grid.pixel_arcmin:.4g}′, fitted on {padded}"
+    area = np.count_nonzero(model.window) * (model.grid.pixel_arcmin / 60) ** 2
+    yield f"mask: {np.count_nonzero(model.window) / (ny * nx):.0%} of the pixels have data, {area:.3g} deg²"
+    for name, levels in zip(config.fields.replace("U", ""), _noise_levels(problem), strict=False):
+        low, median, high = np.nanpercentile(levels, [5, 50, 95])
+        spread = f" ({low:.3g} to {high:.3g})" if high > 1.01 * low else ""
+        label = "T" if name == "T" else "Q and U"
+        yield f"{label}: {median:.3g} µK′{spread}, {_optics(model.instrument.of(name))}"
+    source = "CAMB" if config.theory.camb else config.theory.unlensed or "Planck 2015"
+    yield f"theory: {source}, r = {config.theory.r:g}; {model.dof} degrees of freedom"
+    if config.simulations:
+        yield f"simulations: {len(supplied_files(config))} {config.simulations.key.replace('_', ' ')}"
+
+
+def _draw(
+    path: Path, problem: Problem, data: Array, spectrometer: Spectrometer, expected: Expectation
+) -> None:
+    model, patch = problem.model, problem.patch
+    figure, (top, bottom) = panels(len(data) + 2, 2, width=3.6, height=3.3)
+    for panel, name, values in zip(top, model.fields, data, strict=False):
+        shown = crop(np.where(model.window > 0, values, np.nan), patch.shape)
+        figure.colorbar(show_map(panel, patch, shown, colour_limit(shown), name), label="µK")
+    image = show_map(top[-2], patch, crop(model.window, patch.shape), 1, "mask")
+    image.set(cmap="gray", clim=(0, 1))
+    figure.colorbar(image)
+    levels = crop(_noise_levels(problem)[0], patch.shape)
+    image = show_map(top[-1], patch, levels, 1, f"depth in {model.fields[0]}")
+    image.set(cmap="viridis", clim=np.nanpercentile(levels, [0, 99]) * [0.99, 1.01])
+    figure.colorbar(image, label="µK′")
+    names, curves = spectrometer.names, {"model": expected.total, "its noise": expected.noise}
+    found = spectrometer(data), spectrometer.errors(expected.total)
+    draw_spectra(bottom[: len(names)], names, spectrometer.bands.ell, found, curves)
+    for panel in bottom[len(names) :]:
+        panel.set_axis_off()
+    figure.savefig(image_file := io.BytesIO(), format="png", dpi=100)
+    store.write_bytes(path, image_file.getbuffer())
+
+
+def check(arguments: Namespace) -> None:
+    config = load_config(arguments.config, arguments.set)
+    out = arguments.out if arguments.out.suffix.lower() == ".png" else arguments.out / "check.png"
+    store.check_target(out, [Path(arguments.config), *input_files(config)])
+    check_supplied(config)
+    configs, territories, theory = patch_configs(config), [], None
+    figures = alarms = 0
+    for number, own in enumerate(configs):
+        problem = Problem(own, memory_share=0.3, number=number)
+        problem.theory = theory = theory or problem.theory
+        model = problem.model
+        data = problem.data if own.data.file else simulate(model, seed=config.seed).data
+        if model.supplied:
+            model.supplied.maps(0)
+        several = len(configs) > 1
+        print(
+            *([f"Patch {number}"] * several),
+            *(f"  {line}" for line in _description(problem)),
+            sep="\n",
+            flush=True,
+        )
+        spectrometer = Spectrometer(model)
+        expected = expectation(model, spectrometer, config.seed)
+        found = diagnose(model, data, spectrometer, expected)
+        for alarm in found:
+            log.warning(f"patch {number}: {alarm}" if several else alarm)
+        if (found or not number) and figures < MOST_FIGURES:
+            path = out.with_stem(f"{out.stem}-{number:03d}") if several else out
+            _draw(path, problem, data, spectrometer, expected)
+            print(f"  figure: {path}")
+            figures += 1
+        alarms += len(found)
+        territories += [Territory.of(problem.footprint)] if several else []
+    refuse_overlaps(territories)
+    print("See the warnings above." if alarms else "The data's spectra agree with the model's.")

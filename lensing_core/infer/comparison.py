@@ -1,0 +1,220 @@
+"""The data's spectra beside the model's, and what a difference between them points to.
+
+Nothing is solved. The model's spectra are those of Gaussian skies with the lensed power, which go
+through the same mask, weights and cuts as the data, so leakage from E to B is the same in both.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensing_core.model.model import Model
+from lensing_core.model.observation import without_long_modes
+from lensing_core.model.simulation.skies import draw_field
+from lensing_core.model.streams import Stream, generator
+from lensing_core.sky import blocks
+from lensing_core.sky.bands import Bands
+from lensing_core.sky.fourier import mix, to_modes
+from lensing_core.sky.grid import ARCMIN, Array, divide
+
+NAMES = {"T": ["TT"], "QU": ["EE", "BB", "EB"], "TQU": ["TT", "EE", "BB", "EB"]}
+BANDS = 16
+DRAWS = 20
+TAPER_SHARE = 0.3  # of the way from an edge to the deepest interior
+LEAST_MODES = 20  # in a band that is judged. With fewer, the modes longer than a patch show.
+MODEL_ERROR = 0.05  # in each band: the user's cosmology, and lensing's scatter between patches
+ALARM_SIGMAS = 5.0
+LEAST_CHANGE = 0.1  # of a beam's width or a noise level, that is worth an alarm
+UNIT_FACTOR = 2.0  # in power; a calibration is better than this
+UNITS = {1e-6: "K", 1e-3: "mK", 1e3: "nK"}
+
+
+class Spectrometer:
+    """Band powers `[spectrum, band]` of a model's data, under a smooth window, in µK²."""
+
+    def __init__(self, model: Model) -> None:
+        from scipy.ndimage import distance_transform_edt
+
+        self._model, self.names = model, NAMES[model.fields]
+        used = model.grid.ell[model.noise.mode_weight.any(axis=0)]
+        ends = used.min() * 0.999, min(used.max() * 1.001, max(model.grid.nyquist, 2 * used.min()))
+        self.bands = Bands(model.grid, np.linspace(*np.sqrt(ends), BANDS + 1) ** 2)
+        self._window = np.ones(model.grid.shape)
+        if model.window.min() == 0:
+            depth = distance_transform_edt(model.window > 0)
+            self._window = (
+                np.sin(np.pi / 2 * np.minimum(depth / (TAPER_SHARE * depth.max()), 1)) ** 2
+            )
+        self._window /= np.sqrt(np.mean(self._window**2))
+        self._kept = model.noise.mode_weight > 0
+        counts = np.array([self.bands.average(kept) * self.bands.count for kept in self._kept])
+        self._share = counts / self.bands.count
+        self.modes = self._as_spectra(counts) / np.mean(self._window**4)
+
+    def _as_spectra(self, by_component: Array) -> Array:
+        return (
+            by_component if len(self.names) == 1 else by_component[[*range(len(by_component)), -1]]
+        )
+
+    def __call__(self, data: Array) -> Array:
+        grid = self._model.grid
+        to_teb = blocks.transpose(blocks.stokes_rotation(grid, len(data)))
+        modes = self._kept * mix(to_teb, to_modes(grid, self._window * data))
+        pairs = [(m, m) for m in modes] + ([(modes[-2], modes[-1])] if len(modes) > 1 else [])
+        powers = np.array([self.bands.mode_power(a, b) for a, b in pairs])
+        return divide(powers, self._as_spectra(self._share))
+
+    def errors(self, expected: Array) -> Array:
+        """Return the scatter of band powers whose mean is `expected`."""
+        variance = 2 * expected**2
+        if len(expected) > 1:
+            variance[-1] = expected[-3] * expected[-2]
+        return np.sqrt(divide(variance, self.modes))
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """The model's `signal` and `noise` in each band, and the mean ℓ² of that signal."""
+
+    signal: Array
+    noise: Array
+    ell_squared: Array
+
+    @property
+    def total(self) -> Array:
+        return self.signal + self.noise
+
+
+def expectation(model: Model, spectrometer: Spectrometer, seed: int) -> Expectation:
+    signal, noise = [], []
+    for k in range(DRAWS):
+        rng = generator(seed, Stream.CHECK, k)
+        sky = model.signal(draw_field(model, rng, model.lensed_covariance))
+        signal.append(spectrometer(without_long_modes(model, sky)))
+        noise.append(spectrometer(without_long_modes(model, model.noise.draw(rng))))
+    means = np.mean(signal, axis=0), np.mean(noise, axis=0)
+    if len(spectrometer.names) > 1:
+        means[0][-1] = means[1][-1] = 0  # EB
+    return Expectation(*means, np.broadcast_to(spectrometer.bands.ell**2, means[0].shape))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Factors on the signal's and the noise's power, and the change of the beam's FWHM² in arcmin².
+
+    Each comes with its distance from no change, in σ. `chi2` is what the model leaves as it stands.
+    """
+
+    signal: tuple[float, float]
+    noise: tuple[float, float]
+    beam: tuple[float, float]
+    chi2: float
+    chi2_left: float
+    bands: int
+
+
+def _fit(found: Array, expected: Expectation, modes: Array, rows: list[int]) -> Fit | None:
+    from scipy.optimize import least_squares
+
+    judged = (modes[rows] > LEAST_MODES) & (found[rows] > 0) & (expected.total[rows] > 0)
+    if judged.sum() < 4:
+        return None
+    data, signal, noise, ell_squared, count = (
+        a[rows][judged]
+        for a in (found, expected.signal, expected.noise, expected.ell_squared, modes)
+    )
+    error = np.hypot(np.sqrt(2 / count), MODEL_ERROR)
+    smoothing = ell_squared * ARCMIN**2 / (8 * np.log(2))
+    scales = np.array([1, 1, 1 / smoothing.max()])
+
+    def residuals(x: Array) -> Array:
+        a, n, b = x * scales
+        model = np.logaddexp(np.log(signal) + a - b * smoothing, np.log(noise) + n)
+        return np.concatenate([(np.log(data) - model) / error, x / 30])  # the prior keeps it finite
+
+    overall = np.median(np.log(data / (signal + noise)))
+    starts = ([0, 0, 0], [overall, overall, 0])
+    best = min((least_squares(residuals, x) for x in starts), key=lambda found: found.cost)
+
+    def sigmas(i: int) -> float:
+        """By the best fit without this change: the three can stand in for each other."""
+        free = np.arange(3) != i
+        held = [
+            least_squares(lambda y: residuals(np.insert(y, i, 0)), x[free])
+            for x in (best.x, np.zeros(3))
+        ]
+        return float(np.sqrt(max(0, 2 * (min(fit.cost for fit in held) - best.cost))))
+
+    a, n, b = best.x * scales
+    chi2 = float(np.sum(residuals(np.zeros(3)) ** 2))
+    return Fit(
+        (np.exp(a), sigmas(0)),
+        (np.exp(n), sigmas(1)),
+        (b, sigmas(2)),
+        chi2,
+        2 * best.cost,
+        len(data),
+    )
+
+
+def _beam_width(model: Model, component: str) -> float:
+    """The FWHM in arcmin of the Gaussian that equals the beam halfway up the range in use."""
+    ell = np.array([2.0, model.grid.ell[model.noise.mode_weight.any(axis=0)].max() / 2])
+    low, high = model.instrument.of(component).beam_at(ell)
+    return float(np.sqrt(16 * np.log(2) * max(0, np.log(low / max(high, 1e-9)))) / ell[1] / ARCMIN)
+
+
+def _alarms(fit: Fit, name: str, width: float) -> list[str]:
+    (signal, signal_sigmas), (noise, noise_sigmas), (beam, beam_sigmas) = (
+        fit.signal,
+        fit.noise,
+        fit.beam,
+    )
+    if signal_sigmas > ALARM_SIGMAS and not 1 / UNIT_FACTOR < signal < UNIT_FACTOR:
+        factor = np.sqrt(signal)
+        near = [unit for size, unit in UNITS.items() if 0.5 < factor / size < 2]
+        hint = f" If it is read as µK, it is probably in {near[0]}." if near else ""
+        return [
+            f"The unit is likely wrong: the CMB in {name} is {factor:.2g} times the model's.{hint} "
+            "Check data.units and the calibration."
+        ]
+    alarms = []
+    fitted = np.sqrt(max(width**2 + beam, 0))
+    if beam_sigmas > ALARM_SIGMAS and abs(fitted - width) > LEAST_CHANGE * width:
+        alarms.append(
+            f"The beam is likely wrong: {name} falls with ℓ as under a FWHM of {fitted:.2g}′, not "
+            f"{width:.2g}′. Check also instrument.pixel_window and any transfer function."
+        )
+    if noise_sigmas > ALARM_SIGMAS and abs(np.sqrt(noise) - 1) > LEAST_CHANGE:
+        alarms.append(
+            f"The noise level is likely wrong: in {name} it is {np.sqrt(noise):.2g} times that stated."
+        )
+    if not alarms and fit.chi2 > fit.bands + 2 * ALARM_SIGMAS * np.sqrt(2 * fit.bands):
+        alarms.append(
+            f"The spectra of {name} differ from the model's, with χ² = {fit.chi2:.0f} in {fit.bands} "
+            "bands, for no one cause that we can tell. Look at the figure."
+        )
+    return alarms
+
+
+def diagnose(
+    model: Model, data: Array, spectrometer: Spectrometer, expected: Expectation
+) -> list[str]:
+    """Return a sentence on each likely mistake in the description of the data."""
+    alarms, found, names = [], spectrometer(data), spectrometer.names
+    if "TT" in names and (fit := _fit(found, expected, spectrometer.modes, [0])):
+        alarms += _alarms(fit, "T", _beam_width(model, "T"))
+    if "EE" not in names:
+        return alarms
+    rows, mirrored = [names.index("EE"), names.index("BB")], data.copy()
+    mirrored[-1] *= -1
+    fit, flipped = (
+        _fit(f, expected, spectrometer.modes, rows) for f in (found, spectrometer(mirrored))
+    )
+    if fit and flipped and fit.chi2_left - flipped.chi2_left > ALARM_SIGMAS**2:
+        alarms.append(
+            "The polarization sign is likely wrong: with U reversed, the excess BB goes. Check "
+            "data.polarization (COSMO or IAU), and which way x runs."
+        )
+        fit = flipped
+    return alarms + (_alarms(fit, "Q and U", _beam_width(model, "Q")) if fit else [])

@@ -1,0 +1,1 @@
+"""The instrument: its response to the sky, and its noise."""

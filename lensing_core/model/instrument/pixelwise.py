@@ -1,0 +1,39 @@
+"""Weights that act on each pixel alone.
+
+They are `[component, y, x]`, or symmetric matrices `[i, j, y, x]` that mix the components.
+"""
+
+import numpy as np
+
+from lensing_core.sky.grid import Array
+
+LEAST_EIGENVALUE = 1e-6  # of the largest. Below it, a pixel cannot tell its components apart.
+
+
+def is_matrix(weights: Array) -> bool:
+    return weights.ndim == 4
+
+
+def diagonal(weights: Array) -> Array:
+    """Return each component's own weight, `[component, y, x]`."""
+    return np.einsum("iiyx->iyx", weights) if is_matrix(weights) else weights
+
+
+def times(weights: Array, maps: Array) -> Array:
+    return np.einsum("ijyx,jyx->iyx", weights, maps) if is_matrix(weights) else weights * maps
+
+
+def power(weights: Array, exponent: float) -> Array:
+    """Return the weights to this power, and zero where they are zero."""
+    if not is_matrix(weights):
+        return np.power(weights, exponent, out=np.zeros(weights.shape), where=weights > 0)
+    values, vectors = np.linalg.eigh(np.moveaxis(weights, (0, 1), (2, 3)))
+    return np.einsum("yxik,yxk,yxjk->ijyx", vectors, power(values, exponent), vectors)
+
+
+def regular(weights: Array) -> Array:
+    """Return the weights with zero for each pixel whose matrix is singular, or not positive."""
+    if not is_matrix(weights):
+        return weights
+    values = np.linalg.eigvalsh(np.moveaxis(weights, (0, 1), (2, 3)))
+    return weights * (values[..., 0] > LEAST_EIGENVALUE * values[..., -1])

@@ -1,0 +1,90 @@
+"""The instrument's response R: all that happens to the lensed sky before noise is added."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lensing_core.model.instrument import pixelwise
+from lensing_core.model.instrument.stripes import Stripes
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import to_maps, to_modes
+from lensing_core.sky.grid import Array, Grid, divide
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """M: what is done to a map in pixel space to make it data.
+
+    Each component first loses its `stripes`, if it has a filter for them. Then all are multiplied
+    by `factor`: the mask, times the root of any uneven depth.
+    """
+
+    factor: Array
+    stripes: Sequence[Stripes | None] = ()
+
+    def astype(self, dtype: np.dtype) -> "Weighting":
+        cast = {one: one.astype(dtype) for one in set(self.stripes) if one}
+        return Weighting(self.factor.astype(dtype), [one and cast[one] for one in self.stripes])
+
+    def apply(self, maps: Array) -> Array:
+        if any(self.stripes):
+            pairs = zip(self.stripes, maps, strict=True)
+            maps = np.stack(
+                [stripes.apply(values) if stripes else values for stripes, values in pairs]
+            )
+        return pixelwise.times(self.factor, maps)
+
+    def adjoint(self, maps: Array) -> Array:
+        maps = pixelwise.times(self.factor, maps)
+        for i, stripes in enumerate(self.stripes):
+            if stripes:
+                maps[i] = stripes.adjoint(maps[i])
+        return maps
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """R = M B, from lensed Stokes maps to the modes of the data.
+
+    Attributes
+    ----------
+    transfer
+        B for each component and mode: the beam, with any other filter of the sky.
+    weighting
+        M; None where that does nothing.
+    """
+
+    grid: Grid
+    transfer: Array
+    weighting: Weighting | None
+    threads: int = 1
+
+    def computing_in(self, dtype: np.dtype, threads: int) -> "Response":
+        weighting = self.weighting and self.weighting.astype(dtype)
+        transfer = self.transfer.astype(dtype)
+        return replace(self, transfer=transfer, weighting=weighting, threads=threads)
+
+    def relative_to(self, other: "Response") -> Array:
+        """Return the matrix G of each mode, `[i, j, y, x]`, for which this is `other` after G."""
+        return blocks.diagonal(divide(self.transfer, other.transfer))
+
+    def in_pixels(self, maps: Array) -> Array:
+        """Return M applied to maps that the instrument has already smoothed."""
+        return self.weighting.apply(maps) if self.weighting else maps
+
+    def apply(self, lensed: Array) -> Array:
+        """Return the modes of R f̃."""
+        grid, threads = self.grid, self.threads
+        modes = to_modes(grid, np.asarray(lensed, self.transfer.dtype), threads)
+        modes *= self.transfer
+        if not self.weighting:
+            return modes
+        return to_modes(grid, self.weighting.apply(to_maps(grid, modes, threads)), threads)
+
+    def adjoint(self, modes: Array) -> Array:
+        """Return the maps R† d."""
+        grid, threads = self.grid, self.threads
+        if self.weighting:
+            modes = to_modes(grid, self.weighting.adjoint(to_maps(grid, modes, threads)), threads)
+        return to_maps(grid, self.transfer * modes, threads)

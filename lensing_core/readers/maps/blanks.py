@@ -1,0 +1,58 @@
+"""Pixels without data, however a file marks them, and values that no CMB map can hold."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from lensing_core.errors import InputError
+from lensing_core.sky.grid import Array
+
+log = logging.getLogger(__name__)
+LARGEST_UK = 1e7  # the CMB's own temperature is 2.7e6 µK
+LARGEST_RMS_UK = 1e5  # the dipole is 3e3 µK
+LEAST_OUTLIER_UK = 5000.0  # from the median. The CMB's anisotropy stays within 700.
+OUTLIER_SIGMAS = 30.0
+LEAST_REPEATS = 4  # of a floating-point value, which no sky with noise has twice
+
+
+def _filler(values: Array) -> Array:
+    """True for pixels `[component, ...]` that hold one constant, such as 0 or −999, in place of data."""
+    flat = values.reshape(len(values), -1)
+    levels, counts = np.unique(flat[0][np.isfinite(flat[0])], return_counts=True)
+    if not len(levels):
+        return np.zeros(values.shape[1:], bool)
+    # A map that was rounded repeats every value, so a filler must be far more common than the rest.
+    usual = np.sort(counts)[-min(len(counts), 10)] if len(counts) > 1 else np.inf
+    candidates = levels[counts >= max(LEAST_REPEATS, 3 * usual)]
+    if usual == 1 or len(counts) == 1:
+        candidates = np.append(candidates, 0.0)
+    found = np.zeros(flat.shape[1], bool)
+    for level in candidates:
+        found |= np.all(np.abs(flat) == abs(level), axis=0)  # IAU turns the sign of U
+    return found.reshape(values.shape[1:])
+
+
+def with_blanks(path: Path, maps: Array) -> Array:
+    """Return maps `[component, ...]` in µK, with NaN in each pixel that holds no usable data."""
+    maps = np.where(_filler(maps), np.nan, maps)
+    impossible = np.zeros(maps.shape[1:], bool)
+    for values in maps:
+        if not len(known := values[np.isfinite(values)]):
+            continue
+        median = np.median(known)
+        rms = 1.4826 * np.median(
+            np.abs(known - median)
+        )  # that of a Gaussian, whatever the outliers
+        if rms > LARGEST_RMS_UK or abs(median) > LARGEST_UK:
+            raise InputError(
+                f"{path} has values of about {max(rms, abs(median)):.1g} µK, which no CMB map can "
+                "hold. Its unit is probably wrong: set data.units."
+            )
+        impossible |= np.abs(values - median) > max(LEAST_OUTLIER_UK, OUTLIER_SIGMAS * rms)
+    if impossible.any():
+        log.info(
+            f"{path}: {impossible.sum()} pixels are too far from the rest to be CMB or noise, by up "
+            f"to {np.nanmax(np.abs(maps[:, impossible])):.1g} µK. They count as blank."
+        )
+    return np.where(impossible, np.nan, maps)

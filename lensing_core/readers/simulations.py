@@ -1,0 +1,62 @@
+"""The files of a survey's own simulations."""
+
+import glob
+from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
+
+from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
+from lensing_core.store.fingerprints import digest
+
+
+@lru_cache(8)
+def _matches(patterns: tuple[str, ...], changed: tuple[int, ...]) -> list[Path]:
+    names = [name for pattern in patterns for name in sorted(glob.glob(pattern))]  # noqa: PTH207
+    return [Path(name) for name in names if Path(name).is_file()]
+
+
+def supplied_files(config: Config) -> list[Path]:
+    """Return the files, in the order of their numbers: by name within each pattern."""
+    if not config.simulations:
+        return []
+    patterns = config.simulations.patterns
+    folders = [next(p for p in Path(pattern).parents if p.exists()) for pattern in patterns]
+    return _matches(patterns, tuple(folder.stat().st_mtime_ns for folder in folders))
+
+
+def _needs(config: Config) -> Iterator[tuple[str, int]]:
+    """Each setting that asks for simulations, and for how many."""
+    if config.ensemble:
+        yield "ensemble.size", config.ensemble.size
+    if config.r_posterior:
+        yield "r_posterior.simulations", config.r_posterior.simulations
+    if config.parameters:
+        yield "parameters.simulations", config.parameters.simulations
+    for name in ("quadratic", "marginal"):
+        if name in config.also or (config.ensemble and config.ensemble.baselines):
+            key = f"{name}_simulations"
+            yield f"mean_field.{key}", getattr(config.mean_field, key)
+
+
+def check_supplied(config: Config) -> None:
+    """Refuse too few files, and any that would be used twice."""
+    if not config.simulations:
+        return
+    key, files = f"simulations.{config.simulations.key}", supplied_files(config)
+    if not files:
+        raise InputError(f"{key}: no file matches {', '.join(config.simulations.patterns)}.")
+    for setting, count in _needs(config):
+        if count > len(files):
+            raise InputError(
+                f"{key} matches {len(files)} files, but {setting} is {count}. None is used twice: "
+                f"supply more, or lower {setting}."
+            )
+    data = {section.file for section in config.data.each_patch()}
+    known = {digest(path): path for path in data}
+    for path in files:
+        if (content := digest(path)) in known:
+            raise InputError(
+                f"{key}: {path} is the same as {known[content]}, and would count twice."
+            )
+        known[content] = path
