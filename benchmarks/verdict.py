@@ -21,6 +21,7 @@ CONFIG: dict[str, Any] = {
     "theory": {"r": 0.05},
     "instrument": INSTRUMENT,
     "mask": {"border_deg": 0.1},
+    "workflow": {"job_seconds": 2000},  # such small maps take a tenth of their estimated time
 }
 
 

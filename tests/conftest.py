@@ -46,7 +46,8 @@ def cli(capsys):
             code = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             code = stop.code
-        logging.getLogger("lensing_core").handlers.clear()  # its stream closes with this test
+        log = logging.getLogger("lensing_core")
+        log.handlers, log.propagate = [], True  # its stream closes with this test
         printed = "".join(capsys.readouterr())
         assert code == status, printed
         return printed

@@ -41,7 +41,7 @@ def _spectra(count: int, worker: Worker) -> Content:
 
 
 def _agree(found: Array, leader: Record, variance_share: float, level: float) -> bool:
-    """Whether band powers agree with the simulations', given their scatter in units of one map's."""
+    """Whether band powers agree with the simulations'. `variance_share` is of one map's."""
     from scipy import stats
 
     judged = (leader["modes"] > LEAST_MODES) & (leader["error"] > 0)
@@ -83,8 +83,8 @@ class SuppliedSimulations(Analysis):
             yield Verdict("Your simulations", False, text)
         elif unlike_model:
             text = (
-                "Their spectra agree with the data's, but not with the config's model. They correct "
-                "for that, but the fit is less precise than it could be."
+                "Their spectra agree with the data's, but not with the config's model. They "
+                "correct for that, but the fit is less precise than it could be."
             )
             yield Verdict("Your simulations", None, text)
         else:
@@ -101,7 +101,8 @@ class SuppliedSimulations(Analysis):
         curves = {"model": found["model"], "your simulations": found["supplied"]}
         draw_spectra(axes, names, found["ell"], (found["data"], found["error"]), curves)
         caption = (
-            f"Band powers of the data as they are fitted, and the mean of {found.attributes['count']} "
-            "of your simulations. They include the beam, the noise and what the edges leak."
+            "Band powers of the data as they are fitted, and the mean of "
+            f"{found.attributes['count']} of your simulations. They include the beam, the "
+            "noise and what the edges leak."
         )
         yield Plate("simulations", "Your simulations' spectra", caption, figure)

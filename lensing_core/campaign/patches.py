@@ -122,8 +122,8 @@ def survey(config: Config, memory_share: float) -> list[dict[str, Any]]:
             leader = number
         elif config.simulations and leader:
             raise InputError(
-                f"simulations: {own.data.file} differs from the first patch in its mask or noise, so "
-                "one set of files cannot serve both. Run each on its own."
+                f"simulations: {own.data.file} differs from the first patch in its mask or noise, "
+                "so one set of files cannot serve both. Run each on its own."
             )
         leaders.setdefault(leader, likeness)
         notes.append(note_on(problem, leader))

@@ -57,7 +57,8 @@ def _description(problem: Problem) -> Iterator[str]:
     padded = " × ".join(map(str, model.grid.shape))
     yield f"grid: {ny} × {nx} pixels of {model.grid.pixel_arcmin:.4g}′, fitted on {padded}"
     area = np.count_nonzero(model.window) * (model.grid.pixel_arcmin / 60) ** 2
-    yield f"mask: {np.count_nonzero(model.window) / (ny * nx):.0%} of the pixels have data, {area:.3g} deg²"
+    share = np.count_nonzero(model.window) / (ny * nx)
+    yield f"mask: {share:.0%} of the pixels have data, {area:.3g} deg²"
     for name, levels in zip(config.fields.replace("U", ""), _noise_levels(problem), strict=False):
         low, median, high = np.nanpercentile(levels, [5, 50, 95])
         spread = f" ({low:.3g} to {high:.3g})" if high > 1.01 * low else ""
@@ -66,7 +67,8 @@ def _description(problem: Problem) -> Iterator[str]:
     source = "CAMB" if config.theory.camb else config.theory.unlensed or "Planck 2015"
     yield f"theory: {source}, r = {config.theory.r:g}; {model.dof} degrees of freedom"
     if config.simulations:
-        yield f"simulations: {len(supplied_files(config))} {config.simulations.key.replace('_', ' ')}"
+        kind = config.simulations.key.replace("_", " ")
+        yield f"simulations: {len(supplied_files(config))} {kind}"
 
 
 def _draw(
@@ -104,7 +106,7 @@ def check(arguments: Namespace) -> None:
         problem = Problem(own, memory_share=0.3, number=number)
         problem.theory = theory = theory or problem.theory
         model = problem.model
-        data = problem.data if own.data.file else simulate(model, seed=config.seed).data
+        data = problem.prepared(None) if own.data.file else simulate(model, seed=config.seed).data
         if model.supplied:
             model.supplied.maps(0)
         several = len(configs) > 1

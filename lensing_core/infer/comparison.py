@@ -20,6 +20,7 @@ from lensing_core.sky.grid import ARCMIN, Array, divide
 NAMES = {"T": ["TT"], "QU": ["EE", "BB", "EB"], "TQU": ["TT", "EE", "BB", "EB"]}
 BANDS = 16
 DRAWS = 20
+UNMASKED = 0.9  # of the mask. The window keeps clear of its taper, and so of the fill-in.
 TAPER_SHARE = 0.3  # of the way from an edge to the deepest interior
 LEAST_MODES = 20  # in a band that is judged. With fewer, the modes longer than a patch show.
 MODEL_ERROR = 0.05  # in each band: the user's cosmology, and lensing's scatter between patches
@@ -38,10 +39,10 @@ class Spectrometer:
         self._model, self.names = model, NAMES[model.fields]
         used = model.grid.ell[model.noise.mode_weight.any(axis=0)]
         ends = used.min() * 0.999, min(used.max() * 1.001, max(model.grid.nyquist, 2 * used.min()))
-        self.bands = Bands(model.grid, np.linspace(*np.sqrt(ends), BANDS + 1) ** 2)
+        self.bands = Bands(model.grid, np.linspace(ends[0] ** 0.5, ends[1] ** 0.5, BANDS + 1) ** 2)
         self._window = np.ones(model.grid.shape)
-        if model.window.min() == 0:
-            depth = distance_transform_edt(model.window > 0)
+        if model.window.min() < UNMASKED:
+            depth = distance_transform_edt(model.window >= UNMASKED * model.window.max())
             self._window = (
                 np.sin(np.pi / 2 * np.minimum(depth / (TAPER_SHARE * depth.max()), 1)) ** 2
             )
@@ -187,12 +188,13 @@ def _alarms(fit: Fit, name: str, width: float) -> list[str]:
         )
     if noise_sigmas > ALARM_SIGMAS and abs(np.sqrt(noise) - 1) > LEAST_CHANGE:
         alarms.append(
-            f"The noise level is likely wrong: in {name} it is {np.sqrt(noise):.2g} times that stated."
+            f"The noise level is likely wrong: in {name} it is {np.sqrt(noise):.2g} times that "
+            "stated."
         )
     if not alarms and fit.chi2 > fit.bands + 2 * ALARM_SIGMAS * np.sqrt(2 * fit.bands):
         alarms.append(
-            f"The spectra of {name} differ from the model's, with χ² = {fit.chi2:.0f} in {fit.bands} "
-            "bands, for no one cause that we can tell. Look at the figure."
+            f"The spectra of {name} differ from the model's, with χ² = {fit.chi2:.0f} in "
+            f"{fit.bands} bands, for no one cause that we can tell. Look at the figure."
         )
     return alarms
 

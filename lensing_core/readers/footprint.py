@@ -153,7 +153,8 @@ class Footprint:
         if stated is None and looks_masked(maps, mask * self.observed):
             raise InputError(
                 f"{self.path} seems to have been multiplied by its mask already, which would then "
-                "count twice. Give the map before masking, or set data.already_masked to true or false."
+                "count twice. Give the map before masking, or set data.already_masked to true or "
+                "false."
             )
         return divide(maps, mask) if stated else maps
 
@@ -189,7 +190,8 @@ class FlatFootprint(Footprint):
             or abs(other.grid.pixel / self.patch.pixel - 1) > 2e-3
         ):
             raise InputError(
-                f"{path} has {other.grid.shape} pixels of {other.grid.pixel_arcmin:g}′, unlike {self.path}."
+                f"{path} has {other.grid.shape} pixels of {other.grid.pixel_arcmin:g}′, unlike "
+                f"{self.path}."
             )
         return other.maps
 
@@ -199,9 +201,7 @@ class FlatFootprint(Footprint):
     def _known(self) -> Array:
         known = self._has_values()
         if missing := np.count_nonzero(~known & (self.configured_mask > 0)):
-            log.info(
-                f"Masking {missing} pixels of {self.path}: they are blank (NaN, UNSEEN or a filler)."
-            )
+            log.info(f"Masking {missing} pixels of {self.path}: NaN, UNSEEN or a filler.")
         return known
 
     @cached_property

@@ -97,6 +97,11 @@ class Problem:
     @cached_property
     def data(self) -> Array:
         """The observation, ready for the maximizer."""
+        index = [self.number] if self.number else []
+        return self.prepared(generator(self.config.seed, Stream.FILL_IN, *index))
+
+    def prepared(self, rng: np.random.Generator | None) -> Array:
+        """Return the observation as data, with a fill-in from `rng`, or else with none."""
         footprint, model = self.footprint, self.model
         assert footprint.path
         if isinstance(footprint, StoredFootprint) and footprint.is_prepared:
@@ -106,8 +111,7 @@ class Problem:
         )
         maps = without_offset(model, maps, footprint.path)
         check_power(model, maps, footprint.path)
-        index = [self.number] if self.number else []
-        return prepare(model, maps, generator(self.config.seed, Stream.FILL_IN, *index))
+        return prepare(model, maps, rng)
 
     @cached_property
     def start(self) -> Array | None:

@@ -41,7 +41,7 @@ def without_offset(model: Model, maps: Array, path: Path) -> Array:
 
 
 def looks_masked(maps: Array, mask: Array) -> bool:
-    """Return whether maps were multiplied by the mask: its taper, divided out, then leaves them even.
+    """Return whether maps were multiplied by the mask: dividing it out then leaves them even.
 
     In a map that was not, the division makes the taper many times rougher than the rest.
     """

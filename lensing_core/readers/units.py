@@ -42,7 +42,7 @@ def plain_unit(unit: str) -> str:
 
 
 def temperature_power(unit: str) -> tuple[float, int, str] | None:
-    """Return the µK in a unit's kelvin, the power of it, and what follows; or None if it has none."""
+    """Return the µK in a unit's kelvin, its power, and what follows it; None without a kelvin."""
     plain = plain_unit(unit)
     if not (match := re.fullmatch(rf"(1?/)?{_KELVIN}(-?\d)?(?:cmb)?(.*)", plain)):
         return None

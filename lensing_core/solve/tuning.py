@@ -32,7 +32,7 @@ class Preconditioning:
     beyond_reach: float = 1.2  # of the highest ℓ that is kept: four times the dilation
     rebuild_pixels: float = 0.25  # how far the mask may move before the blobs follow it
     filtered_share: float = 0.3  # of its ring's precision: a column of ℓx with less is filtered out
-    filter_edge_columns: float = 1.7  # a mask blurs the edge of that filter over about so many
+    filter_edge_columns: float = 2.5  # a mask blurs the edge of that filter over about so many
     unfiltered_ell: float = (
         1e4  # lensing returns (ℓ / this)² of a filtered mode; tuned for CG steps
     )

@@ -58,7 +58,7 @@ def test_yaml_as_people_save_it(tmp_path, encoding):
     ("text", "cause"),
     [
         (TEXT + "seed: 2", "line 6: seed is given twice"),
-        (TEXT + "\tholes: 2", "spaces, not tabs"),
+        (TEXT + "seed:\t\t[1", "spaces, not tabs"),
         (TEXT + "r_grid: !!python/object/apply:os.getcwd []", "constructor"),
         (TEXT + "r_grid: &a [*a]", "refers to itself"),
         (TEXT + "#" * 2**20, "limit of 1 MiB"),
@@ -114,3 +114,11 @@ def test_parts_inherit_the_model_but_not_the_work():
     assert (masked.seed, masked.mask.holes, masked.instrument.ell_knee) == (7, 3, None)
     assert (unmasked.mask.border_deg, unmasked.grid.pixel_arcmin, unmasked.ensemble) == (0, 3, None)
     assert list(load_config("paper", ["parts.masked=null"]).parts) == ["unmasked", "restart"]
+
+
+def test_tab_indents_letter_case_and_thousands(tmp_path):
+    text = "fields: qu\ninstrument:\n\tnoise_uk_arcmin: 1\n\tell_max: 3,000\nalso: [Quadratic]\n"
+    (tmp_path / "c.yaml").write_text(text + "maximizer:\n\tmethod: LBFGS\n")
+    config = load_config(tmp_path / "c.yaml")
+    assert (config.fields, config.instrument.ell_max) == ("QU", 3000)
+    assert (config.also, config.maximizer.method) == (("quadratic",), "lbfgs")

@@ -167,8 +167,8 @@ def test_the_sample_beams_and_noise(shared, load):
         "instrument.beam_fwhm_arcmin=null", f"instrument.beam_file={planck}"
     ).instrument
     assert np.array_equal(instrument.beam[2:], np.loadtxt(planck)[2:, 1])
-    with pytest.raises(InputError, match="radial profile"):
-        load("instrument.beam_fwhm_arcmin=null", f"instrument.beam_file={beams / 'act-ish.txt'}")
+    act = load("instrument.beam_fwhm_arcmin=null", f"instrument.beam_file={beams / 'act-ish.txt'}")
+    assert 0.7 < act.instrument.beam[3000] < 0.9  # a Gaussian of its 1.4′ has 0.76
     for deconvolved, factor in (
         ("false", 1),
         ("true", np.exp(-((1000 * np.radians(0.05)) ** 2) / np.log(256))),
@@ -189,3 +189,39 @@ def test_a_beam_table_that_ends_too_early_is_refused(tmp_path, load):
     (tmp_path / "beam").write_text("0 1\n500 0.9\n1000 0.7")
     with pytest.raises(InputError, match="ends at ℓ = 1000"):
         load("instrument.beam_fwhm_arcmin=null", "instrument.beam_file=beam")
+
+
+def test_each_column_is_judged_on_its_own(tmp_path, load, caplog):
+    order = "L TT TE TP ET EE EP PT PE PP"
+    older = f"theory.unlensed={save(tmp_path / 'older', order, columns(phi=D))}"
+    with pytest.raises(InputError, match="potential_format to class"):
+        load(older)
+    assert_is_planck(load(older, "theory.potential_format=class").theory)
+    weak = columns() | {"PP": 0.01 * columns()["PP"]}
+    scaled = f"theory.unlensed={save(tmp_path / 'weak', 'L TT EE BB TE PP TP EP', weak)}"
+    with pytest.raises(InputError, match=r"φφ is 0\.01 times"):
+        load(scaled)
+    assert load(scaled, "theory.format=camb").theory.potential[99] == pytest.approx(
+        0.01 * PLANCK.potential[99], rel=1e-9, abs=0
+    )
+    mixed = save(
+        tmp_path / "mixed", "L TT EE BB TE PP TP EP", columns(PLANCK.unlensed + 0.1 * PLANCK.tensor)
+    )
+    load(f"theory.unlensed={mixed}")
+    assert "0.01 times" in caplog.text and "tensor modes of r ≈ 0.1 " in caplog.text
+
+
+def test_a_header_that_states_the_form_and_unit_is_obeyed(tmp_path, load):
+    header = "ell Dl_TT[K^2] Dl_EE[K^2] Dl_TE[K^2] PP"
+    path = save(tmp_path / "cl", "L TT EE TE PP", columns(cmb=1e-12 * D), header)
+    assert_is_planck(load(f"theory.unlensed={path}").theory)
+
+
+def test_blemishes_beyond_the_data_and_a_short_tensor_file(tmp_path, load):
+    values = columns() | {"TP": np.nan * D}
+    values["EE"][3700:], values["TT"][3900] = -1e-3, np.nan
+    path = save(tmp_path / "cl", "L TT EE BB TE PP TP EP", values)
+    tensor = save(tmp_path / "tensor", "L TT EE BB TE", columns(PLANCK.tensor), rows=np.s_[:599])
+    theory = load(f"theory.unlensed={path}", f"theory.tensor={tensor}", "theory.tensor_r=1").theory
+    assert_is_planck(theory, span=np.s_[2:5000])
+    assert np.allclose(theory.tensor[2, 2:2000], PLANCK.tensor[2, 2:2000], rtol=1e-6, atol=0)

@@ -64,3 +64,30 @@ def test_damaged_tables_are_refused(tmp_path, text, cause):
     (tmp_path / "t").write_text(text)
     with pytest.raises(InputError, match=cause):
         by_multipole(read_table(tmp_path / "t"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "999\t0.5\n1,000\t1,234.5",
+        '999,0.5\n"1,000","1,234.5"',
+        "999;0,5\n1.000;1.234,5",
+        "999;0,5\n1 000;1\xa0234,5",
+        "999\t0.5\n1'000\t1'234.5",
+        "ell value note\n999 0.5 good\n1000 1234.5 fair",
+        "band,ell,value\nlow f090,999,0.5\nhigh f150,1000,1234.5",
+        "\t999\t0.5\n\t1000\t1234.5",
+    ],
+)
+def test_thousands_separators_and_text_columns(tmp_path, text):
+    (tmp_path / "t").write_text(text)
+    assert read_table(tmp_path / "t").without_text().columns.tolist() == [
+        [999, 1000],
+        [0.5, 1234.5],
+    ]
+
+
+def test_a_comma_that_could_be_either_mark_is_not_guessed_at(tmp_path):
+    (tmp_path / "t").write_text("10;1,234\n11;1,250")
+    with pytest.raises(InputError, match="thousands or decimals"):
+        read_table(tmp_path / "t")

@@ -17,25 +17,19 @@ LEAST_REPEATS = 4  # of a floating-point value, which no sky with noise has twic
 
 
 def _filler(values: Array) -> Array:
-    """True for pixels `[component, ...]` that hold one constant, such as 0 or −999, in place of data."""
-    flat = values.reshape(len(values), -1)
-    levels, counts = np.unique(flat[0][np.isfinite(flat[0])], return_counts=True)
-    if not len(levels):
-        return np.zeros(values.shape[1:], bool)
+    """True for the pixels of one component that hold a constant, such as 0 or −999, for no data."""
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(levels) < 3:
+        return values == 0
     # A map that was rounded repeats every value, so a filler must be far more common than the rest.
-    usual = np.sort(counts)[-min(len(counts), 10)] if len(counts) > 1 else np.inf
-    candidates = levels[counts >= max(LEAST_REPEATS, 3 * usual)]
-    if usual == 1 or len(counts) == 1:
-        candidates = np.append(candidates, 0.0)
-    found = np.zeros(flat.shape[1], bool)
-    for level in candidates:
-        found |= np.all(np.abs(flat) == abs(level), axis=0)  # IAU turns the sign of U
-    return found.reshape(values.shape[1:])
+    usual = np.sort(counts)[-3]
+    is_filler = (counts >= max(LEAST_REPEATS, 3 * usual)) | ((levels == 0) & (usual == 1))
+    return np.isin(values, levels[is_filler])
 
 
 def with_blanks(path: Path, maps: Array) -> Array:
     """Return maps `[component, ...]` in µK, with NaN in each pixel that holds no usable data."""
-    maps = np.where(_filler(maps), np.nan, maps)
+    maps = np.where([_filler(values) for values in maps], np.nan, maps)
     impossible = np.zeros(maps.shape[1:], bool)
     for values in maps:
         if not len(known := values[np.isfinite(values)]):
@@ -52,7 +46,7 @@ def with_blanks(path: Path, maps: Array) -> Array:
         impossible |= np.abs(values - median) > max(LEAST_OUTLIER_UK, OUTLIER_SIGMAS * rms)
     if impossible.any():
         log.info(
-            f"{path}: {impossible.sum()} pixels are too far from the rest to be CMB or noise, by up "
-            f"to {np.nanmax(np.abs(maps[:, impossible])):.1g} µK. They count as blank."
+            f"{path}: {impossible.sum()} pixels are too far from the rest to be CMB or noise, by "
+            f"up to {np.nanmax(np.abs(maps[:, impossible])):.1g} µK. They count as blank."
         )
     return np.where(impossible, np.nan, maps)

@@ -45,7 +45,7 @@ def weight_planes(file: Described) -> tuple[str, Array] | None:
 
 
 def matrices(values: Array, planes: Array) -> Array:
-    """Return `[i, j, ...]` from `values` `[plane, ...]`, with zero for entries that are left out."""
+    """Return `[i, j, ...]` from `values` `[plane, ...]`, and zero for entries left out."""
     found = np.where(
         (planes >= 0).reshape(*planes.shape, *[1] * (values.ndim - 1)), values[planes], 0
     )
@@ -53,7 +53,7 @@ def matrices(values: Array, planes: Array) -> Array:
 
 
 def _unweighted(file: Described, values: Array) -> Array:
-    """The planes with each map divided by its weights, which spt3g_software stores beside it."""
+    """The planes with each map divided by its weights, which the file holds too."""
     if not (found := weight_planes(file)):
         raise InputError(
             f"{file.path} says that it is WEIGHTED, but holds no weights to divide by."

@@ -171,7 +171,7 @@ class DepthReader:
             on_patch = whole * pixelwise.power(
                 np.mean([pixelwise.power(s, -1) for s in samples], 0), -1
             )
-        negative = (found.on_patch[own] < 0).any(axis=(0, 1))
+        negative = found.on_patch[own].min(axis=(0, 1)) < 0
         self._companions.refuse_if_used(negative, f"{key}: {path} must never be negative")
         in_cutting = None
         if found.in_cutting is not None:

@@ -55,7 +55,7 @@ def _on_stated_axes(path: Path, values: Array, header: dict) -> FourierImage:
 
 
 def _looks_centred(values: Array) -> bool:
-    """Whether an image changes much faster at its middle than at its corner, as it does at ℓ = 0."""
+    """Whether an image changes much faster at its middle than at its corner, as at ℓ = 0."""
 
     def roughness(image: Array) -> float:
         near = np.roll(image, (2, 2), (0, 1))[:5, :5]

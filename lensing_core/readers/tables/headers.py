@@ -112,4 +112,4 @@ def is_multipole(label: Label) -> bool:
 
 def is_band_power(label: Label) -> bool:
     """Return whether a column's name says that it holds ℓ(ℓ+1)/2π times a spectrum."""
-    return bool(re.match(r"d(l|ell)?($|[tebpn])|(l|ell)(l|ell)\+1", label.name))
+    return bool(re.match(r"d(l|ell)?(n|noise)?([teqbp]x?[teqbp]?|pol)?$|(l|ell){2}\+1", label.name))

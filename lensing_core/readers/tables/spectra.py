@@ -162,9 +162,9 @@ def _phi_units(spectra: Spectra, names: list[str], units: str, potential: Array 
     if potential is None or (units != "cl" and layout in LAYOUTS[units]):
         if fitting and usual not in fitting:
             raise InputError(
-                f"{spectra.path}: its φφ column (PP or PxP) has the size of {PHI_FORMS[fitting[0]]}, "
-                f"but this layout should hold {PHI_FORMS[usual]}. Older programs differ: if so, set "
-                f"theory.potential_format to {fitting[0]}."
+                f"{spectra.path}: its φφ column (PP or PxP) has the size of "
+                f"{PHI_FORMS[fitting[0]]}, but this layout should hold {PHI_FORMS[usual]}. Older "
+                f"programs differ: if so, set theory.potential_format to {fitting[0]}."
             )
         return PHI_UNITS[usual]
     if fitting:

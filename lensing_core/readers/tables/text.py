@@ -149,7 +149,7 @@ def _rows(path: Path, lines: list[str]) -> tuple[list[str], list[tuple[int, list
     shapes = Counter((len(cells), _numbers_in(cells)) for _, cells in filled[-50:])
     width, numbers = max(shapes, key=lambda s: (s[1] > 1, shapes[s]), default=(0, 0))
     starts = (
-        i for i, (_, cells) in enumerate(filled) if numbers and _is_row(cells, width, numbers)
+        i for i, (_, cells) in enumerate(filled) if numbers > 1 and _is_row(cells, width, numbers)
     )
     if (first := next(starts, None)) is None:
         raise InputError(f"{path} holds no table: expected rows of ℓ and at least one value.")
@@ -217,9 +217,10 @@ def by_multipole(
         raise InputError(f"{table.path}: ℓ = {values[counts.argmax()]:g} occurs more than once.")
     order = np.argsort(ell)
     columns = table.columns[:, order[ell[order] >= 2]]
-    is_sound = np.isfinite(columns[slice(None) if used is None else list(used)]).all(axis=0)
+    is_sound = np.isfinite(columns[slice(None) if used is None else list(used)].sum(axis=0))
     cause = "has a value that is not finite"
-    return columns[:, sound_rows(table.path, columns[ell_column], is_sound, span, cause)]
+    kept = sound_rows(table.path, columns[ell_column], is_sound, span, cause)
+    return np.compress(kept, columns, axis=1)
 
 
 def too_short(path: Path, end: float, reach: float) -> InputError:

@@ -37,7 +37,8 @@ def _tabulated(spectra: Spectra, names: tuple[str, ...], template: Array, reach:
     for name, row in zip(names, rows, strict=True):
         if name != "TE":
             cause = f"has a negative {name}"
-            kept &= sound_rows(spectra.path, spectra.ell, ~is_negative(row), (0, reach), cause)
+            is_sound = np.where(spectra.ell > reach, row >= 0, ~is_negative(row))
+            kept &= sound_rows(spectra.path, spectra.ell, is_sound, (0, reach), cause)
     rows = rows * kept
     filled = np.flatnonzero(rows.any(axis=0))  # programs pad their output with rows of zeros
     if len(filled) < 2:
@@ -67,7 +68,9 @@ def _check_sizes(spectra: Spectra, standards: dict[str, Array], is_stated: bool)
         worst = max(ratios, key=lambda ratio: abs(np.log(ratio)) if ratio > 0 else np.inf)
         if 1 / USUAL_FACTOR < worst < USUAL_FACTOR:
             continue
-        text = f"{spectra.path}: {'φφ' if name == 'PP' else name} is {worst:.2g} times that of Planck 2015."
+        text = (
+            f"{spectra.path}: {name.replace('PP', 'φφ')} is {worst:.2g} times that of Planck 2015."
+        )
         if not is_stated and not 1 / POSSIBLE_FACTOR < abs(worst) < POSSIBLE_FACTOR:
             raise InputError(
                 f"{text} Check its unit and place. If that is meant, set theory.format."
@@ -81,8 +84,8 @@ def _warn_of_tensors(spectra: Spectra, r: float) -> None:
     held = spectra.ratio("BB", Theory.planck2015().tensor[BB], 30, 100)
     if held > LEAST_TENSOR_R:
         log.warning(
-            f"{spectra.path} holds tensor modes of r ≈ {held:.2g} already. theory.r = {r:g} and any "
-            "estimate of r come on top of those: for r itself, give scalar spectra."
+            f"{spectra.path} holds tensor modes of r ≈ {held:.2g} already. theory.r = {r:g} and "
+            "any estimate of r come on top of those: for r itself, give scalar spectra."
         )
 
 

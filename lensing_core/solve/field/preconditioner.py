@@ -9,31 +9,45 @@ from lensing_core.lensing.remap import Lensing
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import mix, to_maps, to_modes
-from lensing_core.sky.grid import Array, Grid, divide
+from lensing_core.sky.grid import Array, Grid
 from lensing_core.solve.field.cg import Operator
 from lensing_core.solve.field.frames import STYLES, Frames
 from lensing_core.solve.tuning import PRECONDITIONING
 
 
-def _share_past_a_scan_filter(grid: Grid, precision: Array, ring_mean: Array) -> Array | float:
-    """How much of its ring's precision each mode has, if a filter takes out the lowest ℓx.
+def _filtered_columns(grid: Grid, precision: Array) -> int:
+    """How many of the lowest ℓx a filter along the scan has taken out, judged at a middling ℓ."""
+    middle = np.average(grid.ell, weights=precision) if precision.any() else 0.0
+    on_the_ring = np.abs(grid.ell - middle) < grid.fundamental
+    by_column = np.max(precision * on_the_ring, axis=0)
+    return int(np.argmax(by_column > PRECONDITIONING.filtered_share * by_column.max()))
 
-    Lensing brings a little of those modes back, the more the higher their ℓ.
-    """
-    relative = divide(precision, ring_mean.reshape(precision.shape)).max(axis=0)
-    if not (filtered_columns := int(np.argmax(relative > PRECONDITIONING.filtered_share))):
-        return 1.0
-    columns_past = np.arange(len(relative)) - filtered_columns + 1
+
+def _unfiltered(grid: Grid, precision: Array, columns: int) -> Array:
+    """The precision with its filtered columns given that of the modes along ℓx."""
+    out = precision.copy()
+    out[:, :columns] = np.interp(
+        grid.ell[:, :columns], grid.ell_x[0, columns:], precision[0, columns:]
+    )
+    return out
+
+
+def _share_past_the_filter(grid: Grid, columns: int) -> Array:
+    """How much of its unfiltered precision each mode has."""
+    if not columns:
+        return np.ones(grid.ell.shape)
+    columns_past = np.arange(grid.ell.shape[1]) - columns + 1
     edge = np.clip(columns_past / PRECONDITIONING.filter_edge_columns, 0, 1) ** 2
+    # Lensing brings a little of a filtered mode back into the data, the more the higher its ℓ.
     return np.maximum(edge, np.minimum((grid.ell / PRECONDITIONING.unfiltered_ell) ** 2, 1))
 
 
-def smeared_precision(model: Model) -> Array:
+def smeared_precision(grid: Grid, precision: Array) -> Array:
     """B² N⁻¹, spread over the cuts in ℓ as lensing spreads it."""
-    ell, precision = model.grid.ell, model.data_precision
-    ring = np.rint(ell / model.grid.fundamental).astype(int).ravel()
+    ell = grid.ell
+    ring = np.rint(ell / grid.fundamental).astype(int).ravel()
     count = np.maximum(np.bincount(ring), 1)
-    radius = np.arange(len(count)) * model.grid.fundamental
+    radius = np.arange(len(count)) * grid.fundamental
     shifts = np.linspace(-3, 3, 13)
     weights = np.exp(-np.abs(shifts) * PRECONDITIONING.dilation_decay)
     out = []
@@ -43,8 +57,7 @@ def smeared_precision(model: Model) -> Array:
             np.interp(radius * np.exp(PRECONDITIONING.dilation * s), radius, profile)
             for s in shifts
         ]
-        smeared = np.maximum(row, np.interp(ell, radius, np.average(moved, 0, weights)))
-        out.append(smeared * _share_past_a_scan_filter(model.grid, row, profile[ring]))
+        out.append(np.maximum(row, np.interp(ell, radius, np.average(moved, 0, weights))))
     return np.stack(out) * (ell > 0)
 
 
@@ -82,7 +95,14 @@ class FieldPreconditioner:
     def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
         self.grid, self._coverage = model.grid, None if model.is_uniform else model.coverage
         self._threads = useful_threads(threads, self.grid.size)
-        precision, root = smeared_precision(model), blocks.root(covariance)
+        grid, root = self.grid, blocks.root(covariance)
+        columns = [_filtered_columns(grid, row) for row in model.data_precision]
+        rows = [
+            _unfiltered(grid, *pair) for pair in zip(model.data_precision, columns, strict=True)
+        ]
+        # The blobs are round, and must be fitted to a precision that is the same in all directions.
+        unfiltered = smeared_precision(grid, np.stack(rows))
+        precision = unfiltered * [_share_past_the_filter(grid, count) for count in columns]
         weighted_root = precision[:, None] * root
         identity = blocks.diagonal(np.ones_like(precision))
         inverse = blocks.inverse(identity + blocks.product(root, weighted_root))
@@ -93,7 +113,7 @@ class FieldPreconditioner:
         self._frames: list[Frames] = []
         if self._coverage is not None:
             self._frames = [
-                Frames(self.grid, covariance[i, i], precision[i], self._coverage, STYLES[name])
+                Frames(self.grid, covariance[i, i], unfiltered[i], self._coverage, STYLES[name])
                 for i, name in enumerate(model.fields.replace("QU", "EB"))
             ]
         self._beyond = None if self._frames else beyond_the_cut(model, covariance)
