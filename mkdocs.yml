@@ -8,6 +8,7 @@ validation:
 nav:
   - index.md
   - your-own-data.md
+  - survey.md
   - tutorial.md
   - constraining-r.md
   - validation.md

@@ -63,9 +63,15 @@ _Loader.add_constructor(
 )
 
 
+def _indented_with_spaces(text: str) -> str:
+    """YAML forbids tabs. One stands for a level, which is the least indent that has spaces."""
+    level = min(map(len, re.findall(r"(?m)^ +(?=[^\s#])", text)), default=2)
+    return re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(level), text)
+
+
 def _parse(text: str, source: str) -> Any:
     try:
-        content = yaml.load(re.sub(r"(?m)^[ \t]+", lambda m: m[0].expandtabs(), text), _Loader)
+        content = yaml.load(_indented_with_spaces(text), _Loader)
         if re.search(r"\\ud[89ab]", repr(content)):
             raise ValueError("it escapes half of a character; write the character itself")
         return content

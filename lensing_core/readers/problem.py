@@ -109,8 +109,8 @@ class Problem:
         maps = np.where(
             model.window > 0, padding.pad(footprint.unmasked(footprint.maps), self.grid.shape), 0.0
         )
-        maps = without_offset(model, maps, footprint.path)
-        check_power(model, maps, footprint.path)
+        maps = maps if model.cut_out else without_offset(model, maps, footprint.path)
+        check_power(model, prepare(model, maps, None), footprint.path)
         return prepare(model, maps, rng)
 
     @cached_property

@@ -55,15 +55,13 @@ def looks_masked(maps: Array, mask: Array) -> bool:
     return all(r[taper].mean() < 1.6 * r[interior].mean() for r in roughness)
 
 
-def check_power(model: Model, maps: Array, path: Path) -> None:
-    grid, window = model.grid, model.window
+def check_power(model: Model, data: Array, path: Path) -> None:
+    """Warn if `data` without their fill-in have far more or less power than the model."""
+    grid = model.grid
     weight = grid.multiplicity * (model.noise.mode_weight > 0)
-    found = (weight * np.abs(to_modes(grid, window * model.masked(maps))) ** 2).sum(axis=(1, 2))
-    ratios = (
-        found
-        / (weight * _expected_variance(model)).sum(axis=(1, 2))
-        / np.mean(window**2 * (model.coverage if model.noise.weighting else 1))
-    )
+    found = (weight * np.abs(to_modes(grid, data)) ** 2).sum(axis=(1, 2))
+    observed_share = np.mean(model.coverage if model.noise.weighting else model.window)
+    ratios = found / (weight * _expected_variance(model)).sum(axis=(1, 2)) / observed_share
     for name, ratio in zip(model.fields, ratios, strict=True):
         if not 1 / POWER_FACTOR < ratio < POWER_FACTOR:
             log.warning(

@@ -5,7 +5,7 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -91,6 +91,14 @@ def _check_version(path: Path, version: Any) -> None:
         raise InputError(f"{path} has format version {version}. Upgrade lensing-core to read it.")
 
 
+def _visit(name: str, item: Any, take: Callable[[str, Any], None]) -> None:
+    """Go through one entry of a file alone: a visit of all its datasets costs milliseconds."""
+    if isinstance(item, h5py.Group):
+        item.visititems(lambda inner, found: take(f"{name}/{inner}", found))
+    else:
+        take(name, item)
+
+
 def read(path: Path, kinds: Sequence[str] = (), names: Sequence[str] | None = None) -> Record:
     """Read the datasets whose names begin with one of `names`; by default, all."""
     arrays: dict[str, Array] = {}
@@ -106,8 +114,10 @@ def read(path: Path, kinds: Sequence[str] = (), names: Sequence[str] | None = No
             if kinds and found.get("kind") not in kinds:
                 wanted = " or ".join(kinds)
                 raise InputError(f"{path} is a {found.get('kind')} file, not a {wanted} file.")
-            if names is None or names:
+            if names is None:
                 file.visititems(take)
+            for name in (key for key in file if names and f"{key}/".startswith(tuple(names))):
+                _visit(name, file[name], take)
     except (OSError, RuntimeError, KeyError, OverflowError) as error:
         if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None

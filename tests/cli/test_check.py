@@ -60,11 +60,11 @@ def test_no_alarm_on_correct_input(tmp_path, cli, monkeypatch, k):
 @pytest.mark.parametrize(
     ("change", "cause", "detail"),
     [
-        ("data.units=nK", "unit", "0.001 times"),
+        ("data.units=nK", "unit", "probably in mK"),
         ("data.polarization=IAU", "sign", "U reversed"),
         ("instrument.beam_fwhm_arcmin=5", "beam", "not 5′"),
         ("instrument.beam_fwhm_arcmin=1.4", "beam", "not 1.4′"),
-        ("instrument.noise_uk_arcmin=1.4", "noise", "1.4 times"),
+        ("instrument.noise_uk_arcmin=1.4", "noise", "it is 1."),
         ("instrument.noise_uk_arcmin=4", "noise", "0.5"),
     ],
 )

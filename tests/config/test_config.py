@@ -117,7 +117,7 @@ def test_parts_inherit_the_model_but_not_the_work():
 
 
 def test_tab_indents_letter_case_and_thousands(tmp_path):
-    text = "fields: qu\ninstrument:\n\tnoise_uk_arcmin: 1\n\tell_max: 3,000\nalso: [Quadratic]\n"
+    text = "fields: qu\ninstrument:\n\tnoise_uk_arcmin: 1\n  ell_max: 3,000\nalso: [Quadratic]\n"
     (tmp_path / "c.yaml").write_text(text + "maximizer:\n\tmethod: LBFGS\n")
     config = load_config(tmp_path / "c.yaml")
     assert (config.fields, config.instrument.ell_max) == ("QU", 3000)

@@ -47,13 +47,10 @@ def sum_files(client: Any, paths: Sequence[Path]) -> Sums:
     return reduce_files(client, paths, Sums.of_file, Sums.joined)
 
 
-def _products(path: Path, name: str, total: Array) -> float:
-    return float(np.vdot(store.read(path, names=[name])[name], total))
-
-
-def _own_product(member: Path, checks: dict[str, Path]) -> float:
+def _overlap(member: Path, checks: dict[str, Path], all_phi: Array, all_gradients: Array) -> float:
+    phi = store.read(member, names=["phi"])["phi"]
     gradient = store.read(checks[member.name], names=["gradient"])["gradient"]
-    return _products(member, "phi", gradient)
+    return float(np.vdot(gradient, all_phi - phi) + np.vdot(all_gradients - gradient, phi))
 
 
 def collect_members(client: Any, members: list[Path], checks: list[Path]) -> dict[str, Array]:
@@ -66,9 +63,8 @@ def collect_members(client: Any, members: list[Path], checks: list[Path]) -> dic
     overlaps = np.zeros(len(members))
     if "gradient" in truths.totals:
         by_name = {m.name: c.absolute() for m, c in zip(members, checks, strict=True)}
-        overlaps += map_files(client, _products, members, "phi", truths.totals["gradient"])
-        overlaps += map_files(client, _products, checks, "gradient", fits.totals["phi"])
-        overlaps -= 2 * np.array(map_files(client, _own_product, members, by_name))
+        totals = fits.totals["phi"], truths.totals["gradient"]
+        overlaps = np.array(map_files(client, _overlap, members, by_name, *totals))
     at_truth = truths.columns()
     return (
         fits.columns()

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from lensing_core.errors import InputError
 from lensing_core.sky.grid import Array
 
 LARGEST_TABLE_BYTES = 2**27
+TEXT_SHARE = 0.9  # of a column's cells. With fewer words in it, it is a damaged one of numbers.
 LARGEST_ELL = 1_000_000
 _COMMENT = re.compile(r"[#%!]|//")
 _SPACE_BETWEEN_CELLS = re.compile(r"[^,\s]\s+[^,\s]")
@@ -112,8 +114,19 @@ def _splitter(lines: Sequence[str]) -> Callable[[str], list[str]]:
     return _by_spaces if joins_numbers else lambda line: _by_delimiter(line, ",")
 
 
-def _thousands_mark(path: Path, cells: Sequence[str]) -> str:
-    """Which of the comma and the dot is no decimal mark in this table, judged by all its cells."""
+def _counts_in_groups(column: Sequence[str]) -> str | None:
+    """The mark in a column of whole numbers that goes from 999 to 1,000 or 1.000, if it is one."""
+    for mark in ",.":
+        shape = re.compile(rf"\d{{1,3}}(\{mark}\d{{3}})*")
+        if all(map(shape.fullmatch, column)) and 0 < sum(mark in c for c in column) < len(column):
+            steps = np.diff([int(cell.replace(mark, "")) for cell in column])
+            if np.all(steps > 0) or np.all(steps < 0):
+                return mark
+    return None
+
+
+def _thousands_mark(cells: Sequence[str]) -> str | None:
+    """Which of the comma and the dot is no decimal mark in these cells; None if they cannot tell."""
     marked = {mark: [c for c in cells if mark in c and _is_number(c)] for mark in ",."}
     could_group = {mark: all(map(_GROUPS[mark].fullmatch, found)) for mark, found in marked.items()}
     if not marked[","]:
@@ -125,20 +138,30 @@ def _thousands_mark(path: Path, cells: Sequence[str]) -> str:
     for mark, other in (",.", ".,"):
         if any(cell.count(mark) > 1 or 0 <= cell.find(mark) < cell.find(other) for cell in cells):
             return mark
-    raise InputError(
-        f"{path}: in {marked[','][0]!r}, the comma could mark thousands or decimals. Save the "
-        "table without thousands separators, and with a decimal point."
-    )
+    return None
 
 
-def _is_row(cells: Sequence[str], width: int, numbers: int) -> bool:
-    """A damaged first row must not pass for a title, nor a title with a year in it for a row."""
+def _column_mark(path: Path, column: Sequence[str], every_cell: Sequence[str]) -> str:
+    """A column's thousands mark, judged by itself or else by the whole table."""
+    mark = _counts_in_groups(column) or _thousands_mark(column)
+    if mark is None and (mark := _thousands_mark(every_cell)) is None:
+        raise InputError(
+            f"{path}: in {next(c for c in column if ',' in c)!r}, the comma could mark thousands or "
+            "decimals. Save the table without thousands separators, and with a decimal point."
+        )
+    return mark
+
+
+def _is_row(cells: Sequence[str], shape: tuple[int, int], is_first_line: bool) -> bool:
+    """A damaged first row must not pass for a title, nor a title with a year in it for a row.
+
+    `shape` is the usual number of cells in a row, and of numbers among them.
+    """
     found = _numbers_in(cells)
-    starts_with_number = bool(cells) and _numbers_in(cells[:1]) == 1
-    return (starts_with_number and 2 * found > len(cells)) or (len(cells), found) == (
-        width,
-        numbers,
-    )
+    if (len(cells), found) == shape:
+        return True
+    looks_like_one = 2 * found > len(cells) or (len(cells) == shape[0] and not is_first_line)
+    return _numbers_in(cells[:1]) == 1 and looks_like_one
 
 
 def _rows(path: Path, lines: list[str]) -> tuple[list[str], list[tuple[int, list[str]]]]:
@@ -149,7 +172,9 @@ def _rows(path: Path, lines: list[str]) -> tuple[list[str], list[tuple[int, list
     shapes = Counter((len(cells), _numbers_in(cells)) for _, cells in filled[-50:])
     width, numbers = max(shapes, key=lambda s: (s[1] > 1, shapes[s]), default=(0, 0))
     starts = (
-        i for i, (_, cells) in enumerate(filled) if numbers > 1 and _is_row(cells, width, numbers)
+        i
+        for i, (n, cells) in enumerate(filled)
+        if numbers > 1 and _is_row(cells, (width, numbers), n == 1)
     )
     if (first := next(starts, None)) is None:
         raise InputError(f"{path} holds no table: expected rows of ℓ and at least one value.")
@@ -166,33 +191,27 @@ def read_table(path: Path) -> Table:
                 f"{path}, line {number} has {len(cells)} columns, but the lines above have "
                 f"{width}. Is the file cut short?"
             )
-    flat = [cell for _, cells in rows for cell in cells]
-    try:
-        values = np.array(flat, float).reshape(-1, width)
-        is_text = [False] * width
-    except ValueError:
-        values, is_text = _parsed(path, lines, rows, _thousands_mark(path, flat))
+    columns = list(zip(*(cells for _, cells in rows), strict=True))
+    values, is_text = zip(*(_parsed(path, column, rows) for column in columns), strict=True)
     if len(rows) < 2 or width - sum(is_text) < 2:
         raise InputError(f"{path} holds no table: expected rows of ℓ and at least one value.")
-    return Table(path, values.T, header, tuple(is_text))
+    return Table(path, np.array(values), header, is_text)
 
 
 def _parsed(
-    path: Path, lines: list[str], rows: list[tuple[int, list[str]]], thousands: str
-) -> tuple[Array, list[bool]]:
-    parsed = [
-        [_number(c.replace(thousands, "").replace(",", ".")) for c in cells] for _, cells in rows
-    ]
-    is_text = [
-        2 * sum(value is None for value in column) > len(rows)
-        for column in zip(*parsed, strict=True)
-    ]
-    for (number, cells), values in zip(rows, parsed, strict=True):
-        for cell, value, is_words in zip(cells, values, is_text, strict=True):
-            if value is None and not is_words and cell.lower() not in _BLANKS:
-                shown = lines[number - 1].strip()[:60]
-                raise InputError(f"{path}, line {number}: {shown!r} is not all numbers.")
-    return np.array(parsed, float), is_text
+    path: Path, column: Sequence[str], rows: list[tuple[int, list[str]]]
+) -> tuple[Array, bool]:
+    """The numbers of a column, and whether it holds words instead."""
+    if not _counts_in_groups(column):
+        with suppress(ValueError):
+            return np.array(column, float), False
+    mark = _column_mark(path, column, [cell for _, cells in rows for cell in cells])
+    values = [_number(cell.replace(mark, "").replace(",", ".")) for cell in column]
+    is_text = values.count(None) > TEXT_SHARE * len(values)
+    for (number, cells), cell, value in zip(rows, column, values, strict=True):
+        if value is None and not is_text and cell.lower() not in _BLANKS:
+            raise InputError(f"{path}, line {number}: {' '.join(cells)[:60]!r} is not all numbers.")
+    return np.array(values, float), is_text
 
 
 def by_multipole(
