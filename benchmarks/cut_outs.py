@@ -41,7 +41,7 @@ def kappa_correlation(exported: Path, true_kappa: Array) -> float:
 
 
 def b_power(model: Model, datasets: list[Array]) -> Array:
-    """Return the large-scale B power `[dataset, band]` that E modes and the edges cannot explain."""
+    """Return the large-scale B power `[dataset, band]` that E modes and edges cannot explain."""
     wiener, bands = WienerFilter(model, model.lensed_covariance), Bands(model.grid, B_EDGES)
     flow = no_lensing(model.grid, np.dtype(np.float32))
     modes = [wiener.solve(wiener.posterior(data), flow, 0.1).u[-1] for data in datasets]

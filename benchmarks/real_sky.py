@@ -18,7 +18,6 @@ import yaml
 
 from benchmarks.full_sky import INSTRUMENT, survey
 
-PIXEL_ARCMIN = 3
 BORDER = {"border_deg": 0.5}
 
 
@@ -31,12 +30,13 @@ class Case:
     r: float = 0.01
     fields: str = "QU"
     r_grid: tuple[float, ...] = (0, 0.02)
+    pixel_arcmin: float = 3
 
 
 CASES = {
     "border": Case(128, 64, 48, BORDER),
     "padding": Case(128, 48, 32, r=0.0),
-    "ragged": Case(128, 48, 32, {"file": "ragged.npy"}),
+    "ragged": Case(64, 48, 48, {"file": "ragged.npy"}, pixel_arcmin=6),
     "wide": Case(256, 24, 28, BORDER),
     "temperature": Case(64, 32, 24, BORDER, fields="TQU", r_grid=(0, 0.1)),
 }
@@ -85,14 +85,14 @@ def run(folder: Path, name: str, config: dict[str, Any], cores: int) -> Path:
 
 def config_of(case: Case, sky: Path) -> dict[str, Any]:
     return {
-        "grid": {"shape": [case.size, case.size], "pixel_arcmin": PIXEL_ARCMIN},
+        "grid": {"shape": [case.size, case.size], "pixel_arcmin": case.pixel_arcmin},
         "fields": case.fields,
         "theory": {"r": 0},
-        "instrument": INSTRUMENT | {"pixel_window": False},
+        "instrument": INSTRUMENT | {"pixel_window": False, "ell_max": 9000 / case.pixel_arcmin},
         "mask": case.mask,
         "data": {
             "file": str(sky / "healpix.fits"),
-            "patches": centres(case.size * PIXEL_ARCMIN / 60, case.patches),
+            "patches": centres(case.size * case.pixel_arcmin / 60, case.patches),
         },
         "r_grid": list(case.r_grid),
         "r_posterior": {"simulations": case.simulations},

@@ -126,7 +126,7 @@ def _counts_in_groups(column: Sequence[str]) -> str | None:
 
 
 def _thousands_mark(cells: Sequence[str]) -> str | None:
-    """Which of the comma and the dot is no decimal mark in these cells; None if they cannot tell."""
+    """Which of the comma and the dot is no decimal mark in these cells; None if unclear."""
     marked = {mark: [c for c in cells if mark in c and _is_number(c)] for mark in ",."}
     could_group = {mark: all(map(_GROUPS[mark].fullmatch, found)) for mark, found in marked.items()}
     if not marked[","]:
@@ -146,8 +146,8 @@ def _column_mark(path: Path, column: Sequence[str], every_cell: Sequence[str]) -
     mark = _counts_in_groups(column) or _thousands_mark(column)
     if mark is None and (mark := _thousands_mark(every_cell)) is None:
         raise InputError(
-            f"{path}: in {next(c for c in column if ',' in c)!r}, the comma could mark thousands or "
-            "decimals. Save the table without thousands separators, and with a decimal point."
+            f"{path}: in {next(c for c in column if ',' in c)!r}, the comma could mark thousands "
+            "or decimals. Save the table without thousands separators, and with a decimal point."
         )
     return mark
 
