@@ -108,7 +108,7 @@ BAD_CALLS = [
     "lc.fill_in(MODEL, PHI)",
     "lc.maximize(MODEL, WRONG)",
     "lc.maximize(MODEL, MAPS, start=WRONG)",
-    "lc.maximize(MODEL, MAPS, threads=0)",
+    "lc.maximize(MODEL, MAPS, threads=1.5)",
     "lc.maximize(MODEL, MAPS, steps=2.5)",
     "lc.calibrate(MODEL, iterations=0)",
     "lc.maximize_marginal(MODEL, WRONG)",

@@ -184,5 +184,5 @@ def quadratic_estimate(
     simulations = checks.whole(simulations, "simulations", 2)
     checks.instance(model, Model, "model")
     data = model.checked(data)
-    estimator = QuadraticEstimator(model_for(model, data), checks.whole(threads, "threads"))
+    estimator = QuadraticEstimator(model_for(model, data), checks.thread_count(threads))
     return estimator.estimate(data, estimator.mask_correction(simulations, seed))

@@ -52,7 +52,7 @@ class Deflection:
     @staticmethod
     def of_map(grid: Grid, phi: Array, threads: int = 1) -> "Deflection":
         checks.instance(grid, Grid, "grid")
-        phi, threads = checks.real_array(phi, "φ"), checks.whole(threads, "threads")
+        phi, threads = checks.real_array(phi, "φ"), checks.thread_count(threads)
         if phi.shape != grid.shape:
             raise InputError(f"φ has shape {phi.shape}, but the grid has {grid.shape}.")
         if not np.isfinite(phi).all():

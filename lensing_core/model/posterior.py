@@ -81,7 +81,7 @@ class Posterior:
             raise InputError(f"parametrization is 'unlensed' or 'lensed', not {parametrization!r}.")
         checks.instance(model, Model, "model")
         self.model, self.grid, self.data = model, model.grid, model.checked(data)
-        self.threads = checks.whole(threads, "threads")
+        self.threads = checks.thread_count(threads)
         self.prior = FieldPrior(model, model.field_covariance, self.threads)
         self._steps, self._is_lensed = steps, parametrization == "lensed"
         self._likelihoods: dict[np.dtype, Likelihood] = {}

@@ -10,7 +10,7 @@ from lensing_core.config.schema import Optics
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import FourierImage
 from lensing_core.model.instrument.instrument import CUTS, Instrument
-from lensing_core.readers.footprint import Footprint
+from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.maps.fourier_images import as_noise, read_fourier_image
 from lensing_core.readers.maps.images import is_image
 from lensing_core.readers.tables.beams import Curve, read_curve

@@ -19,7 +19,8 @@ from lensing_core.model.spectra.boltzmann import require_camb
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.model.streams import Stream, generator
 from lensing_core.model.supplied import Supplied
-from lensing_core.readers.footprint import StoredFootprint, read_footprint
+from lensing_core.readers.footprint.choice import read_footprint
+from lensing_core.readers.footprint.flat import StoredFootprint
 from lensing_core.readers.instrument import InstrumentReader
 from lensing_core.readers.maps.images import file_kind, read_image
 from lensing_core.readers.sanity import check_power, without_offset
@@ -140,6 +141,8 @@ class Problem:
             "geometry": store.to_json(asdict(self.geometry)),
             "cut_out": self.footprint.is_cut_out,
         }
+        if self.footprint.weights and not self._instrument.instrument.is_white(self.config.fields):
+            found["weighted"] = True  # the data are √W × the map
         if isinstance(window := self.footprint.pixel_window, PixelWindow):
             found["pixel_window"] = store.to_json(asdict(window))
         return found

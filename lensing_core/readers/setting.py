@@ -1,6 +1,6 @@
 """The fingerprint of a patch's model, which depends on what its files hold."""
 
-from lensing_core.readers.footprint import Footprint
+from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.maps.wide import covers_the_sphere
 from lensing_core.store.fingerprints import digest, theory_fingerprint
 

@@ -44,6 +44,11 @@ def whole(value: Any, name: str, least: int = 1) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
+def thread_count(value: Any) -> int:
+    """Zero is taken for one, as a share of a small machine's cores may come out."""
+    return max(1, whole(value, "threads", 0))
+
+
 def not_negative(value: Any, name: str) -> None:
     if not _is_number(value) or not value >= 0:
         raise InputError(f"{name} cannot be negative, and must be a number, but is {value!r}.")

@@ -25,7 +25,7 @@ from lensing_core.solve.search import DEFAULT_ITERATIONS, Search, Snapshot, stop
 def checked_profile(model: Model, threads: int) -> Profile:
     """Return the profile for a user's arguments."""
     checks.instance(model, Model, "model")
-    return Profile(model, checks.whole(threads, "threads"))
+    return Profile(model, checks.thread_count(threads))
 
 
 def starting_at(profile: Profile, phi: Array | None = None) -> Snapshot:

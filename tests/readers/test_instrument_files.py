@@ -55,6 +55,8 @@ def noise(load):
             )
         ),
         ("B_ell ell", [BEAM, ELL]),
+        ("ell B^2", [ELL, BEAM**2, 0 * ELL]),
+        ("l runs from 2 up", [ELL, BEAM]),
         ("l error B(l)", [ELL, 0 * ELL, BEAM]),
         ("multipole, beam [dB]", [ELL, 10 * np.log10(BEAM)]),
         ("theta_arcsec response", [60 * THETA, 7 * PROFILE]),

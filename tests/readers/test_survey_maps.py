@@ -119,3 +119,12 @@ def test_blemishes_of_the_depth_matter_only_where_there_are_data(tmp_path, load)
     assert np.allclose(weights.on_patch[0], ~STRIP)
     with pytest.raises(InputError, match="never be negative"):
         load(SKY, instrument=instrument)
+
+
+def test_stored_data_of_an_uneven_depth_are_not_weighted_twice(tmp_path, cli):
+    np.save(tmp_path / "hits.npy", np.outer(np.ones(32), np.linspace(1, 5, 32)))
+    instrument = {"noise_uk_arcmin": 3, "hits_file": "hits.npy", "ell_knee": 100}
+    config = write_config(tmp_path, instrument=instrument)
+    cli("simulate", config, "--out", tmp_path / "sim.h5")
+    problem = Problem(load_config(config, [f"data.file={tmp_path / 'sim.h5'}"]))
+    assert np.allclose(problem.data, simulate(problem.model).data)

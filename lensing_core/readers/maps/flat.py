@@ -49,6 +49,7 @@ class StoredData:
     patch: Grid
     geometry: Geometry
     is_cut_out: bool
+    is_weighted: bool
     window: PixelWindow | None
 
 
@@ -89,6 +90,7 @@ def read_stored_data(path: Path, config: Config) -> StoredData:
         patch=Grid((ny, nx), pixel),
         geometry=Geometry(**json.loads(found.get("geometry", "{}"))),
         is_cut_out=bool(found.get("cut_out", has_edges)),
+        is_weighted=bool(found.get("weighted")),
         window=PixelWindow(**json.loads(found["pixel_window"]))
         if "pixel_window" in found
         else None,

@@ -1,10 +1,9 @@
 """What a table's header says of each column: its name, its power and its unit."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from lensing_core.errors import InputError
 from lensing_core.readers.tables.text import Table
 from lensing_core.readers.units import plain_unit
 
@@ -77,26 +76,26 @@ def _words(line: str) -> list[str]:
     return words
 
 
+def header_lines(table: Table, names_the_axis: Callable[[Label], bool]) -> Iterator[list[Label]]:
+    """Yield the labels of each header line that names the table's axis, from the last one up."""
+    for line in reversed(table.header):
+        labels = [parse_label(word) for word in _words(line)]
+        if len(labels) > 1 and any(map(names_the_axis, labels)) and "=" not in line:
+            yield labels
+
+
 def labels_of(table: Table, names_the_axis: Callable[[Label], bool]) -> list[Label] | None:
-    """Return a label for each column, from the last header line that names the table's axis.
+    """Return a label for each column, if the header names them, or at least the first ones.
 
     A unit on a line of its own, such as "units = uK^2", goes to each other column without one.
     """
-    for line in reversed(table.header):
-        labels = [parse_label(word) for word in _words(line)]
-        if len(labels) < 2 or not any(map(names_the_axis, labels)) or "=" in line:
-            continue
-        if len(labels) == len(table.columns):
-            unit = stated_unit(table)
+    width, unit = len(table.columns), stated_unit(table)
+    for labels in header_lines(table, names_the_axis):
+        if len(labels) == width or (len(labels) < width and names_the_axis(labels[0])):
             return [
                 label if label.unit or names_the_axis(label) else replace(label, unit=unit)
-                for label in labels
+                for label in labels + [Label("", "")] * (width - len(labels))
             ]
-        if names_the_axis(labels[0]) and all(len(label.name) <= 8 for label in labels):
-            raise InputError(
-                f"{table.path}: the header names {len(labels)} columns, but the rows have "
-                f"{len(table.columns)}."
-            )
     return None
 
 

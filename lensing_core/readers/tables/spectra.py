@@ -14,7 +14,13 @@ import numpy as np
 
 from lensing_core.config.schema import TheorySection
 from lensing_core.errors import InputError
-from lensing_core.readers.tables.headers import Label, is_band_power, is_multipole, labels_of
+from lensing_core.readers.tables.headers import (
+    Label,
+    header_lines,
+    is_band_power,
+    is_multipole,
+    labels_of,
+)
 from lensing_core.readers.tables.text import Table, by_multipole, read_table
 from lensing_core.readers.units import squared_microkelvins
 from lensing_core.sky.grid import Array
@@ -98,6 +104,16 @@ def _named_columns(table: Table) -> tuple[Table, list[str] | None, str | None]:
 
     Each CMB column whose label has a unit is brought to µK².
     """
+    for found in header_lines(table, is_multipole):
+        words = [_name(label) for label in found]
+        is_a_list = set(words) & {*CMB, "PP"} and all(len(word) <= 4 for word in words)
+        if len(words) == len(table.columns):
+            break
+        if is_a_list:
+            raise InputError(
+                f"{table.path}: the header names {len(words)} columns, but the rows have "
+                f"{len(table.columns)}."
+            )
     labels = labels_of(table, is_multipole)
     names = [_name(label) for label in labels or ()]
     if not labels or not set(names) & {*CMB, "PP"}:

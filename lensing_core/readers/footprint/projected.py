@@ -1,0 +1,102 @@
+"""The footprint of a patch of a HEALPix or CAR map."""
+
+import logging
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
+from lensing_core.model.cut_out import CutOut
+from lensing_core.model.instrument import pixelwise
+from lensing_core.model.instrument.filters import PixelWindow
+from lensing_core.readers.footprint.base import Footprint
+from lensing_core.readers.maps.companions import Companions
+from lensing_core.readers.maps.cutting import Cutting, cut_patch, name_of
+from lensing_core.readers.maps.depth import MapConventions
+from lensing_core.sky.grid import Array
+from lensing_core.sky.projection import Projection
+from lensing_core.sky.sphere import pixel_centres
+
+log = logging.getLogger(__name__)
+LEAST_COVERAGE = 0.5  # of the pixels of a patch that the user's masks keep
+
+
+class ProjectedFootprint(Footprint):
+    """Of a patch of a HEALPix or CAR map."""
+
+    def __init__(self, config: Config, cutting: Cutting) -> None:
+        super().__init__(config, cutting.grid, cutting.geometry)
+        self.path, self._cutting = cutting.path, cutting
+
+    @cached_property
+    def _companions(self) -> Companions:
+        return Companions(self.config, self.patch, self.geometry, self._cutting)
+
+    def _conventions(self) -> MapConventions:
+        cutting = self._cutting
+        north, cutting_north = (
+            cutting.plane.north(p) for p in (pixel_centres(self.patch), cutting.points)
+        )
+        return MapConventions(cutting.microkelvins, cutting.convention, north, cutting_north[None])
+
+    def _read_another(self, path: Path) -> Array:
+        other = cut_patch(path, self.config.data.patches[0], self.config)
+        if other.points.shape != self._cutting.points.shape or other.window != self._cutting.window:
+            raise InputError(f"{path} does not have the pixels of {self.path}.")
+        if missing := np.count_nonzero(
+            ~np.isfinite(other.values.sum(axis=0)) & ~self._projection.blank
+        ):
+            raise InputError(f"{path} is blank in {missing} pixels where {self.path} has data.")
+        return self.cut_out.to_patch(other.values)
+
+    @cached_property
+    def _unobserved(self) -> Projection:
+        """The projection with only those pixels blank that the survey has no data for."""
+        cutting = self._cutting
+        blank = ~np.isfinite(cutting.values.sum(axis=0))
+        if self.weights and self.weights.in_cutting is not None:
+            blank |= pixelwise.diagonal(self.weights.in_cutting).min(axis=0)[0] <= 0
+        return Projection(self.patch, cutting.points, cutting.areas, blank, cutting.ell_limit)
+
+    @cached_property
+    def _projection(self) -> Projection:
+        """Masked pixels are blanked too, or a bright source would ring beyond its hole."""
+        if not self._file_mask or self._file_mask.in_cutting is None:
+            return self._unobserved
+        blank = self._unobserved.blank | (self._file_mask.in_cutting <= 0)
+        return replace(self._unobserved, blank=blank)
+
+    def _known(self) -> Array:
+        coverage = self._unobserved.usable[self.configured_mask > 0].mean()
+        name = name_of(self.config.data.patches[0])
+        if coverage < LEAST_COVERAGE:
+            raise InputError(
+                f"data.patches: {name} is mostly blank: {self.path} covers {coverage:.0%} of it. "
+                "Move it, shrink the grid, or give the survey's outline as mask.file."
+            )
+        if coverage < 1:
+            log.info(f"Masking {1 - coverage:.1%} of {name}, where {self.path} is blank.")
+        return self._projection.usable
+
+    @property
+    def is_cut_out(self) -> bool:
+        return True
+
+    @cached_property
+    def cut_out(self) -> CutOut:
+        noise = None
+        if self.weights and self.weights.in_cutting is not None:
+            weights = self.weights.in_cutting * self._cutting.areas / self.patch.pixel**2
+            noise = pixelwise.power(weights, -0.5)
+        return CutOut(self.patch, pixel_centres(self.patch), self._projection, noise)
+
+    @property
+    def pixel_window(self) -> bool | PixelWindow:
+        return self.config.instrument.pixel_window is not False and self._cutting.window
+
+    @cached_property
+    def maps(self) -> Array:
+        return self.cut_out.to_patch(self._cutting.values)
