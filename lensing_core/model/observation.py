@@ -19,28 +19,54 @@ from lensing_core.sky.sphere import pixel_centres
 NO_PLANE = 1e-5  # of the data's rms: above float32's rounding, and far below any sky's own plane
 
 
-def fitted_planes(model: Model, data: Array) -> Array:
-    """Return the part of the data that an offset and a slope in each component explain.
+def _planes(model: Model) -> Array:
+    """An offset and two slopes `[3, y, x]`, orthonormal over the observed pixels.
 
     That is how modes longer than the patch look on it, and the periodic prior has none. Left in,
     they would be bent back in the masked gap and leak into B. A plane in Q and U is neither E nor
     B, so little is lost with it. A fitted curvature would be, and is left alone.
     """
     x, y = pixel_centres(model.grid)
-    shapes = [np.ones_like(x), x / (np.ptp(x) or 1), y / (np.ptp(y) or 1)]
-    responses = np.stack([model.masked(np.broadcast_to(s, data.shape)) for s in shapes], axis=1)
-    planes = np.empty_like(data)
-    for i, (templates, weight) in enumerate(zip(responses, model.noise.pixel_weight, strict=True)):
-        normal = np.einsum("iyx,jyx->ij", weight * templates, templates)
-        overlap = np.einsum("iyx,yx->i", templates, weight * data[i])
-        amplitudes = np.linalg.lstsq(normal, overlap, rcond=1e-10)[0]
-        planes[i] = np.tensordot(amplitudes, templates, 1)
-    return planes
+    shapes = np.array([np.ones_like(x), x / (np.ptp(x) or 1), y / (np.ptp(y) or 1)])
+    return _orthonormal(shapes, model.coverage)
+
+
+def _orthonormal(patterns: Array, weight: Array) -> Array:
+    norms, axes = np.linalg.eigh(np.einsum("iyx,jyx->ij", weight * patterns, patterns))
+    distinct = norms > 1e-10 * norms[-1]  # without a mask, the data have no offset
+    return np.tensordot(axes[:, distinct].T / np.sqrt(norms[distinct, None]), patterns, 1)
+
+
+def _plane_patterns(model: Model) -> list[Array]:
+    """For each component, what its planes look like in the data, as orthonormal patterns.
+
+    It has none if its longest modes are cut: what is left of a plane would then only fit the sky.
+    """
+    grid, noise = model.grid, model.noise
+    shape, is_longest = (len(model.fields), *grid.shape), np.zeros(grid.ell.shape, bool)
+    is_longest[1:2, 0] = is_longest[0, 1:2] = True
+    responses = np.stack([model.masked(np.broadcast_to(p, shape)) for p in _planes(model)], axis=1)
+    return [
+        _orthonormal(templates, weight) if kept[is_longest].all() else templates[:0]
+        for templates, weight, kept in zip(
+            responses, noise.pixel_weight, noise.mode_weight > 0, strict=True
+        )
+    ]
+
+
+def _fitted(patterns: Array, weight: Array, values: Array) -> Array:
+    """The part of a map that patterns explain, if they are orthonormal under this weight."""
+    return np.tensordot(np.einsum("iyx,yx->i", patterns, weight * values), patterns, 1)
+
+
+def _planes_in(model: Model, patterns: list[Array], data: Array) -> Array:
+    parts = zip(patterns, model.noise.pixel_weight, data, strict=True)
+    return np.stack([_fitted(*part) for part in parts])
 
 
 def without_long_modes(model: Model, data: Array) -> Array:
     """Return the data of a cut-out less their planes, and periodic data as they are."""
-    return data - fitted_planes(model, data) if model.cut_out else data
+    return data - _planes_in(model, _plane_patterns(model), data) if model.cut_out else data
 
 
 def prepare(model: Model, maps: Array, rng: np.random.Generator | None) -> Array:
@@ -56,6 +82,9 @@ def prepare(model: Model, maps: Array, rng: np.random.Generator | None) -> Array
         For the noise that fills the mask. None gives the response to a change in the maps alone.
     """
     maps = model.checked(np.where(model.window > 0, pad(maps, model.grid.shape), 0.0))
+    if model.cut_out:  # here too, since the cuts may leave too little of a plane to fit it by
+        planes = _planes(model)
+        maps = maps - np.stack([_fitted(planes, model.coverage, values) for values in maps])
     masked = model.response.in_pixels(maps)
     filled = masked + model.noise.filling(rng) if rng else masked
     return without_long_modes(model, model.noise.restrict(filled))
@@ -98,8 +127,11 @@ def fill_in(model: Model, observed: Array, *, seed: int = 1) -> Array:
 def model_for(model: Model, data: Array) -> Model:
     """Return the model, as a cut-out if `fill_in` has taken the data for one.
 
-    The data themselves tell: they then have no plane at all, which no sky manages by chance.
+    The data themselves tell: they then have no plane at all, which no sky manages by chance. They
+    cannot where a cut in ℓ or ℓx removes the planes anyway.
     """
-    if model.cut_out or np.std(fitted_planes(model, data)) >= NO_PLANE * np.std(data):
+    if model.cut_out:
         return model
-    return replace(model, cut_out=True)
+    patterns = _plane_patterns(model)
+    has_none = np.std(_planes_in(model, patterns, data)) < NO_PLANE * np.std(data)
+    return replace(model, cut_out=True) if has_none and any(map(len, patterns)) else model

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 POWER_FACTOR = 30.0
 FAR_Z = 5.0
 LEAST_PIXELS = 30  # to judge a map's roughness by
-MEAN_FIELD_GAIN = 2.5  # see mean_field_allowance; we measure 1 to 2
+MEAN_FIELD_GAIN = 2.5  # see mean_field_allowance; ensembles gave 1.2 to 2.5
 
 
 def _expected_variance(model: Model) -> Array:

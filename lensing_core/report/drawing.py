@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from lensing_core.sky.grid import Array, Grid
 
 PANEL_INCHES = 3.5
+ROUNDING = 1e-12  # a map within this is zero, as unlensed B is at r = 0
 CHI2 = r"$\chi^2$"
 KAPPA_POWER = r"$10^7\,C_L^{\kappa\kappa} = 10^7\,L^4 C_L^{\phi\phi}/4$"
 PHI = r"$\phi$ [$10^{-6}$ rad$^2$]"
@@ -34,7 +35,8 @@ def show_map(axes: Any, grid: Grid, values: Array, limit: float, title: str) -> 
 
 
 def colour_limit(*maps: Array) -> float:
-    return max(float(np.nanpercentile(np.abs(values), 99.7)) for values in maps) or 1.0
+    limit = max(float(np.nanpercentile(np.abs(values), 99.7)) for values in maps)
+    return limit if limit > ROUNDING else 1.0
 
 
 def map_columns(

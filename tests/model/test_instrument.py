@@ -1,5 +1,7 @@
 """Each part of a real survey's response and noise, against matrices built from its definition."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -21,6 +23,7 @@ from lensing_core import (
     simulate,
     wiener_filter,
 )
+from lensing_core.model.observation import without_long_modes
 from lensing_core.sky.fourier import dot, to_modes
 from tests.support import DenseModel, dense, make_model, relative
 
@@ -221,6 +224,14 @@ def test_stripes_vanish_from_a_masked_map_that_is_not_periodic():
 
     # Stripes close to the cut leave a little. Here they are 20 times the noise of a pixel.
     assert added_chi2(model) < min(np.sqrt(2 * model.dof), 1e-4 * added_chi2(ground_model()))
+
+
+@pytest.mark.parametrize("cut", [{"ell_x_min": 200}, {"ell_min": 400}])
+def test_planes_that_a_cut_removes_take_no_sky_with_them(cut):
+    model = ground_model(**cut)
+    data = simulate(model).data
+    changed = to_modes(model.grid, data - without_long_modes(replace(model, cut_out=True), data))
+    assert dot(model.grid, changed, model.noise.weigh(changed)) < 1e-6
 
 
 def test_every_estimator_takes_the_instrument():
