@@ -22,7 +22,7 @@ from lensing_core.sky import sphere
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.padding import pad
 
-R, SIDE, PIXEL_ARCMIN, PATCHES, SIMULATIONS = 0.01, 64, 6.0, 24, 24
+R, SIDE, PIXEL_ARCMIN, PATCHES, SIMULATIONS = 0.01, 64, 6.0, 24, 16
 GRID = Grid((SIDE, SIDE), PIXEL_ARCMIN)
 LEVEL, KNEE, STRIPES_UK = 1.0, 300, 10.0
 WIDE_ELL = 2 * np.pi * np.fft.fftfreq(3 * SIDE, PIXEL_ARCMIN * ARCMIN)
@@ -143,8 +143,8 @@ def main() -> None:
     )
     print(row("Depth, knee and stripes", R, ground), flush=True)
 
-    # The config says that the noise is white, and it has a knee.
-    config = config_of(saved(folder, "understated", [p + noise(rng, 150) for p in sky]))
+    # The config says that the noise is white, and it has a knee. A few patches show that.
+    config = config_of(saved(folder, "understated", [p + noise(rng, 150) for p in sky[:8]]))
     saved(folder, "noise", [noise(rng, 150) for _ in range(SIMULATIONS)])
     print(
         row("Understated noise, our simulations", R, run(folder, "ours", config, cores)), flush=True

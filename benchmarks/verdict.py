@@ -1,4 +1,4 @@
-"""The χ² verdict on 2,000 small masked TQU simulations, and on two ensembles that must fail.
+"""The χ² verdict on 2,000 small masked TQU simulations, and on an early stop and misstated noise.
 
 python -m benchmarks.verdict FOLDER
 """
@@ -12,7 +12,10 @@ import numpy as np
 
 from benchmarks.full_sky import INSTRUMENT
 from benchmarks.real_sky import run
-from lensing_core import Grid, Instrument, Model, simulate
+from lensing_core import Grid, Instrument, Model, make_mask, simulate
+from lensing_core.analyses.ensemble.validation import exact_p_values
+from lensing_core.infer.measures import at_truth
+from lensing_core.solve.profile import Profile
 
 SIDE = 24
 CONFIG: dict[str, Any] = {
@@ -35,6 +38,18 @@ def report(name: str, out: Path) -> None:
         f"{'passed' if found['passed'] else 'failed on ' + ', '.join(found['failed_on'])} |",
         flush=True,
     )
+
+
+def misstated_ensemble(factor: float) -> str:
+    """Return the exact test's p-values for 40 simulations that are fitted with the wrong noise."""
+    grid, levels = Grid((SIDE, SIDE), 3), (1, factor)
+    instruments: list[dict[str, Any]] = [INSTRUMENT | {"noise_uk_arcmin": n} for n in levels]
+    mask = make_mask(grid, **CONFIG["mask"])
+    true, stated = (Model(grid, "TQU", Instrument(**i), r=0.05, mask=mask) for i in instruments)
+    profile = Profile(stated)
+    found = [at_truth(profile, simulate(true, index=k)) for k in range(40)]
+    p_values = exact_p_values(np.array([point.chi2 for point in found]), found[0].dof)
+    return f"40 simulations, noise stated × {factor:g}: p = {p_values['mean']:.1g}"
 
 
 def main() -> None:
@@ -66,6 +81,7 @@ def main() -> None:
         "ensemble": {"size": 40},
     }
     report("A 128² QU map with 5% more noise", run(folder, "misstated", misstated, cores))
+    print(*map(misstated_ensemble, (0.95, 1.05)), sep="\n")
 
 
 if __name__ == "__main__":
