@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from lensing_core.campaign.measures import measure
 
 from lensing_core import convergence, delense, maximize, quadratic_estimate, simulate, to_teb
+from lensing_core.infer.measures import measure
 from lensing_core.infer.quadratic import QuadraticEstimator
 from lensing_core.sky.bands import Bands
 from tests.support import band, correlation, make_model
