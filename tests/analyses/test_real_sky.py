@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from lensing_core.analyses import analyses_for
+from lensing_core.analyses.r_posterior.summary import Scores
+from lensing_core.campaign.run import Run, recall
 from lensing_core.config.loading import load_config
 from lensing_core.readers.problem import Problem
 from tests.campaign.runs import report, summary, work
@@ -24,14 +27,20 @@ def config_for(folder, sky, **settings):
 
 
 def bias_and_scatter(folder, sky, data):
-    """The bias of the mean r in its standard errors, and the scatter over the quoted σ."""
     config = config_for(folder, sky, data=data, r_grid=[0, 0.04], r_posterior={"simulations": 16})
     assert work(config, folder / "out")[1] == 0
-    found = summary(folder / "out", "r_posterior")
-    estimates, sigmas = np.array([[p["estimate"], p["sigma"]] for p in found["patches"]]).T
-    assert len(estimates) == len(PATCHES) and found["not_converged"] == []
-    error = np.hypot(sigmas.mean() / np.sqrt(len(estimates)), found["monte_carlo_error"])
-    return (estimates.mean() - sky.r) / error, estimates.std(ddof=1) / sigmas.mean()
+    return judged(folder / "out", sky.r)
+
+
+def judged(out, true_r):
+    """The bias of the mean r in its standard errors, and the scatter over σ at the true r."""
+    found, run = summary(out, "r_posterior"), Run(recall(out), out, analyses_for)
+    table = Scores.read(run.config, run.patches, out).table("delensed", run.patches[0])
+    estimates = np.array([patch["estimate"] for patch in found["patches"]])
+    assert len(estimates) >= len(PATCHES) and found["not_converged"] == []
+    sigma = np.interp(true_r, table.r, table.sigma)
+    error = sigma * np.sqrt(1 / len(estimates) + 1 / table.simulations)
+    return (estimates.mean() - true_r) / error, estimates.std(ddof=1) / sigma
 
 
 def is_right(bias, scatter):
