@@ -22,7 +22,7 @@ from lensing_core.sky import sphere
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.padding import pad
 
-R, SIDE, PIXEL_ARCMIN, PATCHES, SIMULATIONS = 0.01, 64, 6.0, 24, 16
+R, SIDE, PIXEL_ARCMIN, PATCHES, SIMULATIONS = 0.01, 64, 6.0, 32, 16
 GRID = Grid((SIDE, SIDE), PIXEL_ARCMIN)
 LEVEL, KNEE, STRIPES_UK = 1.0, 300, 10.0
 WIDE_ELL = 2 * np.pi * np.fft.fftfreq(3 * SIDE, PIXEL_ARCMIN * ARCMIN)
@@ -138,9 +138,10 @@ def main() -> None:
     config = config_of(
         saved(folder, "ground", uneven), hits_file="hits.npy", ell_knee=KNEE, ell_x_min=200
     )
-    ground = run(
-        folder, "ground", config | {"ensemble": {"size": SIMULATIONS}, "r_grid": [0, 0.3]}, cores
-    )
+    # These patches share their simulations, whose error would hide a bias if they were fewer.
+    config["r_posterior"] = {"simulations": 3 * SIMULATIONS}
+    config |= {"ensemble": {"size": SIMULATIONS}, "r_grid": [0, 0.3]}
+    ground = run(folder, "ground", config, cores)
     print(row("Depth, knee and stripes", R, ground), flush=True)
 
     # The config says that the noise is white, and it has a knee. A few patches show that.

@@ -33,6 +33,7 @@ def test_the_demo_runs_from_an_installed_package(tmp_path, source):
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(site)},
     )
-    assert list(site.glob("lensing_core/lensing/kernels/__pycache__/*.nbi"))  # the jobs ran this copy
+    compiled = site.glob("lensing_core/lensing/kernels/__pycache__/*.nbi")
+    assert list(compiled), "the jobs did not run the installed copy"
     assert 'class="bad"' not in (tmp_path / "out/report.html").read_text()
     assert (tmp_path / "out/figures/reconstruction.png").exists()
