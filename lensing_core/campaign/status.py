@@ -7,6 +7,7 @@ from pathlib import Path
 from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.analysis import Catalogue
+from lensing_core.campaign.collect import attributes_of
 from lensing_core.campaign.jobs.plan import JOBS, report_fingerprint
 from lensing_core.campaign.run import Run, recall, runs_of
 from lensing_core.campaign.tasks import Task
@@ -35,7 +36,7 @@ def _lines(run: Run, root: Path) -> Iterator[str]:
     yield from filter(None, (_trouble(run, task, root) for task in missing))
     for path in sorted(run.tasks.keys() - {task.path for task in missing}):
         if path.suffix == ".h5":
-            found = store.read(run.folder / path, names=()).attributes
+            found = attributes_of(run.folder / path)
             if found.get("converged") is False:
                 yield f"{path} did not converge."
     for analysis in run.analyses:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensing_core.errors import NumericalError
+from lensing_core.infer.muse import jackknife_error
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter
 from lensing_core.model.simulation.skies import skies
@@ -89,5 +90,5 @@ def joint_estimate(values: Array, patches: Sequence[PatchScores]) -> JointEstima
     return JointEstimate(
         estimate=values + _step(patches),
         covariance=inverse @ scatter @ inverse.T,
-        monte_carlo_error=np.sqrt((count - 1) * np.var(without_one, axis=0)),
+        monte_carlo_error=jackknife_error(np.array(without_one)),
     )

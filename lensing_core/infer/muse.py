@@ -111,7 +111,8 @@ class ScoreTable:
         return _Estimates(self.r, self.local(data_scores), self.sigma).posterior(without_one)
 
 
-def _jackknife_error(values: Array) -> Array:
+def jackknife_error(values: Array) -> Array:
+    """Return an estimate's error, from its `values` `[k, ...]` with each sample k left out."""
     return np.sqrt((len(values) - 1) * np.var(values, axis=0))
 
 
@@ -153,7 +154,7 @@ class _Estimates:
             mass = np.cumsum(np.exp(curve))
             limit = float(np.interp(CONFIDENCE * mass[-1], mass, wide))
         r = np.union1d(np.linspace(self.r[0], self.r[-1], CURVE_POINTS).round(12), self.r)
-        error = float(_jackknife_error(np.array([_root(self.r, t)[0] for t in without_one])))
+        error = float(jackknife_error(np.array([_root(self.r, t)[0] for t in without_one])))
         return RPosterior(estimate, sigma, error, position, limit, r, self._log_posterior(r))
 
 
@@ -189,7 +190,7 @@ def combine(patches: Sequence[tuple[ScoreTable, Array]]) -> Combination:
     for share, (table, scores) in zip(shares, patches, strict=True):
         without_one += share * table.local_without_one(scores)
     statistical = _Estimates(r, local, weights.sum(axis=0) ** -0.5)
-    total_sigma = np.hypot(statistical.sigma, _jackknife_error(without_one))
+    total_sigma = np.hypot(statistical.sigma, jackknife_error(without_one))
     posterior = _Estimates(r, local, total_sigma).posterior(without_one)
     best = posterior.estimate
     pulls = np.array([(np.interp(best, r, p.local) - best) / p.sigma_at(best) for p in each])

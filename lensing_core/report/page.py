@@ -13,6 +13,7 @@ import yaml
 
 from lensing_core import store
 from lensing_core.campaign import layout
+from lensing_core.campaign.collect import attributes_of
 from lensing_core.campaign.jobs.plan import report_fingerprint
 from lensing_core.campaign.run import Run
 from lensing_core.version import __version__
@@ -72,7 +73,7 @@ def _solver_seconds(run: Run) -> dict[str, float]:
     seconds: dict[str, float] = {}
     for task in run.tasks.values():
         if task.path.suffix == ".h5" and (run.folder / task.path).exists():
-            found = store.read(run.folder / task.path, names=()).attributes
+            found = attributes_of(run.folder / task.path)
             if "seconds" in found:
                 seconds[task.rule.name] = seconds.get(task.rule.name, 0) + found["seconds"]
     return seconds

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lensing_core.sky.grid import Array, Grid
-from lensing_core.sky.sphere import Plane
+from lensing_core.sky.sphere import Plane, directions_of
 
 UNSTATED_FRAME = "frame not stated by the input"
 AXIS_NAMES = {
@@ -111,5 +111,4 @@ def wcs_of(header: Any) -> Any:
 
 def pixel_directions(wcs: Any, x: Any, y: Any) -> Array:
     world = np.radians(wcs.wcs_pix2world(x, y, 0))
-    lon, lat = world[wcs.wcs.lng], world[wcs.wcs.lat]
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+    return np.moveaxis(directions_of(world[wcs.wcs.lng], world[wcs.wcs.lat]), 0, -1)

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from lensing_core.infer.muse import jackknife_error
 from lensing_core.sky.grid import Array
 
 LEVEL = 1e-3  # of each test
@@ -49,10 +50,6 @@ def _offsets(overlaps: Array) -> tuple[float, Array]:
     return offset, (pairs - overlaps) / ((n - 1) * (n - 2)) if n > 2 else np.full(n, offset)
 
 
-def _jackknife_error(values: Array) -> float:
-    return float(np.sqrt((len(values) - 1) * np.var(values)))
-
-
 def _at_the_maximum(members: Members) -> dict[str, Any]:
     """The paper's comparison. It decides nothing."""
     from scipy import stats
@@ -60,7 +57,7 @@ def _at_the_maximum(members: Members) -> dict[str, Any]:
     chi2, dof = members.chi2, members.dof
     n, sigma = len(chi2), np.sqrt(2 * dof)
     offset, without_one = _offsets(members.overlaps)
-    z, offset_error = (chi2 - dof) / sigma, _jackknife_error(without_one)
+    z, offset_error = (chi2 - dof) / sigma, float(jackknife_error(without_one))
     scatter = z.std(ddof=1) if n > 1 else np.nan
     return {
         "z_mean": z.mean(),
