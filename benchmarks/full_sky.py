@@ -36,9 +36,12 @@ def gaussian(spectrum: Array, ell_max: int, rng: np.random.Generator) -> Array:
     return healpy.almxfl(white, np.sqrt(spectrum[: ell_max + 1]), inplace=True)
 
 
-def lensed_sky(r: float, ell_max: int, seed: int, threads: int = 1) -> FullSky:
-    """Return a sky with the Planck 2015 spectra and this r, lensed on the sphere."""
-    theory, rng, ell = Theory.planck2015(), np.random.default_rng(seed), np.arange(ell_max + 1)
+def lensed_sky(
+    r: float, ell_max: int, seed: int, threads: int = 1, theory: Theory | None = None
+) -> FullSky:
+    """Return a sky with this r, lensed on the sphere. The spectra are by default Planck 2015's."""
+    theory, rng = theory or Theory.planck2015(), np.random.default_rng(seed)
+    ell = np.arange(ell_max + 1)
     tt, ee, bb, te = (theory.unlensed + r * theory.tensor)[:, : ell_max + 1]
     slope = np.divide(te, ee, out=np.zeros_like(te), where=ee > 0)
     e = gaussian(ee, ell_max, rng)

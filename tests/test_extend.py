@@ -20,7 +20,7 @@ def test_an_analysis_and_a_parameter_in_one_module(tmp_path):
         size=48,
         data={"file": "louder.npy"},
         plugins=["my_plugin"],
-        parameters={"fit": ["A_cmb"], "simulations": 10},
+        parameters={"fit": ["A_cmb"], "simulations": 10, "iterations": 1},
     )
     out, env = tmp_path / "out", os.environ | {"PYTHONPATH": str(tmp_path)}
     printed = delens("run", config, "--out", out, env=env)

@@ -59,6 +59,9 @@ class Analysis:
         """Return whether this `config` asks for the analysis."""
         return True
 
+    def check(self, run: "Run") -> None:
+        """Raise an `InputError` if it cannot be done in this `run`. No work has begun yet."""
+
     def plan(self, planner: Planner) -> None:
         """Add its tasks to `planner`, each after those that it needs."""
 

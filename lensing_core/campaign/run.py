@@ -68,6 +68,12 @@ class Run:
             store.check_target(self.folder / path, inputs)
         if self._only_problem:
             self._only_problem.check()
+        for analysis in self.analyses:
+            analysis.check(self)
+
+    def first_problem(self) -> Problem:
+        """Return the inputs of the first patch, for an analysis to check."""
+        return self._only_problem or Problem(self.patches[0].config, self._memory_share)
 
     def save_notes(self) -> None:
         """Spare the jobs the reading of every patch."""
@@ -86,8 +92,22 @@ class Run:
         """Return whether the result at `path` is there, whole, and of these settings."""
         return stored_fingerprint(self.folder / path) == self.tasks[path].fingerprint
 
+    def _is_closed(self, gate: Path | None, known: dict[Path, bool]) -> bool:
+        """Whether an iteration has finished at this gate, or at one before it."""
+        if gate is not None and gate not in known:
+            is_past_the_end = self._is_closed(self.tasks[gate].gate, known)
+            known[gate] = is_past_the_end or (
+                self.is_current(gate) and self.summary(gate)["finished"]
+            )
+        return gate is not None and known[gate]
+
+    def wanted(self) -> list[Task]:
+        """Return all tasks but those of rounds that a finished iteration has no use for."""
+        known: dict[Path, bool] = {}
+        return [task for task in self.tasks.values() if not self._is_closed(task.gate, known)]
+
     def missing(self) -> list[Task]:
-        return [task for task in self.tasks.values() if not self.is_current(task.path)]
+        return [task for task in self.wanted() if not self.is_current(task.path)]
 
     def _problem(self, number: int) -> Problem:
         config = self.patches[number].config
@@ -104,8 +124,9 @@ class Run:
         return self._worker
 
     def _make(self, task: Task, worker: Worker) -> None:
+        known: dict[Path, bool] = {}
         for need in task.needs:
-            if not self.is_current(need):
+            if not (self._is_closed(self.tasks[need].gate, known) or self.is_current(need)):
                 store.read(self.folder / need, names=())  # says if it is missing or damaged
                 raise InputError(f"{self.folder / need} is from other settings. Run again.")
         content, origin = task.action(worker), {"fingerprint": task.fingerprint}
@@ -116,7 +137,7 @@ class Run:
     def perform(self, path: Path, log_name: str = "") -> str | None:
         """Make one result unless it is current. Return the cause if that fails."""
         task, marker = self.tasks[path], layout.failure(self.folder / path)
-        if self.is_current(path):
+        if self._is_closed(task.gate, {}) or self.is_current(path):
             return None
         worker = self._worker_for(task.patch)
         try:

@@ -90,9 +90,13 @@ class Solver:
         options: MaximizerSection,
         *,
         start: Array | None = None,
+        unlensed: Array | None = None,
         cooling: Cooling | None = None,
     ) -> Maximum:
-        """Resume from the checkpoint beside `target`, if that is of this very maximization."""
+        """Resume from the checkpoint beside `target`, if that is of this very maximization.
+
+        Otherwise begin at φ = `start` and the field `unlensed`.
+        """
         key = digest(self._model_key(), data, options, start, cooling and cooling.weights)
         interval = self.problem.config.workflow.checkpoint_seconds
         checkpoint = Checkpoint(target, self.problem.attributes() | {"fingerprint": key}, interval)
@@ -107,7 +111,7 @@ class Solver:
             elapsed = stopwatch(saved.history[-1].seconds if saved else 0.0)
             search = replace(search, observer=observe, elapsed=elapsed)
             try:
-                snapshot = saved or starting_at(profile, start)
+                snapshot = saved or starting_at(profile, start, unlensed)
                 return run_search(profile, profile.posterior(data), search, snapshot, cooling)
             except (KeyboardInterrupt, SystemExit):
                 checkpoint.save()

@@ -29,12 +29,12 @@ def _trouble(run: Run, task: Task, root: Path) -> str | None:
 
 
 def _lines(run: Run, root: Path) -> Iterator[str]:
-    missing = run.missing()
+    wanted, missing = run.wanted(), run.missing()
     left = Counter(task.rule.name for task in missing)
-    for rule, count in Counter(task.rule.name for task in run.tasks.values()).items():
+    for rule, count in Counter(task.rule.name for task in wanted).items():
         yield f"{rule:<10} {count - left[rule]:>6} of {count} done"
     yield from filter(None, (_trouble(run, task, root) for task in missing))
-    for path in sorted(run.tasks.keys() - {task.path for task in missing}):
+    for path in sorted({task.path for task in wanted} - {task.path for task in missing}):
         if path.suffix == ".h5":
             found = attributes_of(run.folder / path)
             if found.get("converged") is False:

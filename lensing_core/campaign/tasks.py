@@ -73,7 +73,10 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One result file. `patch` is the number of the patch whose worker makes it."""
+    """One result file. `patch` is the number of the patch whose worker makes it.
+
+    Its `gate`, if it has one, is among its `needs`. `round` counts the gates that come before it.
+    """
 
     rule: Rule
     path: Path
@@ -84,6 +87,8 @@ class Task:
     action: Action
     batch: Batch
     patch: int
+    gate: Path | None = None
+    round: int = 0
 
 
 COLLECT = Rule("collect", "Dask reduces many results to a summary.", "light")
@@ -119,6 +124,7 @@ class Planner:
         effort: Effort | None = None,
         patch: Patch | None = None,
         batch: Batch | None = None,
+        unless_finished: Path | None = None,
     ) -> Path:
         """Add a task, and return its `path`.
 
@@ -140,10 +146,18 @@ class Planner:
             The patch that its worker gets; left out, the first.
         batch
             The tasks that it may share a job with; left out, none.
+        unless_finished
+            For a round of an iteration: the path of the summary that ends the round before. The
+            task waits for it, and is left out if that has `finished` true or was itself left out.
         """
         patch, effort = patch or self.patches[0], effort or Effort()
         needs = tuple(needs) if path == layout.SPECTRA else (layout.SPECTRA, *needs)
         needed = [self.tasks[need].fingerprint for need in needs]
+        rounds = [self.tasks[need].round for need in needs]
+        if unless_finished:
+            rounds.append(self.tasks[unless_finished].round + 1)
+        if unless_finished and unless_finished not in needs:
+            needs = (*needs, unless_finished)
         self.tasks[path] = Task(
             rule=rule,
             path=path,
@@ -154,6 +168,8 @@ class Planner:
             action=action,
             batch=batch or Batch(str(path)),
             patch=patch.number,
+            gate=unless_finished,
+            round=max(rounds, default=0),
         )
         return path
 
@@ -165,10 +181,11 @@ class Planner:
         *,
         depends: Sequence[Any] = (),
         patch: Patch | None = None,
+        unless_finished: Path | None = None,
     ) -> Path:
         """Add a light task that sums up the results at `needs`, and return its `path`.
 
-        Its `action`, `depends` and `patch` are as for `add`.
+        Its `action`, `depends`, `patch` and `unless_finished` are as for `add`.
         """
         patch = patch or self.patches[0]
         pixels = patch.grid.size
@@ -185,4 +202,5 @@ class Planner:
             effort=effort,
             patch=patch,
             batch=Batch(folder.parts[0], ALL_IN_ONE_JOB),
+            unless_finished=unless_finished,
         )

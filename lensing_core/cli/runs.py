@@ -17,15 +17,19 @@ from lensing_core.errors import InputError
 log = logging.getLogger(__name__)
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> int:
     config, folder = load_config(arguments.config, arguments.set), arguments.out
     profile = arguments.profile and launch.find_profile(arguments.profile)
     on_cluster = bool(profile or arguments.cluster)
     runs = checked_runs(config, folder, analyses_for, on_cluster)
     with launch.locked(folder):
-        if make_plan(config, runs, on_cluster):
-            launch.snakemake(folder, arguments.cores, arguments.jobs, profile, arguments.cluster)
+        while make_plan(config, runs, on_cluster, in_rounds=True):
+            if launch.snakemake(
+                folder, arguments.cores, arguments.jobs, profile, arguments.cluster
+            ):
+                return 1
     log.info(f"All is up to date. Report: {folder / layout.REPORT}")
+    return 0
 
 
 def plan(arguments: Namespace) -> None:

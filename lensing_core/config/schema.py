@@ -23,6 +23,7 @@ from lensing_core.errors import InputError
 LARGEST_SIDE = 8192
 LARGEST_COUNT = 100_000
 MOST_PATCHES = 1000
+MOST_BANDS = 200
 FORMS = ("<one>", "<several>")  # of data.file; pydantic puts them into the path of an error
 
 
@@ -311,9 +312,23 @@ class RPosteriorSection(Section):
     simulations: Annotated[Integer, Field(ge=3, le=LARGEST_COUNT)]
 
 
+Names = Annotated[tuple[str, ...], AfterValidator(_without_repeats)]
+Edges = Annotated[tuple[Multipole, ...], Field(min_length=2, max_length=MOST_BANDS + 1)]
+
+
+class BandsSection(Section):
+    phi: Edges | None = None
+    EE: Edges | None = None
+    TT: Edges | None = None
+
+
 class ParametersSection(Section):
-    fit: Annotated[tuple[str, ...], Field(min_length=1), AfterValidator(_without_repeats)]
+    fit: Names = ()
+    bands: BandsSection = BandsSection()
+    priors: dict[str, tuple[Number, Positive]] = {}
     simulations: Count = 100
+    iterations: Annotated[Integer, Field(ge=1, le=50)] = 6
+    splits: tuple[File, File] | None = None
 
 
 class StudiesSection(Section):
@@ -370,6 +385,8 @@ class Config(Section):
             and self.ensemble.baselines
         ):
             raise ValueError("ensemble.baselines needs the true φ, which simulations.files lack")
+        if self.parameters and self.parameters.splits and not isinstance(self.data.file, Path):
+            raise ValueError("parameters.splits are halves of one map, which data.file must name")
         if self.data.patches and not self.grid:
             raise ValueError("data.patches needs a grid, the shape and pixel size of each patch")
         if self.maximizer.start and len(self.data.each_patch()) > 1:

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import fields as dataclass_fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,6 @@ from lensing_core.model.parameters import Parameter
 from lensing_core.model.spectra.theory import COMPONENTS, Theory, covariance
 from lensing_core.model.supplied import Supplied
 from lensing_core.sky import blocks, checks
-from lensing_core.sky.fourier import filtered
 from lensing_core.sky.grid import Array, Grid
 
 
@@ -88,6 +89,13 @@ class Model:
         vars(moved).update(_origin=origin, moves=moves)
         return moved
 
+    def with_same_noise(self, **changes: Any) -> "Model":
+        """As `dataclasses.replace`, but without building the noise anew, which is the slow part."""
+        changed = object.__new__(Model)
+        own = {entry.name: getattr(self, entry.name) for entry in dataclass_fields(self)}
+        vars(changed).update(own | changes, noise=self.noise)
+        return changed
+
     @cached_property
     def moves(self) -> Mapping[Parameter, float]:
         """The values that `at` has set."""
@@ -100,7 +108,9 @@ class Model:
     @cached_property
     def response(self) -> Response:
         transfer = self.instrument.transfers(self.grid, self.fields)
-        return Response(self.grid, transfer, self.noise.weighting)
+        return Response(
+            self.grid, transfer, self.noise.weighting, self.instrument.polarization_angle
+        )
 
     @property
     def is_uniform(self) -> bool:
@@ -174,7 +184,7 @@ class Model:
 
     def signal(self, lensed: Array) -> Array:
         """K M B f̃: the data that a lensed sky gives without noise."""
-        return self.masked(filtered(self.grid, lensed, self.response.transfer))
+        return self.masked(self.response.smoothed(lensed))
 
     def masked(self, maps: Array) -> Array:
         """K M applied to maps `[component, y, x]`."""

@@ -1,7 +1,7 @@
 """Parameters: how one number changes the model, and the score ∂ ln P/∂θ that follows."""
 
-from dataclasses import dataclass, replace
-from functools import lru_cache
+import math
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -48,14 +48,15 @@ class Parameter:
         The value at which `apply` changes nothing.
     step
         A change over which the model is nearly linear, and the fits differ clearly.
-    lowest
-        The least value for which there is a model.
+    lowest, highest
+        The range of values at which a model may be fitted. An estimate can lie outside it.
     """
 
     name: str
     default: float = 1.0
     step: float = 0.05
     lowest: float = 0.0
+    highest: float = math.inf
 
     def apply(self, model: "Model", value: float) -> "Model":
         """Return `model`, in which the parameter has its default, with it at `value`.
@@ -112,8 +113,15 @@ class _Derivative:
     relative_response: Array | None
 
 
-@lru_cache(64)
 def _derivative(parameter: Parameter, model: "Model") -> _Derivative:
+    """It is kept with the model, and so goes when that does."""
+    known = vars(model).setdefault("_derivatives", {})
+    if parameter not in known:
+        known[parameter] = _differences(parameter, model)
+    return known[parameter]
+
+
+def _differences(parameter: Parameter, model: "Model") -> _Derivative:
     value, small = parameter.value_in(model), DIFFERENCE_SHARE * parameter.step
     ends = max(value - small, parameter.lowest), value + small
     low, high = (model.at({parameter: end}) for end in ends)
@@ -135,7 +143,7 @@ class TensorToScalarRatio(Parameter):
     default = 0.0
 
     def apply(self, model: "Model", value: float) -> "Model":
-        return replace(model, r=value)
+        return model.with_same_noise(r=value)
 
     def value_in(self, model: "Model") -> float:
         return model.r
@@ -154,4 +162,3 @@ def response_step(r: float) -> float:
 
 
 R = TensorToScalarRatio()
-PARAMETERS = (R,)  # to add one, write its class and list it here

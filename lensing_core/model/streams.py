@@ -20,6 +20,9 @@ class Stream(IntEnum):
     DETERMINANT = 7
     MOCK = 8
     CHECK = 9
+    SPLITS = 10
+    RANKS = 11
+    CHAIN = 12
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

@@ -71,7 +71,7 @@ def _figures(name: str, run: Run, folder: Path) -> Iterator[str]:
 def _solver_seconds(run: Run) -> dict[str, float]:
     """The time inside the maximizers, by rule."""
     seconds: dict[str, float] = {}
-    for task in run.tasks.values():
+    for task in run.wanted():
         if task.path.suffix == ".h5" and (run.folder / task.path).exists():
             found = attributes_of(run.folder / task.path)
             if "seconds" in found:

@@ -59,5 +59,10 @@ def positive(value: Any, name: str) -> None:
         raise InputError(f"{name} must be positive, not {value!r}.")
 
 
+def finite(value: Any, name: str) -> None:
+    if not _is_number(value) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+
+
 def _is_number(value: Any) -> bool:
     return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "fiub"

@@ -28,13 +28,17 @@ def checked_profile(model: Model, threads: int) -> Profile:
     return Profile(model, checks.thread_count(threads))
 
 
-def starting_at(profile: Profile, phi: Array | None = None) -> Snapshot:
-    """Return the start of a search from this φ, or from zero."""
+def starting_at(
+    profile: Profile, phi: Array | None = None, unlensed: Array | None = None
+) -> Snapshot:
+    """Return the start of a search from this φ and field, each of which is zero if left out."""
     if phi is None:
         phi = np.zeros(profile.grid.shape)
     checked_flow(Deflection.of_map(profile.grid, phi), None)
     x = profile.phi_prior.whiten(np.asarray(phi))
-    return Snapshot(x, profile.wiener.prior.zero(np.dtype(np.float32)))
+    if unlensed is None:
+        return Snapshot(x, profile.wiener.prior.zero(np.dtype(np.float32)))
+    return Snapshot(x, profile.wiener.prior.whiten(unlensed.astype(np.float32)))
 
 
 def calibrate(

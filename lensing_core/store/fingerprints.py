@@ -81,7 +81,9 @@ def stored_fingerprint(path: Path) -> str | None:
             found = re.search(rb"<!-- fingerprint (\w+) -->\s*$", path.read_bytes()[-100:])
             return found[1].decode() if found else None
         if path.suffix == ".json":
-            return files.read_json(path).get("fingerprint")
+            content = files.read_json(path)
+            is_whole = all(path.with_name(name).exists() for name in content.get("attachments", ()))
+            return content.get("fingerprint") if is_whole else None
         return files.read(path, names=()).attributes.get("fingerprint")
     except (InputError, OSError):
         return None

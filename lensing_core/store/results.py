@@ -1,6 +1,6 @@
 """What goes into the files of simulations, cooling weights, spectra and maxima."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +28,14 @@ class Content:
         Its datasets, by name.
     attributes
         Its numbers and words, by name.
+    attachments
+        For a summary: files in other formats that are written beside it, by name.
     """
 
     kind: str
     arrays: dict[str, Any]
     attributes: dict[str, Any]
+    attachments: dict[str, bytes] = field(default_factory=dict)
 
     @classmethod
     def summary(cls, values: dict[str, Any]) -> "Content":
@@ -41,7 +44,12 @@ class Content:
 
     def save(self, path: Path, origin: dict[str, Any]) -> None:
         if self.kind == "summary":
-            files.write_json(path, self.attributes | {"fingerprint": origin["fingerprint"]})
+            for name, content in self.attachments.items():
+                files.write_bytes(path.with_name(name), content)
+            listed = {"attachments": list(self.attachments)} if self.attachments else {}
+            files.write_json(
+                path, self.attributes | listed | {"fingerprint": origin["fingerprint"]}
+            )
         else:
             files.write(path, self.kind, self.arrays, origin | self.attributes)
 
@@ -81,7 +89,7 @@ def of_maximum(model: Model, data: Array, result: Maximum, method: str) -> Conte
     arrays |= {f"history/{name}": values for name, values in result.history.items()}
     arrays |= b_mode_maps(model, data, result.phi, result.unlensed)
     numbers = [
-        field.name for field in fields(result) if field.name not in (*MAPS, "history", "slopes")
+        entry.name for entry in fields(result) if entry.name not in (*MAPS, "history", "slopes")
     ]
     attributes = {name: getattr(result, name) for name in (*numbers, "chi2")}
     return Content("maximum", arrays, attributes | {"method": method, "r": model.r})

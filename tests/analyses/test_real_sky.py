@@ -59,7 +59,9 @@ def test_r_from_patches_of_a_healpix_map(tmp_path, lenspyx_sky, cli):
     assert "16 patches agree" in report(out) and "Monte Carlo error" in cli("status", out)
 
     longer = f"data.patches={[*PATCHES, {'ra_deg': 200, 'dec_deg': 0}]}"
-    made = work(tmp_path / "run.yaml", out, longer, "parameters={fit: [r], simulations: 10}")[0]
+    made = work(
+        tmp_path / "run.yaml", out, longer, "parameters={fit: [r], simulations: 10, iterations: 1}"
+    )[0]
     assert {name[:11] for name in made if "parameters" not in name} == {
         "patches/016",
         "r_posterior",
@@ -68,6 +70,7 @@ def test_r_from_patches_of_a_healpix_map(tmp_path, lenspyx_sky, cli):
     assert abs(joint["estimate"][0] - lenspyx_sky.r) < 3 * np.hypot(
         *joint["sigma"], *joint["monte_carlo_error"]
     )
+    assert len(joint["patches"]) == len(joint["null_tests"]["EB"]["patches"]) == 17
     assert joint["sigma"][0] == pytest.approx(found["statistical_sigma"], rel=0.6)
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from lensing_core import Posterior, maximize, simulate
+from lensing_core.model.catalogue import ANGLE, BEAM_SCALE, GAIN, PARAMETERS, SPECTRA, bands_between
 from lensing_core.model.parameters import Parameter, R
-from tests.support import make_model
+from tests.support import make_model, relative
 
 
 class LensingAmplitude(Parameter):
@@ -32,19 +33,36 @@ class PlainR(Parameter):
         return replace(model, r=value)
 
 
-@pytest.mark.parametrize("parameter", [R, PlainR(), LensingAmplitude(), BeamWidth()])
-def test_a_score_is_the_slope_of_chi2_at_the_maximum(parameter):
-    model = make_model((20, 24), "TQU", pixel=6.0, border=0.2)
+def test_every_score_is_the_slope_of_chi2_at_the_maximum():
+    model = make_model((20, 24), "TQU", pixel=6.0, border=0.2).at({ANGLE: 0.7, GAIN: 1.1})
     data = simulate(model).data
     fit = maximize(model, data, tolerance=1e-5, precision="float64")
-    value, step = parameter.value_in(model), 1e-5
-    low, high = (
-        Posterior(model.at({parameter: value + sign * step}), data, steps=fit.steps)
-        .terms(fit.unlensed, fit.phi)
-        .chi2
-        for sign in (-1, 1)
+    bands = [band for name in SPECTRA for band in bands_between(name, [100, 700, 1500])]
+    for parameter in (*PARAMETERS, *bands, PlainR(), LensingAmplitude(), BeamWidth()):
+        value, step = parameter.value_in(model), 1e-5
+        low, high = (
+            Posterior(model.at({parameter: value + sign * step}), data, steps=fit.steps)
+            .terms(fit.unlensed, fit.phi)
+            .chi2
+            for sign in (-1, 1)
+        )
+        slope = (low - high) / (4 * step)
+        assert parameter.score(model, fit.slopes) == pytest.approx(slope, rel=0.02), parameter.name
+
+
+@pytest.mark.parametrize("cut_out", [False, True])
+def test_angle_gain_and_beam_act_on_simulated_skies_as_defined(cut_out):
+    quiet = make_model((16, 16), "TQU", pixel=10.0, noise_uk_arcmin=1e-6, beam_fwhm_arcmin=20)
+    model = replace(quiet, cut_out=cut_out)
+    t, q, u = simulate(model).data
+    found = simulate(model.at({ANGLE: 3, GAIN: 1.2})).data
+    assert (
+        relative(found[1] + 1j * found[2], 1.2 * (q + 1j * u) * np.exp(2j * np.radians(3))) < 1e-4
     )
-    assert parameter.score(model, fit.slopes) == pytest.approx((low - high) / (4 * step), rel=0.02)
+    assert relative(found[0], t) < 1e-6
+    wider = replace(model.instrument, beam_fwhm_arcmin=22)
+    assert np.allclose(model.at({BEAM_SCALE: 1.1}).beam, replace(model, instrument=wider).beam)
+    assert 1e-3 < relative(simulate(model.at({BEAM_SCALE: 1.1})).data[0], t) < 0.1  # the same sky
 
 
 def test_moves_are_absolute_and_leave_the_model_alone():

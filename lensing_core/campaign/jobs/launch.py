@@ -4,11 +4,11 @@ import errno
 import fcntl
 import os
 import re
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NoReturn
 
 from lensing_core.campaign import layout
 from lensing_core.compute.cache import cache_folder
@@ -72,8 +72,8 @@ def _plainly_named(folder: Path) -> Path:
 
 def snakemake(
     folder: Path, cores: int | None, jobs: int | None, profile: str | None, cluster: str | None
-) -> NoReturn:
-    """Become Snakemake, so that signals reach it."""
+) -> int:
+    """Run the plan, and return Snakemake's exit status."""
     command = [sys.executable, "-m", "snakemake", "--snakefile", str(bundled() / "Snakefile")]
     command += ["--nolock", "--rerun-incomplete", "--keep-going", "--scheduler", "greedy"]
     folder = folder.resolve()
@@ -88,9 +88,7 @@ def snakemake(
         folder = _plainly_named(folder)
     else:
         command += ["--cores", str(cores or jobs or usable_cores()), "--quiet", "rules", "host"]
-    os.chdir(folder)
-    sys.stderr.flush()
-    os.execv(sys.executable, command)
+    return subprocess.run(command, cwd=folder).returncode
 
 
 def usable_cores() -> int:

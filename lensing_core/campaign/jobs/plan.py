@@ -32,11 +32,21 @@ def report_fingerprint(runs: dict[str, Run]) -> str:
     return digest(__version__, tasks)
 
 
-def _batches(run: Run, job_seconds: float) -> Iterator[list[Task]]:
-    groups: dict[tuple[Rule, Batch], list[Task]] = defaultdict(list)
-    for task in run.missing():
-        groups[task.rule, task.batch].append(task)
-    for (_, batch), tasks in groups.items():
+def certain(missing: list[Task]) -> list[Task]:
+    """Return the missing tasks but those that wait to hear whether an iteration goes on."""
+    paths = {task.path for task in missing}
+    held: set[Path] = set()
+    for task in missing:
+        if task.gate in paths or not held.isdisjoint(task.needs):
+            held.add(task.path)
+    return [task for task in missing if task.path not in held]
+
+
+def _batches(missing: list[Task], job_seconds: float) -> Iterator[list[Task]]:
+    groups: dict[tuple[Rule, Batch, int], list[Task]] = defaultdict(list)
+    for task in missing:
+        groups[task.rule, task.batch, task.round].append(task)
+    for (_, batch, _), tasks in groups.items():
         if batch.size:
             yield from (tasks[i : i + batch.size] for i in range(0, len(tasks), batch.size))
             continue
@@ -68,18 +78,28 @@ def _write_job(folder: Path, rule: Rule, job: dict[str, Any], seconds: float, me
     return name
 
 
-def make_plan(config: Config, runs: dict[str, Run], on_cluster: bool) -> list[str]:
-    """Write the jobs and state/plan.json, and return the jobs' names."""
+def make_plan(
+    config: Config, runs: dict[str, Run], on_cluster: bool, *, in_rounds: bool = False
+) -> list[str]:
+    """Write the jobs and state/plan.json, and return the jobs' names.
+
+    With `in_rounds`, the plan stops at the next round of each iteration, and the caller must plan
+    again. Otherwise it has every round, and the jobs of those that are not needed end at once.
+    """
     folder = runs[""].folder
     remember(config, folder)
     names: list[str] = []
+    is_whole = True
     for part, run in runs.items():
         job_seconds = (
             run.config.workflow.job_seconds or JOB_SECONDS["cluster" if on_cluster else "local"]
         )
         run.save_notes()
         maker: dict[Path, str] = {}
-        for batch in _in_order(list(_batches(run, job_seconds))):
+        missing = run.missing()
+        tasks = certain(missing) if in_rounds else missing
+        is_whole &= len(tasks) == len(missing)
+        for batch in _in_order(list(_batches(tasks, job_seconds))):
             rule = batch[0].rule
             job = {
                 "config": run.config.model_dump(mode="json"),
@@ -92,7 +112,8 @@ def make_plan(config: Config, runs: dict[str, Run], on_cluster: bool) -> list[st
             seconds, memory = sum(t.seconds for t in batch), max(t.memory for t in batch)
             names.append(_write_job(folder, rule, job, seconds, memory))
             maker.update({task.path: names[-1] for task in batch})
-    if names or stored_fingerprint(folder / layout.REPORT) != report_fingerprint(runs):
+    is_stale = stored_fingerprint(folder / layout.REPORT) != report_fingerprint(runs)
+    if is_whole and (names or is_stale):
         job = {"needs": list(names), "threads": 1, "report": report_fingerprint(runs)}
         memory = max(patch.cost.memory for run in runs.values() for patch in run.patches)
         names.append(_write_job(folder, REPORT_RULE, job, 60, memory + 3e8))

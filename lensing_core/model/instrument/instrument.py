@@ -67,6 +67,12 @@ class Instrument:
     polarization
         What differs for Q and U, as a dict of any of: the beam, `transfer_function`, the knee, the
         cuts and `noise_image`.
+    beam_scale
+        A factor on the width of every beam.
+    polarization_gain
+        A factor on the sky's Q and U.
+    polarization_angle_deg
+        α, which turns the sky's Q + iU into (Q + iU) exp(2iα).
     """
 
     noise_uk_arcmin: float | None = None
@@ -84,6 +90,9 @@ class Instrument:
     ell_max: float | None = None
     ell_x_min: float = 0.0
     polarization: Mapping[str, Any] | None = None
+    beam_scale: float = 1.0
+    polarization_gain: float = 1.0
+    polarization_angle_deg: float = 0.0
 
     def __post_init__(self) -> None:
         kinds = (self.noise_uk_arcmin, self.noise_spectra, self.noise_image, self.inverse_variance)
@@ -91,12 +100,13 @@ class Instrument:
             raise InputError(
                 "Give one of noise_uk_arcmin, noise_spectra, noise_image and inverse_variance."
             )
-        for name in ("noise_uk_arcmin", "alpha_knee"):
+        for name in ("noise_uk_arcmin", "alpha_knee", "beam_scale", "polarization_gain"):
             if getattr(self, name) is not None:
                 checks.positive(getattr(self, name), name)
         for name in ("ell_knee", "beam_fwhm_arcmin", *CUTS):
             if getattr(self, name) is not None:
                 checks.not_negative(getattr(self, name), name)
+        checks.finite(self.polarization_angle_deg, "polarization_angle_deg")
         _check_table(self.beam, "beam", (), "one row of B_ℓ")
         _check_table(self.noise_spectra, "noise_spectra", (2,), "two rows of N_ℓ, for T and P")
         if not isinstance(self.transfer_function, FourierImage):
@@ -133,7 +143,8 @@ class Instrument:
 
     def transfer(self, grid: Grid, pixel_arcmin: float | None = None) -> Array:
         """B for each mode, with the window of the map's pixels, which by default are the grid's."""
-        out, function, window = self.beam_at(grid.ell), self.transfer_function, self.pixel_window
+        out = self.beam_at(self.beam_scale * grid.ell)
+        function, window = self.transfer_function, self.pixel_window
         if isinstance(function, FourierImage):
             out = out * function.on(grid)
         elif function is not None:
@@ -146,8 +157,15 @@ class Instrument:
         return out * window.on(grid)
 
     def transfers(self, grid: Grid, fields: str, pixel_arcmin: float | None = None) -> Array:
-        """`transfer` for each component."""
-        return np.stack([self.of(name).transfer(grid, pixel_arcmin) for name in fields])
+        """`transfer` for each component, with its gain."""
+        gains = np.array([1.0 if name == "T" else self.polarization_gain for name in fields])
+        each = np.stack([self.of(name).transfer(grid, pixel_arcmin) for name in fields])
+        return gains[:, None, None] * each
+
+    @property
+    def polarization_angle(self) -> float:
+        """In radians."""
+        return math.radians(self.polarization_angle_deg)
 
     def is_white(self, fields: str) -> bool:
         """Whether the noise of each pixel is independent, and every mode is used."""

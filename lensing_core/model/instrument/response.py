@@ -7,9 +7,9 @@ import numpy as np
 
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.stripes import Stripes
-from lensing_core.sky import blocks
-from lensing_core.sky.fourier import to_maps, to_modes
+from lensing_core.sky.fourier import filtered, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
+from lensing_core.sky.sphere import turned
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +53,14 @@ class Response:
         B for each component and mode: the beam, with any other filter of the sky.
     weighting
         M; None where that does nothing.
+    angle
+        By which B also turns the polarization, in radians.
     """
 
     grid: Grid
     transfer: Array
     weighting: Weighting | None
+    angle: float = 0.0
     threads: int = 1
 
     def computing_in(self, dtype: np.dtype, threads: int) -> "Response":
@@ -67,7 +70,12 @@ class Response:
 
     def relative_to(self, other: "Response") -> Array:
         """Return the matrix G of each mode, `[i, j, y, x]`, for which this is `other` after G."""
-        return blocks.diagonal(divide(self.transfer, other.transfer))
+        turn = turned(np.eye(len(self.transfer)), self.angle - other.angle)
+        return turn[..., None, None] * divide(self.transfer, other.transfer)
+
+    def smoothed(self, lensed: Array) -> Array:
+        """Return the maps B f̃."""
+        return filtered(self.grid, _turned(lensed, self.angle), self.transfer)
 
     def in_pixels(self, maps: Array) -> Array:
         """Return M applied to maps that the instrument has already smoothed."""
@@ -76,7 +84,8 @@ class Response:
     def apply(self, lensed: Array) -> Array:
         """Return the modes of R f̃."""
         grid, threads = self.grid, self.threads
-        modes = to_modes(grid, np.asarray(lensed, self.transfer.dtype), threads)
+        lensed = _turned(np.asarray(lensed, self.transfer.dtype), self.angle)
+        modes = to_modes(grid, lensed, threads)
         modes *= self.transfer
         if not self.weighting:
             return modes
@@ -87,4 +96,12 @@ class Response:
         grid, threads = self.grid, self.threads
         if self.weighting:
             modes = to_modes(grid, self.weighting.adjoint(to_maps(grid, modes, threads)), threads)
-        return to_maps(grid, self.transfer * modes, threads)
+        return _turned(to_maps(grid, self.transfer * modes, threads), -self.angle)
+
+
+def _turned(maps: Array, angle: float) -> Array:
+    """`turned`, in the precision of the maps, and at no cost without an angle."""
+    if not angle:
+        return maps
+    matrix = turned(np.eye(len(maps)), angle).astype(maps.dtype)
+    return np.tensordot(matrix, maps, 1)

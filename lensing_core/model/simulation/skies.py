@@ -1,7 +1,7 @@
 """Simulated skies behind one set of lenses: periodic ones, and cut-outs of the sphere.
 
-Both kinds make the same three things, so that no estimator asks which it has: a `simulation`,
-`data` alone, and the `response` of the data to more power in the unlensed sky.
+Both kinds make the same things, so that no estimator asks which it has: a `simulation`, `data`
+alone, `noise_alone`, and the `response` of the data to more power in the unlensed sky.
 """
 
 import math
@@ -94,12 +94,18 @@ class PeriodicSkies:
         if self._noise is None:
             data = model.signal(lensed) + model.noise.draw(rng)
         else:
-            smoothed = filtered(model.grid, lensed, model.response.transfer)
+            smoothed = model.response.smoothed(lensed)
             data = prepare(model, crop(smoothed, self._noise.shape[1:]) + self._noise, rng)
         return Simulation(data, self._phi, unlensed, lensed)
 
     def data(self, rng: np.random.Generator) -> Array:
         return self.simulation(rng).data
+
+    def noise_alone(self, rng: np.random.Generator) -> Array:
+        """Return the data of a black sky."""
+        if self._noise is None:
+            return self._model.noise.draw(rng)
+        return prepare(self._model, self._noise, rng)
 
     def response(self, spectra: Array, rng: np.random.Generator) -> Array:
         """Return what a further sky with these `spectra` `[TT EE BB TE, ℓ]` adds to the data."""
@@ -179,6 +185,8 @@ class CurvedSkies:
             transfer = transfer * (self._canvas.ell < pixels.projection.ell_limit)
         elif not instrument.pixel_window:
             transfer = transfer * self._on_the_patch
+        if angle := instrument.polarization_angle:
+            lensed = sphere.turned(lensed, angle)
         return self._smoothed_at(lensed, transfer, pixels.points)
 
     def _stationary_noise(self, rng: np.random.Generator) -> Array:
@@ -242,6 +250,11 @@ class CurvedSkies:
 
     def data(self, rng: np.random.Generator) -> Array:
         return self._observe(self._draw(rng).at(self._came_from), rng)
+
+    def noise_alone(self, rng: np.random.Generator) -> Array:
+        """Return the data of a black sky."""
+        black = np.zeros((len(self._model.fields), *self._pixels.points.shape[1:]))
+        return prepare(self._model, self._patch_with_noise(black, rng), rng)
 
     def response(self, spectra: Array, rng: np.random.Generator) -> Array:
         """Return what a further sky with these `spectra` `[TT EE BB TE, ℓ]` adds to the data."""

@@ -1,0 +1,105 @@
+"""`parameters`: a joint estimate of parameters and band powers, and its null tests."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lensing_core.analyses.parameters import rounds, splits, summary
+from lensing_core.analyses.parameters.summary import BAND_POWERS, SUMMARY
+from lensing_core.campaign.analysis import Analysis, Plate, Verdict
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.tasks import Planner
+from lensing_core.config.schema import Config
+from lensing_core.infer.joint.band_powers import BandPowers
+from lensing_core.model.catalogue import ANGLE
+
+FAR_SIGMAS = 3.0  # so long a step is no longer sure to be linear
+AMPLE_SIMULATIONS = 4  # per parameter. With fewer, a χ² from the covariance is off by over a third.
+NULL_TESTS = {
+    "curl": "the curl of the deflection",
+    "EB": "EB after delensing",
+    "TB": "TB after delensing",
+    "split_lensing": "lensing in the splits' difference",
+    "split_B": "B power in the splits' difference",
+}
+
+
+def _estimates(found: dict[str, Any]) -> list[str]:
+    keys = ("names", "estimate", "sigma", "monte_carlo_error")
+    return [
+        f"{name} = {estimate:.4g} ± {sigma:.2g} (Monte Carlo error {error:.1g})."
+        for name, estimate, sigma, error in zip(*(found[key] for key in keys), strict=True)
+    ]
+
+
+def _iteration(found: dict[str, Any]) -> Verdict:
+    count, last = len(found["steps"]), found["steps"][-1]
+    if found["one_step"]:
+        reason = "Your mocks exist at one theory only, so the" if found["mocks"] else "The"
+        text = f"{reason} estimate is one linear step from the config's theory, of {last:.1f}σ."
+        if last < FAR_SIGMAS:
+            return Verdict("Joint estimate", True, text)
+        return Verdict("Joint estimate", None, f"{text} Run again with the theory nearer to it.")
+    if found["converged"]:
+        text = f"It converged in {count} steps; the last was {last:.2f}σ."
+        return Verdict("Joint estimate", True, text)
+    text = f"It has NOT converged: step {count} was still {last:.1f}σ. Raise parameters.iterations."
+    return Verdict("Joint estimate", False, text)
+
+
+def _doubts(found: dict[str, Any]) -> Iterator[Verdict]:
+    yield _iteration(found)
+    if left := len(found["not_converged"]):
+        yield Verdict("Joint estimate", False, f"{left} fits did not converge.")
+    if found["simulations"] < AMPLE_SIMULATIONS * len(found["names"]):
+        text = f"{found['simulations']} simulations measure the covariance of so many only roughly."
+        yield Verdict("Joint estimate", None, f"{text} Raise parameters.simulations.")
+
+
+def _null_verdicts(found: dict[str, Any]) -> Iterator[Verdict]:
+    for name, test in found["null_tests"].items():
+        text = (
+            f"{'Passed' if test['passed'] else 'FAILED'}: p = {test['p_value']:.2g} for "
+            f"{NULL_TESTS[name]}. Clean data fail {test['level']:.0%} of the time."
+        )
+        if name in ("EB", "TB") and ANGLE.name in found["names"]:
+            text += " The fitted angle has been taken out."
+        yield Verdict(f"Null test, {name.replace('_', ' ')}", test["passed"], text)
+
+
+class JointParameters(Analysis):
+    def is_wanted(self, config: Config) -> bool:
+        return config.parameters is not None
+
+    def check(self, run: Run) -> None:
+        problem = run.first_problem()
+        rounds.request_of(run.config).check(problem.check())
+        splits.check(problem)
+
+    def plan(self, planner: Planner) -> None:
+        summary.plan(planner, rounds.plan(planner), splits.plan(planner))
+
+    def verdicts(self, run: Run) -> Iterator[Verdict]:
+        found = run.summary(SUMMARY)
+        yield from _doubts(found)
+        yield from _null_verdicts(found)
+
+    def plates(self, run: Run) -> Iterator[Plate]:
+        from lensing_core.analyses.parameters import figures
+
+        found = run.summary(SUMMARY)
+        if BAND_POWERS in run.tasks:
+            yield figures.bands_plate(BandPowers(**run.read(BAND_POWERS).arrays))
+        yield figures.distances_plate(found)
+        if len(found["names"]) > 1:
+            yield figures.correlation_plate(found["names"], np.array(found["covariance"]))
+            yield figures.corner_plate(found)
+        yield figures.nulls_plate(found["null_tests"], NULL_TESTS)
+
+    def headlines(self, run: Run) -> list[str]:
+        if not run.is_current(SUMMARY):
+            return []
+        found = run.summary(SUMMARY)
+        failed = [verdict.text for verdict in _null_verdicts(found) if not verdict.good]
+        return [*_estimates(found), *(verdict.text for verdict in _doubts(found)), *failed]

@@ -1,0 +1,108 @@
+"""The figures of the joint estimate."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lensing_core.campaign.analysis import Plate
+from lensing_core.infer.joint.band_powers import BandPowers
+from lensing_core.report.corner import corner
+from lensing_core.report.drawing import panels
+from lensing_core.sky.grid import Array
+
+MOST_IN_THE_CORNER = 6
+SPECTRA = {
+    "phi": (r"$10^7\,[L(L+1)]^2 C_L^{\phi\phi}/2\pi$", "$L$", 2, 1e7),
+    "EE": (r"unlensed $\mathcal{D}_\ell^{EE}$ [$\mu$K$^2$]", r"$\ell$", 1, 1.0),
+    "TT": (r"unlensed $\mathcal{D}_\ell^{TT}$ [$\mu$K$^2$]", r"$\ell$", 1, 1.0),
+}
+
+
+def _draw_bands(upper: Any, lower: Any, found: BandPowers, name: str) -> None:
+    label, multipole, power, unit = SPECTRA[name]
+    chosen = np.array(found.spectra) == name
+    if chosen.sum() > 1:
+        chosen &= np.isfinite(found.edges[:, 1])  # A_phi has no place of its own among bands
+    ell = np.arange(found.theory.shape[1])
+    curve = unit * (ell * (ell + 1.0)) ** power * found.theory[chosen][0] / (2 * np.pi)
+    weights = np.maximum(found.windows[chosen], 0)
+    level, centre = weights @ curve / weights.sum(axis=1), found.ell[chosen]
+    edges = np.clip(found.edges[chosen], 2, ell[-1])
+    widths = np.maximum([centre - edges[:, 0], edges[:, 1] - centre], 0)
+    amplitude, sigma = found.amplitude[chosen], np.sqrt(np.diag(found.covariance))[chosen]
+    shown = slice(2, int(1.1 * edges.max()))
+    upper.plot(ell[shown], curve[shown], color="0.5", lw=1, label="theory")
+    upper.plot(centre, level, "_", color="0.2", ms=12, label="theory in the band")
+    upper.errorbar(centre, level * amplitude, level * sigma, widths, "o", ms=4, label="estimate")
+    upper.set(ylabel=label, yscale="log" if name == "TT" else "linear")
+    upper.legend(fontsize="small")
+    lower.axhline(1, color="0.5", lw=1)
+    lower.errorbar(centre, amplitude, sigma, widths, "o", ms=4, color="C0")
+    lower.set(xlabel=multipole, ylabel="estimate / theory", xlim=upper.get_xlim())
+
+
+def bands_plate(found: BandPowers) -> Plate:
+    names = list(dict.fromkeys(found.spectra))
+    figure, axes = panels(len(names), 2, width=5.2, height=2.9)
+    for name, (upper, lower) in zip(names, axes.T, strict=True):
+        _draw_bands(upper, lower, found, name)
+    caption = "The errors include the Monte Carlo error, and those of all other parameters."
+    return Plate("band_powers", "Band powers", caption, figure)
+
+
+def distances_plate(found: dict[str, Any]) -> Plate:
+    figure, ((axes,),) = panels(1, width=7, height=1.3 + 0.28 * len(found["names"]))
+    error = np.hypot(found["sigma"], found["monte_carlo_error"])
+    distances = np.subtract(found["estimate"], found["theory"]) / error
+    axes.errorbar(distances, np.arange(len(error)), xerr=1, fmt="o")
+    axes.axvline(0, color="0.6", lw=0.8)
+    axes.set_yticks(np.arange(len(error)), found["names"], parse_math=False)
+    axes.set(xlabel=r"(estimate $-$ theory) / $\sigma$", ylim=(len(error) - 0.5, -0.5))
+    caption = "Here σ includes the Monte Carlo error."
+    return Plate("parameters", "The joint estimate", caption, figure)
+
+
+def correlation_plate(names: Sequence[str], covariance: Array) -> Plate:
+    side = 3.5 + 0.2 * min(len(names), 30)
+    figure, ((axes,),) = panels(1, width=side + 1, height=side)
+    sigma = np.sqrt(np.diag(covariance))
+    image = axes.imshow(covariance / np.outer(sigma, sigma), cmap="RdBu_r", vmin=-1, vmax=1)
+    axes.set_xticks(range(len(names)), names, rotation=90, parse_math=False)
+    axes.set_yticks(range(len(names)), names, parse_math=False)
+    figure.colorbar(image, ax=axes, label="correlation", shrink=0.8)
+    caption = "It is measured on simulations, so each entry is uncertain by about 1 / √simulations."
+    return Plate("parameter_correlations", "The correlation matrix", caption, figure)
+
+
+def corner_plate(found: dict[str, Any]) -> Plate:
+    from getdist.gaussian_mixtures import GaussianND
+
+    shown = slice(MOST_IN_THE_CORNER)
+    names = found["names"][shown]
+    covariance = np.add(found["covariance"], found["monte_carlo_covariance"])[shown, shown]
+    figure = corner(
+        lambda **labels: GaussianND(found["estimate"][shown], covariance, **labels),
+        names,
+        found["theory"][shown],
+    )
+    caption = "The 68% and 95% regions of MUSE's Gaussian. Dashed lines mark the config's theory."
+    if len(names) < len(found["names"]):
+        caption += f" These are the first {len(names)} of {len(found['names'])} parameters."
+    return Plate("parameter_corner", "Parameters in pairs", caption, figure)
+
+
+def nulls_plate(tests: Mapping[str, Any], descriptions: Mapping[str, str]) -> Plate:
+    figure, ((axes,),) = panels(1, width=7, height=1.3 + 0.4 * len(tests))
+    for row, test in enumerate(tests.values()):
+        if len(test["patches"]) > 1:
+            axes.plot(test["patches"], [row] * len(test["patches"]), "|", color="0.7")
+        axes.plot(test["p_value"], row, "o", color="C0" if test["passed"] else "C3")
+    axes.axvspan(1e-4, max(test["level"] for test in tests.values()), color="C3", alpha=0.1, lw=0)
+    axes.set_yticks(range(len(tests)), [descriptions[name] for name in tests])
+    axes.set(xscale="log", xlim=(3e-4, 1.2), ylim=(len(tests) - 0.5, -0.5), xlabel="p")
+    caption = (
+        "p is the share of simulations that lie further out than the data. A test fails in the "
+        "shaded range. With several patches, ticks mark each one's own p."
+    )
+    return Plate("null_tests", "Null tests", caption, figure)

@@ -1,0 +1,54 @@
+"""A likelihood for Cobaya: `likelihood: {lensing_core.cobaya.BandPowers: {run: DIR}}`."""
+
+from pathlib import Path
+from typing import Any
+
+from cobaya.likelihood import Likelihood
+from cobaya.log import LoggedError
+
+from lensing_core import store
+from lensing_core.errors import InputError
+from lensing_core.infer.joint import band_powers
+
+__all__ = ["BandPowers"]
+KEYS = {"phi": "pp", "EE": "ee", "TT": "tt"}
+
+
+class BandPowers(Likelihood):
+    """The band powers of a run, compared with a theory's φφ and unlensed EE and TT.
+
+    Attributes
+    ----------
+    run
+        The folder of a finished run whose config has `parameters.bands`, or its
+        `parameters/band_powers.h5`, which is all that is read.
+    """
+
+    run: str | None = None
+
+    def initialize(self) -> None:
+        if not self.run:
+            raise LoggedError(self.log, "Give the folder of a finished delens run as `run`.")
+        path = Path(self.run).expanduser()
+        path = path / "parameters/band_powers.h5" if path.is_dir() else path
+        try:
+            self._bands = band_powers.BandPowers(**store.read(path, ["band powers"]).arrays)
+        except InputError as error:
+            advice = "`run` must be a finished run whose config has parameters.bands."
+            raise LoggedError(self.log, "%s %s", error, advice) from None
+
+    def get_requirements(self) -> dict[str, Any]:
+        ell_max, names = self._bands.windows.shape[1] - 1, set(self._bands.spectra)
+        wanted: dict[str, Any] = {}
+        if "phi" in names:
+            wanted["Cl"] = {"pp": ell_max}
+        if unlensed := {KEYS[name]: ell_max for name in names - {"phi"}}:
+            wanted["unlensed_Cl"] = unlensed
+        return wanted
+
+    def logp(self, **_: Any) -> float:
+        spectra = {}
+        for name in set(self._bands.spectra):
+            tables = self.provider.get_Cl if name == "phi" else self.provider.get_unlensed_Cl
+            spectra[name] = tables(ell_factor=False, units="FIRASmuK2")[KEYS[name]]
+        return self._bands.log_likelihood(spectra)

@@ -1,0 +1,1 @@
+"""Many parameters at once, by MUSE (Millea & Seljak 2021)."""

@@ -1,0 +1,120 @@
+"""Band powers as they are published, and their likelihood for any theory."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lensing_core.infer.joint.iteration import State
+from lensing_core.infer.joint.request import Request
+from lensing_core.infer.joint.windows import Sensitivity, spectrum_of
+from lensing_core.model.catalogue import A_PHI, SPECTRA
+from lensing_core.model.spectra.theory import Theory
+from lensing_core.sky.grid import Array, divide
+
+LEAST_POWER = 0.1  # signal and noise over the theory's. Below it, a band is taken for Gaussian.
+NEGLIGIBLE_WINDOW = 1e-4  # of a window's sum, at its upper end
+
+
+def _to_length(table: Array, length: int) -> Array:
+    return np.pad(table[:length], (0, max(0, length - len(table))))
+
+
+@dataclass(frozen=True, eq=False)
+class BandPowers:
+    """Amplitudes of the `theory` in bands, marginalized over all other parameters.
+
+    Attributes
+    ----------
+    spectrum, edges
+        Each band's place in ("phi", "EE", "TT"), and its lowest and highest ℓ.
+    amplitude
+        With `A_phi`, a band of φ is the product of the two, and `A_phi` is the band of all other L.
+    covariance
+        It includes the Monte Carlo error, and was measured at the amplitudes `evaluated_at`.
+    noise
+        Each band's, in units of its theory.
+    windows, theory
+        `[band, ℓ]`: a true C gives on average the amplitude 1 + Σ window (C / theory − 1).
+    simulations
+        How many gave the covariance.
+    """
+
+    spectrum: Array
+    edges: Array
+    amplitude: Array
+    covariance: Array
+    evaluated_at: Array
+    noise: Array
+    windows: Array
+    theory: Array
+    simulations: Array
+
+    @classmethod
+    def of(
+        cls, request: Request, state: State, sensitivity: Sensitivity, theory: Theory
+    ) -> "BandPowers":
+        bands, parameters = request.bands, request.parameters
+        # True where a parameter is a factor of a band's amplitude.
+        is_factor = np.array(
+            [[p == b or (p == A_PHI and b.spectrum == "phi") for p in parameters] for b in bands]
+        )
+        values = np.array(state["evaluated_at"])
+        evaluated_at = np.prod(np.where(is_factor, values, 1.0), axis=1)
+        slopes = divide(is_factor * evaluated_at[:, None], values)
+        covariance = np.add(state["covariance"], state["monte_carlo_covariance"])
+        windows = sensitivity.windows(bands)
+        above = np.cumsum(np.abs(windows[:, ::-1]), axis=1).max(axis=0)
+        length = int(np.count_nonzero(above > NEGLIGIBLE_WINDOW))
+        return cls(
+            spectrum=np.array([SPECTRA.index(band.spectrum) for band in bands]),
+            edges=np.array([(band.low, band.high) for band in bands]),
+            amplitude=evaluated_at + slopes @ (state["estimate"] - values),
+            covariance=slopes @ covariance @ slopes.T,
+            evaluated_at=evaluated_at,
+            noise=sensitivity.noise,
+            windows=windows[:, :length],
+            theory=np.array([_to_length(spectrum_of(theory, b.spectrum), length) for b in bands]),
+            simulations=np.array(request.simulations),
+        )
+
+    @property
+    def spectra(self) -> list[str]:
+        """The name of each band's spectrum."""
+        return [SPECTRA[k] for k in self.spectrum]
+
+    @property
+    def ell(self) -> Array:
+        """The mean ℓ of each window."""
+        weights = np.maximum(self.windows, 0)
+        return weights @ np.arange(weights.shape[1]) / weights.sum(axis=1)
+
+    def predicted(self, spectra: Mapping[str, Array]) -> Array:
+        """Return the amplitudes that these tables of plain C_ℓ, by name, give on average."""
+        tables = np.array(
+            [_to_length(spectra[name], self.theory.shape[1]) for name in self.spectra]
+        )
+        return 1 + np.sum(self.windows * divide(tables - self.theory, self.theory), axis=1)
+
+    @cached_property
+    def _precision(self) -> Array:
+        """The inverse of a measured covariance is too large on average (Hartlap et al. 2007)."""
+        count = int(self.simulations)
+        return (count - len(self.amplitude) - 2) / (count - 1) * np.linalg.inv(self.covariance)
+
+    def log_likelihood(self, spectra: Mapping[str, Array]) -> float:
+        """Return ln L, up to a constant.
+
+        A band that scatters low has a small error, so a Gaussian would favour low theories. The
+        residuals are those of Hamimeche & Lewis (2008), which are exact for a band of like modes.
+        """
+        predicted = self.predicted(spectra)
+        measured, expected = self.amplitude + self.noise, predicted + self.noise
+        is_positive = np.minimum(measured, expected) > LEAST_POWER * (1 + self.noise)
+        x = np.where(is_positive, divide(measured, expected), 1.0)
+        reshaped = np.sign(x - 1) * np.sqrt(2 * np.maximum(x - np.log(x) - 1, 0))
+        residual = np.where(
+            is_positive, reshaped * (self.evaluated_at + self.noise), self.amplitude - predicted
+        )
+        return float(-residual @ self._precision @ residual / 2)

@@ -1,0 +1,103 @@
+"""One Newton step of MUSE.
+
+With s the scores at the data's maximum, m and J their mean and covariance over simulations, and H
+their response to the true parameters, the estimate is θ + H⁻¹ (s − m), of covariance H⁻¹ J H⁻ᵀ.
+That is a Gaussian likelihood of precision Hᵀ J⁻¹ H, which any Gaussian priors then multiply.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensing_core.errors import NumericalError
+from lensing_core.infer.joint.request import Request
+from lensing_core.sky.grid import Array, divide
+
+LEAST_VARIANCE = 1e-10  # of a combination of normalized scores. Below it, they are dependent.
+LARGEST_CONDITION = 1e10  # of the normalized precision
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Patches that share simulations.
+
+    Attributes
+    ----------
+    data, simulations
+        The scores `[patch, parameter]` and `[simulation, parameter]`.
+    responses
+        `[simulation, i, j]`: ∂s_i/∂θ_j, for the first few.
+    """
+
+    data: Array
+    simulations: Array
+    responses: Array
+
+    @property
+    def scatter(self) -> Array:
+        """J of one patch."""
+        return np.atleast_2d(np.cov(self.simulations.T))
+
+    def patch(self, number: int) -> "Group":
+        return Group(self.data[number : number + 1], self.simulations, self.responses)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """`covariance` is what the sky and the noise give. `monte_carlo` is the simulations' part."""
+
+    estimate: Array
+    covariance: Array
+    monte_carlo: Array
+
+    @property
+    def sigma(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def monte_carlo_error(self) -> Array:
+        return np.sqrt(np.diag(self.monte_carlo))
+
+
+def _mean_without_each(values: Array, count: int) -> Array:
+    """The mean of `values` `[k, ...]` without each of `count` simulations, and then with all."""
+    out = np.repeat(values.mean(axis=0, keepdims=True), count + 1, axis=0)
+    out[: len(values)] = (values.sum(axis=0) - values) / (len(values) - 1)
+    return out
+
+
+def _refuse_the_unmeasured(names: Sequence[str], precision: Array) -> None:
+    scale = divide(1.0, np.sqrt(np.diag(precision)))
+    sizes, directions = np.linalg.eigh(precision * np.outer(scale, scale))
+    if sizes[0] * LARGEST_CONDITION <= sizes[-1]:
+        weights = np.abs(directions[:, 0])
+        lost = [name for name, w in zip(names, weights, strict=True) if w > weights.max() / 5]
+        raise NumericalError(
+            f"The simulations' scores do not respond to {', '.join(lost)} on their own. These data "
+            "say too little about them: fit fewer, add a prior, or use more simulations."
+        )
+
+
+def newton_step(request: Request, values: Array, groups: Sequence[Group]) -> Step:
+    """Return the estimate from disjoint patches, whose scores were all taken at `values`."""
+    count = len(groups[0].simulations)
+    excess = sum(
+        group.data.sum(axis=0) - len(group.data) * _mean_without_each(group.simulations, count)
+        for group in groups
+    )
+    response = sum(len(g.data) * _mean_without_each(g.responses, count) for g in groups)
+    scatter = np.sum([len(group.data) * group.scatter for group in groups], axis=0)
+    scale = divide(1.0, np.sqrt(np.diag(scatter)))
+    units = np.outer(scale, scale)
+    inverse_scatter = units * np.linalg.pinv(units * scatter, LEAST_VARIANCE, hermitian=True)
+
+    prior_mean, prior_precision = request.prior_arrays()
+    weight = np.swapaxes(response, 1, 2) @ inverse_scatter
+    precision = weight @ response + np.diag(prior_precision)
+    _refuse_the_unmeasured(request.names, precision[-1])
+    pull = np.einsum("kij,kj->ki", weight, excess) + prior_precision * (prior_mean - values)
+    *without_one, step = np.linalg.solve(precision, pull[..., None])[..., 0]
+    jackknife = (count - 1) * np.atleast_2d(np.cov(np.transpose(without_one), bias=True))
+    covariance = np.linalg.inv(precision[-1])
+    return Step(values + step, (covariance + covariance.T) / 2, jackknife)
