@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from lensing_core.infer.joint.estimate import estimate_parameters as estimate_parameters
     from lensing_core.infer.marginal import maximize_marginal as maximize_marginal
     from lensing_core.infer.quadratic import quadratic_estimate as quadratic_estimate
+    from lensing_core.infer.sampling.sample import Samples as Samples
+    from lensing_core.infer.sampling.sample import sample as sample
     from lensing_core.lensing.flow import LenseFlow as LenseFlow
     from lensing_core.lensing.jacobian import Jacobian as Jacobian
     from lensing_core.lensing.powerlens import PowerLens as PowerLens
@@ -51,6 +53,7 @@ _HOMES = {
     "ParameterEstimate": "infer.joint.estimate",
     "Posterior": "model.posterior",
     "PowerLens": "lensing.powerlens",
+    "Samples": "infer.sampling.sample",
     "Simulation": "model.simulation.skies",
     "Theory": "model.spectra.theory",
     "calibrate": "solve.maximize",
@@ -62,6 +65,7 @@ _HOMES = {
     "maximize": "solve.maximize",
     "maximize_marginal": "infer.marginal",
     "quadratic_estimate": "infer.quadratic",
+    "sample": "infer.sampling.sample",
     "simulate": "model.simulation.draws",
     "to_teb": "sky.fields",
     "wiener_filter": "solve.field.wiener",

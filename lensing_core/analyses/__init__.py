@@ -7,6 +7,7 @@ from lensing_core.analyses.main_fit import MainFit
 from lensing_core.analyses.parameters import JointParameters
 from lensing_core.analyses.r_posterior import PosteriorOfR
 from lensing_core.analyses.r_slice import SliceInR
+from lensing_core.analyses.sampling import Sampling
 from lensing_core.analyses.studies import Studies
 from lensing_core.analyses.supplied import SuppliedSimulations
 from lensing_core.campaign.analysis import Analysis
@@ -20,6 +21,7 @@ ANALYSES = (
     SliceInR(),
     PosteriorOfR(),
     JointParameters(),
+    Sampling(),
     Studies(),
 )
 

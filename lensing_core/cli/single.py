@@ -9,6 +9,7 @@ import numpy as np
 
 from lensing_core import store
 from lensing_core.analyses.fits import MAXIMUM
+from lensing_core.analyses.sampling.summary import POSTERIOR_MAPS
 from lensing_core.campaign import layout
 from lensing_core.campaign.jobs.launch import usable_cores
 from lensing_core.campaign.run import recall
@@ -112,7 +113,9 @@ def _exports(result: Path, out: Path) -> list[tuple[Path, Path]]:
         return [(result, out)]
     count = len(recall(result).data.each_patch()) if (result / layout.STATE).is_dir() else 1
     folders = [layout.patch(number, count) for number in range(count)]
-    return [(result / folder / MAXIMUM, out / folder.name) for folder in folders]
+    maxima = [(result / folder / MAXIMUM, out / folder.name) for folder in folders]
+    is_sampled = (result / POSTERIOR_MAPS).exists() and recall(result).sampling
+    return [*maxima, (result / POSTERIOR_MAPS, out)] if is_sampled else maxima
 
 
 def export(arguments: Namespace) -> None:

@@ -20,7 +20,16 @@ LARGEST_BYTES = 2**20
 LARGEST_NODES = 50_000  # with aliases expanded
 FILE_KEYS = re.compile(r"(file|lensed|\.tensor|\.start|noise_table\.(temperature|polarization))$")
 PATTERN_KEYS = re.compile(r"simulations\.(noise_)?files$")
-NOT_INHERITED = ("also", "ensemble", "r_grid", "r_posterior", "parameters", "studies", "parts")
+NOT_INHERITED = (
+    "also",
+    "ensemble",
+    "r_grid",
+    "r_posterior",
+    "parameters",
+    "sampling",
+    "studies",
+    "parts",
+)
 
 
 def bundled() -> Path:

@@ -331,6 +331,16 @@ class ParametersSection(Section):
     splits: tuple[File, File] | None = None
 
 
+class SamplingSection(Section):
+    parameters: Names = ("r", "A_phi")
+    ranges: dict[str, tuple[Number, Number]] = {}
+    chains: Annotated[Integer, Field(ge=2, le=256)] = 4
+    effective_samples: Count = 400
+    method: Literal["langevin", "hmc"] = "langevin"
+    max_gradients: Annotated[Integer, Field(ge=1, le=10**8)] = 400_000
+    segment_gradients: Annotated[Integer, Field(ge=20, le=10**6)] | None = None
+
+
 class StudiesSection(Section):
     determinant_sizes: tuple[Annotated[Integer, Field(ge=4, le=128)], ...] = (8, 16, 32, 64)
     determinant_samples: Several = 20
@@ -365,6 +375,7 @@ class Config(Section):
     ] = ()
     r_posterior: RPosteriorSection | None = None
     parameters: ParametersSection | None = None
+    sampling: SamplingSection | None = None
     studies: StudiesSection | None = None
     workflow: WorkflowSection = WorkflowSection()
     plugins: Annotated[tuple[ModuleName, ...], AfterValidator(_without_repeats)] = ()
@@ -387,6 +398,8 @@ class Config(Section):
             raise ValueError("ensemble.baselines needs the true φ, which simulations.files lack")
         if self.parameters and self.parameters.splits and not isinstance(self.data.file, Path):
             raise ValueError("parameters.splits are halves of one map, which data.file must name")
+        if self.sampling and len(self.data.each_patch()) > 1:
+            raise ValueError("sampling takes one patch: give each a part, or a run, of its own")
         if self.data.patches and not self.grid:
             raise ValueError("data.patches needs a grid, the shape and pixel size of each patch")
         if self.maximizer.start and len(self.data.each_patch()) > 1:

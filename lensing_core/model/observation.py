@@ -37,19 +37,24 @@ def _orthonormal(patterns: Array, weight: Array) -> Array:
     return np.tensordot(axes[:, distinct].T / np.sqrt(norms[distinct, None]), patterns, 1)
 
 
+def plane_responses(model: Model) -> Array:
+    """Return `[component, plane, y, x]`: what each plane in the maps adds to the data."""
+    shape = (len(model.fields), *model.grid.shape)
+    return np.stack([model.masked(np.broadcast_to(p, shape)) for p in _planes(model)], axis=1)
+
+
 def _plane_patterns(model: Model) -> list[Array]:
     """For each component, what its planes look like in the data, as orthonormal patterns.
 
     It has none if its longest modes are cut: what is left of a plane would then only fit the sky.
     """
     grid, noise = model.grid, model.noise
-    shape, is_longest = (len(model.fields), *grid.shape), np.zeros(grid.ell.shape, bool)
+    is_longest = np.zeros(grid.ell.shape, bool)
     is_longest[1:2, 0] = is_longest[0, 1:2] = True
-    responses = np.stack([model.masked(np.broadcast_to(p, shape)) for p in _planes(model)], axis=1)
     return [
         _orthonormal(templates, weight) if kept[is_longest].all() else templates[:0]
         for templates, weight, kept in zip(
-            responses, noise.pixel_weight, noise.mode_weight > 0, strict=True
+            plane_responses(model), noise.pixel_weight, noise.mode_weight > 0, strict=True
         )
     ]
 

@@ -41,6 +41,11 @@ def _heading(name: str, run: Run) -> str:
     return escape(f"{name or 'Main run'}: {run.config.fields}, {size}")
 
 
+def _results(runs: dict[str, Run]) -> Iterator[str]:
+    for run in runs.values():
+        yield from (f"<p>{escape(line)}</p>" for a in run.analyses for line in a.headlines(run))
+
+
 def _verdicts(runs: dict[str, Run]) -> Iterator[str]:
     yield "<h2>Verdict</h2><table>"
     for name, run in runs.items():
@@ -109,6 +114,7 @@ def write_report(runs: dict[str, Run]) -> None:
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
+        *_results(runs),
         *_verdicts(runs),
     ]
     for old in (folder / layout.FIGURES).glob("*.png"):

@@ -45,7 +45,11 @@ def inverse_variance_filter(model: Model, covariance: Array) -> Array:
     return root[:, None] * blocks.inverse(identity + root[:, None] * covariance * root) * root
 
 
+def information_under(grid: Grid, weight: Array, covariance: Array) -> Array:
+    """1 / N_φ of the best quadratic estimator, for this inverse-variance filter and covariance."""
+    return response(grid, weight, blocks.product(covariance, weight), covariance)
+
+
 def fisher_information(model: Model, covariance: Array) -> Array:
-    """1 / N_φ of the best quadratic estimator, for a sky of this covariance."""
-    weight = inverse_variance_filter(model, covariance)
-    return response(model.grid, weight, blocks.product(covariance, weight), covariance)
+    """1 / N_φ of the model's data, for a sky of this covariance."""
+    return information_under(model.grid, inverse_variance_filter(model, covariance), covariance)

@@ -32,7 +32,8 @@ def _image(name: str, maps: Array, geometry: Geometry, fields: str) -> fits.Prim
     hdu.header.extend(
         card for card in fits.Header.fromstring(geometry.header).cards if card[0] != "WCSAXES"
     )
-    hdu.header.update(EXTNAME=name.upper(), BUNIT=UNITS.get(name, "uK"), POLCCONV="COSMO")
+    unit = UNITS.get(name.partition("_")[0], "uK")
+    hdu.header.update(EXTNAME=name.upper(), BUNIT=unit, POLCCONV="COSMO")
     if name in STOKES and fields != "T":
         hdu.header.update(CTYPE3="STOKES", CRPIX3=1.0, CDELT3=1.0, CRVAL3=4.0 - len(fields))
         hdu.header["POLAXES"] = ("PIXELS", "Q and U refer to the pixel axes")
@@ -40,21 +41,28 @@ def _image(name: str, maps: Array, geometry: Geometry, fields: str) -> fits.Prim
     return hdu
 
 
+def _maps_in(record: files.Record, grid: Grid) -> dict[str, Array]:
+    if record.attributes["kind"] == "posterior maps":
+        return {name: maps for name, maps in record.arrays.items() if name != "mask"}
+    names = [n for n in (*STOKES, "b_template", "delensed_b", "mask") if n in record.arrays]
+    maps = {"phi": record["phi"], "kappa": convergence(grid, record["phi"])}
+    return maps | {name: record[name] for name in names}
+
+
 def export(source: Path, folder: Path) -> list[Path]:
     """Write one file per map into `folder`, and return their paths."""
-    record = files.read(source, ["maximum", "quadratic"])
+    record = files.read(source, ["maximum", "quadratic", "posterior maps"])
     attributes, config = record.attributes, json.loads(record.attributes["config"])
-    grid = Grid(record["phi"].shape, attributes["pixel_arcmin"])
+    grid = Grid(
+        record["phi" if "phi" in record.arrays else "mask"].shape, attributes["pixel_arcmin"]
+    )
     patch, geometry = (
         tuple(attributes["patch_shape"]),
         Geometry(**json.loads(attributes["geometry"])),
     )
     if not geometry.header:
         geometry = _plain_geometry(patch, grid.pixel_arcmin)
-    maps = {"phi": record["phi"], "kappa": convergence(grid, record["phi"])}
-    maps |= {
-        n: record[n] for n in (*STOKES, "b_template", "delensed_b", "mask") if n in record.arrays
-    }
+    maps = _maps_in(record, grid)
     sections = (config[section] for section in ("data", "mask", "instrument", "maximizer"))
     named = [Path(v) for s in sections for k, v in s.items() if v and k.endswith(("file", "start"))]
     targets = {name: folder / f"{name}.fits" for name in maps}

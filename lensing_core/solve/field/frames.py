@@ -97,6 +97,10 @@ class _Lattice:
         """Add Φ_j D_j Φ_j applied to `modes` to `out`."""
         amplitudes = to_maps(self.grid, self.blob * modes[self._modes])
         amplitudes *= weight
+        self.spread(amplitudes, out)
+
+    def spread(self, amplitudes: Array, out: Array) -> None:
+        """Add blobs of these amplitudes to `out`."""
         spread = to_modes(self.grid, amplitudes)
         spread *= self.blob
         out[self._modes] += spread
@@ -145,4 +149,11 @@ class Frames:
         out = np.zeros_like(modes)
         for lattice, weight in zip(self._lattices, weights, strict=True):
             lattice.add(weight, modes, out)
+        return out
+
+    def draw(self, weights: list[Array], rng: np.random.Generator) -> Array:
+        """Return random modes whose covariance is `apply`."""
+        out = np.zeros(self.grid.ell.shape, np.complex64)
+        for lattice, weight in zip(self._lattices, weights, strict=True):
+            lattice.spread(np.sqrt(weight) * rng.standard_normal(weight.shape, np.float32), out)
         return out

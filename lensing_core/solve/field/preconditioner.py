@@ -1,6 +1,6 @@
 """An approximate posterior covariance of the whitened field u = C^(−1/2) f, at fixed φ."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -143,6 +143,30 @@ class FieldPreconditioner:
         out += mix(self._whiten_transposed, fields, self._threads)
         return out
 
+    def without_lensing(self, residual: Array) -> Array:
+        """Apply the preconditioner for φ = 0. After `at`, it is no longer that."""
+        if self._coverage is None:
+            return mix(self.diagonal, residual, self._threads)
+        if self.shift is None:
+            self.move_mask(np.zeros((2, *self.grid.shape)))
+        return self._apply(self._in_masked_pixels, residual)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return random modes whose covariance is `without_lensing`."""
+        white = rng.standard_normal((len(self.diagonal), *self.grid.shape), np.float32)
+        out = mix(self._root, to_modes(self.grid, white, self._threads), self._threads)
+        if self._coverage is None:
+            return out
+        if self.shift is None:
+            self.move_mask(np.zeros((2, *self.grid.shape)))
+        pairs = zip(self._frames, self._weights, strict=True)
+        blobs = self._without_mean(np.stack([frames.draw(own, rng) for frames, own in pairs]))
+        return out + mix(self._whiten_transposed, blobs, self._threads)
+
+    @cached_property
+    def _root(self) -> Array:
+        return blocks.root(self.diagonal.astype(float)).astype(np.float32)
+
     def move_mask(self, shift: Array) -> None:
         """Make the blobs' weights for the mask as the unlensed sky sees it, `shift` pixels away."""
         assert self._coverage is not None
@@ -176,6 +200,9 @@ class FieldPreconditioner:
 
         n = min(self._threads, len(fields))
         in_parallel(spread, [(range(i, len(fields), n),) for i in range(n)])
+        return self._without_mean(fields)
+
+    def _without_mean(self, fields: Array) -> Array:
         if self._offset is not None:
             fields[0] -= fields[0, 0, 0].real * self._offset
         return fields

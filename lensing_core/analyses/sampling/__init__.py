@@ -1,0 +1,73 @@
+"""`sampling`: chains of f, φ and parameters from the full posterior."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+from lensing_core.analyses.parameters.rounds import has_mocks
+from lensing_core.analyses.sampling import segments, summary
+from lensing_core.analyses.sampling.summary import NO_MOCKS, POSTERIOR_MAPS, SUMMARY
+from lensing_core.campaign.analysis import Analysis, Plate, Verdict
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.tasks import Planner
+from lensing_core.config.schema import Config
+from lensing_core.infer.joint.request import check_visible
+
+log = logging.getLogger(__name__)
+
+
+def _estimates(found: dict[str, Any]) -> Iterator[str]:
+    for name in found["names"]:
+        own = found[name]
+        low, high = own["interval_68"]
+        text = (
+            f"Sampled {name} = {own['mean']:.3g} ± {own['sd']:.2g}; 68% in {low:.3g} to {high:.3g}"
+        )
+        yield text + (f"; r < {own['upper_limit']:.2g} at 95%." if name == "r" else ".")
+
+
+def _verdicts(found: dict[str, Any]) -> Iterator[Verdict]:
+    work = f"{found['gradients']:,} gradients"
+    if found["converged"]:
+        least = min(found[name]["ess"] for name in found["names"])
+        most = max(found[name]["r_hat"] for name in found["names"])
+        text = f"The chains converged in {work}: {least:.0f} effective samples, and R̂ ≤ {most:.3f}."
+        yield Verdict("Sampling", True, text)
+    else:
+        text = f"The chains have NOT converged in {work}. Raise sampling.max_gradients to go on."
+        yield Verdict("Sampling", False, text)
+    for text in found["warnings"]:
+        yield Verdict("Sampling", None if text == NO_MOCKS else False, text)
+
+
+class Sampling(Analysis):
+    def is_wanted(self, config: Config) -> bool:
+        return config.sampling is not None
+
+    def check(self, run: Run) -> None:
+        check_visible(segments.sampled(run.config), run.first_problem().check(), segments.KEY)
+        if has_mocks(run.config):
+            log.warning(NO_MOCKS)
+
+    def plan(self, planner: Planner) -> None:
+        summary.plan(planner, segments.Segments.of(planner))
+
+    def verdicts(self, run: Run) -> Iterator[Verdict]:
+        return _verdicts(run.summary(SUMMARY))
+
+    def plates(self, run: Run) -> Iterator[Plate]:
+        from lensing_core.analyses.sampling import figures
+
+        found, chains = run.summary(SUMMARY), summary.read_chains(run.folder)
+        if "r" in chains:
+            yield figures.r_plate(run, chains["r"])
+        yield figures.traces_plate(chains, found)
+        if len(chains) > 1:
+            yield figures.corner_plate(chains, found)
+        yield figures.maps_plate(run.read(POSTERIOR_MAPS))
+
+    def headlines(self, run: Run) -> list[str]:
+        if not run.is_current(SUMMARY):
+            return []
+        found = run.summary(SUMMARY)
+        return [*_estimates(found), *(verdict.text for verdict in _verdicts(found))]

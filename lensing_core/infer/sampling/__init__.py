@@ -1,0 +1,1 @@
+"""Samples of f, φ and parameters from the full posterior."""

@@ -1,0 +1,79 @@
+"""Each parameter's flat prior, and the unbounded coordinate in which the chain moves it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_expit
+
+from lensing_core.errors import InputError
+from lensing_core.infer.sampling.tuning import SAMPLING
+from lensing_core.model.catalogue import Band
+from lensing_core.model.model import Model
+from lensing_core.model.parameters import Parameter
+from lensing_core.sky import blocks, checks
+from lensing_core.sky.grid import Array
+from lensing_core.solve.information import fisher_information, inverse_variance_filter
+
+
+def limits_of(
+    parameters: Sequence[Parameter], given: Mapping[str, Sequence[float]], key: str
+) -> Array:
+    """Return `[low and high, parameter]`. `key` is the setting that holds those `given`."""
+    checks.instance(given, Mapping, key)
+    limits = {p.name: (0.0 if isinstance(p, Band) else p.lowest, p.highest) for p in parameters}
+    for name, values in given.items():
+        if name not in limits:
+            raise InputError(f"{key}: {name} is not sampled. These are: {', '.join(limits)}.")
+        pair, (low, high) = checks.real_array(values, f"{key}.{name}"), limits[name]
+        if pair.shape != (2,) or not low <= pair[0] < pair[1] <= high:
+            raise InputError(f"{key}.{name} must be two rising values from {low:g} to {high:g}.")
+        limits[name] = pair[0], pair[1]
+    for name, (low, _) in limits.items():
+        if low == -math.inf:
+            raise InputError(f"{key}.{name} is needed, since that parameter has no lowest value.")
+    return np.reshape(list(limits.values()), (-1, 2)).T.astype(float)
+
+
+def rough_sigma(model: Model, parameter: Parameter) -> float:
+    """Return its σ for Gaussian fields with partly removed lensing, or else its `step`."""
+    moved = model.at({parameter: parameter.value_in(model) + parameter.step})
+    sky, lensed = model.field_covariance, model.lensed_covariance
+    weight = inverse_variance_filter(model, sky + SAMPLING.residual_lensing * (lensed - sky))
+    change = blocks.product(weight, moved.field_covariance - sky)
+    information = fisher_information(model, sky)
+    of_phi = (moved.phi_variance - model.phi_variance) * information
+    each = np.einsum("ijyx,jiyx->yx", change, change)
+    each += (of_phi / (1 + model.phi_variance * information)) ** 2
+    fisher = np.sum(model.grid.multiplicity * each) * model.coverage.mean() / 2
+    return parameter.step / math.sqrt(fisher or 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """θ follows `scale` × y between `low` and `high`, and nears each of them exponentially."""
+
+    low: Array
+    high: Array
+    scale: Array
+
+    @property
+    def _width(self) -> Array:
+        return (self.high - self.low) / self.scale
+
+    def values(self, y: Array) -> Array:
+        return self.low + self.scale * (np.logaddexp(0, y) - np.logaddexp(0, y - self._width))
+
+    def coordinates(self, values: Array) -> Array:
+        above, below = (values - self.low) / self.scale, (self.high - values) / self.scale
+        return above + np.log(np.expm1(-above) / np.expm1(-below))
+
+    def log_slope(self, y: Array) -> Array:
+        """Return ln ∂θ/∂y up to a constant, which is the flat prior's density in y."""
+        return log_expit(y) + log_expit(self._width - y)
+
+    def inside(self, values: Array) -> Array:
+        """Return the values, moved in from the limits if they are within about `scale` of one."""
+        margin = np.minimum(self.scale, (self.high - self.low) / 3)
+        return np.clip(values, self.low + margin, self.high - margin)
