@@ -3,6 +3,7 @@
 # `delens run` starts this same workflow. docs/cluster.md has the ways to submit it.
 
 
+include: "workflow/rules/control.smk"
 include: "workflow/rules/plan.smk"
 
 
@@ -20,6 +21,11 @@ rule all:
     default_target: True
     input:
         planned_jobs(),
+
+
+onstart:
+    if not (IS_SUPERVISED or IN_JOB):
+        stop_when_asked()
 
 
 onsuccess:

@@ -10,6 +10,7 @@ import yaml
 from lensing_core import Grid, Instrument, Model, make_mask
 
 ROOT = Path(__file__).resolve().parents[1]
+BIN = Path(sys.executable).parent
 DELENS = [sys.executable, "-m", "lensing_core"]
 PAPER = {"noise_uk_arcmin": 1, "ell_knee": 100, "beam_fwhm_arcmin": 3, "ell_max": 3000}
 SHAPES = [(16, 16), (15, 21), (12, 17), (23, 8)]

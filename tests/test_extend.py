@@ -24,7 +24,7 @@ def test_an_analysis_and_a_parameter_in_one_module(tmp_path):
     )
     out, env = tmp_path / "out", os.environ | {"PYTHONPATH": str(tmp_path)}
     printed = delens("run", config, "--out", out, env=env)
-    assert "Rule: map_rms" in printed and "A_cmb = " in printed
+    assert "map_rms: 1 done" in printed and "A_cmb = " in printed
     assert summary(out, "rms")["rms"] == pytest.approx(store.read(out / "data.h5")["data"].std())
     found = summary(out, "parameters")
     assert found["names"] == ["A_cmb"] and np.shape(found["covariance"]) == (1, 1)

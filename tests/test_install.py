@@ -23,7 +23,7 @@ def test_the_demo_runs_from_an_installed_package(tmp_path, source):
         pytest.skip("this is not a git checkout")
     site = tmp_path / "site packages"
     subprocess.run([*pip, "install", *options, "--target", site, origin], check=True)
-    changes = [] if source == "wheel" else ["--set", "grid.shape=[32,32]", "--set", "also=[]"]
+    changes = ["--set", "grid.shape=[32,32]"] if source == "wheel" else ["--dry-run"]
     delens(
         "run",
         "demo",
@@ -33,6 +33,9 @@ def test_the_demo_runs_from_an_installed_package(tmp_path, source):
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(site)},
     )
+    assert (site / "lensing_core/bundled/workflow/mpi.sbatch").exists()
+    if source == "git":  # it installs the same files, and compiling them once is enough
+        return
     compiled = site.glob("lensing_core/lensing/kernels/__pycache__/*.nbi")
     assert list(compiled), "the jobs did not run the installed copy"
     assert 'class="bad"' not in (tmp_path / "out/report.html").read_text()

@@ -7,11 +7,10 @@ from pathlib import Path
 from lensing_core import store
 from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, data_needs, measured, shared_options
 from lensing_core.campaign.patches import Patch
-from lensing_core.campaign.solver import describe, search_of
+from lensing_core.campaign.solver import describe
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import MaximizerSection
-from lensing_core.infer.marginal import marginal_search
 from lensing_core.infer.quadratic import MaskCorrection, QuadraticEstimator
 from lensing_core.store import results
 from lensing_core.store.results import Content
@@ -45,16 +44,10 @@ def _quadratic(mean_field: Path, index: int | None, worker: Worker) -> Content:
     return measured(worker, Content("quadratic", arrays, {}), truth)
 
 
-def _marginal(options: MaximizerSection, index: int | None, worker: Worker) -> Content:
+def _marginal(path: Path, options: MaximizerSection, index: int | None, worker: Worker) -> Content:
     (data, truth), config = worker.dataset(index), worker.config
-    result = marginal_search(
-        worker.solver_at().profile,
-        data,
-        search_of(options),
-        simulations=config.mean_field.marginal_simulations,
-        seed=config.seed,
-        index=index or 0,
-    )
+    simulations, target = config.mean_field.marginal_simulations, worker.folder / path
+    result = worker.solver_at().maximize_marginal(target, data, options, simulations, index or 0)
     log.info(f"marginal maximum: {describe(result)}")
     return measured(worker, results.of_maximum(worker.model, data, result, "marginal"), truth)
 
@@ -80,7 +73,7 @@ def plan_quadratic(planner: Planner, patch: Patch, path: Path, index: int | None
         partial(_quadratic, mean_field, index),
         depends=[patch.keys.draws(numbers=[index])],
         needs=[*data_needs(patch, index), mean_field],
-        effort=Effort(2 * MAXIMA_PER_FILTER),
+        effort=Effort(2 * MAXIMA_PER_FILTER, maps=8),
         patch=patch,
         batch=Batch("quadratic"),
     )
@@ -95,7 +88,7 @@ def plan_marginal(planner: Planner, patch: Patch, path: Path, index: int | None)
     return planner.add(
         BASELINES,
         path,
-        partial(_marginal, options, index),
+        partial(_marginal, path, options, index),
         depends=depends,
         needs=data_needs(patch, index),
         effort=Effort(MARGINAL_ROUNDS * (0.5 + simulations * _maxima_per_simulation(patch))),

@@ -54,8 +54,8 @@ def measured(worker: Worker, content: Content, truth: Simulation | None) -> Cont
     return content
 
 
-def _calibrate(r: float, options: MaximizerSection, worker: Worker) -> Content:
-    cooling = worker.solver_at({R: r}).calibrate(options)
+def _calibrate(path: Path, r: float, options: MaximizerSection, worker: Worker) -> Content:
+    cooling = worker.solver_at({R: r}).calibrate(worker.folder / path, options)
     return results.of_cooling(cooling, worker.patch.keys.model(r))
 
 
@@ -87,7 +87,7 @@ class Fit:
             partial(self._maximize, cooling),
             depends=[patch.keys.draws(self.r, [self.index]), self.options],
             needs=needs,
-            effort=Effort(maxima),
+            effort=Effort(maxima, maps=4 + 2 * len(planner.config.fields)),
             patch=patch,
             batch=batch,
         )
@@ -97,10 +97,11 @@ class Fit:
         depends = [leader.keys.draws(self.r), iterations_of(options), options.psi]
         if options.precision == "float64":
             depends.append(options.precision)
+        path = leader.folder / f"cooling/r_{self.r!r}.h5"
         return planner.add(
             CALIBRATE,
-            leader.folder / f"cooling/r_{self.r!r}.h5",
-            partial(_calibrate, self.r, options),
+            path,
+            partial(_calibrate, path, self.r, options),
             depends=depends,
             effort=Effort(maxima),
             patch=leader,

@@ -1,5 +1,6 @@
 """Dask reduces many result files as a tree, so that no process holds more than a few maps."""
 
+import json
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,17 +15,30 @@ from lensing_core.errors import InputError
 FILES_PER_LEAF = 50
 FAN_IN = 4
 CONNECT_SECONDS = 20
+WORKER_SECONDS = 120
 T = TypeVar("T")
+
+
+def scheduler_address(file: Path) -> str:
+    """Given the file, Dask would wait for ever for it to appear."""
+    try:
+        return json.loads(file.read_bytes())["address"]
+    except OSError as error:
+        cause = error.strerror
+    except (ValueError, KeyError, TypeError):
+        cause = "it holds no scheduler's address"
+    raise InputError(f"workflow.dask_scheduler_file: cannot use {file}: {cause}.")
 
 
 @contextmanager
 def dask_client(section: WorkflowSection, threads: int = 1) -> Iterator[Any]:
     """A client of the user's cluster, or else of a local one on loopback."""
+    file = section.dask_scheduler_file
+    address = scheduler_address(file) if file else section.dask_scheduler
     from distributed import Client, LocalCluster
 
     with ExitStack() as stack:
-        address, file = section.dask_scheduler, section.dask_scheduler_file
-        if not (address or file):
+        if not address:
             address = stack.enter_context(
                 LocalCluster(
                     n_workers=1,
@@ -40,13 +54,14 @@ def dask_client(section: WorkflowSection, threads: int = 1) -> Iterator[Any]:
                 )
             )
         try:
-            client = Client(address, scheduler_file=file and str(file), timeout=CONNECT_SECONDS)
+            client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS))
+            client.wait_for_workers(1, WORKER_SECONDS)
         except (OSError, ValueError) as error:
             key = "dask_scheduler_file" if file else "dask_scheduler"
             raise InputError(
                 f"workflow.{key}: cannot connect to {file or address}: {error}"
             ) from None
-        yield stack.enter_context(client)
+        yield client
 
 
 def _leaves(paths: Sequence[Path]) -> Any:

@@ -8,6 +8,11 @@ REPORT = Path("report.html")
 FIGURES = Path("figures")
 STATE = Path("state")
 LOGS = Path("logs")
+JOBS = STATE / "jobs"
+LIVE = STATE / "live"  # the permits and beats of jobs that are queued or running
+LEDGER = STATE / "ledger"
+LOCK = STATE / "lock"
+CANCELLED = STATE / "cancelled"
 
 
 def part(name: str) -> Path:

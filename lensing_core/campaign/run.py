@@ -8,8 +8,11 @@ from typing import Any
 from lensing_core import store
 from lensing_core.campaign import layout, patches
 from lensing_core.campaign.analysis import Catalogue
+from lensing_core.campaign.collect import scheduler_address
+from lensing_core.campaign.ledger import Ledger
 from lensing_core.campaign.tasks import Planner, Task
 from lensing_core.campaign.worker import Worker
+from lensing_core.config.limits import check_results
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.problem import Problem
@@ -18,6 +21,7 @@ from lensing_core.store import results
 from lensing_core.store.fingerprints import input_files, stored_fingerprint
 
 log = logging.getLogger(__name__)
+MANY_NEEDS = 200  # with more, reading the ledger is quicker than opening them
 PLANNING_MEMORY = 0.2  # of a maximization's
 
 
@@ -44,6 +48,7 @@ class Run:
         self.config, self.folder = config, folder
         self._threads, self._memory_share = threads, memory_share
         check_supplied(config)
+        self.ledger = Ledger(folder)
         self._worker: Worker | None = None
         self._only_problem: Problem | None = None
         if len(config.data.each_patch()) == 1:
@@ -54,6 +59,7 @@ class Run:
                 config, memory_share
             )
         self.patches = patches.patches_from(config, self._notes)
+        check_results(config, sum(patch.leader == patch.number for patch in self.patches))
         self.analyses = catalogue(config)
         planner = Planner(config, self.patches)
         for analysis in self.analyses:
@@ -66,6 +72,8 @@ class Run:
         names = {source.name for source in inputs} | {layout.DATA.name}
         for path in (path for path in self.tasks if path.name in names):
             store.check_target(self.folder / path, inputs)
+        if file := self.config.workflow.dask_scheduler_file:
+            scheduler_address(file)
         if self._only_problem:
             self._only_problem.check()
         for analysis in self.analyses:
@@ -90,7 +98,13 @@ class Run:
 
     def is_current(self, path: Path) -> bool:
         """Return whether the result at `path` is there, whole, and of these settings."""
-        return stored_fingerprint(self.folder / path) == self.tasks[path].fingerprint
+        return self.stored_fingerprint(path) == self.tasks[path].fingerprint
+
+    def stored_fingerprint(self, path: Path) -> str | None:
+        """Return None if the result at `path` is missing or cannot be read."""
+        if path.suffix != ".h5":
+            return stored_fingerprint(self.folder / path)
+        return entry.fingerprint if (entry := self.ledger.entry(path)) else None
 
     def _is_closed(self, gate: Path | None, known: dict[Path, bool]) -> bool:
         """Whether an iteration has finished at this gate, or at one before it."""
@@ -107,6 +121,7 @@ class Run:
         return [task for task in self.tasks.values() if not self._is_closed(task.gate, known)]
 
     def missing(self) -> list[Task]:
+        self.ledger.refresh()
         return [task for task in self.wanted() if not self.is_current(task.path)]
 
     def _problem(self, number: int) -> Problem:
@@ -125,6 +140,8 @@ class Run:
 
     def _make(self, task: Task, worker: Worker) -> None:
         known: dict[Path, bool] = {}
+        if len(task.needs) > MANY_NEEDS:
+            self.ledger.refresh()
         for need in task.needs:
             if not (self._is_closed(self.tasks[need].gate, known) or self.is_current(need)):
                 store.read(self.folder / need, names=())  # says if it is missing or damaged
@@ -133,6 +150,8 @@ class Run:
         if task.path.suffix != ".json":
             origin = worker.problem.attributes() | origin
         content.save(self.folder / task.path, origin)
+        if task.path.suffix == ".h5":
+            self.ledger.note(task.path)
 
     def perform(self, path: Path, log_name: str = "") -> str | None:
         """Make one result unless it is current. Return the cause if that fails."""
@@ -163,6 +182,7 @@ def runs_of(
     config: Config, folder: Path, catalogue: Catalogue, memory_share: float = 0.0
 ) -> dict[str, Run]:
     """The run itself, under the name "", and its parts."""
+    check_results(config)
     configs = {"": config.model_copy(update={"parts": {}}), **config.parts}
     return {
         name: Run(own, folder / layout.part(name), catalogue, memory_share=memory_share)

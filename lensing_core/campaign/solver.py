@@ -1,12 +1,15 @@
 """Maximizations as a config asks for them, with progress and checkpoints."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from lensing_core.campaign.progress import progress
 from lensing_core.config.schema import MaximizerSection
+from lensing_core.infer.marginal import marginal_search
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter
 from lensing_core.readers.problem import Problem
@@ -72,16 +75,39 @@ class Solver:
     def model(self) -> Model:
         return self.profile.model
 
-    def calibrate(self, options: MaximizerSection) -> Cooling:
-        search = replace(search_of(options), steps=None)
-        with progress("calibration", search.iterations, self._interval) as show:
-            search = replace(search, observer=show)
-            return calibrate_with(self.profile, search, self.problem.config.seed)
-
     def _model_key(self) -> str:
         key = self.problem.fingerprints.model(self.model.r)
         others = {p.name: value for p, value in self._values.items() if p.name != "r"}
         return digest(key, others) if others else key
+
+    @contextmanager
+    def _resumable(
+        self, target: Path, search: Search, total: int | None, *depends: Any
+    ) -> Iterator[tuple[Search, Snapshot | None]]:
+        """Yield a search that keeps a checkpoint beside `target`, and any that is there already."""
+        origin = self.problem.attributes() | {"fingerprint": digest(self._model_key(), *depends)}
+        checkpoint = Checkpoint(target, origin, self.problem.config.workflow.checkpoint_seconds)
+        self._checkpoints.append(checkpoint)
+        saved = checkpoint.load()
+        with progress(target.name, total, self._interval) as show:
+
+            def observe(snapshot: Snapshot) -> None:
+                checkpoint.offer(snapshot)
+                if snapshot.history:
+                    show(snapshot)
+
+            elapsed = stopwatch(saved.history[-1].seconds if saved and saved.history else 0.0)
+            try:
+                yield replace(search, observer=observe, elapsed=elapsed), saved
+            except (KeyboardInterrupt, SystemExit):
+                checkpoint.save()
+                raise
+
+    def calibrate(self, target: Path, options: MaximizerSection) -> Cooling:
+        search, seed = replace(search_of(options), steps=None), self.problem.config.seed
+        depends = ("calibration", options, seed)
+        with self._resumable(target, search, search.iterations, *depends) as (search, saved):
+            return calibrate_with(self.profile, search, seed, saved)
 
     def maximize(
         self,
@@ -97,25 +123,20 @@ class Solver:
 
         Otherwise begin at φ = `start` and the field `unlensed`.
         """
-        key = digest(self._model_key(), data, options, start, cooling and cooling.weights)
-        interval = self.problem.config.workflow.checkpoint_seconds
-        checkpoint = Checkpoint(target, self.problem.attributes() | {"fingerprint": key}, interval)
-        self._checkpoints.append(checkpoint)
-        saved, search, profile = checkpoint.load(), search_of(options), self.profile
-        with progress(target.name, search.iterations if cooling else None, self._interval) as show:
+        search, profile = search_of(options), self.profile
+        depends = (data, options, start, cooling and cooling.weights)
+        total = search.iterations if cooling else None
+        with self._resumable(target, search, total, *depends) as (search, saved):
+            snapshot = saved or starting_at(profile, start, unlensed)
+            return run_search(profile, profile.posterior(data), search, snapshot, cooling)
 
-            def observe(snapshot: Snapshot) -> None:
-                checkpoint.offer(snapshot)
-                show(snapshot)
-
-            elapsed = stopwatch(saved.history[-1].seconds if saved else 0.0)
-            search = replace(search, observer=observe, elapsed=elapsed)
-            try:
-                snapshot = saved or starting_at(profile, start, unlensed)
-                return run_search(profile, profile.posterior(data), search, snapshot, cooling)
-            except (KeyboardInterrupt, SystemExit):
-                checkpoint.save()
-                raise
+    def maximize_marginal(
+        self, target: Path, data: Array, options: MaximizerSection, simulations: int, index: int
+    ) -> Maximum:
+        draws = {"simulations": simulations, "seed": self.problem.config.seed, "index": index}
+        depends = ("marginal", data, options, draws)
+        with self._resumable(target, search_of(options), None, *depends) as (search, saved):
+            return marginal_search(self.profile, data, search, saved, **draws)
 
     def forget(self, saved: bool = True) -> None:
         """Call this after each result. Once it is on disk, its checkpoints can go."""

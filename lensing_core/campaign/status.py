@@ -1,18 +1,24 @@
 """How far a run has come, and what went wrong."""
 
+import os
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.analysis import Catalogue
-from lensing_core.campaign.collect import attributes_of
-from lensing_core.campaign.jobs.plan import JOBS, report_fingerprint
+from lensing_core.campaign.jobs.attempts import Attempt
+from lensing_core.campaign.jobs.plan import report_fingerprint, undecided
+from lensing_core.campaign.jobs.tickets import Ticket
 from lensing_core.campaign.run import Run, recall, runs_of
 from lensing_core.campaign.tasks import Task
 from lensing_core.store.checkpoint import checkpoint_path
 from lensing_core.store.fingerprints import stored_fingerprint
+
+MOST_LINES = 20  # of one kind
 
 
 def _trouble(run: Run, task: Task, root: Path) -> str | None:
@@ -21,26 +27,66 @@ def _trouble(run: Run, task: Task, root: Path) -> str | None:
         failure = store.read_json(marker)
         log = f"\n    log: {root / failure['log']}" if failure["log"] else ""
         return f"FAILED {task.path}: {failure['cause']}{log}"
-    if path.exists() and stored_fingerprint(path) is None:
+    if path.exists() and run.stored_fingerprint(task.path) is None:
         return f"{task.path} is cut short or damaged, and will be redone."
     if checkpoint_path(path).exists():
         return f"{task.path} is under way, or will resume from its checkpoint."
     return None
 
 
+def _troubles(run: Run, missing: list[Task], root: Path) -> list[str]:
+    """Only tasks that have left some file are looked into."""
+
+    @cache
+    def names_in(folder: str) -> set[str]:
+        with suppress(OSError):
+            found = os.listdir(run.folder / folder)  # noqa: PTH208
+            return {name.removesuffix(".checkpoint").removesuffix(".failed.json") for name in found}
+        return set()
+
+    begun = (
+        task for task in missing if task.path.name in names_in(str(task.path).rpartition("/")[0])
+    )
+    return list(filter(None, (_trouble(run, task, root) for task in begun)))
+
+
+def _first_few(lines: list[str]) -> list[str]:
+    more = len(lines) - MOST_LINES
+    return [*lines[:MOST_LINES], f"… and {more:,} more."] if more > 0 else lines
+
+
+def unconverged(run: Run, missing: list[Task]) -> list[str]:
+    """Return a line for each finished fit that did not converge."""
+    left = {task.path for task in missing}
+    paths = (
+        task.path for task in run.wanted() if task.path not in left and task.path.suffix == ".h5"
+    )
+    entries = ((path, run.ledger.entry(path)) for path in paths)
+    lines = [f"{path} did not converge." for path, one in entries if one and one.converged is False]
+    return _first_few(lines)
+
+
 def _lines(run: Run, root: Path) -> Iterator[str]:
-    wanted, missing = run.wanted(), run.missing()
+    missing = run.missing()
+    later = undecided(missing)
+    unlikely = Counter(t.rule.name for t in missing if not t.is_likely and t.path in later)
     left = Counter(task.rule.name for task in missing)
-    for rule, count in Counter(task.rule.name for task in wanted).items():
-        yield f"{rule:<10} {count - left[rule]:>6} of {count} done"
-    yield from filter(None, (_trouble(run, task, root) for task in missing))
-    for path in sorted({task.path for task in wanted} - {task.path for task in missing}):
-        if path.suffix == ".h5":
-            found = attributes_of(run.folder / path)
-            if found.get("converged") is False:
-                yield f"{path} did not converge."
+    for rule, count in Counter(task.rule.name for task in run.wanted()).items():
+        yield f"{rule:<10} {count - left[rule]:>6} of {count - unlikely[rule]} done"
+    yield from _first_few(_troubles(run, missing, root))
+    yield from unconverged(run, missing)
     for analysis in run.analyses:
         yield from analysis.headlines(run)
+
+
+def _jobs(folder: Path) -> list[str]:
+    lines = []
+    for attempt in map(Attempt.of, Ticket.all_in(folder)):
+        attempt.listen()
+        state = attempt.outcome() or ("running" if attempt.beat else "queued")
+        if state != "finished":
+            lines.append(f"Job {state}: {folder / layout.LOGS / attempt.job}.log")
+    return _first_few(sorted(lines))
 
 
 def status(folder: Path, catalogue: Catalogue) -> Iterator[str]:
@@ -48,12 +94,7 @@ def status(folder: Path, catalogue: Catalogue) -> Iterator[str]:
     for name, run in runs.items():
         yield f"part {name}" if name else str(folder)
         yield from (f"  {line}" for line in _lines(run, folder))
-    plan = folder / layout.STATE / "plan.json"
-    for job in store.read_json(plan)["jobs"] if plan.exists() else ():
-        log = folder / layout.LOGS / f"{job}.log"
-        started = log.exists() and log.stat().st_mtime > plan.stat().st_mtime
-        if started and not (folder / JOBS / f"{job}.done").exists():
-            yield f"Running, stopped or failed: {log}"
+    yield from _jobs(folder)
     if stored_fingerprint(folder / layout.REPORT) == report_fingerprint(runs):
         yield f"Report: {folder / layout.REPORT}"
     else:

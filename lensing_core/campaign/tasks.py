@@ -8,7 +8,7 @@ from typing import Any, Literal
 from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.worker import Worker
-from lensing_core.config.limits import BASE_BYTES
+from lensing_core.config.limits import BASE_BYTES, work_factor
 from lensing_core.config.schema import Config
 from lensing_core.store.fingerprints import digest
 from lensing_core.store.results import Content
@@ -48,11 +48,17 @@ class Effort:
         Any further work, on one core.
     memory
         In bytes; left out, that of one maximum.
+    maps
+        How many maps of the patch, in float64, its result holds.
+    is_likely
+        False for a round that an iteration will probably not need.
     """
 
     maxima: float = 0.0
     seconds: float = 0.0
     memory: float | None = None
+    maps: float = 0.0
+    is_likely: bool = True
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,7 @@ class Batch:
     size: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Task:
     """One result file. `patch` is the number of the patch whose worker makes it.
 
@@ -89,10 +95,13 @@ class Task:
     patch: int
     gate: Path | None = None
     round: int = 0
+    disk: float = 0.0
+    is_likely: bool = True
 
 
 COLLECT = Rule("collect", "Dask reduces many results to a summary.", "light")
 ALL_IN_ONE_JOB = 2**62
+FILE_BYTES = 15e3  # of a result without maps
 
 
 class Planner:
@@ -112,6 +121,7 @@ class Planner:
         self.config, self.patches = config, patches
         self.leaders = [patch for patch in patches if patch.leader == patch.number]
         self.tasks: dict[Path, Task] = {}
+        self._work = {masked: work_factor(config.maximizer, masked) for masked in (False, True)}
 
     def add(
         self,
@@ -152,8 +162,8 @@ class Planner:
         """
         patch, effort = patch or self.patches[0], effort or Effort()
         needs = tuple(needs) if path == layout.SPECTRA else (layout.SPECTRA, *needs)
-        needed = [self.tasks[need].fingerprint for need in needs]
-        rounds = [self.tasks[need].round for need in needs]
+        earlier = [self.tasks[need] for need in needs]
+        needed, rounds = [task.fingerprint for task in earlier], [task.round for task in earlier]
         if unless_finished:
             rounds.append(self.tasks[unless_finished].round + 1)
         if unless_finished and unless_finished not in needs:
@@ -163,13 +173,16 @@ class Planner:
             path=path,
             fingerprint=digest(str(path), list(depends), needed),
             needs=needs,
-            seconds=effort.seconds + effort.maxima * patch.cost.seconds,
+            seconds=effort.seconds
+            + effort.maxima * patch.cost.seconds * self._work[patch.cost.masked],
             memory=effort.memory or patch.cost.memory,
             action=action,
             batch=batch or Batch(str(path)),
             patch=patch.number,
             gate=unless_finished,
             round=max(rounds, default=0),
+            disk=FILE_BYTES + 8 * effort.maps * patch.grid.size,
+            is_likely=effort.is_likely,
         )
         return path
 
@@ -190,7 +203,9 @@ class Planner:
         patch = patch or self.patches[0]
         pixels = patch.grid.size
         effort = Effort(
-            seconds=5 + len(needs) * (0.01 + 1e-6 * pixels), memory=BASE_BYTES + 1000 * pixels
+            seconds=1 + len(needs) * (0.005 + 3e-7 * pixels),
+            memory=BASE_BYTES + 1000 * pixels,
+            is_likely=not unless_finished or any(self.tasks[need].is_likely for need in needs),
         )
         folder = path.relative_to(patch.folder) if path.is_relative_to(patch.folder) else path
         return self.add(

@@ -50,6 +50,11 @@ def _parser() -> argparse.ArgumentParser:
     where = run.add_mutually_exclusive_group()
     where.add_argument("--profile", metavar="NAME", help="slurm, or your own Snakemake profile")
     where.add_argument("--cluster", metavar="COMMAND", help='submit each job with this: "sbatch …"')
+    where.add_argument("--mpi", action="store_true", help="on the ranks of mpiexec or srun")
+    run.add_argument(
+        "--dry-run", action="store_true", help="show the jobs and their cost, and stop"
+    )
+    run.add_argument("--verbose", action="store_true", help="show Snakemake's output too")
 
     check = command("check", "show what a config reads, and compare the data with its model")
     check.add_argument(
@@ -70,6 +75,8 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
     status = commands.add_parser("status", help="show the progress and failures of a run")
     status.add_argument("folder", type=Path, metavar="DIR")
+    cancel = commands.add_parser("cancel", help="stop a run and its jobs, saving checkpoints")
+    cancel.add_argument("folder", type=Path, metavar="DIR")
     for sub in (export, status):
         sub.add_argument("--set", action="append", default=[], help=argparse.SUPPRESS)
 
@@ -81,7 +88,8 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("--on-cluster", action="store_true")
     job = commands.add_parser("_job")
     job.add_argument("file", type=Path)
-    job.add_argument("--threads", type=_whole(1), default=1)
+    job.add_argument("--threads", type=_whole(1))
+    job.add_argument("--ticket")
     return parser
 
 

@@ -5,9 +5,11 @@ import os
 import signal
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
+from lensing_core.cli.cache import use_a_writable_cache
 from lensing_core.errors import InputError, NumericalError
 
 log = logging.getLogger("lensing_core")
@@ -38,12 +40,22 @@ class _Once(logging.Filter):
         return is_new
 
 
+class _ToStandardError(logging.Handler):
+    """It looks the stream up each time, since progress bars put their own in its place."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):  # the log of a job on a full disk
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
 def _terminate(number: int, frame: Any) -> None:
+    signal.signal(number, signal.SIG_IGN)  # a second one must not cut the checkpoint short
     raise SystemExit(128 + number)  # which gives a maximization time to write its checkpoint
 
 
 def guarded(arguments: Namespace) -> int:
-    handler = logging.StreamHandler()
+    use_a_writable_cache()
+    handler = _ToStandardError()
     handler.setFormatter(_Lines())
     handler.addFilter(_Once())
     log.handlers, log.propagate = [handler], False

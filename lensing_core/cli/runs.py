@@ -1,54 +1,158 @@
 """The commands that work on the folder of a run."""
 
 import logging
+import time
 from argparse import Namespace
+from collections.abc import Callable
 from concurrent.futures import Executor
+from pathlib import Path
 
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses import ensemble as ensembles
-from lensing_core.campaign import layout
+from lensing_core.campaign import forecast, layout
 from lensing_core.campaign import status as progress
-from lensing_core.campaign.jobs import launch, mpi
-from lensing_core.campaign.jobs.plan import folder_of, make_plan, run_job
+from lensing_core.campaign.jobs import attempts, launch, lock, mpi
+from lensing_core.campaign.jobs.job import folder_of, name_of, run_job
+from lensing_core.campaign.jobs.plan import REPORT_RULE, make_plan
+from lensing_core.campaign.jobs.tickets import Ticket, beating
 from lensing_core.campaign.run import Run, checked_runs, recall, remember, runs_of
 from lensing_core.config.loading import load_config
+from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 
 log = logging.getLogger(__name__)
+CANCELLING_SECONDS = 90.0
+
+
+def _write_report(runs: dict[str, Run]) -> None:
+    from lensing_core.report.page import write_report
+
+    write_report(runs)
+
+
+def _print_results(runs: dict[str, Run]) -> None:
+    from lensing_core.report.findings import lines_for_a_terminal
+
+    print(*lines_for_a_terminal(runs), f"Report: {runs[''].folder / layout.REPORT}", sep="\n")
+
+
+def _warn_of_replacements(runs: dict[str, Run]) -> None:
+    if warning := forecast.replacement_warning(runs):
+        log.warning(warning)
 
 
 def run(arguments: Namespace) -> int:
+    if arguments.mpi and not arguments.dry_run:
+        return _on_all_ranks(arguments, _lead_run)
     config, folder = load_config(arguments.config, arguments.set), arguments.out
-    profile = arguments.profile and launch.find_profile(arguments.profile)
-    on_cluster = bool(profile or arguments.cluster)
-    runs = checked_runs(config, folder, analyses_for, on_cluster)
-    with launch.locked(folder):
-        while make_plan(config, runs, on_cluster, in_rounds=True):
-            if launch.snakemake(
-                folder, arguments.cores, arguments.jobs, profile, arguments.cluster
-            ):
-                return 1
-    log.info(f"All is up to date. Report: {folder / layout.REPORT}")
+    way = launch.Way.of(arguments.cores, arguments.jobs, arguments.profile, arguments.cluster)
+    runs = checked_runs(config, folder, analyses_for, way.on_cluster or arguments.dry_run)
+    if arguments.dry_run:
+        print(*forecast.describe(runs, way.on_cluster), sep="\n")
+        return 0
+    from lensing_core.campaign.jobs.supervisor import Supervisor
+
+    way.check()
+    with lock.locked(folder):
+        _warn_of_replacements(runs)
+        supervisor = Supervisor(config, runs, way, arguments.verbose)
+        if status := supervisor.run():
+            return status
+    used = f"Done, in {supervisor.core_seconds / 3600:.3g} core-hours."
+    log.info(used if supervisor.passes else "All is up to date.")
+    _print_results(runs)
     return 0
 
 
 def plan(arguments: Namespace) -> None:
+    """The Snakefile calls this, and holds the lock."""
     config = load_config(arguments.config, arguments.set)
-    make_plan(
-        config,
-        checked_runs(config, arguments.out, analyses_for, arguments.on_cluster),
-        arguments.on_cluster,
-    )
+    runs = checked_runs(config, arguments.out, analyses_for, arguments.on_cluster)
+    _warn_of_replacements(runs)
+    make_plan(config, runs, arguments.on_cluster)
 
 
 def job(arguments: Namespace) -> int:
-    if arguments.file.parent.name != "report":
-        return min(1, run_job(arguments.file, arguments.threads, analyses_for))
-    from lensing_core.report.page import write_report
-
-    folder = folder_of(arguments.file)
-    write_report(runs_of(recall(folder), folder, analyses_for))
+    file, folder = arguments.file, folder_of(arguments.file)
+    ticket = Ticket(folder, arguments.ticket) if arguments.ticket else Ticket(folder)
+    if lock.is_cancelled(folder):
+        log.error("The run has been cancelled.")
+        return 1
+    if not arguments.ticket:
+        ticket.permit(name_of(file))
+    with beating(ticket) as beat:
+        if file.parent.name == REPORT_RULE.name:
+            _write_report(runs_of(recall(folder), folder, analyses_for))
+        elif run_job(file, arguments.threads, analyses_for, lambda n: setattr(beat, "done", n)):
+            return 1
+        file.with_suffix(".done").touch()
     return 0
+
+
+def _stop_jobs(config: Config, folder: Path) -> int:
+    from lensing_core.campaign.jobs.supervisor import scheduler_of
+
+    folder = folder.resolve()
+    plain = launch.plainly_named(folder) if Ticket.all_in(folder) else folder
+    return attempts.end_all(folder, scheduler_of(config, folder, plain))
+
+
+def cancel(arguments: Namespace) -> int:
+    """A live driver sees the mark, and stops its jobs. Those of a dead one are left to us."""
+    folder, config = arguments.folder, recall(arguments.folder)
+    lock.set_cancelled(folder, True)
+    had_a_driver, deadline = lock.is_locked(folder), time.monotonic() + CANCELLING_SECONDS
+    while lock.is_locked(folder) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    count = _stop_jobs(config, folder)
+    if lock.is_locked(folder):
+        log.error(f"The jobs are stopped, but their driver still holds {folder}. End that process.")
+        return 1
+    if had_a_driver or count:
+        log.info(f"The run in {folder} is stopped. Its own command carries on from here.")
+    else:
+        log.info(f"Nothing was running in {folder}.")
+    return 0
+
+
+def _on_all_ranks(arguments: Namespace, lead: Callable[[Namespace, Executor | None], int]) -> int:
+    with mpi.stoppable(arguments.out):
+        if mpi.launched_ranks() == 1:
+            return lead(arguments, None)
+        with mpi.mpi_pool() as pool:
+            return lead(arguments, pool) if pool else 0
+
+
+def _make_here(
+    config: Config, runs: dict[str, Run], pool: Executor | None, threads: int, target: Path | None
+) -> int:
+    """Make `target`, or else all results and the report, and return the exit status."""
+    folder = runs[""].folder
+    with lock.locked(folder):
+        lock.set_cancelled(folder, False)
+        _stop_jobs(config, folder)
+        _warn_of_replacements(runs)
+        remember(config, folder)
+        allocation = mpi.Allocation(folder, analyses_for, threads, pool)
+        for own in runs.values():
+            allocation.make(own, target)
+        if allocation.stopped_by:
+            log.info("Stopped, with checkpoints saved. The same command carries on from here.")
+            return 128 + allocation.stopped_by
+        if allocation.failed:
+            log.error(f"{allocation.failed} failed; the others are saved. See `delens status`.")
+            return 1
+        if not target:
+            _write_report(runs)
+    return 0
+
+
+def _lead_run(arguments: Namespace, pool: Executor | None) -> int:
+    config = load_config(arguments.config, arguments.set)
+    runs = checked_runs(config, arguments.out, analyses_for, on_cluster=False)
+    if not (status := _make_here(config, runs, pool, config.workflow.threads or 1, None)):
+        _print_results(runs)
+    return status
 
 
 def _lead_ensemble(arguments: Namespace, pool: Executor | None) -> int:
@@ -57,24 +161,16 @@ def _lead_ensemble(arguments: Namespace, pool: Executor | None) -> int:
         raise InputError(
             f"{arguments.config} has no ensemble. Add one, as --set ensemble.size=100 does."
         )
-    run = Run(config, folder, analyses_for)
-    run.check()
-    with launch.locked(folder):
-        remember(config, folder)
-        threads = arguments.threads or config.workflow.threads or 1
-        failed = mpi.make_result(run, ensembles.SUMMARY, analyses_for, threads, pool)
-    if failed:
-        log.error(f"{failed} failed; the others are saved. See `delens status`.")
-        return 1
-    log.info(f"{ensembles.headline(run)} See {folder / ensembles.SUMMARY}.")
-    return 0
+    own = Run(config, folder, analyses_for)
+    own.check()
+    threads = arguments.threads or config.workflow.threads or 1
+    if not (status := _make_here(config, {"": own}, pool, threads, ensembles.SUMMARY)):
+        log.info(f"{ensembles.headline(own)} See {folder / ensembles.SUMMARY}.")
+    return status
 
 
 def ensemble(arguments: Namespace) -> int:
-    if mpi.launched_ranks() == 1:
-        return _lead_ensemble(arguments, None)
-    with mpi.mpi_pool() as pool:
-        return _lead_ensemble(arguments, pool) if pool else 0
+    return _on_all_ranks(arguments, _lead_ensemble)
 
 
 def status(arguments: Namespace) -> None:

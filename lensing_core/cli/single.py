@@ -54,21 +54,23 @@ def simulate(arguments: Namespace) -> None:
 def calibrate(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
     problem, options = _problem(arguments, config), with_method(config.maximizer, "coordinate")
-    cooling = _solver(arguments, problem).calibrate(options)
+    solver = _solver(arguments, problem)
+    cooling = solver.calibrate(arguments.out, options)
     results.of_cooling(cooling, problem.fingerprints.model()).save(
         arguments.out, problem.attributes()
     )
+    solver.forget()
     log.info(f"Wrote {arguments.out}.")
 
 
-def _cooling(path: Path | None, solver: Solver) -> Cooling | None:
+def _cooling(path: Path | None, solver: Solver, out: Path) -> Cooling | None:
     config = solver.problem.config
     if config.maximizer.method == "lbfgs":
         if path:
             raise InputError("--cooling is for Algorithm 1: add --set maximizer.method=coordinate.")
         return None
     if not path:
-        return solver.calibrate(config.maximizer)
+        return solver.calibrate(out.with_name(f"{out.name}.cooling"), config.maximizer)
     cooling, model = results.read_cooling(path)
     if model != solver.problem.fingerprints.model():
         raise InputError(
@@ -84,7 +86,7 @@ def maximize(arguments: Namespace) -> None:
     )
     problem = _problem(arguments, config, *filter(None, [arguments.cooling]))
     solver, data, start = _solver(arguments, problem), problem.data, problem.start
-    cooling, options = _cooling(arguments.cooling, solver), config.maximizer
+    cooling, options = _cooling(arguments.cooling, solver, arguments.out), config.maximizer
     if cooling and not options.iterations:
         options = options.model_copy(update={"iterations": len(cooling.weights)})
     result = solver.maximize(arguments.out, data, options, start=start, cooling=cooling)

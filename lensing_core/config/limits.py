@@ -1,19 +1,35 @@
 """What a maximization costs, roughly, and whether this machine can hold it."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 
+from lensing_core.config.schema import Config, MaximizerSection
 from lensing_core.errors import InputError
 from lensing_core.sky.grid import Grid
 
+MOST_RESULTS = 2_000_000  # their list alone takes gigabytes
 BASE_BYTES = 450e6
 BYTES_PER_PIXEL = {"T": 1100, "QU": 1500, "TQU": 2100}
 MASKED_BYTES_PER_PIXEL = 500
 LENSING_SECONDS = 1e-6  # per pixel and component, for the textbook operator
 LENSINGS = {"T": (50, 400), "QU": (14, 45), "TQU": (50, 400)}  # per maximum: unmasked, masked
+USUAL_ITERATIONS = (15, 40)  # of L-BFGS, likewise
+DOUBLE_PRECISION_FACTOR = 1.8
+STEPS_SHARE = 0.5  # of a fit's work is done with all its RK4 steps, which are usually 7
+
+
+def work_factor(options: MaximizerSection, masked: bool) -> float:
+    """Return a maximization's work with these options, over that with the usual ones."""
+    factor = 1 + STEPS_SHARE * ((options.steps or 7) / 7 - 1)
+    factor *= DOUBLE_PRECISION_FACTOR if options.precision == "float64" else 1
+    if options.method == "coordinate":  # its tasks count their iterations themselves
+        return factor
+    needed = USUAL_ITERATIONS[masked] * max(0.5, 1 + math.log10(0.5 / options.tolerance) / 3)
+    return factor * (1 + min(needed, options.iterations or needed)) / (1 + USUAL_ITERATIONS[masked])
 
 
 @dataclass(frozen=True)
@@ -22,13 +38,41 @@ class Cost:
 
     seconds: float
     memory: float
+    masked: bool = False
 
     @classmethod
     def of(cls, grid: Grid, fields: str, masked: bool) -> "Cost":
         steps = max(1.0, 3 / grid.pixel_arcmin)
-        work = LENSING_SECONDS * (grid.size + 3000) * len(fields) * LENSINGS[fields][masked]
+        lensings: float = LENSINGS[fields][masked]
+        if "T" in fields:  # its solves take more steps on wider maps; the table is for 512²
+            lensings *= min(1.0, max(0.25, (grid.size / 512**2) ** 0.25))
+        work = LENSING_SECONDS * (grid.size + 3000) * len(fields) * lensings
         per_pixel = (BYTES_PER_PIXEL[fields] + masked * MASKED_BYTES_PER_PIXEL) * steps**0.5
-        return cls(steps * work, BASE_BYTES + per_pixel * grid.size)
+        return cls(steps * work, BASE_BYTES + per_pixel * grid.size, masked)
+
+
+def _results(config: Config, sets: int) -> int:
+    """Roughly. `sets` of simulations serve all patches."""
+    patches, grid = len(config.data.each_patch()), len(config.r_grid)
+    count = patches * (2 + 2 * grid)
+    if config.ensemble:
+        count += (
+            2 * sets * (config.ensemble.size + min(config.ensemble.baselines, config.ensemble.size))
+        )
+    if config.r_posterior:
+        count += sets * grid * config.r_posterior.simulations
+    if config.parameters:
+        count += config.parameters.iterations * (patches + sets * config.parameters.simulations)
+    return count + sum(_results(part, sets) for part in config.parts.values())
+
+
+def check_results(config: Config, sets: int = 1) -> None:
+    if (count := _results(config, sets)) > MOST_RESULTS:
+        raise InputError(
+            f"This config asks for about {count:,} results, and the most is {MOST_RESULTS:,}. They "
+            "multiply: ensemble.size, r_grid × r_posterior.simulations and parameters.simulations "
+            "count for each part, and for each patch with a mask of its own."
+        )
 
 
 def available_memory() -> float:

@@ -95,6 +95,11 @@ Files = Annotated[
 ]
 PartName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9_]{1,40}$")]
 ModuleName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z_]\w*(\.\w+)*$")]
+SlurmName = Annotated[
+    str,
+    BeforeValidator(lambda value: str(value) if type(value) is int else value),
+    StringConstraints(pattern=r"^\w[\w.,@+-]*$"),
+]
 Convention = Literal["COSMO", "IAU"]
 Patterns = Annotated[tuple[str, ...], BeforeValidator(_patterns), Field(min_length=1)]
 Extra = Literal["other_method", "true_start", "quadratic", "marginal"]
@@ -351,6 +356,13 @@ class WorkflowSection(Section):
     threads: Annotated[Integer, Field(ge=1, le=1024)] | None = None
     job_seconds: Positive | None = None
     checkpoint_seconds: NotNegative = 60.0
+    runtime_minutes: Annotated[Integer, Field(ge=1, le=10**6)] | None = None
+    memory_mb: Annotated[Integer, Field(ge=1, le=10**8)] | None = None
+    account: SlurmName | None = None
+    partition: SlurmName | None = None
+    qos: SlurmName | None = None
+    status_command: str | None = None
+    cancel_command: str | None = None
     dask_scheduler: str | None = None
     dask_scheduler_file: File | None = None
 

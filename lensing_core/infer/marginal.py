@@ -49,21 +49,38 @@ def _as_chi2(profile: Profile, gradient: Array) -> float:
 
 
 def marginal_search(
-    profile: Profile, data: Array, search: Search, *, simulations: int, seed: int, index: int
+    profile: Profile,
+    data: Array,
+    search: Search,
+    saved: Snapshot | None = None,
+    *,
+    simulations: int,
+    seed: int,
+    index: int,
 ) -> Maximum:
     """Alternate between the determinant's gradient and the maximum with that gradient held fixed.
 
-    The same random numbers serve every round, so the rounds converge to a fixed point.
+    The same random numbers serve every round, so the rounds converge to a fixed point. Its
+    snapshots hold the round and its gradient, so that it can go on from one that was `saved`.
     """
 
     def gradient_at(x: Array) -> tuple[Array, float]:
         draws = (generator(seed, Stream.DETERMINANT, index, k) for k in range(simulations))
         return determinant_gradient(profile, x, draws, search.dtype)
 
-    posterior, start = profile.posterior(data), starting_at(profile)
-    gradient, noise = gradient_at(start.x)
-    for _ in range(MOST_ROUNDS):
-        loose = replace(search, tolerance=max(search.tolerance, SETTLED * noise / 4))
+    def observe(snapshot: Snapshot) -> None:
+        state = {"round": number, "determinant_gradient": gradient, "noise": noise}
+        search.observer(replace(snapshot, details={**snapshot.details, **state}))
+
+    posterior, start = profile.posterior(data), saved or starting_at(profile)
+    if saved:
+        gradient, noise = saved.details["determinant_gradient"], float(saved.details["noise"])
+    else:
+        gradient, noise = gradient_at(start.x)
+    for number in range(int(start.details.get("round", 0)), MOST_ROUNDS):  # noqa: B007
+        observe(start)
+        tolerance = max(search.tolerance, SETTLED * noise / 4)
+        loose = replace(search, tolerance=tolerance, observer=observe)
         solver = Lbfgs(profile, posterior, loose, start, determinant_gradient=gradient)
         result = solver.run()
         end = solver.state.snapshot()

@@ -13,9 +13,10 @@ import yaml
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.collect import attributes_of
+from lensing_core.campaign.analysis import Verdict
 from lensing_core.campaign.jobs.plan import report_fingerprint
 from lensing_core.campaign.run import Run
+from lensing_core.report.findings import Findings
 from lensing_core.version import __version__
 
 DPI = 100
@@ -24,7 +25,9 @@ PACKAGES = ("numpy", "pyfftw", "numba", "ducc0", "h5py", "snakemake", "dask", "d
 MARKS = {True: ("good", "OK"), False: ("bad", "Check"), None: ("open", "Open")}
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: auto; padding: 1rem;
-       color: #222; background: #fff }
+       color: #222; background: #fff; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem; line-height: 1.2 } ul { padding-left: 1.2rem } th { overflow-wrap: normal }
+.trouble { background: #fdf0ef; padding: .1rem 1rem 1rem } .trouble h2 { margin-top: .8rem }
 img { max-width: 100%; height: auto } figure { margin: 0 0 2rem } figcaption { color: #555 }
 table { border-collapse: collapse } pre { background: #f4f4f4; padding: 1rem; overflow-x: auto }
 td, th { text-align: left; vertical-align: top; padding: .3rem .8rem .3rem 0;
@@ -41,19 +44,32 @@ def _heading(name: str, run: Run) -> str:
     return escape(f"{name or 'Main run'}: {run.config.fields}, {size}")
 
 
-def _results(runs: dict[str, Run]) -> Iterator[str]:
-    for run in runs.values():
-        yield from (f"<p>{escape(line)}</p>" for a in run.analyses for line in a.headlines(run))
+def _row(verdict: Verdict, prefix: str = "") -> str:
+    style, word = MARKS[None if verdict.good is None else bool(verdict.good)]
+    text = f"<strong>{escape(prefix + verdict.subject)}.</strong> {escape(verdict.text)}"
+    return f'<tr><th class="{style}">{word}</th><td>{text}</td></tr>'
 
 
-def _verdicts(runs: dict[str, Run]) -> Iterator[str]:
+def _lead(runs: dict[str, Run]) -> Iterator[str]:
+    """Anything that failed, the answers, and then every check."""
+    found = {name: Findings.of(run) for name, run in runs.items()}
+    prefixes = {name: f"{name}: " if name else "" for name in runs}
+    if failures := [_row(one, prefixes[name]) for name in runs for one in found[name].failures]:
+        yield from [
+            '<div class="trouble"><h2>Needs attention</h2><table>',
+            *failures,
+            "</table></div>",
+        ]
+    if answers := [prefixes[name] + line for name in runs for line in found[name].answers]:
+        yield from [
+            "<h2>Results</h2><ul>",
+            *(f"<li>{escape(line)}</li>" for line in answers),
+            "</ul>",
+        ]
     yield "<h2>Verdict</h2><table>"
     for name, run in runs.items():
-        yield f'<tr><th colspan="3"><a href="#run-{name}">{_heading(name, run)}</a></th></tr>'
-        for verdict in (found for analysis in run.analyses for found in analysis.verdicts(run)):
-            style, word = MARKS[None if verdict.good is None else bool(verdict.good)]
-            cells = "".join(f"<td>{escape(text)}</td>" for text in (verdict.subject, verdict.text))
-            yield f'<tr><th class="{style}">{word}</th>{cells}</tr>'
+        yield f'<tr><th colspan="2"><a href="#run-{name}">{_heading(name, run)}</a></th></tr>'
+        yield from map(_row, found[name].verdicts)
     yield "</table>"
 
 
@@ -74,13 +90,13 @@ def _figures(name: str, run: Run, folder: Path) -> Iterator[str]:
 
 
 def _solver_seconds(run: Run) -> dict[str, float]:
-    """The time inside the maximizers, by rule."""
+    """The time inside the maximizers and the sampler, by rule."""
     seconds: dict[str, float] = {}
+    run.ledger.refresh()
     for task in run.wanted():
-        if task.path.suffix == ".h5" and (run.folder / task.path).exists():
-            found = attributes_of(run.folder / task.path)
-            if "seconds" in found:
-                seconds[task.rule.name] = seconds.get(task.rule.name, 0) + found["seconds"]
+        entry = run.ledger.entry(task.path) if task.path.suffix == ".h5" else None
+        if entry and entry.seconds:
+            seconds[task.rule.name] = seconds.get(task.rule.name, 0) + entry.seconds
     return seconds
 
 
@@ -95,12 +111,12 @@ def _colophon(runs: dict[str, Run]) -> Iterator[str]:
     versions = ", ".join(f"{package} {version(package)}" for package in PACKAGES)
     yield f"<h2>Versions</h2><p>lensing-core {__version__}, Python {platform.python_version()},"
     yield f"{versions}</p>"
-    yield "<h2>Cost</h2><table><tr><th>Run</th><th>Rule</th><th>Seconds in the maximizer</th></tr>"
+    yield "<h2>Cost</h2><table><tr><th>Run</th><th>Rule</th><th>Seconds in the solver</th></tr>"
     total = 0.0
     for name, run in runs.items():
         for rule, seconds in _solver_seconds(run).items():
             total += seconds
-            yield f"<tr><td>{name or 'main'}</td><td>{rule}</td><td>{seconds:.1f}</td></tr>"
+            yield f"<tr><td>{name or 'main'}</td><td>{escape(rule)}</td><td>{seconds:.1f}</td></tr>"
     yield (
         f"</table><p>In all, {total / 3600:.3g} hours, each on the job's threads. Start-up, "
         "simulation and all other work come on top.</p>"
@@ -114,8 +130,7 @@ def write_report(runs: dict[str, Run]) -> None:
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
-        *_results(runs),
-        *_verdicts(runs),
+        *_lead(runs),
     ]
     for old in (folder / layout.FIGURES).glob("*.png"):
         if SIGNATURE.encode() in old.read_bytes()[:200]:  # ours, and perhaps of other settings

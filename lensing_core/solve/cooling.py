@@ -1,5 +1,6 @@
 """The cooling covariance of Algorithm 1, and the measurement of its weights."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,6 +98,12 @@ class Calibration:
         self._bands = Bands.covering(model.grid, COORDINATE.cooling_bands)
         self.cooling = Cooling(self._bands.ell, np.ones((iterations, len(self._bands.ell))))
         self._highest = np.zeros(len(self._bands.ell))
+
+    def state(self) -> dict[str, Array]:
+        return {"weights": self.cooling.weights.copy(), "highest": self._highest}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self.cooling.weights[...], self._highest = state["weights"], state["highest"]
 
     def __call__(self, iteration: int, flow: Flow) -> tuple[Array, Array]:
         weights = self.cooling.weights

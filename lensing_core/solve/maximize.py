@@ -61,11 +61,21 @@ def calibrate(
     return calibrate_with(checked_profile(model, threads), search, seed)
 
 
-def calibrate_with(profile: Profile, search: Search, seed: int) -> Cooling:
+def calibrate_with(
+    profile: Profile, search: Search, seed: int, saved: Snapshot | None = None
+) -> Cooling:
+    """Its snapshots hold the weights so far, so that it can go on from one that was `saved`."""
     truth = draw_periodic(profile.model, generator(seed, Stream.COOLING))
     schedule = Calibration(profile.model, truth, search.iterations)
-    descent = CoordinateDescent(profile, profile.posterior(truth.data), search, schedule)
-    descent.cool(starting_at(profile))
+    if saved:
+        schedule.restore(saved.details)
+
+    def observe(snapshot: Snapshot) -> None:
+        search.observer(replace(snapshot, details={**snapshot.details, **schedule.state()}))
+
+    watched = replace(search, observer=observe)
+    descent = CoordinateDescent(profile, profile.posterior(truth.data), watched, schedule)
+    descent.cool(saved or starting_at(profile))
     return schedule.cooling
 
 

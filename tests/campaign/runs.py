@@ -1,16 +1,14 @@
 """Helpers for tests of whole runs."""
 
 import json
-import sys
-from pathlib import Path
 
 from lensing_core.analyses import analyses_for
-from lensing_core.campaign.jobs.plan import make_plan, run_job
+from lensing_core.campaign.jobs.job import run_job
+from lensing_core.campaign.jobs.plan import make_plan
 from lensing_core.campaign.run import checked_runs, recall, runs_of
 from lensing_core.config.loading import load_config
 from lensing_core.report.page import write_report
 
-BIN = Path(sys.executable).parent
 SMALL = {"mask": {"border_deg": 0.2}, "ensemble": {"size": 5}}
 AWKWARD = 'it\'s a "$HOME" `dir`; µ'
 
@@ -19,7 +17,8 @@ def work(config_path, folder, *changes):
     """Plan a run and do its jobs here, but for the report. Return the files made, and failures."""
     config = load_config(config_path, changes)
     made, failures = [], 0
-    for name in make_plan(config, checked_runs(config, folder, analyses_for, False), False)[:-1]:
+    plan = make_plan(config, checked_runs(config, folder, analyses_for, False), False)
+    for name in list(plan)[:-1]:
         job = folder / f"state/jobs/{name}.json"
         made += json.loads(job.read_text())["tasks"]
         failures += run_job(job, 1, analyses_for)

@@ -6,7 +6,8 @@ import pytest
 from lensing_core import InputError
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign import worker as work_module
-from lensing_core.campaign.jobs.plan import make_plan, run_job
+from lensing_core.campaign.jobs.job import run_job
+from lensing_core.campaign.jobs.plan import make_plan
 from lensing_core.campaign.run import checked_runs
 from lensing_core.config.loading import load_config
 from tests.campaign.runs import SMALL, summary, work

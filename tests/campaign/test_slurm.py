@@ -1,16 +1,20 @@
 """The three ways to submit, on the one-node Slurm that .ci/slurm sets up."""
 
+import json
 import os
 import shutil
+import signal
 import subprocess
 import time
-from contextlib import ExitStack
+from collections import Counter
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
 
-from tests.campaign.runs import AWKWARD, BIN, SMALL, summary
-from tests.support import ROOT, delens, write_config
+from tests.campaign.processes import finished, started, wait_for, waiting_plugin
+from tests.campaign.runs import AWKWARD, SMALL, summary
+from tests.support import BIN, ROOT, write_config
 
 pytestmark = pytest.mark.xdist_group("slurm")
 CONF, STATE = Path("/etc/slurm/slurm.conf"), Path("/var/tmp/lensing-core-slurm")
@@ -19,6 +23,11 @@ SBATCH = "sbatch --parsable -c {threads} --mem {resources.mem_mb} -t {resources.
 
 def output(*command):
     return subprocess.run(command, capture_output=True, text=True).stdout
+
+
+def every_job():
+    rows = map(str.split, output("squeue", "-ht", "all", "-o", "%i %T %l").splitlines())
+    return {one: (state, limit) for one, state, limit in rows}
 
 
 @pytest.fixture(scope="module")
@@ -59,19 +68,48 @@ def slurm():
         yield lambda: output("squeue", "-ht", "completed", "-o", "%i").split()
 
 
+def queued(out, rule):
+    """The id and state of that rule's job in the queue, if it has one."""
+    for permit in out.glob("state/live/*.permit"):
+        with suppress(OSError, ValueError):
+            terms = json.loads(permit.read_text())
+            if terms["job"].startswith(rule) and terms["ids"]:
+                return terms["ids"][0], output("squeue", "-hj", terms["ids"][0], "-o", "%T").strip()
+    return None, None
+
+
 @pytest.mark.parametrize("way", [("--profile", "slurm"), ("--cluster", SBATCH)])
-def test_delens_submits(slurm, tmp_path, monkeypatch, way, expected_chi2):
-    before, out = slurm(), tmp_path / AWKWARD
-    config = write_config(tmp_path, **SMALL | {"ensemble": {"size": 5, "batch": 4}})
-    delens("run", config, "--out", out, *way, "--jobs", 4)
-    assert summary(out)["chi2"] == expected_chi2 and (out / "report.html").exists()
-    assert len(slurm()) >= len(before) + 4
+def test_a_run_finishes_although_three_jobs_are_lost(slurm, tmp_path, way):
+    """The node has two cores, so of three jobs that wait for a file, one stays in the queue."""
+    out, names, known = tmp_path / AWKWARD, ["one", "two", "three"], set(every_job())
+    config = write_config(tmp_path, size=12, plugins=["waiting"], workflow={"partition": "test"})
+    with started("run", config, "--out", out, *way, cwd=waiting_plugin(tmp_path, names)) as process:
+        wait_for(lambda: len(list(out.glob("*.began"))) == 2)
+        running = [name for name in names if (out / f"{name}.began").exists()]
+        (pending,) = set(names) - set(running)
+        wait_for(lambda: queued(out, pending)[1] == "PENDING")
+        ids = {name: queued(out, name)[0] for name in names}
+        output("scancel", ids[pending])
+        os.kill(int((out / f"{running[0]}.began").read_text()), signal.SIGKILL)
+        output("scontrol", "update", f"JobId={ids[running[1]]}", "EndTime=now+1")
+        wait_for(lambda: every_job()[ids[running[1]]][0] == "TIMEOUT", 120)
+        (out / "go").touch()
+        printed = finished(process)
+    assert (out / "report.html").exists() and "TIMEOUT" in printed and "CANCELLED" in printed
+    ours = {one: found for one, found in every_job().items() if one not in known}
+    assert Counter(state for state, _ in ours.values()) == {
+        "COMPLETED": 7,
+        "CANCELLED": 1,
+        "FAILED": 1,
+        "TIMEOUT": 1,
+    }
+    assert sorted(limit for state, limit in ours.values() if state == "COMPLETED")[-1] == "22:00"
 
 
-def test_snakemake_7_submits(slurm, tmp_path, expected_chi2):
+def test_snakemake_7_submits(slurm, tmp_path):
     if not (snakemake := os.environ.get("SNAKEMAKE7")):
         pytest.skip("SNAKEMAKE7 does not name a Snakemake 7.32; .ci/run installs one")
-    before, config = slurm(), write_config(tmp_path, **SMALL)
+    before, config = slurm(), write_config(tmp_path, size=12)
     command = [
         snakemake,
         "-s",
@@ -87,5 +125,15 @@ def test_snakemake_7_submits(slurm, tmp_path, expected_chi2):
     subprocess.run(
         [*command, "--config", "out=done"], cwd=tmp_path, env=environment, check=True, timeout=600
     )
-    assert summary(tmp_path / "done")["chi2"] == expected_chi2
+    assert (tmp_path / "done/report.html").exists()
     assert len(slurm()) >= len(before) + 4
+
+
+def test_the_batch_script_does_a_whole_run_in_one_allocation(slurm, tmp_path, expected_chi2):
+    script, config = ROOT / "workflow/mpi.sbatch", write_config(tmp_path, **SMALL)
+    environment = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}", "HYDRA_BOOTSTRAP": "fork"}
+    command = ["sbatch", "--parsable", "--ntasks=2", script, config, tmp_path / "out"]
+    job = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
+    wait_for(lambda: every_job()[job][0] in ("COMPLETED", "FAILED"))
+    assert "Report: " in (tmp_path / f"slurm-{job}.out").read_text()
+    assert every_job()[job][0] == "COMPLETED" and summary(tmp_path / "out")["chi2"] == expected_chi2

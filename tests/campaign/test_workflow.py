@@ -2,19 +2,12 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import pytest
 
-from tests.campaign.runs import AWKWARD, BIN, SMALL, summary
-from tests.support import DELENS, ROOT, delens, write_config
-
-
-def wait_for(condition, seconds=300):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
+from tests.campaign.processes import wait_for
+from tests.campaign.runs import AWKWARD, SMALL, summary
+from tests.support import BIN, DELENS, ROOT, delens, write_config
 
 
 def test_a_killed_workflow_finishes_without_redoing_a_maximum(tmp_path, expected_chi2):

@@ -32,7 +32,10 @@ def test_the_small_paper_has_every_figure(tmp_path):
     }
     assert text.count('src="data:image/png') == text.count("src=") == len(figures)
     headings = re.findall("<h2>(.*?)<", text)
-    assert headings == ["Verdict", "Config", "Versions", "Cost"] and 'class="bad"' not in text
+    assert (
+        headings == ["Results", "Verdict", "Config", "Versions", "Cost"]
+        and 'class="bad"' not in text
+    )
     assert np.all(np.diff(summary(tmp_path, "r_slice")["total"][1:]) > 0)
 
 

@@ -1,14 +1,16 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from lensing_core import simulate
+from lensing_core import simulate, store
 from lensing_core.solve.maximize import run_search, starting_at
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.search import Search
 from lensing_core.store.checkpoint import Checkpoint
-from tests.support import make_model
+from tests.campaign.runs import work
+from tests.support import make_model, relative, write_config
 
 
 @pytest.mark.parametrize(("fields", "border"), [("QU", 0), ("TQU", 0), ("TQU", 0.2)])
@@ -28,3 +30,33 @@ def test_a_resumed_maximization_is_the_unbroken_one_bit_for_bit(tmp_path, fields
         resumed = run(checkpoint.load())
         assert np.array_equal(resumed.phi, whole.phi) and resumed.r_score == whole.r_score
         assert np.array_equal(resumed.history["cg_steps"], whole.history["cg_steps"])
+
+
+@pytest.mark.parametrize(
+    ("changes", "result", "dataset"),
+    [
+        (["maximizer={method: coordinate, iterations: 12}"], "cooling/r_0.05.h5", "weights"),
+        (["also=[marginal]", "mean_field.marginal_simulations=3"], "marginal.h5", "phi"),
+    ],
+)
+def test_calibrations_and_marginal_maxima_resume(tmp_path, monkeypatch, changes, result, dataset):
+    config = write_config(tmp_path, size=16, mask={"border_deg": 0.1})
+    offer, offers = Checkpoint.offer, []
+
+    def counted(checkpoint, state):
+        offer(checkpoint, state)
+        offers.extend([1] * checkpoint.path.name.startswith(Path(result).name))
+        if len(offers) == stop_at:
+            offers.append(0)
+            raise SystemExit(143)
+
+    monkeypatch.setattr(Checkpoint, "offer", counted)
+    stop_at = -1
+    work(config, tmp_path / "whole", *changes)
+    whole = len(offers)
+    stop_at = whole + 2 * whole // 3
+    with pytest.raises(SystemExit):
+        work(config, tmp_path / "broken", *changes)
+    work(config, tmp_path / "broken", *changes)
+    first, second = (store.read(tmp_path / name / result)[dataset] for name in ("whole", "broken"))
+    assert relative(second, first) < 1e-4 and sum(offers) <= 2 * whole + 1

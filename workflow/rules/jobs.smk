@@ -14,8 +14,9 @@ for kind, description in kinds_of_job().items():
             f"logs/{kind}/{{job}}.log",
         threads: setting(kind, "threads")
         resources:
-            mem_mb=setting(kind, "mem_mb"),
-            runtime=setting(kind, "runtime"),
+            mem_mb=request(kind, "mem_mb"),
+            runtime=request(kind, "runtime"),
+            **read("state/plan.json").get("resources", {}),
         shell:
             RUN_JOB
 

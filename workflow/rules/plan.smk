@@ -12,10 +12,11 @@ from pathlib import Path
 import yaml
 
 CLUSTER_FLAGS = ("--cluster", "--executor", "-e", "--profile", "--slurm", "--drmaa")
-IN_JOB = "--target-jobs" in sys.argv
 
 
 def find_delens():
+    if IS_SUPERVISED:
+        return [sys.executable, "-m", "lensing_core"]
     if shutil.which("delens", path=os.path.dirname(sys.executable)):
         return [os.path.join(os.path.dirname(sys.executable), "delens")]
     if shutil.which("delens"):
@@ -38,9 +39,12 @@ def make_plan(source, folder):
         os._exit(status)  # Snakemake would bury the message under a traceback
 
 
+def read(path):
+    return json.loads(Path(path).read_text())
+
+
 def planned_jobs():
-    names = json.loads(Path("state/plan.json").read_text())["jobs"]
-    return [f"state/jobs/{name}.done" for name in names]
+    return [f"state/jobs/{name}.done" for name in read("state/plan.json")["jobs"]]
 
 
 def kinds_of_job():
@@ -50,22 +54,36 @@ def kinds_of_job():
 
 def setting(rule, key):
     def look_up(wildcards):
-        value = json.loads(Path(f"state/jobs/{rule}/{wildcards.job}.json").read_text())[key]
+        value = read(f"state/jobs/{rule}/{wildcards.job}.json")[key]
         return [f"state/jobs/{name}.done" for name in value] if key == "needs" else value
 
     return look_up
 
 
+def request(rule, key):
+    """A job that has run out of time or memory asks for more, as `delens run` has noted."""
+
+    def look_up(wildcards, attempt):
+        more = Path(f"state/live/{rule}.{wildcards.job}.more")
+        return read(more)[key] if attempt > 1 and more.exists() else setting(rule, key)(wildcards)
+
+    return look_up
+
+
 def show_status():
-    subprocess.run([*DELENS, "status", str(Path("state").resolve().parent)])
+    if not IS_SUPERVISED:
+        subprocess.run([*DELENS, "status", str(Path("state").resolve().parent)])
 
 
 DELENS = find_delens()
-RUN_JOB = "{DELENS:q} _job state/jobs/{rule}/{wildcards.job}.json --threads {threads} >{log} 2>&1"
+RUN_JOB = "exec {DELENS:q} _job state/jobs/{rule}/{wildcards.job}.json --threads {threads} >>{log} 2>&1"
 FOLDER = "."
-if workflow.configfiles or not Path("state/plan.json").exists():  # else `delens run` has planned
+if not IS_SUPERVISED and (workflow.configfiles or not Path("state/plan.json").exists()):
     SOURCE = [*workflow.configfiles, Path(workflow.basedir, "config/demo.yaml")][0]
     if not workflow.overwrite_workdir:
         FOLDER = str(config.get("out", f"results/{Path(SOURCE).stem}"))
     if not IN_JOB:
+        LOCK = take_the_lock(FOLDER)
         make_plan(SOURCE, FOLDER)
+elif not (IS_SUPERVISED or IN_JOB):
+    LOCK = take_the_lock(FOLDER)

@@ -62,7 +62,7 @@ def _plan_simulations(planner: Planner, patch: Patch) -> _Files:
             patch.folder / member_path(k, "at_truth"),
             partial(checks.truth_check, k),
             depends=[patch.keys.draws()],
-            effort=Effort(maxima=0.3),
+            effort=Effort(maxima=0.3, maps=int(patch.cost.masked)),
             patch=patch,
             batch=Batch("at truth"),
         )

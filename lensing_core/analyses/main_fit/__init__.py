@@ -37,7 +37,7 @@ class MainFit(Analysis):
             layout.SPECTRA,
             _spectra,
             depends=[theory_fingerprint(config)],
-            effort=Effort(seconds=60, memory=2e9),  # for CAMB
+            effort=Effort(seconds=60, memory=2e9) if config.theory.camb else Effort(seconds=1),
         )
         for patch in planner.patches:
             planner.add(
@@ -45,7 +45,7 @@ class MainFit(Analysis):
                 patch.folder / layout.DATA,
                 _data,
                 depends=[patch.keys.data],
-                effort=Effort(maxima=0.3),
+                effort=Effort(maxima=0.3, maps=2 + 3 * len(config.fields)),
                 patch=patch,
                 batch=Batch("data"),
             )
@@ -54,6 +54,11 @@ class MainFit(Analysis):
 
     def verdicts(self, run: Run) -> list[Verdict]:
         return fit_verdicts(run, MAXIMUM)
+
+    def headlines(self, run: Run) -> list[str]:
+        if not all(run.is_current(patch.folder / MAXIMUM) for patch in run.patches):
+            return []
+        return [f"Joint maximum: {fit_verdicts(run, MAXIMUM)[0].text}"]
 
     def plates(self, run: Run) -> Iterator[Plate]:
         from lensing_core.analyses.main_fit import places

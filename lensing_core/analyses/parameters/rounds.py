@@ -27,6 +27,8 @@ from lensing_core.store.results import Content
 
 SCORES = Rule("parameters", "A batch of the scores that make the joint estimate.")
 MAXIMA_PER_REFIT = 0.6
+MAXIMA_PER_PROBE = 0.8
+USUAL_ROUNDS = 3
 
 
 def request_of(config: Config) -> Request:
@@ -120,12 +122,13 @@ class _Tasks:
     def effort(self, patch: Patch, index: int | None) -> Effort:
         """Later rounds seldom measure the response, so it is counted for the first two alone."""
         maxima = MAXIMA_PER_REFIT if self.round.is_warm else 1.0
-        if index is None:
-            return Effort(maxima)
-        simulating = MAXIMA_PER_CUT_OUT * patch.is_cut_out
-        probes = len(self.request.parameters) + (R in self.request.parameters)
-        probes *= index < self.round.responses and not self.round.is_warm
-        return Effort(maxima + simulating + probes * (MAXIMA_PER_REFIT + simulating))
+        if index is not None:
+            simulating = MAXIMA_PER_CUT_OUT * patch.is_cut_out
+            probes = len(self.request.parameters) + 1 + (R in self.request.parameters)
+            probes *= index < self.round.responses and not self.round.is_warm
+            maxima += simulating + probes * (MAXIMA_PER_PROBE + simulating)
+        maps = (1 + len(patch.config.fields)) / 2
+        return Effort(maxima, maps=maps, is_likely=self.number < USUAL_ROUNDS)
 
 
 def plan(planner: Planner) -> list[Path]:

@@ -35,6 +35,8 @@ from lensing_core.store.results import Content
 log = logging.getLogger(__name__)
 CHAINS = Rule("chains", "One segment of one chain.", "lone fit")
 KEY = "sampling.parameters"
+USUAL_COST = (30, 100)  # gradients per effective sample: without a mask, and with one
+STATE_MAPS = 15
 # Stored segments depend on these three.
 GRADIENT_SECONDS = 1e-6  # per component and pixel
 SEGMENT_SECONDS = 60.0
@@ -140,6 +142,17 @@ class Segments:
 
     def plan(self, planner: Planner, segment: int, gate: Path | None) -> list[Path]:
         """Add this segment of each chain, and return their paths."""
+        section, patch = self.section, planner.patches[0]
+        usual = (
+            section.effective_samples
+            * USUAL_COST[patch.cost.masked]
+            * (1 + 3 * (section.method == "hmc"))
+        )
+        effort = Effort(
+            seconds=self.seconds * (self.end(segment) - self.end(segment - 1)) / self.length,
+            maps=0 if segment else STATE_MAPS,
+            is_likely=self.end(segment - 1) * section.chains < usual,
+        )
         return [
             planner.add(
                 CHAINS,
@@ -147,7 +160,7 @@ class Segments:
                 partial(self._make, number, segment),
                 depends=[self.key, self.end(segment - 1), self.end(segment)],
                 needs=[layout.DATA, MAXIMUM],
-                effort=Effort(seconds=self.seconds),
+                effort=effort,
                 unless_finished=gate,
             )
             for number in range(self.section.chains)

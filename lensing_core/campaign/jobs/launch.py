@@ -1,58 +1,94 @@
 """Handing a planned run to Snakemake."""
 
-import errno
-import fcntl
 import os
 import re
+import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from lensing_core.campaign import layout
+from lensing_core.campaign.jobs import queue
+from lensing_core.campaign.jobs.scheduler import SBATCH, located_command, slurm_environment
 from lensing_core.compute.cache import cache_folder
 from lensing_core.config.loading import bundled
+from lensing_core.config.schema import WorkflowSection
 from lensing_core.errors import InputError
 from lensing_core.store.fingerprints import digest
 
 DEFAULT_JOBS = 100
+TRIES = 4
+SNAKEMAKE_LOG = layout.LOGS / "snakemake.log"
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold the folder, through `exec` too. Unlike Snakemake's lock, this one dies with us."""
-    path = folder / layout.STATE / "lock"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        file = path.open("a")
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}.") from None
-    with file:
-        os.set_inheritable(file.fileno(), True)
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno == errno.EWOULDBLOCK:  # without locks, renames still keep files whole
-                raise InputError(f"Another delens is at work in {folder}.") from None
-        yield
-
-
-def find_profile(name: str) -> str:
-    shipped = {path.name: path for path in (bundled() / "workflow/profiles").iterdir()}
-    if Path(name).is_dir():
-        return str(Path(name).resolve())
-    homes = (os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config", "/etc/xdg")
-    own = [path for home in homes if (path := Path(home, "snakemake", name)).is_dir()]
-    if not own and name not in shipped:
+def _users_profile(name: str) -> Path | None:
+    """Return None for our own `slurm`. A folder counts only if it holds a profile."""
+    own = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")  # noqa: PTH111
+    for folder in (Path(name), *(Path(home, "snakemake", name) for home in (own, "/etc/xdg"))):
+        if any(folder.glob("config*.yaml")) or any(folder.glob("profile*.yaml")):
+            return folder.resolve()
+    if name != "slurm":
         raise InputError(
-            f"--profile {name} is not a folder, one of your Snakemake profiles, or one of ours "
-            f"({', '.join(shipped)})."
+            f"--profile {name} is not a folder with a config.yaml, one of your Snakemake "
+            "profiles, or one of ours (slurm)."
         )
-    return str(own[0] if own else shipped[name])
+    return None
 
 
-def _plainly_named(folder: Path) -> Path:
+@dataclass(frozen=True)
+class Way:
+    """Where jobs run: here, by a submit `command`, or as a Snakemake `profile` of the user's says."""
+
+    cores: int | None = None
+    jobs: int | None = None
+    command: str | None = None
+    profile: Path | None = None
+
+    @classmethod
+    def of(
+        cls, cores: int | None, jobs: int | None, profile: str | None, cluster: str | None
+    ) -> "Way":
+        if cluster:
+            return cls(cores, jobs, command=located_command(cluster))
+        if profile and not (own := _users_profile(profile)):
+            return cls(cores, jobs, command=SBATCH)
+        return cls(cores, jobs, profile=own if profile else None)
+
+    @property
+    def on_cluster(self) -> bool:
+        return bool(self.command or self.profile)
+
+    def check(self) -> None:
+        if self.command == SBATCH and not shutil.which("sbatch"):
+            raise InputError("--profile slurm needs sbatch, which is not on the PATH.")
+
+    def options(self) -> list[str]:
+        """Return Snakemake's."""
+        if not self.on_cluster:
+            return ["--cores", str(self.cores or self.jobs or usable_cores())]
+        options = ["--local-cores", str(self.cores or 1)]
+        if self.profile:
+            return [
+                *options,
+                "--profile",
+                str(self.profile),
+                *["--jobs", str(self.jobs)] * bool(self.jobs),
+            ]
+        return [
+            *options,
+            f"--jobs={self.jobs or DEFAULT_JOBS}",
+            "--executor=cluster-generic",
+            f"--cluster-generic-submit-cmd={queue.request_command(self.command or '')}",
+            f"--cluster-generic-status-cmd={queue.STATUS_COMMAND}",
+            "--seconds-between-status-checks=2",
+            "--max-status-checks-per-second=200",
+            "--latency-wait=60",
+        ]
+
+
+def plainly_named(folder: Path) -> Path:
     """Executors paste their folder into shell commands. An awkward name gets a stand-in."""
     if re.fullmatch(r"[\w/.+-]+", str(folder), re.ASCII):
         return folder
@@ -70,25 +106,33 @@ def _plainly_named(folder: Path) -> Path:
     return stand_in
 
 
-def snakemake(
-    folder: Path, cores: int | None, jobs: int | None, profile: str | None, cluster: str | None
-) -> int:
-    """Run the plan, and return Snakemake's exit status."""
+def environment(section: WorkflowSection) -> dict[str, str]:
+    """Return that of Snakemake and of submit commands. Only --profile chooses a profile."""
+    own = {name: value for name, value in os.environ.items() if name != "SNAKEMAKE_PROFILE"}
+    if paths := own.get("PYTHONPATH"):  # jobs start in another folder
+        own["PYTHONPATH"] = os.pathsep.join(
+            str(Path(p).absolute()) for p in paths.split(os.pathsep)
+        )
+    return own | slurm_environment(section)
+
+
+def start_snakemake(folder: Path, way: Way, variables: dict[str, str]) -> subprocess.Popen[bytes]:
+    """It has a session of its own, so Ctrl-C reaches us alone. It ends if its input closes."""
+    shutil.rmtree(folder / ".snakemake/incomplete", ignore_errors=True)  # the plan knows better
     command = [sys.executable, "-m", "snakemake", "--snakefile", str(bundled() / "Snakefile")]
-    command += ["--nolock", "--rerun-incomplete", "--keep-going", "--scheduler", "greedy"]
-    folder = folder.resolve()
-    if profile:
-        command += ["--profile", profile]
-    if cluster:
-        command += ["--executor", "cluster-generic", "--cluster-generic-submit-cmd", cluster]
-        command += ["--latency-wait", "60"]
-        jobs = jobs or DEFAULT_JOBS
-    if profile or cluster:
-        command += ["--jobs", str(jobs)] * bool(jobs) + ["--local-cores", str(cores or 1)]
-        folder = _plainly_named(folder)
-    else:
-        command += ["--cores", str(cores or jobs or usable_cores()), "--quiet", "rules", "host"]
-    return subprocess.run(command, cwd=folder).returncode
+    command += ["--nolock", "--rerun-incomplete", "--keep-going", "--scheduler=greedy"]
+    command += [f"--retries={TRIES - 1}", "--drop-metadata", *way.options()]
+    (folder / layout.LOGS).mkdir(exist_ok=True)
+    with (folder / SNAKEMAKE_LOG).open("ab") as log:
+        return subprocess.Popen(
+            command,
+            cwd=folder,
+            env=variables | {"DELENS_SUPERVISES": "1"},
+            stdin=subprocess.PIPE,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
 
 
 def usable_cores() -> int:

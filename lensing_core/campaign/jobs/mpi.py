@@ -2,25 +2,73 @@
 
 import logging
 import os
+import signal
+import threading
+from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Executor
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from lensing_core.campaign.analysis import Catalogue
+from lensing_core.campaign.jobs import lock
+from lensing_core.campaign.jobs.plan import ready, undecided
 from lensing_core.campaign.run import Run
+from lensing_core.campaign.tasks import Task
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+WATCHING_SECONDS = 2.0
+STOPPED = "stopped"
 
 
 def launched_ranks() -> int:
     """Read from the environment, so that a machine without MPI never loads it."""
     sizes = (int(os.environ[name]) for name in SIZE_VARIABLES if os.environ.get(name, "").isdigit())
     return next(sizes, 2 if "PMIX_RANK" in os.environ else 1)
+
+
+class _Stop:
+    """This process's answer to a signal. A task is interrupted, so that it saves its checkpoint.
+
+    Between tasks the signal is only noted: a rank that left then would bring down all the others.
+    """
+
+    def __init__(self) -> None:
+        self.number = 0
+        self.is_in_a_task = False
+
+    def note(self, number: int, _: Any) -> None:
+        is_first, self.number = not self.number, self.number or number
+        if is_first and self.is_in_a_task:
+            raise SystemExit(128 + number)
+
+
+_stop = _Stop()
+
+
+@contextmanager
+def stoppable(folder: Path) -> Iterator[None]:
+    """Answer Ctrl-C, SIGTERM and `delens cancel` as `_Stop` does."""
+    over, _stop.number = threading.Event(), 0
+
+    def watch() -> None:
+        while not over.wait(WATCHING_SECONDS):
+            if _stop.is_in_a_task and not _stop.number and lock.is_cancelled(folder):
+                os.kill(os.getpid(), signal.SIGTERM)
+
+    previous = {n: signal.signal(n, _stop.note) for n in (signal.SIGINT, signal.SIGTERM)}
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        over.set()
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 @contextmanager
@@ -42,42 +90,97 @@ def mpi_pool() -> Iterator[Any]:
         yield pool
 
 
+@dataclass(frozen=True)
+class _Setting:
+    """All that a rank needs to make the `Run` for itself."""
+
+    config_text: str
+    folder: Path
+    catalogue: Catalogue
+    threads: int
+
+
 @lru_cache(1)
-def _run(config_text: str, folder: Path, catalogue: Catalogue, threads: int) -> Run:
+def _run(setting: _Setting) -> Run:
     logging.disable(logging.WARNING)  # rank 0 has said it all
     try:
-        return Run(Config.model_validate_json(config_text), folder, catalogue, threads=threads)
+        config = Config.model_validate_json(setting.config_text)
+        return Run(config, setting.folder, setting.catalogue, threads=setting.threads)
     finally:
         logging.disable(logging.NOTSET)
 
 
-def _perform(
-    config_text: str, folder: Path, catalogue: Catalogue, threads: int, path: Path
-) -> str | None:
-    return _run(config_text, folder, catalogue, threads).perform(path)
+def _perform(setting: _Setting, path: Path) -> str | None:
+    try:
+        _stop.is_in_a_task = True
+        cause = STOPPED if _stop.number else _run(setting).perform(path)
+        _stop.is_in_a_task = False
+    except SystemExit:
+        return STOPPED
+    return cause
 
 
-def make_result(
-    run: Run, target: Path, catalogue: Catalogue, threads: int, pool: Executor | None
-) -> int:
-    """Make the result at `target` and all that it needs, in waves. Return how many tasks failed."""
-    run.save_notes()
-    wanted = {target}
-    for task in reversed(run.tasks.values()):
-        wanted.update(task.needs if task.path in wanted else ())
-    waiting = {task.path: task for task in run.missing() if task.path in wanted}
-    shared = (run.config.model_dump_json(), run.folder.absolute(), catalogue, threads)
-    failed = 0
-    while ready := [
-        path for path, task in waiting.items() if waiting.keys().isdisjoint(task.needs)
-    ]:
-        if pool:
-            futures = [pool.submit(_perform, *shared, path) for path in ready]
-            causes = [future.result() for future in futures]
-        else:
-            causes = [_perform(*shared, path) for path in ready]
-        if failed := sum(cause is not None for cause in causes):
-            break
-        for path in ready:
-            del waiting[path]
-    return failed
+class Allocation:
+    """Makes results on the ranks of a `pool`, or else in this process, until it is stopped."""
+
+    def __init__(
+        self, root: Path, catalogue: Catalogue, threads: int, pool: Executor | None
+    ) -> None:
+        self._root, self._catalogue, self._threads, self._pool = root, catalogue, threads, pool
+        self._slots = max(1, launched_ranks() - 1) if pool else 1
+        self.failed = 0
+
+    @property
+    def stopped_by(self) -> int:
+        """The signal's number, or zero."""
+        return _stop.number or signal.SIGTERM * lock.is_cancelled(self._root)
+
+    def _start(self, setting: _Setting, path: Path) -> "Future[str | None]":
+        if self._pool:
+            return self._pool.submit(_perform, setting, path)
+        future: Future[str | None] = Future()
+        future.set_result(_perform(setting, path))
+        return future
+
+    def _do(self, setting: _Setting, tasks: list[Task]) -> set[Path]:
+        """Start each task once those that it needs are done. Return those that failed."""
+        followers: dict[Path, list[Path]] = {task.path: [] for task in tasks}
+        lacking = {task.path: sum(need in followers for need in task.needs) for task in tasks}
+        for task in tasks:
+            for need in filter(followers.__contains__, task.needs):
+                followers[need].append(task.path)
+        waiting = deque(path for path, count in lacking.items() if not count)
+        running: dict[Future[str | None], Path] = {}
+        failed = set()
+        while running or (waiting and not self.stopped_by):
+            if self.stopped_by:
+                lock.set_cancelled(self._root, True)  # for ranks that the signal has not reached
+            while waiting and len(running) < self._slots and not self.stopped_by:
+                path = waiting.popleft()
+                running[self._start(setting, path)] = path
+            for future in wait(running, WATCHING_SECONDS, FIRST_COMPLETED).done:
+                path, cause = running.pop(future), future.result()
+                if cause == STOPPED:
+                    _stop.number = _stop.number or signal.SIGTERM
+                elif cause:
+                    failed.add(path)
+                for follower in () if cause else followers[path]:
+                    lacking[follower] -= 1
+                    waiting += [follower] * (not lacking[follower])
+        return failed
+
+    def make(self, run: Run, target: Path | None = None) -> None:
+        """Make the result at `target` and all that it needs; by default, every result."""
+        run.save_notes()
+        wanted = {target} if target else set(run.tasks)
+        for task in reversed(run.tasks.values()):
+            wanted.update(task.needs if task.path in wanted else ())
+        config = run.config.model_dump_json()
+        setting = _Setting(config, run.folder.absolute(), self._catalogue, self._threads)
+        failed: set[Path] = set()
+        while not self.stopped_by:
+            missing = [task for task in run.missing() if task.path in wanted]
+            if not (tasks := ready(missing, failed | undecided(missing))):
+                break
+            failed |= self._do(setting, tasks)
+        self.failed += len(failed)

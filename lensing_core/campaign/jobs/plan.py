@@ -6,25 +6,37 @@ therefore does not disturb jobs that are queued or running.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.run import Run, remember
 from lensing_core.campaign.tasks import Batch, Rule, Task
-from lensing_core.config.schema import Config
-from lensing_core.errors import InputError
+from lensing_core.config.schema import Config, WorkflowSection
 from lensing_core.store.fingerprints import digest, stored_fingerprint
 from lensing_core.version import __version__
 
 JOB_SECONDS = {"cluster": 180.0, "local": 40.0}  # over ten times a job's start-up
+# Each job lists all tasks of its run. That takes this long, and this much memory, for each.
+LISTING_SECONDS = 1e-4
+LISTING_BYTES = 2500
 PIXELS_PER_THREAD = 2**19
-JOBS = layout.STATE / "jobs"
 REPORT_RULE = Rule("report", "The figures and report.html.", "light")
+REPORT_SECONDS = 6.0  # for each run, at the least
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`results` are the files that it makes, and `seconds` the estimated work of each."""
+
+    rule: Rule
+    results: list[Path]
+    seconds: list[float]
+    memory: float
 
 
 def report_fingerprint(runs: dict[str, Run]) -> str:
@@ -32,27 +44,63 @@ def report_fingerprint(runs: dict[str, Run]) -> str:
     return digest(__version__, tasks)
 
 
-def certain(missing: list[Task]) -> list[Task]:
-    """Return the missing tasks but those that wait to hear whether an iteration goes on."""
-    paths = {task.path for task in missing}
-    held: set[Path] = set()
+def report_job(runs: dict[str, Run]) -> Job:
+    memory = max(patch.cost.memory for run in runs.values() for patch in run.patches)
+    tasks = sum(len(run.tasks) for run in runs.values())
+    seconds = REPORT_SECONDS * len(runs) + 2 * sum(len(run.analyses) for run in runs.values())
+    return Job(
+        REPORT_RULE,
+        [runs[""].folder / layout.REPORT],
+        [seconds],
+        memory + 3e8 + LISTING_BYTES * tasks,
+    )
+
+
+def ready(missing: list[Task], held: set[Path]) -> list[Task]:
+    """Return the missing tasks but those `held`, and those that need them."""
+    held = set(held)
     for task in missing:
-        if task.gate in paths or not held.isdisjoint(task.needs):
+        if held and not held.isdisjoint(task.needs):
             held.add(task.path)
     return [task for task in missing if task.path not in held]
 
 
-def _batches(missing: list[Task], job_seconds: float) -> Iterator[list[Task]]:
+def undecided(missing: list[Task]) -> set[Path]:
+    """Return the tasks that wait to hear whether an iteration goes on."""
+    paths = {task.path for task in missing}
+    return {task.path for task in missing if task.gate and task.gate in paths}
+
+
+def batches(run: Run, tasks: list[Task], on_cluster: bool) -> Iterator[list[Task]]:
+    """Yield the tasks of each job."""
+    usual = max(
+        JOB_SECONDS["cluster" if on_cluster else "local"], 20 * LISTING_SECONDS * len(run.tasks)
+    )
+    job_seconds = run.config.workflow.job_seconds or usual
     groups: dict[tuple[Rule, Batch, int], list[Task]] = defaultdict(list)
-    for task in missing:
+    for task in tasks:
         groups[task.rule, task.batch, task.round].append(task)
-    for (_, batch, _), tasks in groups.items():
+    for (_, batch, _), own in groups.items():
         if batch.size:
-            yield from (tasks[i : i + batch.size] for i in range(0, len(tasks), batch.size))
+            yield from (own[i : i + batch.size] for i in range(0, len(own), batch.size))
             continue
-        count = min(max(1, int(sum(task.seconds for task in tasks) / job_seconds)), len(tasks))
+        count = min(max(1, int(sum(task.seconds for task in own) / job_seconds)), len(own))
         for i in range(count):
-            yield tasks[len(tasks) * i // count : len(tasks) * (i + 1) // count]
+            yield own[len(own) * i // count : len(own) * (i + 1) // count]
+
+
+def job_of(run: Run, batch: list[Task]) -> Job:
+    memory = max(task.memory for task in batch) + LISTING_BYTES * len(run.tasks)
+    results = [run.folder / task.path for task in batch]
+    return Job(batch[0].rule, results, [task.seconds for task in batch], memory)
+
+
+def requests(job: Job, section: WorkflowSection) -> dict[str, int]:
+    """Return the minutes and megabytes that a job asks for. They leave room for a slow node."""
+    return {
+        "runtime": section.runtime_minutes or math.ceil(10 + 5 * sum(job.seconds) / 60),
+        "mem_mb": section.memory_mb or math.ceil(300 + 1.25 * job.memory / 1e6),
+    }
 
 
 def _threads(run: Run, task: Task) -> int:
@@ -64,90 +112,83 @@ def _threads(run: Run, task: Task) -> int:
     return run.config.workflow.threads or (by_size if lone else 1)
 
 
-def _write_job(folder: Path, rule: Rule, job: dict[str, Any], seconds: float, memory: float) -> str:
+def _write_job(folder: Path, rule: Rule, content: dict[str, Any]) -> str:
     """Return the job's name. The Snakefile makes a rule of each folder that has a description."""
-    if not (description := folder / JOBS / rule.name / "description.txt").exists():
+    if not (description := folder / layout.JOBS / rule.name / "description.txt").exists():
         store.write_bytes(description, rule.description.encode())
-    job |= {
-        "runtime": math.ceil(10 + 5 * seconds / 60),
-        "mem_mb": math.ceil(300 + 1.25 * memory / 1e6),
-    }
-    name = f"{rule.name}/{digest(job)[:12]}"
-    store.write_json(folder / JOBS / f"{name}.json", job)
-    (folder / JOBS / f"{name}.done").unlink(missing_ok=True)
+    name = f"{rule.name}/{digest(content)[:12]}"
+    store.write_json(folder / layout.JOBS / f"{name}.json", content)
+    (folder / layout.JOBS / f"{name}.done").unlink(missing_ok=True)
     return name
 
 
+def _write_jobs(folder: Path, part: str, run: Run, groups: list[list[Task]]) -> dict[str, Job]:
+    jobs: dict[str, Job] = {}
+    maker: dict[Path, str] = {}
+    config = run.config.model_dump(mode="json")
+    for batch in _in_order(groups):
+        job = job_of(run, batch)
+        content = {
+            "config": config,
+            "part": part,
+            "tasks": {str(task.path): task.fingerprint for task in batch},
+            "needs": sorted({maker[n] for task in batch for n in task.needs if n in maker}),
+            "threads": _threads(run, batch[0]),
+            "light": job.rule.work == "light",
+        }
+        name = _write_job(folder, job.rule, content | requests(job, run.config.workflow))
+        jobs[name] = job
+        maker.update({task.path: name for task in batch})
+    return jobs
+
+
 def make_plan(
-    config: Config, runs: dict[str, Run], on_cluster: bool, *, in_rounds: bool = False
-) -> list[str]:
-    """Write the jobs and state/plan.json, and return the jobs' names.
+    config: Config,
+    runs: dict[str, Run],
+    on_cluster: bool,
+    *,
+    in_rounds: bool = False,
+    skip: Collection[Path] = (),
+) -> dict[str, Job]:
+    """Write the jobs and state/plan.json, and return the jobs by name, each after those it needs.
 
     With `in_rounds`, the plan stops at the next round of each iteration, and the caller must plan
     again. Otherwise it has every round, and the jobs of those that are not needed end at once.
+    The results in `skip` are left out, with all that needs them.
     """
-    folder = runs[""].folder
+    folder, section = runs[""].folder, config.workflow
     remember(config, folder)
-    names: list[str] = []
-    is_whole = True
+    jobs: dict[str, Job] = {}
+    is_whole = folder / layout.REPORT not in skip
     for part, run in runs.items():
-        job_seconds = (
-            run.config.workflow.job_seconds or JOB_SECONDS["cluster" if on_cluster else "local"]
-        )
         run.save_notes()
-        maker: dict[Path, str] = {}
         missing = run.missing()
-        tasks = certain(missing) if in_rounds else missing
+        run.ledger.save()
+        held = {task.path for task in missing if run.folder / task.path in skip} if skip else set()
+        tasks = ready(missing, held | undecided(missing) if in_rounds else held)
         is_whole &= len(tasks) == len(missing)
-        for batch in _in_order(list(_batches(tasks, job_seconds))):
-            rule = batch[0].rule
-            job = {
-                "config": run.config.model_dump(mode="json"),
-                "part": part,
-                "tasks": {str(task.path): task.fingerprint for task in batch},
-                "needs": sorted({maker[n] for task in batch for n in task.needs if n in maker}),
-                "threads": _threads(run, batch[0]),
-                "light": rule.work == "light",
-            }
-            seconds, memory = sum(t.seconds for t in batch), max(t.memory for t in batch)
-            names.append(_write_job(folder, rule, job, seconds, memory))
-            maker.update({task.path: names[-1] for task in batch})
-    is_stale = stored_fingerprint(folder / layout.REPORT) != report_fingerprint(runs)
-    if is_whole and (names or is_stale):
-        job = {"needs": list(names), "threads": 1, "report": report_fingerprint(runs)}
-        memory = max(patch.cost.memory for run in runs.values() for patch in run.patches)
-        names.append(_write_job(folder, REPORT_RULE, job, 60, memory + 3e8))
-    store.write_json(folder / layout.STATE / "plan.json", {"jobs": names})
-    return names
+        jobs |= _write_jobs(folder, part, run, list(batches(run, tasks, on_cluster)))
+    fingerprint = report_fingerprint(runs)
+    if is_whole and (jobs or stored_fingerprint(folder / layout.REPORT) != fingerprint):
+        job, content = report_job(runs), {"needs": list(jobs), "threads": 1, "report": fingerprint}
+        jobs[_write_job(folder, REPORT_RULE, content | requests(job, section))] = job
+    named = {
+        "slurm_account": section.account,
+        "slurm_partition": section.partition,
+        "qos": section.qos,
+    }
+    resources = {name: value for name, value in named.items() if value}
+    store.write_json(
+        folder / layout.STATE / "plan.json", {"jobs": list(jobs), "resources": resources}
+    )
+    return jobs
 
 
-def _in_order(batches: list[list[Task]]) -> Iterator[list[Task]]:
+def _in_order(groups: list[list[Task]]) -> Iterator[list[Task]]:
     """Each batch after those that it needs."""
-    home = {task.path: i for i, batch in enumerate(batches) for task in batch}
+    home = {task.path: i for i, batch in enumerate(groups) for task in batch}
     graph = {
         i: {home[need] for task in batch for need in task.needs if need in home} - {i}
-        for i, batch in enumerate(batches)
+        for i, batch in enumerate(groups)
     }
-    return (batches[i] for i in TopologicalSorter(graph).static_order())
-
-
-def folder_of(job_file: Path) -> Path:
-    return job_file.resolve().parents[len(JOBS.parts) + 1]
-
-
-def run_job(path: Path, threads: int, catalogue: Catalogue) -> int:
-    """Do the tasks of one job file, carrying on after a failure. Return how many failed."""
-    job, folder = store.read_json(path), folder_of(path)
-    config = Config.model_validate(job["config"])
-    run = Run(
-        config,
-        folder / layout.part(job["part"]),
-        catalogue,
-        threads=threads,
-        memory_share=0.0 if job.get("light") else 1.0,
-    )
-    for name, fingerprint in job["tasks"].items():
-        if run.tasks[Path(name)].fingerprint != fingerprint:
-            raise InputError("An input file has changed since this job was planned. Run again.")
-    log_name = str(layout.LOGS / path.parent.name / f"{path.stem}.log")
-    return sum(run.perform(Path(name), log_name) is not None for name in job["tasks"])
+    return (groups[i] for i in TopologicalSorter(graph).static_order())

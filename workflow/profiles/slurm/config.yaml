@@ -1,4 +1,4 @@
-# Copy this folder to name your account or partition, and pass the copy as --profile.
+# For plain `snakemake --profile`. `delens run --profile slurm` submits with sbatch itself.
 executor: slurm
 jobs: 100
 latency-wait: 60

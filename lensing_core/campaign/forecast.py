@@ -1,0 +1,127 @@
+"""What a run would do and cost, before anything is written."""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensing_core.campaign import layout
+from lensing_core.campaign.jobs import plan
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.tasks import Task
+from lensing_core.store.fingerprints import stored_fingerprint
+
+START_SECONDS = 2.0  # of a job, and of Snakemake for each round
+PROBE_SECONDS = 1.45e-3  # of `slowness`'s work, on a machine for which the tasks' costs hold
+REPORT_BYTES = 3e6
+
+
+def slowness() -> float:
+    """Return how much longer this machine takes than the tasks' costs say, from a short trial."""
+    maps, times = np.random.default_rng(0).standard_normal((2, 128, 128)), []
+    deadline = time.process_time() + 0.5
+    while (began := time.process_time()) < deadline:
+        for _ in range(2):
+            np.fft.irfft2(1.0 * np.fft.rfft2(maps))
+        times.append(time.process_time() - began)
+    return float(np.median(times)) / PROBE_SECONDS
+
+
+@dataclass
+class Stage:
+    """Of one rule. `new` includes `replaced`. Unlikely seconds are of rounds that may not come."""
+
+    reused: int = 0
+    replaced: int = 0
+    new: int = 0
+    jobs: int = 0
+    seconds: float = 0.0
+    unlikely_seconds: float = 0.0
+    memory: float = 0.0
+    disk: float = 0.0
+
+
+def replaced(run: Run, missing: list[Task]) -> list[Task]:
+    """Return the tasks whose finished result is of other settings."""
+    return [task for task in missing if run.stored_fingerprint(task.path) is not None]
+
+
+def replacement_warning(runs: dict[str, Run]) -> str | None:
+    """Summaries do not count: they are made again in moments."""
+    lost = [task for run in runs.values() for task in replaced(run, run.missing())]
+    counts = Counter(task.rule.name for task in lost if task.rule.work != "light")
+    if not counts:
+        return None
+    listed = ", ".join(f"{count:,} of {rule}" for rule, count in counts.items())
+    return (
+        f"This replaces finished results of other settings in {runs[''].folder}: {listed}. To keep "
+        "both, stop now and choose another --out."
+    )
+
+
+def _add_run(stages: dict[str, Stage], run: Run, on_cluster: bool) -> None:
+    missing = run.missing()
+    likely = [task for task in missing if task.is_likely]
+    for task in run.wanted():
+        stages[task.rule.name].reused += 1
+    for task in replaced(run, likely):
+        stages[task.rule.name].replaced += 1
+    for task in missing:
+        stage = stages[task.rule.name]
+        stage.reused -= 1
+        stage.unlikely_seconds += task.seconds * (not task.is_likely)
+    for batch in plan.batches(run, likely, on_cluster):
+        stage, job = stages[batch[0].rule.name], plan.job_of(run, batch)
+        stage.new, stage.jobs = stage.new + len(batch), stage.jobs + 1
+        stage.seconds += sum(job.seconds) + START_SECONDS + plan.LISTING_SECONDS * len(run.tasks)
+        stage.memory = max(stage.memory, job.memory)
+        stage.disk += sum(task.disk for task in batch)
+
+
+def forecast(runs: dict[str, Run], on_cluster: bool) -> dict[str, Stage]:
+    """Return the stages by name, with the seconds of a reference machine."""
+    stages: dict[str, Stage] = defaultdict(Stage)
+    for run in runs.values():
+        _add_run(stages, run, on_cluster)
+    report, job = stages[plan.REPORT_RULE.name], plan.report_job(runs)
+    stored = stored_fingerprint(runs[""].folder / layout.REPORT)
+    if stored == plan.report_fingerprint(runs) and not any(stage.new for stage in stages.values()):
+        report.reused = 1
+    else:
+        report.new, report.jobs, report.replaced = 1, 1, int(stored is not None)
+        report.seconds, report.memory = job.seconds[0] + 2 * START_SECONDS, job.memory
+        report.disk = REPORT_BYTES * len(runs)
+    return {name: stage for name, stage in stages.items() if stage.new or stage.reused}
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.1f} MiB"
+
+
+def describe(runs: dict[str, Run], on_cluster: bool) -> Iterator[str]:
+    """Yield the lines of `delens run --dry-run`."""
+    stages, hours = forecast(runs, on_cluster), slowness() / 3600
+    rows = [["stage", "reused", "to make", "replaced", "jobs", "core-hours", "memory", "disk"]]
+    for name, own in stages.items():
+        counts = [f"{count:,}" for count in (own.reused, own.new, own.replaced, own.jobs)]
+        rows.append(
+            [name, *counts, f"{hours * own.seconds:,.3f}", _size(own.memory), _size(own.disk)]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for name, *cells in rows:
+        yield "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+    jobs, seconds, unlikely, disk = (
+        sum(getattr(own, key) for own in stages.values())
+        for key in ("jobs", "seconds", "unlikely_seconds", "disk")
+    )
+    yield (
+        f"\nIn all: {jobs:,} jobs, about {hours * seconds:.3g} core-hours on cores like this "
+        f"machine's, a peak memory of {_size(max(own.memory for own in stages.values()))} in one "
+        f"job, and {_size(disk)} of disk."
+    )
+    if unlikely:
+        yield f"If iterations run to their limits: {hours * (seconds + unlikely):.3g} core-hours."
+    yield from filter(None, [replacement_warning(runs)])
+    yield "This was a dry run. Nothing has changed."

@@ -1,0 +1,47 @@
+"""Doing one job file."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from lensing_core import store
+from lensing_core.campaign import layout
+from lensing_core.campaign.analysis import Catalogue
+from lensing_core.campaign.run import Run
+from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
+
+
+def folder_of(job_file: Path) -> Path:
+    return job_file.resolve().parents[len(layout.JOBS.parts) + 1]
+
+
+def name_of(job_file: Path) -> str:
+    return f"{job_file.parent.name}/{job_file.stem}"
+
+
+def run_job(
+    path: Path,
+    threads: int | None,
+    catalogue: Catalogue,
+    count: Callable[[int], None] = lambda done: None,
+) -> int:
+    """Do the tasks of one job file, carrying on after a failure. Return how many failed.
+
+    `threads` are by default the file's. `count` hears how many tasks are done.
+    """
+    job, folder = store.read_json(path), folder_of(path)
+    run = Run(
+        Config.model_validate(job["config"]),
+        folder / layout.part(job["part"]),
+        catalogue,
+        threads=threads or job["threads"],
+        memory_share=0.0 if job.get("light") else 1.0,
+    )
+    for name, fingerprint in job["tasks"].items():
+        if run.tasks[Path(name)].fingerprint != fingerprint:
+            raise InputError("An input file has changed since this job was planned. Run again.")
+    log_name, failed = f"{layout.LOGS / name_of(path)}.log", 0
+    for tried, name in enumerate(job["tasks"], start=1):
+        failed += run.perform(Path(name), log_name) is not None
+        count(tried - failed)
+    return failed

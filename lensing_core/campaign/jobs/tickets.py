@@ -1,0 +1,157 @@
+"""How a job and its driver keep in touch, through the shared folder alone.
+
+Each attempt at a job has a *permit*, and stops once that is taken away. While it runs, it rewrites
+its *beat* every few seconds. Neither needs anything of the scheduler.
+"""
+
+import logging
+import os
+import signal
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from lensing_core import store
+from lensing_core.campaign import layout
+from lensing_core.campaign.jobs.lock import is_cancelled
+from lensing_core.errors import InputError
+
+BEAT_SECONDS = 3.0
+MOST_WARNINGS = 20
+
+
+def this_machine() -> str:
+    """The same for two processes only if their process numbers mean the same."""
+    with suppress(OSError):
+        return f"{socket.gethostname()} {Path('/proc/self/ns/pid').readlink()}"
+    return socket.gethostname()
+
+
+@dataclass
+class Beat:
+    """`state` is "running", "finished", "failed" or "stopped". `done` counts tasks."""
+
+    machine: str = ""
+    pid: int = 0
+    started: float = 0.0
+    state: str = "running"
+    done: int = 0
+    core_seconds: float = 0.0
+    warnings: list[str] = field(default_factory=list)
+    cause: str = ""
+
+    def process(self) -> psutil.Process | None:
+        """Return the job's process, if it is alive on this machine."""
+        with suppress(psutil.Error):
+            if self.machine == this_machine():
+                found = psutil.Process(self.pid)
+                is_the_same = abs(found.create_time() - self.started) < 60  # clocks get corrected
+                return found if is_the_same and found.status() != psutil.STATUS_ZOMBIE else None
+        return None
+
+    @property
+    def has_died_here(self) -> bool:
+        return self.machine == this_machine() and self.process() is None
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """One attempt at a job, of the run in `folder`."""
+
+    folder: Path
+    name: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+
+    @classmethod
+    def all_in(cls, folder: Path) -> list["Ticket"]:
+        return [cls(folder, path.stem) for path in (folder / layout.LIVE).glob("*.permit")]
+
+    def path(self, kind: str) -> Path:
+        return self.folder / layout.LIVE / f"{self.name}.{kind}"
+
+    def permit(self, job: str, **more: Any) -> None:
+        store.write_json(self.path("permit"), {"job": job, **more})
+
+    def terms(self) -> dict[str, Any]:
+        """Return what the permit says, or nothing if it is gone."""
+        with suppress(InputError):
+            return store.read_json(self.path("permit"))
+        return {}
+
+    def revoke(self) -> None:
+        self.path("permit").unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        for kind in ("permit", "beat", "sh"):
+            self.path(kind).unlink(missing_ok=True)
+
+    def beat(self) -> Beat | None:
+        """Return None before the job starts. Its script begins with an empty file."""
+        if not self.path("beat").exists():
+            return None
+        with suppress(InputError):
+            return Beat(**store.read_json(self.path("beat"))["beat"])
+        return Beat()
+
+
+class _Forward(logging.Handler):
+    """Puts a job's warnings into its beat. Those about the inputs, the driver has given itself."""
+
+    def __init__(self, beat: Beat) -> None:
+        super().__init__(logging.WARNING)
+        self._beat = beat
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno > logging.WARNING:
+            self._beat.cause = self._beat.cause or record.getMessage()
+        elif ".readers" not in record.name and len(self._beat.warnings) < MOST_WARNINGS:
+            self._beat.warnings.append(record.getMessage())
+
+
+def _write(ticket: Ticket, beat: Beat) -> None:
+    times = os.times()
+    beat.core_seconds = times.user + times.system
+    with suppress(InputError):  # on a full disk, the job's own results will say so
+        store.write_json(ticket.path("beat"), {"beat": asdict(beat), "at": time.time()})
+
+
+@contextmanager
+def beating(ticket: Ticket) -> Iterator[Beat]:
+    """Beat for as long as the block runs, and raise SIGTERM here if the job is called off."""
+    beat = Beat(this_machine(), os.getpid(), psutil.Process().create_time())
+    log, handler, over = logging.getLogger("lensing_core"), _Forward(beat), threading.Event()
+
+    def keep_in_touch() -> None:
+        is_wanted = True
+        while not over.wait(BEAT_SECONDS):
+            _write(ticket, beat)
+            if is_wanted and (is_cancelled(ticket.folder) or not ticket.path("permit").exists()):
+                is_wanted = False
+                os.kill(os.getpid(), signal.SIGTERM)
+
+    _write(ticket, beat)
+    log.addHandler(handler)
+    thread = threading.Thread(target=keep_in_touch, name="heartbeat", daemon=True)
+    thread.start()
+    try:
+        yield beat
+        beat.state = "failed" if beat.cause else "finished"
+    except (KeyboardInterrupt, SystemExit):
+        beat.state = "stopped"
+        raise
+    except BaseException as error:
+        known = isinstance(error, InputError)
+        beat.state, beat.cause = "failed", str(error) if known else repr(error)
+        raise
+    finally:
+        over.set()
+        thread.join()
+        log.removeHandler(handler)
+        _write(ticket, beat)

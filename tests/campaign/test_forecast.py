@@ -1,0 +1,53 @@
+import re
+
+from lensing_core import store
+from lensing_core.analyses import analyses_for
+from lensing_core.campaign.forecast import forecast
+from lensing_core.campaign.run import runs_of
+from lensing_core.config.loading import load_config
+from tests.campaign.runs import work
+from tests.support import write_config
+
+
+def row(printed, stage):
+    return [int(n) for n in re.search(rf"(?m)^{stage} +(\d+) +(\d+) +(\d+)", printed).groups()]
+
+
+def test_a_dry_run_says_what_is_reused_and_replaced_and_changes_nothing(tmp_path, cli):
+    config, out = write_config(tmp_path, size=12, ensemble={"size": 2}), tmp_path / "out"
+    printed = cli("run", config, "--out", out, "--dry-run")
+    assert row(printed, "ensemble") == [0, 2, 0] and "core-hours" in printed and not out.exists()
+    work(config, out)
+    before = {path: path.stat().st_mtime_ns for path in out.rglob("*")}
+    printed = cli("run", config, "--out", out, "--dry-run", "--set", "ensemble.size=5")
+    assert row(printed, "ensemble") == [2, 3, 0] and "replaces" not in printed
+    printed = cli("run", config, "--out", out, "--dry-run", "--set", "seed=2")
+    assert row(printed, "ensemble") == [0, 2, 2] and "2 of ensemble" in printed
+    assert {path: path.stat().st_mtime_ns for path in out.rglob("*")} == before
+    printed = cli("ensemble", config, "--out", out, "--set", "seed=2")
+    assert printed.startswith("warning: This replaces finished results")
+
+
+def test_the_cost_follows_steps_precision_and_iterations(tmp_path):
+    def seconds(*changes):
+        runs = runs_of(load_config("ensemble", changes), tmp_path, analyses_for)
+        return forecast(runs, on_cluster=True)["ensemble"].seconds
+
+    usual = seconds()
+    assert seconds("maximizer.steps=70") > 4 * usual > 8 * seconds("maximizer.iterations=5")
+    assert (
+        seconds("maximizer.precision=float64") > 1.5 * usual < seconds("maximizer.tolerance=1e-4")
+    )
+
+
+def test_a_finished_run_is_surveyed_without_opening_its_results(tmp_path, cli, monkeypatch):
+    config, out = write_config(tmp_path, size=12, ensemble={"size": 3}), tmp_path / "out"
+    work(config, out)
+    read, opened = store.read, []
+    monkeypatch.setattr(
+        store, "read", lambda path, **k: opened.append(path.name) or read(path, **k)
+    )
+    assert "3 of 3 done" in cli("status", out) and set(opened) == {"maximum.h5"}
+    for path in out.glob("state/ledger/*"):
+        path.write_text("damaged")
+    assert "3 of 3 done" in cli("status", out) and "00002.h5" in opened

@@ -1,0 +1,124 @@
+"""The driver's view of its jobs, without Snakemake and with a clock that the tests set."""
+
+import os
+import time
+from dataclasses import asdict
+
+import pytest
+
+from lensing_core import store
+from lensing_core.campaign.jobs.queue import Queue
+from lensing_core.campaign.jobs.scheduler import Scheduler, job_id, located_command
+from lensing_core.campaign.jobs.tickets import Beat
+from tests.campaign.processes import idle_slurm, lines, script
+
+
+class Cluster:
+    def __init__(self, folder, monkeypatch):
+        self.folder, self.ahead, now = folder, 0.0, time.monotonic
+        monkeypatch.setattr(time, "monotonic", lambda: now() + self.ahead)
+        monkeypatch.setenv("PATH", idle_slurm(folder)["PATH"])
+        store.write_json(folder / "state/jobs/fit/1.json", {"runtime": 10, "mem_mb": 100})
+        (folder / "state/live").mkdir()
+
+    def submit(self, command, **commands):
+        scheduler = Scheduler((str(self.folder),), **commands)
+        self.queue = Queue(self.folder, self.folder, scheduler, dict(os.environ))
+        (self.folder / "state/live/fit.1.request").write_text(f"# properties = {{}}\n{command}\n")
+        return self.after(0)
+
+    def beat(self, **values):
+        (attempt,) = self.queue.attempts.values()
+        store.write_json(attempt.ticket.path("beat"), {"beat": asdict(Beat("far", 1, **values))})
+        return self.after(0)
+
+    def slurm_says(self, state, reason="None", folder=None):
+        script(self.folder / "bin/squeue", f'echo "101|{state}|{reason}|{folder or self.folder}"')
+
+    def after(self, seconds):
+        self.ahead += seconds
+        return [outcome for _, outcome in self.queue.poll()]
+
+    def more(self):
+        path = self.folder / "state/live/fit.1.more"
+        return (
+            [store.read_json(path)[key] for key in ("runtime", "mem_mb")] if path.exists() else None
+        )
+
+
+@pytest.fixture
+def cluster(tmp_path, monkeypatch):
+    return Cluster(tmp_path, monkeypatch)
+
+
+def test_a_silent_job_on_another_node_is_lost_within_two_minutes(cluster):
+    cluster.submit("echo 5; true")
+    assert cluster.beat() == cluster.after(60) == cluster.beat(done=1) == cluster.after(60) == []
+    assert cluster.after(20) == ["lost"] and cluster.more() == [20, 150]
+    assert lines(cluster.folder / "state/live/fit.1.status") == ["failed"]
+
+
+@pytest.mark.parametrize(
+    ("state", "more"), [("TIMEOUT", [20, 100]), ("OUT_OF_MEMORY", [10, 200]), ("NODE_FAIL", None)]
+)
+def test_a_retry_gets_more_of_what_ran_out(cluster, state, more):
+    cluster.submit("sbatch")
+    cluster.beat()
+    cluster.slurm_says(state)
+    assert cluster.after(20) == ["lost"] and cluster.more() == more
+
+
+def test_a_long_wait_is_no_loss_but_a_request_that_can_never_start_is(cluster):
+    cluster.submit("sbatch")
+    assert cluster.after(10**5) == [] and len(lines(cluster.folder / "submitted")) == 1
+    cluster.slurm_says("PENDING", "PartitionTimeLimit")
+    assert cluster.after(11) == ["refused"] and lines(cluster.folder / "cancelled") == ["101"]
+
+
+def test_a_wrappers_id_is_never_taken_for_anothers_job(cluster):
+    cluster.slurm_says("CANCELLED", folder="/elsewhere")
+    cluster.submit("echo 101; true")
+    assert cluster.after(30) == [] and cluster.beat(state="stopped") == ["stopped"]
+    assert not (cluster.folder / "cancelled").exists()
+
+
+def test_a_job_that_cannot_be_asked_about_gets_ever_rarer_spares(cluster):
+    cluster.submit(f"echo 5; echo >>{cluster.folder}/copies")
+    for seconds, copies in ((80, 1), (20, 2), (170, 2), (20, 3)):
+        assert cluster.after(seconds) == [] and len(lines(cluster.folder / "copies")) == copies
+
+
+def test_the_users_own_status_and_cancel_commands(cluster):
+    cancel = f"echo >>{cluster.folder}/ended"
+    status = str(script(cluster.folder / "status", f'grep -qx "$1" {cluster.folder}/alive'))
+    (cluster.folder / "alive").write_text("5.pbs\n")
+    cluster.submit("echo 5.pbs; true", status_command=status, cancel_command=cancel)
+    assert cluster.after(500) == []
+    (cluster.folder / "alive").write_text("")
+    assert cluster.after(20) == ["lost"] and lines(cluster.folder / "ended") == ["5.pbs"]
+
+
+def test_a_failed_submission_is_reported(cluster):
+    assert cluster.submit("false") == ["refused"]
+
+
+@pytest.mark.parametrize(
+    "printed",
+    [
+        "12",
+        "12;cluster",
+        "Submitted batch job 12",
+        "Job <12> is submitted.",
+        'Your job 12 ("x") is',
+    ],
+)
+def test_ids_as_schedulers_print_them(printed):
+    assert job_id(printed) == "12"
+
+
+def test_files_in_a_submit_command_get_their_full_paths(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("sbatch", "submit.py"):
+        (tmp_path / name).touch()
+    assert located_command("python submit.py -o {log}") == f"python {tmp_path}/submit.py -o {{log}}"
+    assert located_command("sbatch -J 'a b'") == "sbatch -J 'a b'"
