@@ -53,6 +53,17 @@ def _terminate(number: int, frame: Any) -> None:
     raise SystemExit(128 + number)  # which gives a maximization time to write its checkpoint
 
 
+def _import_fftw_alone() -> None:
+    """pyFFTW would load Dask and SciPy for interfaces that we never use: 40% of a job's start."""
+    hidden = [name for name in ("dask", "scipy.fftpack") if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        import_module("pyfftw")
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+
+
 def guarded(arguments: Namespace) -> int:
     use_a_writable_cache()
     handler = _ToStandardError()
@@ -62,6 +73,7 @@ def guarded(arguments: Namespace) -> int:
     log.setLevel(logging.INFO)
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
+        _import_fftw_alone()
         module = MODULES.get(arguments.command, "runs")
         command = getattr(
             import_module(f"lensing_core.cli.{module}"), arguments.command.lstrip("_")

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -56,9 +56,12 @@ def _plain(value: Any) -> Any:
     raise TypeError(type(value))
 
 
+_ENCODER = json.JSONEncoder(sort_keys=True, default=_plain)
+
+
 def digest(*parts: Any) -> str:
     """Files count by their content, not by their name or date."""
-    text = json.dumps([REVISION, *parts], sort_keys=True, default=_plain)
+    text = _ENCODER.encode([REVISION, *parts])
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
@@ -101,13 +104,16 @@ class Fingerprints:
     setting: str
     number: int = 0
     supplied: Sequence[Path] = ()  # the files of the survey's own simulations
+    _draws: dict[float | None, str] = field(default_factory=dict, compare=False, repr=False)
 
     def model(self, r: float | None = None) -> str:
         return digest(self.setting, self.config.theory.r if r is None else r)
 
     def draws(self, r: float | None = None, numbers: Sequence[int | None] = ()) -> str:
         """Of simulations at r, and of any files that the survey supplies for these `numbers`."""
-        ours = digest(self.model(r), self.config.seed)
+        if r not in self._draws:  # an ensemble asks once for each member
+            self._draws[r] = digest(self.model(r), self.config.seed)
+        ours = self._draws[r]
         used = [self.supplied[k] for k in numbers if k is not None and self.supplied]
         if not used or not self.config.simulations:
             return ours

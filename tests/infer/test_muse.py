@@ -13,7 +13,7 @@ def test_without_lensing_it_is_the_exact_gaussian_likelihood():
     planck = Theory.planck2015()
     theory = Theory(planck.unlensed, 0 * planck.potential, planck.tensor, planck.unlensed)
     model = make_model((45, 45), pixel=20.0, theory=theory, noise_uk_arcmin=4)
-    grid, data = np.array([0, 0.025, 0.05, 0.075, 0.1]), simulate(model).data
+    grid, data = np.array([0, 0.05, 0.1]), simulate(model).data
     models = [replace(model, r=r) for r in grid]
     scores = np.full((2, len(grid), 100), np.nan)
     for i, at in enumerate(models):

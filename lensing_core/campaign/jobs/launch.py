@@ -39,7 +39,7 @@ def _users_profile(name: str) -> Path | None:
 
 @dataclass(frozen=True)
 class Way:
-    """Where jobs run: here, by a submit `command`, or as a Snakemake `profile` of the user's says."""
+    """Where jobs run: here, by a submit `command`, or by the user's Snakemake `profile`."""
 
     cores: int | None = None
     jobs: int | None = None

@@ -20,7 +20,7 @@ from lensing_core.campaign import layout
 from lensing_core.campaign.jobs import attempts
 from lensing_core.campaign.jobs.attempts import Attempt
 from lensing_core.campaign.jobs.scheduler import ENDINGS, Scheduler, job_id
-from lensing_core.campaign.jobs.tickets import Beat, Ticket
+from lensing_core.campaign.jobs.tickets import FIRST_BEAT, Beat, Ticket
 from lensing_core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ def _script(ticket: Ticket, job: str, properties: str) -> str:
     return f"""#!/bin/sh
 {properties}
 cd {shlex.quote(str(ticket.folder))} || exit 1
-[ -e {permit} ] && (set -C; : >{beat}) 2>/dev/null || exit 0
+[ -e {permit} ] && (set -C; {FIRST_BEAT} >{beat}) 2>/dev/null || exit 0
 exec {shlex.join(command)} --ticket {ticket.name} >>{layout.LOGS}/{job}.log 2>&1
 """
 

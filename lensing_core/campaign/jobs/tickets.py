@@ -26,6 +26,11 @@ from lensing_core.errors import InputError
 
 BEAT_SECONDS = 3.0
 MOST_WARNINGS = 20
+# A job's script prints this before Python has started. It must agree with `this_machine`.
+FIRST_BEAT = (
+    """printf '{"format_version": 1, "beat": {"machine": "%s", "pid": %s, "started": %s}}' """
+    '"$(uname -n) $(readlink /proc/self/ns/pid)" $$ "$(date +%s)"'
+)
 
 
 def this_machine() -> str:
@@ -93,7 +98,7 @@ class Ticket:
             self.path(kind).unlink(missing_ok=True)
 
     def beat(self) -> Beat | None:
-        """Return None before the job starts. Its script begins with an empty file."""
+        """Return None before the job starts."""
         if not self.path("beat").exists():
             return None
         with suppress(InputError):

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_expit
 
 from lensing_core.errors import InputError
 from lensing_core.infer.sampling.tuning import SAMPLING
@@ -71,7 +70,7 @@ class Ranges:
 
     def log_slope(self, y: Array) -> Array:
         """Return ln ∂θ/∂y up to a constant, which is the flat prior's density in y."""
-        return log_expit(y) + log_expit(self._width - y)
+        return -np.logaddexp(0, -y) - np.logaddexp(0, y - self._width)
 
     def inside(self, values: Array) -> Array:
         """Return the values, moved in from the limits if they are within about `scale` of one."""
