@@ -16,7 +16,6 @@ from lensing_core import Samples, sample, simulate
 
 NAMES = ("r", "A_phi")
 GOAL = 400  # effective samples, for the core-hours
-REFERENCE_SHARE = 2  # it gets so many times the default's gradients
 
 
 def measure(case: str, method: str, gradients: int) -> Samples:
@@ -74,7 +73,7 @@ def main() -> None:
     for case in arguments.cases:
         default = measure(case, "langevin", arguments.gradients)
         if "h" in case:
-            compare(default, measure(case, "hmc", REFERENCE_SHARE * arguments.gradients))
+            compare(default, measure(case, "hmc", arguments.gradients))
 
 
 if __name__ == "__main__":

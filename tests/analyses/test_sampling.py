@@ -63,7 +63,7 @@ def test_more_samples_extend_the_chains_up_to_the_cap(finished, tmp_path, cli):
         longer[:, : before.shape[1]], before
     )
     assert (out / "sampling/chain_0/0000.h5").stat().st_mtime_ns == first
-    assert not found["converged"] and found["gradients"] == pytest.approx(cap, abs=10)
+    assert not found["converged"] and found["gradients"] == pytest.approx(cap, abs=12)
     assert "have NOT converged" in cli("status", out)
     assert len(store.read(out / "sampling/maps.h5")["kappa_samples"]) <= 8
 

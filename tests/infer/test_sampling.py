@@ -108,9 +108,9 @@ def test_a_bad_step_is_rejected_counted_and_never_stored(monkeypatch):
     monkeypatch.setattr(Density, "at", lambda *_: None)
     for _ in range(5):
         sampler.advance(chain)
-    assert chain.walker.point is point and chain.walker.rejected == 25
+    assert chain.walker.point is point and chain.walker.rejected == 10
     found = diagnose(["kappa_rms"], 2 * [chain.record.rows], 10)
-    assert not found["converged"] and "50 steps reached a caustic" in found["warnings"][-1]
+    assert not found["converged"] and "20 steps reached a caustic" in found["warnings"][-1]
 
 
 def test_chains_that_disagree_have_not_converged():

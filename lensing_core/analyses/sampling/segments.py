@@ -35,12 +35,12 @@ from lensing_core.store.results import Content
 log = logging.getLogger(__name__)
 CHAINS = Rule("chains", "One segment of one chain.", "lone fit")
 KEY = "sampling.parameters"
-USUAL_COST = (30, 100)  # gradients per effective sample: without a mask, and with one
+USUAL_COST = (60, 200)  # gradients per effective sample: without a mask, and with one
 STATE_MAPS = 15
 # Stored segments depend on these three.
 GRADIENT_SECONDS = 1e-6  # per component and pixel
 SEGMENT_SECONDS = 60.0
-SEGMENT_RANGE = (500, 2500)  # in gradients; the warm-up takes about 350
+SEGMENT_RANGE = (500, 2500)  # in gradients; the warm-up takes about 400
 MOST_SEGMENTS = 300  # of a chain, since each check reads all before it. They grow longer instead.
 
 
@@ -146,7 +146,7 @@ class Segments:
         usual = (
             section.effective_samples
             * USUAL_COST[patch.cost.masked]
-            * (1 + 3 * (section.method == "hmc"))
+            * (1 + (section.method == "hmc"))
         )
         effort = Effort(
             seconds=self.seconds * (self.end(segment) - self.end(segment - 1)) / self.length,

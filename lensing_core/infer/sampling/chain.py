@@ -144,30 +144,27 @@ class Sampler:
     # Tuning.
 
     def _tune(self, chain: Chain, rng: np.random.Generator) -> None:
-        """Fit the step to the stiffest mode, and each parameter's mass to the step."""
+        """Fit the step to the stiffest mode, and give each parameter a frequency of one."""
         walker = chain.walker
-        stable = 2 * SAMPLING.stability_share / self._dynamics.stiffest_frequency(walker, rng)
-        step = min(stable, SAMPLING.longest_step)
+        stable = SAMPLING.widest_turn / self._dynamics.stiffest_frequency(walker, rng)
+        accurate = SAMPLING.longest_step * min(1.0, 128**2 / self._grid.size) ** (1 / 8)
+        walker.step = min(stable, accurate)
         # In equilibrium, the mean square of a force is the mean of its curvature.
         curvature = np.maximum(self._curvatures(walker), LEAST_CURVATURE)
         if chain.forces:
             curvature = np.sqrt(
                 curvature * np.maximum(curvature, np.mean(np.square(chain.forces), 0))
             )
-        walker.speeds = SAMPLING.parameter_turn / (step * np.sqrt(curvature))
-        if not self._is_exact or chain.moves <= WINDOW_ENDS[0]:
-            walker.step = step
-        if self._is_exact and chain.moves == WINDOW_ENDS[0]:
-            walker.step = step * min(1.0, 6 * self._grid.size**-0.25)
+        walker.speeds = curvature**-0.5
         chain.forces.clear()
 
     def _warm_up(self, chain: Chain, rng: np.random.Generator) -> None:
         """Even the exact chain begins with Langevin moves, which a bad start cannot hold up."""
         walker = chain.walker
-        if self._is_exact and chain.moves > WINDOW_ENDS[0]:
+        if self._is_exact and chain.moves > WINDOW_ENDS[1]:
             excess = self._dynamics.hamiltonian(walker, rng) - SAMPLING.acceptance
-            walker.step *= math.exp(excess / (chain.moves - WINDOW_ENDS[0] + 2) ** 0.75)
-        elif self._dynamics.langevin(walker, rng) < 1:
+            walker.step *= math.exp(excess / (chain.moves - WINDOW_ENDS[1] + 6) ** 0.75)
+        elif not self._dynamics.langevin(walker, rng):
             walker.step *= 0.8
         chain.forces.append(walker.point.gradient.scalars)
         if chain.moves in WINDOW_ENDS[: 2 if self._is_exact else None]:

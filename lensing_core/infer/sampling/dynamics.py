@@ -36,6 +36,20 @@ class Walker:
     rejected: int = 0
 
 
+@dataclass(frozen=True, eq=False)
+class _State:
+    """On a trajectory. `push` is M⁻¹ ∇U at the `point`, and `kinetic` counts from the start."""
+
+    point: Point
+    push: Vector
+    velocity: Vector
+    kinetic: float = 0.0
+
+    @property
+    def energy(self) -> float:
+        return self.point.energy + self.kinetic
+
+
 class Dynamics:
     def __init__(self, density: Density, mass: InverseMass) -> None:
         self._density, self._mass, self._grid = density, mass, density.grid
@@ -47,56 +61,63 @@ class Dynamics:
         with np.errstate(all="ignore"):  # whatever overflows is rejected
             return self._density.at(position, walker.flow_steps)
 
-    def _kick(
-        self, velocity: Vector, time: float, point: Point, push: Vector
-    ) -> tuple[Vector, float]:
-        """Return the new velocity and the gain of kinetic energy. `push` is M⁻¹ ∇U at `point`."""
-        after = velocity.plus(-time, push)
-        power = point.gradient.dot(self._grid, velocity) + point.gradient.dot(self._grid, after)
-        return after, -time * power / 2
+    def _push(self, walker: Walker, point: Point) -> Vector:
+        """Return M⁻¹ ∇U."""
+        return self._mass.apply(point.gradient, walker.speeds)
 
-    def langevin(self, walker: Walker, rng: np.random.Generator) -> float:
-        """Take a few steps, and return the share of them that were not rejected.
+    def _kicked(self, state: _State, time: float, point: Point, push: Vector) -> _State:
+        """Return the state after the force at `point` has acted. `push` is M⁻¹ times that."""
+        after = state.velocity.plus(-time, push)
+        power = point.gradient.dot(self._grid, state.velocity.plus(1, after))
+        return _State(point, push, after, state.kinetic - time * power / 2)
 
-        The splitting is BAOAB (Leimkuhler & Matthews 2013). It samples a Gaussian exactly at any
-        stable step, so only the posterior's departure from one leaves a bias.
+    def _step(self, walker: Walker, state: _State) -> _State | None:
+        """Take one step of three gradients. Return None if any of them cannot be had.
+
+        The middle kick uses the force a little way downhill, which makes the step accurate to
+        fourth order (Chin 1997; Yin & Mawhinney 2011). A second-order step of the same cost biases
+        A_phi by over 1%, and that does not shrink on a larger map as its σ does.
         """
-        half, rejected = walker.step / 2, walker.rejected
-        kept = math.exp(-SAMPLING.friction * walker.step)
-        push = self._mass.apply(walker.point.gradient, walker.speeds)
+        time, start = walker.step, state.point.position
+        state = self._kicked(state, time / 6, state.point, state.push)
+        middle = start.plus(time / 2, state.velocity)
+        if not (point := self._evaluate(walker, middle)):
+            return None
+        downhill = middle.plus(-(time**2) / 24, self._push(walker, point))
+        if not (point := self._evaluate(walker, downhill)):
+            return None
+        state = self._kicked(state, 2 * time / 3, point, self._push(walker, point))
+        if not (point := self._evaluate(walker, middle.plus(time / 2, state.velocity))):
+            return None
+        return self._kicked(state, time / 6, point, self._push(walker, point))
+
+    def langevin(self, walker: Walker, rng: np.random.Generator) -> bool:
+        """Take a few steps, each after a little friction and noise. Return whether all were kept."""
+        kept, rejected = math.exp(-SAMPLING.friction * walker.step), walker.rejected
+        push = self._push(walker, walker.point)
         for _ in range(SAMPLING.steps_per_draw):
-            old, noise = walker.point, self._mass.draw(rng, walker.speeds)
-            before, first_gain = self._kick(walker.velocity, half, old, push)
-            after = before.times(kept).plus(math.sqrt(1 - kept**2), noise)
-            if new := self._evaluate(walker, old.position.plus(half, before.plus(1, after))):
-                new_push = self._mass.apply(new.gradient, walker.speeds)
-                after, second_gain = self._kick(after, half, new, new_push)
-                if abs(new.energy - old.energy + first_gain + second_gain) < self._divergence:
-                    walker.point, walker.velocity, push = new, after, new_push
-                    continue
-            walker.rejected += 1
-            walker.velocity = self._mass.draw(rng, walker.speeds)
-        return 1 - (walker.rejected - rejected) / SAMPLING.steps_per_draw
+            noise = self._mass.draw(rng, walker.speeds)
+            velocity = walker.velocity.times(kept).plus(math.sqrt(1 - kept**2), noise)
+            end = self._step(walker, _State(walker.point, push, velocity))
+            if end and abs(end.energy - walker.point.energy) < self._divergence:
+                walker.point, walker.velocity, push = end.point, end.velocity, end.push
+            else:
+                walker.rejected += 1
+                walker.velocity = self._mass.draw(rng, walker.speeds)
+        return walker.rejected == rejected
 
     def hamiltonian(self, walker: Walker, rng: np.random.Generator) -> float:
         """Follow one trajectory, accept it or not, and return the chance that it was accepted."""
-        point, velocity = walker.point, self._mass.draw(rng, walker.speeds)
-        count = math.ceil(rng.uniform(0.5, 1.5) * SAMPLING.trajectory / walker.step)
-        error = -point.energy
-        for number in range(count + 1):
-            time = walker.step / 2 if number in (0, count) else walker.step
-            push = self._mass.apply(point.gradient, walker.speeds)
-            velocity, gain = self._kick(velocity, time, point, push)
-            error += gain
-            if number < count:
-                new = self._evaluate(walker, point.position.plus(walker.step, velocity))
-                if new is None:
-                    walker.rejected += 1
-                    return 0.0
-                point = new
-        chance = math.exp(min(0.0, -(error + point.energy)))
+        velocity = self._mass.draw(rng, walker.speeds)
+        state = _State(walker.point, self._push(walker, walker.point), velocity)
+        for _ in range(math.ceil(rng.uniform(0.5, 1.5) * SAMPLING.trajectory / walker.step)):
+            if not (following := self._step(walker, state)):
+                walker.rejected += 1
+                return 0.0
+            state = following
+        chance = math.exp(min(0.0, walker.point.energy - state.energy))
         if rng.uniform() < chance:
-            walker.point = point
+            walker.point = state.point
         return chance
 
     def curvature_change(self, walker: Walker, direction: Vector) -> Vector | None:

@@ -12,10 +12,9 @@ class Sampling:
     spare_phase: float = 1.3  # RK4 gets enough steps for a deflection this much above the start's
 
     friction: float = 0.25  # near the frequency of the slow modes, which it then damps fastest
-    stability_share: float = 0.65  # of the longest step that the stiffest mode allows
-    longest_step: float = 0.5  # the bias grows as its square; `benchmarks/sampler.py` measures it
-    steps_per_draw: int = 5  # a fraction of the shortest autocorrelation time
-    parameter_turn: float = 0.5  # radians per step, of a parameter's own oscillation
+    widest_turn: float = 2.4  # radians per step, of the stiffest mode. Beyond 3.46 it is unstable.
+    longest_step: float = 0.8  # at 128². The bias goes as its fourth power, and σ as 1 / the side.
+    steps_per_draw: int = 2  # a fraction of the shortest autocorrelation time
     divergence: float = 10.0  # times √dimension: an energy error that only an instability makes
 
     warm_up_windows: tuple[int, ...] = (6, 10, 14, 20)  # draws between two tunings
@@ -23,7 +22,7 @@ class Sampling:
     lanczos_nudge: float = 0.03  # in σ of each mode: above float32's rounding, and still linear
 
     trajectory: float = 3.0  # the mean duration of a Hamiltonian one
-    acceptance: float = 0.75  # what its step is tuned for
+    acceptance: float = 0.8  # what its step is tuned for
     many_rejections: float = 0.01  # of the draws. Beyond it, the walls shape the samples.
 
 
