@@ -17,8 +17,8 @@ GRID = {"shape": [12, 12], "pixel_arcmin": 20}
 SAMPLING = {
     "chains": 2,
     "effective_samples": 8,
-    "segment_gradients": 450,
-    "max_gradients": 3600,
+    "segment_gradients": 500,
+    "max_gradients": 4000,
     "ranges": {"r": [0, 1]},
 }
 

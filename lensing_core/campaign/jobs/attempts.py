@@ -14,6 +14,7 @@ from lensing_core.campaign.jobs.tickets import Beat, Ticket
 
 SILENT_SECONDS = 75.0  # without a beat, a job is lost. NFS can hide a change for a minute.
 GONE_SECONDS = 15.0  # for the last beat of a job that has left the queue to become visible
+CAUSE_SECONDS = 8.0
 STOPPING_SECONDS = 30.0  # for a job to write its checkpoint
 
 
@@ -40,6 +41,7 @@ class Attempt:
     queue_state: str | None = None
     heard_at: float = field(default_factory=time.monotonic)
     in_queue_at: float = field(default_factory=time.monotonic)
+    ended_at: float | None = None
     _last_text: bytes | None = None
 
     @classmethod
@@ -84,6 +86,15 @@ class Attempt:
         if (has_left and not beat) or (beat and is_quiet):
             return "lost"
         return None
+
+    def awaits_the_cause(self, outcome: str) -> bool:
+        """Whether to wait a little, since Slurm tells why a job has ended only moments later."""
+        if outcome not in ("lost", "stopped") or not self.slurm_ids:
+            return False
+        self.ended_at = self.ended_at or time.monotonic()
+        return (
+            self.queue_state in (None, ALIVE) and time.monotonic() - self.ended_at < CAUSE_SECONDS
+        )
 
 
 def end(attempts: Sequence[Attempt], scheduler: Scheduler) -> None:

@@ -169,8 +169,6 @@ class Queue:
 
     def _prepare_the_retry(self, attempt: Attempt, outcome: str) -> None:
         """Stop what may be left of it, and note what the next attempt should ask for."""
-        if outcome != "refused":
-            self._ask([attempt])
         attempts.end([attempt], self._scheduler)
         if attempt.beat and outcome == "lost" and (process := attempt.beat.process()):
             process.kill()  # it hangs
@@ -201,12 +199,13 @@ class Queue:
         for ticket in Ticket.all_in(self._folder):
             if ticket.name not in self.attempts:
                 self.attempts[ticket.name] = Attempt.of(ticket)
-        if time.monotonic() - self._asked_at > ASKING_SECONDS:
+        is_urgent = any(attempt.ended_at for attempt in self.attempts.values())
+        if time.monotonic() - self._asked_at > (1 if is_urgent else ASKING_SECONDS):
             self._ask(list(self.attempts.values()))
             self._asked_at = time.monotonic()
         for attempt in list(self.attempts.values()):
             attempt.listen()
-            if outcome := attempt.outcome():
+            if (outcome := attempt.outcome()) and not attempt.awaits_the_cause(outcome):
                 self._close(attempt, outcome)
                 yield attempt, outcome
         self._send_a_spare()

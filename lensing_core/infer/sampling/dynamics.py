@@ -92,7 +92,7 @@ class Dynamics:
         return self._kicked(state, time / 6, point, self._push(walker, point))
 
     def langevin(self, walker: Walker, rng: np.random.Generator) -> bool:
-        """Take a few steps, each after a little friction and noise. Return whether all were kept."""
+        """Take a few steps, each after some friction and noise. Return whether all were kept."""
         kept, rejected = math.exp(-SAMPLING.friction * walker.step), walker.rejected
         push = self._push(walker, walker.point)
         for _ in range(SAMPLING.steps_per_draw):
