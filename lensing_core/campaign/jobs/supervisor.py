@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -29,7 +28,8 @@ from lensing_core.errors import InputError
 log = logging.getLogger(__name__)
 POLLING_SECONDS = 0.25
 EXECUTOR_SECONDS = 40.0  # that the executor of a user's profile gets to notice a lost job itself
-LEAST_FREE_BYTES = 2**22
+PROBING_SECONDS = 3.0  # between two tries of whether the disk has room
+PROBE_BYTES = 2**16
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 ENDS = {"lost": "was lost", "stopped": "was stopped", "failed": "failed", "refused": "was refused"}
 
@@ -58,7 +58,7 @@ class Supervisor:
         self._tries: Counter[str] = Counter()
         self._unretried: dict[str, float] = {}  # when each was lost
         self._said: set[str] = set()
-        self._log_position = 0
+        self._log_position, self._probed_at = 0, 0.0
         self.failures: dict[str, str] = {}
         self.core_seconds = 0.0
         self.passes = 0
@@ -99,7 +99,20 @@ class Supervisor:
         if self._tries[job] < TRIES:
             self._say_once(f"A job of {job.split('/')[0]} {self.failures[job]}. It is tried again.")
 
+    def _check_the_disk(self) -> None:
+        """On a full disk, jobs cannot even say what is wrong. Only writing finds a spent quota."""
+        self._probed_at = time.monotonic()
+        try:
+            (self._folder / layout.LIVE / "probe").write_bytes(bytes(PROBE_BYTES))
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self._folder}: {error.strerror}. Whatever finished is saved. "
+                "Make room, and the same command carries on from here."
+            ) from None
+
     def _look(self, queue: Queue, stages: Stages) -> None:
+        if time.monotonic() - self._probed_at > PROBING_SECONDS:
+            self._check_the_disk()
         ended = list(queue.poll())
         for attempt in (*queue.attempts.values(), *(attempt for attempt, _ in ended)):
             if attempt.beat:
@@ -158,14 +171,13 @@ class Supervisor:
                     return not self._is_stopped()
                 self._look(queue, stages)
                 time.sleep(POLLING_SECONDS * (4 if len(queue.attempts) > 20 else 1))
+            self._check_the_disk()
             self._look(queue, stages)
             return snakemake.returncode == 0
         finally:
             self._end_pass(snakemake, queue)
 
     def _report_failures(self, jobs: list[str]) -> None:
-        if shutil.disk_usage(self._folder).free < LEAST_FREE_BYTES:
-            log.error(f"The disk of {self._folder} is full. Make room, and run this command again.")
         failed = [job for job in jobs if job in self.failures]
         for job in failed:
             path = self._runs[""].folder / layout.LOGS / f"{job}.log"
