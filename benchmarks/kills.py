@@ -48,9 +48,9 @@ def results(out: Path) -> dict[Path, int]:
 
 
 class Torment:
-    def __init__(self, config: Path, out: Path) -> None:
+    def __init__(self, config: Path, out: Path, rng: random.Random) -> None:
         self.command, self.out = [*DELENS, "run", str(config), f"--out={out}"], out
-        self.rng, self.kills = random.Random(1), Counter[str]()
+        self.rng, self.kills = rng, Counter[str]()
         self.seen: dict[Path, int] = {}
 
     def check(self) -> None:
@@ -151,6 +151,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a new one")
     parser.add_argument("--kills", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--small-disk", type=Path)
     arguments = parser.parse_args()
     (folder := arguments.folder.absolute()).mkdir(parents=True)
@@ -161,13 +162,18 @@ def main() -> None:
         return
     whole = [*DELENS, "run", str(config), f"--out={folder / 'whole'}", "--mpi"]
     subprocess.run(whole, check=True, capture_output=True)
-    torment = Torment(config, folder / "broken")
-    while torment.kills.total() < arguments.kills and not torment.one_life():
-        print(dict(torment.kills), f"{len(torment.seen)} results", flush=True)
-    subprocess.run([*torment.command, "--cores=1"], check=True, capture_output=True)
-    torment.check()
-    print(f"Killed: {dict(torment.kills)}. None of {len(torment.seen)} results was lost or redone.")
-    compare(folder / "whole", folder / "broken")
+    rng, left = random.Random(arguments.seed), arguments.kills
+    while left > 0:  # a run may finish in spite of us
+        torment = Torment(config, folder / f"broken-{left}", rng)
+        while torment.kills.total() < left and not torment.one_life():
+            pass
+        subprocess.run([*torment.command, "--cores=1"], check=True, capture_output=True)
+        torment.check()
+        print(
+            f"Killed {dict(torment.kills)}. None of {len(torment.seen)} results was lost or redone."
+        )
+        compare(folder / "whole", torment.out)
+        left -= torment.kills.total()
 
 
 if __name__ == "__main__":

@@ -101,9 +101,10 @@ class Supervisor:
 
     def _check_the_disk(self) -> None:
         """On a full disk, jobs cannot even say what is wrong. Only writing finds a spent quota."""
-        self._probed_at = time.monotonic()
+        self._probed_at, probe = time.monotonic(), self._folder / layout.LIVE / "probe"
         try:
-            (self._folder / layout.LIVE / "probe").write_bytes(bytes(PROBE_BYTES))
+            probe.write_bytes(bytes(PROBE_BYTES))
+            probe.unlink()
         except OSError as error:
             raise InputError(
                 f"Cannot write to {self._folder}: {error.strerror}. Whatever finished is saved. "
