@@ -11,6 +11,8 @@ nav:
   - survey.md
   - tutorial.md
   - constraining-r.md
+  - band-powers.md
+  - sampling.md
   - validation.md
   - cluster.md
   - Reference: [config.md, commands.md, inputs.md, api.md]

@@ -36,7 +36,7 @@ class Case:
 CASES = {
     "border": Case(128, 64, 48, BORDER),
     "padding": Case(128, 48, 32, r=0.0),
-    "ragged": Case(128, 48, 48, {"file": "ragged.npy"}),
+    "ragged": Case(64, 48, 48, {"file": "ragged.npy"}, pixel_arcmin=6),
     "wide": Case(256, 24, 24, BORDER),
     "temperature": Case(64, 32, 24, BORDER, fields="TQU", r_grid=(0, 0.1)),
 }

@@ -1,4 +1,4 @@
-# From the top of the checkout: conda env create -f envs/environment.yaml, then pip install .
+# From the top of the checkout: micromamba create -f envs/environment.yaml, then pip install .
 # On a cluster, drop mpich and load the site's MPI instead.
 name: lensing-core
 channels: [conda-forge, nodefaults]

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
-from lensing_core.analyses.parameters.rounds import has_mocks
 from lensing_core.analyses.sampling import segments, summary
 from lensing_core.analyses.sampling.summary import NO_MOCKS, POSTERIOR_MAPS, SUMMARY
 from lensing_core.campaign.analysis import Analysis, Plate, Verdict
@@ -46,7 +45,7 @@ class Sampling(Analysis):
 
     def check(self, run: Run) -> None:
         check_visible(segments.sampled(run.config), run.first_problem().check(), segments.KEY)
-        if has_mocks(run.config):
+        if run.config.simulations:
             log.warning(NO_MOCKS)
 
     def plan(self, planner: Planner) -> None:

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core import store
-from lensing_core.analyses.parameters.rounds import has_mocks
 from lensing_core.analyses.sampling.segments import Segments, segment_path
 from lensing_core.campaign.tasks import Planner
 from lensing_core.campaign.worker import Worker
@@ -23,8 +22,8 @@ SUMMARY = Path("sampling/summary.json")
 POSTERIOR_MAPS = Path("sampling/maps.h5")
 CHAINS = "chains.nc"
 NO_MOCKS = (
-    "Sampling cannot use the mocks in simulations.files: it relies on the config's model being "
-    "right, and corrects for nothing that only the mocks contain."
+    "Sampling cannot use the mocks or noise files in simulations: it relies on the config's model "
+    "being right, and corrects for nothing that only those files contain."
 )
 
 
@@ -83,7 +82,7 @@ def _summary(segments: Segments, checks: Sequence[Path], worker: Worker) -> Cont
     last, names = _last_segment(checks, worker), recorded_names(segments.parameters)
     found = store.read_json(worker.folder / checks[last])
     del found["finished"]
-    found["warnings"] += [NO_MOCKS] * has_mocks(worker.config)
+    found["warnings"] += [NO_MOCKS] * bool(worker.config.simulations)
     found |= {
         "names": names,
         "method": segments.section.method,
