@@ -103,7 +103,8 @@ class _Tasks:
 
         earlier = self.earlier(worker.patch, index)
         start = files.read_start(worker.folder / earlier[0]) if earlier else None
-        scorer = Scorer(solver.model, self.request.parameters, fit)
+        share = self.round.tolerance_share(len(self.patches))
+        scorer = Scorer(solver.model, self.request.parameters, fit, share)
         if index is None:
             return files.content_of(scorer.of_data(worker.dataset()[0], start))
         with_response = before["wants_response"] and index < self.round.responses
@@ -139,13 +140,14 @@ def plan(planner: Planner) -> list[Path]:
     rounds = rounds_for(request, 1 if has_mocks(config) else config.parameters.iterations)
     for number, this in enumerate(rounds):
         tasks, paths = _Tasks(request, planner.patches, number, this), []
+        tighter = [this.tolerance_share(len(planner.patches))] * this.is_warm
         for patch, index in files.datasets(planner.patches, this.simulations):
             may_respond = index is not None and index < this.responses
             path = planner.add(
                 SCORES,
                 files.path_of(patch, tasks.folder, index),
                 partial(tasks.scores, index),
-                depends=[patch.keys.draws(numbers=[index]), *shared, may_respond],
+                depends=[patch.keys.draws(numbers=[index]), *shared, may_respond, *tighter],
                 needs=[
                     *data_needs(patch, index),
                     *tasks.earlier(patch, index),

@@ -106,7 +106,7 @@ def estimate_parameters(
     found: dict[int | None, Measurement] = {}
     for number, this in enumerate(rounds_for(request, checks.whole(iterations, "iterations"))):
         profile = checked_profile(model.at(request.moves(state["next"])), threads)
-        scorer = Scorer(profile.model, request.parameters, fitter(profile))
+        scorer = Scorer(profile.model, request.parameters, fitter(profile), this.tolerance_share(1))
         starts = {index: found[index].start for index in found if this.is_warm}
         found = {None: scorer.of_data(data, starts.pop(None, None))}
         indices = range(this.simulations)

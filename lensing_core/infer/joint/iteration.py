@@ -21,6 +21,8 @@ SCOUTING_SHARE = 4  # one in so many simulations scouts
 LEAST_RESPONSES = 10  # simulations that measure H; with few parameters, more can be afforded
 LEAST_SCOUTS = 10
 LEAST_SCOUTING_RESPONSES = 4
+WARM_SHARE = 0.25
+LEAST_WARM_SHARE = 0.004  # of the tolerance. Below it, float32 would no longer do.
 LAST_STEP = 0.3  # in σ. The step is still taken, and what it leaves is a few times smaller.
 RESPONSE_REACH = 2.0  # in σ of one patch. Further from where H was measured, it is measured anew.
 
@@ -35,6 +37,13 @@ class Round:
     responses: int
     is_scouting: bool = False
     is_warm: bool = False
+
+    def tolerance_share(self, patches: int) -> float:
+        """A step of 1σ moves a maximum by a Δχ² of only about 1 / `patches`.
+
+        A refit to the usual tolerance would not follow that, and the steps would swing about.
+        """
+        return max(WARM_SHARE / patches, LEAST_WARM_SHARE) if self.is_warm else 1.0
 
 
 @dataclass(frozen=True, eq=False)

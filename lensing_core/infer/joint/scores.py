@@ -61,16 +61,18 @@ def _probes(
 
 
 class Scorer:
-    """Measures datasets under one `model`, whose maxima `fit` finds."""
+    """Measures datasets under one `model`. `fit` finds maxima, to this `share` of its tolerance."""
 
-    def __init__(self, model: Model, parameters: Sequence[Parameter], fit: Fitter) -> None:
+    def __init__(
+        self, model: Model, parameters: Sequence[Parameter], fit: Fitter, share: float = 1.0
+    ) -> None:
         self._model, self._parameters, self._fit = model, parameters, fit
-        self._converged, self._seconds = True, 0.0
+        self._share, self._converged, self._seconds = share, True, 0.0
 
     def _scores(
         self, data: Array, start: Start | None, share: float = 1.0
     ) -> tuple[Array, Maximum]:
-        found = self._fit(data, start, share)
+        found = self._fit(data, start, min(share, self._share))
         self._converged &= found.converged
         self._seconds += found.seconds
         assert found.slopes

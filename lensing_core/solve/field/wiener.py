@@ -69,7 +69,11 @@ class WienerFilter:
         self._patience += FILTERING.patience_for_holes * (not model.is_uniform)
 
     def posterior(self, data: Array) -> Posterior:
-        """Return the posterior of these data, under this filter's prior."""
+        """Return the posterior of these data, under this filter's prior.
+
+        The preconditioner starts afresh, so that no result depends on which came before it.
+        """
+        self.preconditioner.shift = None
         return Posterior.under(self.prior, data)
 
     def improve(
