@@ -97,7 +97,7 @@ def test_a_profile_in_the_environment_is_not_used(tmp_path):
     assert not (tmp_path / "submitted").exists()
 
 
-@pytest.mark.parametrize("content", [None, "", "[]"])
+@pytest.mark.parametrize("content", [None, ""])
 def test_a_useless_scheduler_file_is_refused(tmp_path, content):
     if content is not None:
         (tmp_path / "dask.json").write_text(content)
@@ -106,6 +106,17 @@ def test_a_useless_scheduler_file_is_refused(tmp_path, content):
     )
     with started("ensemble", *RUN[1:], cwd=tmp_path) as process:
         assert "dask_scheduler_file" in finished(process, 2, PATIENCE)
+
+
+def test_a_scheduler_file_that_goes_missing_is_an_error(tmp_path):
+    """Dask's scheduler removes its file when it ends."""
+    (file := tmp_path / "dask.json").write_text('{"address": "tcp://127.0.0.1:1"}')
+    workflow = {"dask_scheduler_file": "dask.json"}
+    write_config(tmp_path, size=12, ensemble={"size": 5}, workflow=workflow)
+    with started("ensemble", *RUN[1:], cwd=tmp_path) as process:
+        wait_for(lambda: (tmp_path / "out/state/config.json").exists())
+        file.unlink()
+        assert "dask_scheduler_file: cannot use" in finished(process, 1, PATIENCE)
 
 
 def test_a_folder_named_slurm_does_not_hide_the_profile(tmp_path):

@@ -12,6 +12,8 @@ from lensing_core import store
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign.run import remember, runs_of
 from lensing_core.config.loading import load_config
+from lensing_core.infer.joint.band_powers import BandPowers
+from lensing_core.store.chains import load_chain
 from lensing_core.store.checkpoint import Checkpoint
 from tests.campaign.runs import report, summary, work
 
@@ -70,6 +72,18 @@ def test_a_cut_out_that_the_first_release_fitted_is_redone_and_still_opens(tmp_p
     assert store.read(tmp_path / "again.h5").attributes["cut_out"]
     (run,) = runs_of(load_config(config), old, analyses_for).values()
     assert not run.is_current(Path("data.h5")) and not run.is_current(Path("maximum.h5"))
+
+
+def test_stored_band_powers_and_chains_open_and_are_current(tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format_1_estimates"), tmp_path / "stored")
+    assert work(folder / "run.yaml", folder) == ({"spectra.h5"}, 0)  # left out for its size
+    assert "Sampled r = 0.116" in cli("status", folder)
+    bands = BandPowers(**store.read(folder / "parameters/band_powers.h5").arrays)
+    assert bands.predicted({"phi": 2 * bands.theory[0]}) == pytest.approx([2], abs=1e-3)
+    state = folder / "sampling/chain_0/state.h5"
+    assert load_chain(state, store.read(state).attributes["fingerprint"]).walker.gradients >= 650
+    cli("export", folder, "--out", tmp_path / "fits")
+    assert fits.getdata(tmp_path / "fits/kappa_mean.fits").shape == (16, 16)
 
 
 def test_stored_files_serve_as_inputs(run, cli):

@@ -43,4 +43,6 @@ class PosteriorOfR(Analysis):
             yield figures.patches_plate(found)
 
     def headlines(self, run: Run) -> list[str]:
-        return [f"{describe_r(run.summary(SUMMARY))}."] if run.is_current(SUMMARY) else []
+        if not run.is_current(SUMMARY):
+            return []
+        return [f"From the grid, {describe_r(run.summary(SUMMARY))}."]
