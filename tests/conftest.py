@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
+os.environ["COBAYA_NOMPI"] = "1"  # MPI would listen on the machine's own address
 
 settings.register_profile(
     "seeded",

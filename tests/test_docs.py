@@ -21,6 +21,7 @@ def test_the_tutorial(capsys):
 
 
 @pytest.mark.xdist_group("lenspyx")
+@pytest.mark.slow
 def test_the_way_from_a_healpix_map_word_for_word(tmp_path, lenspyx_sky):
     """Only the sizes are scaled down, to those of the test's sky."""
     config = yaml.safe_load(blocks("your-own-data.md", "yaml")[0])

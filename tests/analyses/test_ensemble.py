@@ -93,6 +93,7 @@ def test_data_whose_noise_is_misstated_fail_on_their_rank(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_observed_data_in_an_ensemble_with_non_uniform_noise(tmp_path):
     y, x = np.indices((48, 48))
     hits = (1 + 9 * x / 47) * (np.minimum(np.minimum(x, 47 - x), np.minimum(y, 47 - y)) > 4)

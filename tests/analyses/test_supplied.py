@@ -42,7 +42,9 @@ def test_ours_give_a_biased_r(config, tmp_path):
     assert pull(tmp_path / "out") > 3 and not summary(tmp_path / "out")["passed"]
 
 
-@pytest.mark.parametrize("setting", ["noise_files=noise*.npy", "files=mock*.npy"])
+@pytest.mark.parametrize(
+    "setting", [pytest.param("noise_files=noise*.npy", marks=pytest.mark.slow), "files=mock*.npy"]
+)
 def test_the_surveys_own_do_not(config, tmp_path, setting):
     out, more = tmp_path / "out", ("also=[quadratic]", "mean_field.quadratic_simulations=3")
     changes = (f"simulations.{setting}", *more)

@@ -42,7 +42,10 @@ def test_a_job_killed_at_its_time_limit_is_retried_with_more(tmp_path):
         assert "was lost" in finished(process, 143, PATIENCE)
 
 
-@pytest.mark.parametrize("way", ["Ctrl-C", "SIGTERM", "cancel", "cancel after SIGKILL"])
+@pytest.mark.parametrize(
+    "way",
+    ["Ctrl-C", pytest.param("SIGTERM", marks=pytest.mark.slow), "cancel", "cancel after SIGKILL"],
+)
 def test_stopping_takes_our_jobs_out_of_the_queue_and_no_others(tmp_path, cli, way):
     path = idle_slurm(tmp_path)
     with started(*RUN, "--cluster", "sbatch", cwd=tmp_path, **path) as process:

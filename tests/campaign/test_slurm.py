@@ -78,7 +78,9 @@ def queued(out, rule):
     return None, None
 
 
-@pytest.mark.parametrize("way", [("--profile", "slurm"), ("--cluster", SBATCH)])
+@pytest.mark.parametrize(
+    "way", [("--profile", "slurm"), pytest.param(("--cluster", SBATCH), marks=pytest.mark.slow)]
+)
 def test_a_run_finishes_although_three_jobs_are_lost(slurm, tmp_path, way):
     """The node has two cores, so of three jobs that wait for a file, one stays in the queue."""
     out, names, known = tmp_path / AWKWARD, ["one", "two", "three"], set(every_job())
@@ -103,9 +105,10 @@ def test_a_run_finishes_although_three_jobs_are_lost(slurm, tmp_path, way):
         "FAILED": 1,
         "TIMEOUT": 1,
     }
-    assert sorted(limit for state, limit in ours.values() if state == "COMPLETED")[-1] == "22:00"
+    assert Counter(ours.values())["COMPLETED", "20:00"] == 2  # twice the time of their first try
 
 
+@pytest.mark.slow
 def test_snakemake_7_submits(slurm, tmp_path):
     if not (snakemake := os.environ.get("SNAKEMAKE7")):
         pytest.skip("SNAKEMAKE7 does not name a Snakemake 7.32; .ci/run installs one")

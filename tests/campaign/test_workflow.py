@@ -10,6 +10,7 @@ from tests.campaign.runs import AWKWARD, SMALL, summary
 from tests.support import BIN, DELENS, ROOT, delens, write_config
 
 
+@pytest.mark.slow
 def test_a_killed_workflow_finishes_without_redoing_a_maximum(tmp_path, expected_chi2):
     out = tmp_path / AWKWARD
     config = write_config(
@@ -33,6 +34,7 @@ def test_a_killed_workflow_finishes_without_redoing_a_maximum(tmp_path, expected
     assert "up to date" in delens(*command)
 
 
+@pytest.mark.slow
 def test_plain_snakemake_is_the_same_workflow(tmp_path, expected_chi2):
     config = write_config(tmp_path, mask=SMALL["mask"])
     command = [
@@ -72,6 +74,7 @@ def test_the_ensemble_with_and_without_mpi(tmp_path, ranks, expected_chi2):
     )
 
 
+@pytest.mark.slow
 def test_a_scheduler_started_by_dask_mpi_does_the_collecting(tmp_path, cli, expected_chi2):
     pytest.importorskip("dask_mpi")
     from distributed import Client

@@ -132,6 +132,7 @@ def test_clean_data_rank_evenly_even_if_they_share_few_simulations(patches, monk
     assert stats.binomtest(int(np.sum(found <= 0.2)), len(found), 0.2).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_each_null_test_finds_its_fault():
     model = make_model((32, 32), "TQU", pixel=5.0, noise_uk_arcmin=1, ell_max=1600)
     statistics = statistics_of(model)

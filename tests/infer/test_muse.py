@@ -9,6 +9,7 @@ from lensing_core.infer.muse import NoDelensing, ScoreTable, combine, response_s
 from tests.support import make_model
 
 
+@pytest.mark.slow
 def test_without_lensing_it_is_the_exact_gaussian_likelihood():
     planck = Theory.planck2015()
     theory = Theory(planck.unlensed, 0 * planck.potential, planck.tensor, planck.unlensed)

@@ -2,6 +2,7 @@ import re
 
 import h5py
 import numpy as np
+import pytest
 
 from tests.campaign.runs import report, summary, work
 from tests.support import write_config
@@ -12,6 +13,7 @@ def page(config, out, *changes):
     return report(out), {path.stem for path in out.glob("figures/*.png")}
 
 
+@pytest.mark.slow
 def test_the_small_paper_has_every_figure(tmp_path):
     text, figures = page("paper-small", tmp_path)
     assert figures >= {
