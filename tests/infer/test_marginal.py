@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from benchmarks.textbook import textbook_lense
 from lensing_core import convergence, maximize, maximize_marginal, simulate

@@ -20,8 +20,8 @@ from lensing_core.campaign.jobs.launch import SNAKEMAKE_LOG, TRIES, Way
 from lensing_core.campaign.jobs.plan import make_plan
 from lensing_core.campaign.jobs.queue import Queue
 from lensing_core.campaign.jobs.scheduler import ENDINGS, Scheduler
-from lensing_core.campaign.run import Run
 from lensing_core.campaign.jobs.stages import Stages
+from lensing_core.campaign.run import Run
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 
