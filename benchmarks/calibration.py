@@ -25,7 +25,6 @@ from lensing_core import (
     Instrument,
     Model,
     Theory,
-    convergence,
     make_mask,
     maximize,
     sample,
@@ -44,7 +43,7 @@ from lensing_core.sky.grid import Array
 LIMITS = np.array([[0.0, 0.5], [0.3, 1.5]])  # low and high, of r and A_phi
 MODES = ((0, 1), (2, 1), (3, 4))
 NAMES = ("r", "A_phi", *(f"φ{mode}" for mode in MODES))
-DRAWS = 70  # of each dataset; about a quarter of them are independent
+DRAWS = 70  # of each dataset; they are correlated, which widens the ranks a little
 SKY_R = np.linspace(0, 0.3, 7)[1::2]  # the middles of three equal parts of the prior
 SKY_INSTRUMENT = {"noise_uk_arcmin": 1, "ell_knee": 100, "beam_fwhm_arcmin": 8, "ell_max": 900}
 
@@ -60,8 +59,8 @@ def small_model() -> Model:
     return Model(grid, "QU", instrument, r=0.15, mask=make_mask(grid, border_deg=0.3, holes=1))
 
 
-def ranks_of(model: Model, index: int, draws: int = DRAWS) -> tuple[Array, Array]:
-    """Return the truth's ranks, from 0 to 1, and the error in mean κ of the samples and maximum."""
+def ranks_of(model: Model, index: int, draws: int = DRAWS) -> Array:
+    """Return the truth's ranks, from 0 to 1."""
     rng, grid = np.random.default_rng([5, index]), model.grid
     r, amplitude = rng.uniform(*LIMITS)
     truth = simulate(model.at({R: r, A_PHI: amplitude}), seed=5, index=index)
@@ -76,25 +75,17 @@ def ranks_of(model: Model, index: int, draws: int = DRAWS) -> tuple[Array, Array
             phi = sampler.density.phi_scale(position.scalars) * position.modes[-1]
             rows.append([*chain.record.rows[-1][2:], *(phi[mode].real for mode in MODES)])
     true = [r, amplitude, *(to_modes(grid, truth.phi)[mode].real for mode in MODES)]
-    ranks = (np.sum(np.array(rows) < true, axis=0) + rng.uniform(size=len(true))) / (draws + 1)
-    errors = [chain.record.sums[0, 0] / draws, convergence(grid, best)] - convergence(
-        grid, truth.phi
-    )
-    return ranks, np.sum(errors * model.window, axis=(1, 2)) / model.window.sum()
+    return (np.sum(np.array(rows) < true, axis=0) + rng.uniform(size=len(true))) / (draws + 1)
 
 
 def calibrate(datasets: int) -> None:
     model = small_model()
-    ranks, errors = map(np.array, zip(*(ranks_of(model, k) for k in range(datasets)), strict=True))
+    ranks = np.array([ranks_of(model, k) for k in range(datasets)])
     print("| Quantity | Ranks in five bins | p (Kolmogorov–Smirnov) | In the central 68% |")
     print("|---" * 4 + "|")
     for name, own in zip(NAMES, ranks.T, strict=True):
         counts, p = np.histogram(own, 5, (0, 1))[0], stats.kstest(own, "uniform").pvalue
         print(f"| {name} | {counts} | {p:.2g} | {np.mean(np.abs(own - 0.5) < 0.3413):.0%} |")
-    for name, own in zip(("posterior mean", "joint maximum"), errors.T, strict=True):
-        print(
-            f"Mean κ in the data, less the truth, {name}: {own.mean():+.5f} ± {stats.sem(own):.5f}"
-        )
 
 
 def sky_with(folder: Path, number: int) -> Path:

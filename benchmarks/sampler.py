@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 
 from benchmarks.timing import paper_model
-from lensing_core import Samples, sample, simulate
+from lensing_core import Model, Samples, Simulation, convergence, maximize, sample, simulate
 
 NAMES = ("r", "A_phi")
 GOAL = 400  # effective samples, for the core-hours
@@ -22,12 +22,12 @@ def measure(case: str, method: str, gradients: int) -> Samples:
     size = int(case.rstrip("mh"))
     mask = (size / 256, round(6 * (size / 128) ** 2)) if "m" in case else (0, 0)
     model = paper_model(size, "QU", *mask)
-    data, began = simulate(model).data, time.process_time()
+    sky, began = simulate(model), time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it is meant to end at the cap
         found = sample(
             model,
-            data,
+            sky.data,
             chains=2,
             effective_samples=10**5,
             max_gradients=gradients,
@@ -47,7 +47,17 @@ def measure(case: str, method: str, gradients: int) -> Samples:
         f"{hours:.2f}",
     ]
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    if "m" in case and method == "langevin":
+        print_mean_fields(model, sky, found)
     return found
+
+
+def print_mean_fields(model: Model, sky: Simulation, found: Samples) -> None:
+    true, best = convergence(model.grid, np.array([sky.phi, maximize(model, sky.data).phi]))
+    maps = {"truth": true, "posterior mean": found.maps["kappa_mean"], "joint maximum": best}
+    means = [f"{name} {np.average(m, weights=model.window):+.4f}" for name, m in maps.items()]
+    spread = np.std([np.average(m, weights=model.window) for m in found.maps["kappa_samples"]])
+    print(f"Mean κ where there are data: {', '.join(means)}. Samples scatter by {spread:.4f}.")
 
 
 def compare(default: Samples, reference: Samples) -> None:
@@ -63,7 +73,7 @@ def compare(default: Samples, reference: Samples) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["64mh", "128h", "128m", "256", "256m"])
+    parser.add_argument("cases", nargs="*", default=["48mh", "128h", "128m", "256", "256m"])
     parser.add_argument("--gradients", type=int, default=8000, help="of both chains together")
     arguments = parser.parse_args()
     print(

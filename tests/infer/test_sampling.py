@@ -94,9 +94,9 @@ def test_without_lensing_it_is_the_exact_gaussian_likelihood(method, samples):
 def test_the_calibration_notices_a_missing_determinant():
     """The whole test, over a hundred datasets, is `benchmarks/calibration.py`."""
     model = calibration.small_model()
-    right = calibration.ranks_of(model, 1, 30)[0][0]
+    right = calibration.ranks_of(model, 1, 30)[0]
     with calibration.without_determinant():
-        assert calibration.ranks_of(model, 1, 30)[0][0] < right - 0.25
+        assert calibration.ranks_of(model, 1, 30)[0] < right - 0.25
 
 
 def test_a_bad_step_is_rejected_counted_and_never_stored(monkeypatch):
