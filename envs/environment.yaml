@@ -3,7 +3,7 @@
 name: lensing-core
 channels: [conda-forge, nodefaults]
 dependencies:
-  - python>=3.11
+  - python=3.11  # the pinned versions have no wheels for the newest Python
   - mpich
   - pip
   - pip:
