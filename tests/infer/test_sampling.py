@@ -9,7 +9,7 @@ from benchmarks import calibration
 from lensing_core import Grid, LenseFlow, Theory, sample, simulate
 from lensing_core.infer.sampling.chain import WARM_UP, Sampler
 from lensing_core.infer.sampling.density import Density, Vector
-from lensing_core.infer.sampling.diagnostics import diagnose
+from lensing_core.infer.sampling.diagnostics import diagnose, model_warnings
 from lensing_core.infer.sampling.ranges import Ranges, limits_of
 from lensing_core.infer.sampling.volume import log_volume
 from lensing_core.model.catalogue import PARAMETERS
@@ -111,6 +111,12 @@ def test_a_bad_step_is_rejected_counted_and_never_stored(monkeypatch):
     assert chain.walker.point is point and chain.walker.rejected == 10
     found = diagnose(["kappa_rms"], 2 * [chain.record.rows], 10)
     assert not found["converged"] and "20 steps reached a caustic" in found["warnings"][-1]
+
+
+def test_coarse_pixels_on_a_real_sky_get_a_warning():
+    coarse, fine = (make_model((8, 8), pixel=pixel) for pixel in (10.0, 3.0))
+    assert "ℓ < 1080" in model_warnings(replace(coarse, cut_out=True))[0]
+    assert model_warnings(coarse) == model_warnings(replace(fine, cut_out=True)) == []
 
 
 def test_chains_that_disagree_have_not_converged():

@@ -12,7 +12,7 @@ from lensing_core.analyses.sampling.segments import Segments, segment_path
 from lensing_core.campaign.tasks import Planner
 from lensing_core.campaign.worker import Worker
 from lensing_core.infer.sampling.chain import recorded_names
-from lensing_core.infer.sampling.diagnostics import arviz, diagnose, draws_of
+from lensing_core.infer.sampling.diagnostics import arviz, diagnose, draws_of, model_warnings
 from lensing_core.infer.sampling.record import pooled_maps
 from lensing_core.sky.grid import Array
 from lensing_core.store.results import Content
@@ -82,6 +82,7 @@ def _summary(segments: Segments, checks: Sequence[Path], worker: Worker) -> Cont
     last, names = _last_segment(checks, worker), recorded_names(segments.parameters)
     found = store.read_json(worker.folder / checks[last])
     del found["finished"]
+    found["warnings"] += model_warnings(worker.model)
     found["warnings"] += [NO_MOCKS] * bool(worker.config.simulations)
     found |= {
         "names": names,

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from lensing_core.infer.sampling.tuning import SAMPLING
+from lensing_core.model.model import Model
 from lensing_core.sky.grid import Array
 
+LEAST_NYQUIST = 2600  # below it, a grid lacks modes that lensing turns into large-scale B
 LEAST_DRAWS = 4  # of each chain, for ArviZ
 INTERVALS = {"interval_68": 0.6827, "interval_95": 0.95}
 
@@ -40,6 +42,16 @@ def _statistics(draws: Array) -> dict[str, Any]:
         "r_hat": float(arviz().rhat(draws)) if is_usable else np.inf,
     }
     return out | {k: np.quantile(draws, [(1 - p) / 2, (1 + p) / 2]) for k, p in INTERVALS.items()}
+
+
+def model_warnings(model: Model) -> list[str]:
+    """Unlike MUSE, the chains have no simulations to correct for what the model leaves out."""
+    if not model.cut_out or model.grid.nyquist >= LEAST_NYQUIST:
+        return []
+    return [
+        f"The pixels resolve only ℓ < {model.grid.nyquist:.0f}. A real sky has lensing B from "
+        "smaller scales too, so the sampled A_phi and r may be too high. Use pixels of 4′ or less."
+    ]
 
 
 def largest_r_hat(chains: int, effective_samples: int) -> float:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from lensing_core.errors import InputError
 from lensing_core.infer.joint.request import check_visible, named
 from lensing_core.infer.sampling.chain import METHODS, Sampler, recorded_names
-from lensing_core.infer.sampling.diagnostics import LEAST_DRAWS, diagnose, draws_of
+from lensing_core.infer.sampling.diagnostics import LEAST_DRAWS, diagnose, draws_of, model_warnings
 from lensing_core.infer.sampling.ranges import limits_of
 from lensing_core.infer.sampling.record import pooled_maps
 from lensing_core.model.catalogue import PARAMETERS
@@ -110,6 +110,8 @@ def sample(
     )
     most, names = checks.whole(max_gradients, "max_gradients") / count, recorded_names(chosen)
     limits = limits_of(chosen, ranges or {}, "ranges")
+    for text in model_warnings(model):
+        warnings.warn(text, stacklevel=2)
     sampler = Sampler(model, data, chosen, limits, method=method, seed=seed, threads=threads)
     phi = maximize(model, data, threads=threads).phi
     running, goal = [sampler.start(number, phi) for number in range(count)], min(FIRST_CHECK, most)
