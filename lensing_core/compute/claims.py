@@ -14,7 +14,7 @@ from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
 from lensing_core.compute.arrays import Array
-from lensing_core.compute.compiled import helper
+from lensing_core.compute.helpers import helper
 
 _SPINS = 20_000  # before the core is offered to others
 

@@ -13,11 +13,9 @@ from typing import Any
 import numba
 from llvmlite import binding
 
+from lensing_core.compute.helpers import OPTIONS
 from lensing_core.compute.threads import in_parallel, shares
 
-# Kernels allocate nothing, so they can do without reference counts, which slow array views.
-OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy", "_nrt": False}
-helper = numba.njit(**OPTIONS)
 KERNEL_FOLDERS = ("compute", "sky", "lensing")  # every kernel, and all that one calls, is in these
 
 
@@ -77,6 +75,9 @@ class Kernel:
 
     def by_rows(self, threads: int, rows: int, *arguments: Any) -> None:
         """Call it on each thread, with the start and the end of a share of `rows` added."""
+        if threads == 1:
+            self(*arguments, 0, rows)
+            return
         calls = [(*arguments, share.start, share.stop) for share in shares(rows, threads)]
         in_parallel(self.variant(*calls[0]), calls)
 
@@ -93,9 +94,9 @@ class Kernel:
         copy.__qualname__ = f"{self._function.__name__}_{name}_{processor_tag()}_{_source_tag()}"
         signature = tuple(numba.typeof(argument) for argument in arguments)
         try:
-            variant = numba.njit(cache=True, **OPTIONS)(copy)
+            variant = numba.njit(cache=True, nogil=True, **OPTIONS)(copy)
             variant.compile(signature)
         except Exception:  # a cache that is read-only, full or damaged; a real fault recurs below
-            variant = numba.njit(**OPTIONS)(copy)
+            variant = numba.njit(nogil=True, **OPTIONS)(copy)
             variant.compile(signature)
         return variant

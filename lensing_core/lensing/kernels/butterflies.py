@@ -17,7 +17,7 @@ from numba import types
 from numba.core.cgutils import for_range
 from numba.extending import intrinsic
 
-from lensing_core.compute.compiled import helper
+from lensing_core.compute.helpers import helper
 from lensing_core.compute.lanes import VECTOR_BYTES, Lanes, Memory
 from lensing_core.sky.grid import Array
 
@@ -25,6 +25,7 @@ Complex = tuple[Lanes, Lanes]
 _TWIDDLES = 4  # per butterfly, at most
 
 
+@helper
 def _radix(length: int) -> int:
     """That of the pass which splits this length; 0 for a piece."""
     return 5 if length % 5 == 0 else 3 if length % 3 == 0 else 4 if length > 16 else 0
@@ -157,13 +158,12 @@ def _piece(length: int) -> Any:
 _down_3, _down_4, _down_5 = (_pass(radix, True) for radix in (3, 4, 5))
 _up_3, _up_4, _up_5 = (_pass(radix, False) for radix in (3, 4, 5))
 _piece_4, _piece_8, _piece_16 = map(_piece, (4, 8, 16))
-_compiled_radix = helper(_radix)
 
 
 @helper
 def _split(source: Array, target: Array, first: int, last: int, n: int, table: Array) -> int:
     """One pass down on each `n` lines from `first` to `last`. Return the length of the parts."""
-    radix = _compiled_radix(n)
+    radix = _radix(n)
     gap = n // radix
     while first < last:
         if radix == 4:
@@ -199,7 +199,7 @@ def differentiate(source: Array, target: Array, k: Array, table: Array) -> None:
     part = _split(source, target, 0, k.size, k.size, table)
     for first in range(0, k.size, part):  # one part at a time stays in the fastest cache
         n, last = part, first + part
-        while _compiled_radix(n):
+        while _radix(n):
             n = _split(target, target, first, last, n, table)
         for at in range(first, last, n):
             if n == 16:

@@ -47,6 +47,9 @@ class Engine:
 
     def _run(self, kernel: Kernel, *arguments: Any) -> None:
         shared = (*arguments, self._length, new_claims(self._pieces))
+        if len(self._scratch) == 1:
+            kernel(*shared, 0.0, self._scratch[0])
+            return
         calls = [(*shared, i / len(self._scratch), own) for i, own in enumerate(self._scratch)]
         in_parallel(kernel.variant(*calls[0]), calls)
 

@@ -6,7 +6,8 @@ the whole tiles of a strip.
 """
 
 from lensing_core.compute.claims import claim, hand_in, wait
-from lensing_core.compute.compiled import Kernel, helper
+from lensing_core.compute.compiled import Kernel
+from lensing_core.compute.helpers import helper
 from lensing_core.lensing.kernels.strips import LINE_BYTES, Axis, across, along
 from lensing_core.sky.grid import Array
 

@@ -14,7 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from lensing_core.compute.compiled import Kernel, helper
+from lensing_core.compute.compiled import Kernel
+from lensing_core.compute.helpers import helper
 from lensing_core.compute.lanes import VECTOR_BYTES, Memory, transposed
 from lensing_core.lensing.kernels import butterflies
 from lensing_core.lensing.kernels.plans import strip_plans
