@@ -1,5 +1,6 @@
 """Unitary real transforms between maps and modes, and arithmetic on modes."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,20 @@ class _Transform:
     def __init__(self, shape: tuple[int, int], dtype: np.dtype, threads: int) -> None:
         self._map = pyfftw.empty_aligned(shape, dtype)
         self._modes = pyfftw.empty_aligned((shape[0], shape[1] // 2 + 1), complex_type(dtype))
-        self._scale = float(self._map.size**-0.5)
+        self._scale = dtype.type(self._map.size**-0.5)
         rows, columns = (shares(n, threads) for n in self._modes.shape)
         with planning():
             self._rows = [(r, *_plans(self._map[r], self._modes[r], 1)) for r in rows]
             self._columns = [(c, *_plans(self._modes[:, c], self._modes[:, c], 0)) for c in columns]
 
     def forward(self, source: Array, target: Array) -> None:
+        if len(self._rows) == len(self._columns) == 1:  # on small maps, sharing out takes longer
+            np.multiply(source, self._scale, out=self._map)
+            self._rows[0][1].execute()
+            self._columns[0][1].execute()
+            target[...] = self._modes
+            return
+
         def first(rows: slice, plan: pyfftw.FFTW, _: pyfftw.FFTW) -> None:
             np.multiply(source[rows], self._scale, out=self._map[rows])
             plan.execute()
@@ -36,6 +44,13 @@ class _Transform:
         in_parallel(second, self._columns)
 
     def backward(self, source: Array, target: Array) -> None:
+        if len(self._rows) == len(self._columns) == 1:
+            self._modes[...] = source
+            self._columns[0][2].execute()
+            self._rows[0][2].execute()
+            np.multiply(self._map, self._scale, out=target)
+            return
+
         def first(columns: slice, _: pyfftw.FFTW, plan: pyfftw.FFTW) -> None:
             self._modes[:, columns] = source[:, columns]
             plan.execute()
@@ -61,11 +76,16 @@ def _transform(shape: tuple[int, int], dtype: np.dtype, threads: int) -> _Transf
 
 def _apply(direction: Any, grid: Grid, source: Array, out: Array, threads: int) -> Array:
     transform = _transform(grid.shape, out.real.dtype, useful_threads(threads, grid.size))
-    for pair in zip(*(a.reshape(-1, *a.shape[-2:]) for a in (source, out)), strict=True):
-        direction(transform, *pair)
+    if out.ndim == 2:
+        direction(transform, source, out)
+        return out
+    sources, targets = source.reshape(-1, *source.shape[-2:]), out.reshape(-1, *out.shape[-2:])
+    for i in range(len(targets)):
+        direction(transform, sources[i], targets[i])
     return out
 
 
+@cache
 def complex_type(dtype: Any) -> np.dtype:
     """complex64 for single precision, and complex128 for all else."""
     return np.dtype(np.complex64 if dtype in (np.float32, np.complex64) else np.complex128)
@@ -103,11 +123,15 @@ def _dot(a: Array, b: Array, has_nyquist: bool) -> float:
     return total
 
 
+def _real_rows(modes: Array, dtype: np.dtype) -> Array:
+    rows = np.ascontiguousarray(modes, dtype).reshape(-1, modes.shape[-1])
+    return rows.view(rows.real.dtype)
+
+
 def dot(grid: Grid, a: Array, b: Array) -> float:
     """The inner product of the maps that these modes stand for, summed in float64."""
-    dtype = complex_type(np.result_type(a, b))
-    rows = [np.ascontiguousarray(v, dtype).reshape(-1, v.shape[-1]) for v in (a, b)]
-    return _dot(*(v.view(v.real.dtype) for v in rows), grid.shape[1] % 2 == 0)
+    dtype = complex_type(np.promote_types(a.dtype, b.dtype))
+    return _dot(_real_rows(a, dtype), _real_rows(b, dtype), grid.shape[1] % 2 == 0)
 
 
 @Kernel
