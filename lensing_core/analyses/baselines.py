@@ -11,6 +11,7 @@ from lensing_core.campaign.solver import describe
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import MaximizerSection
+from lensing_core.infer.marginal import SIMULATIONS_PER_SKEW
 from lensing_core.infer.quadratic import MaskCorrection, QuadraticEstimator
 from lensing_core.store import results
 from lensing_core.store.results import Content
@@ -85,13 +86,16 @@ def plan_marginal(planner: Planner, patch: Patch, path: Path, index: int | None)
     depends = [patch.keys.draws(numbers=[index, *range(simulations)]), options, simulations]
     if options.precision == "float64":
         depends.append("the determinant's gradient too")
+    if patch.cost.masked:
+        depends.append("without the skew")
+    rounds = MARGINAL_ROUNDS * (0.5 + simulations * _maxima_per_simulation(patch))
     return planner.add(
         BASELINES,
         path,
         partial(_marginal, path, options, index),
         depends=depends,
         needs=data_needs(patch, index),
-        effort=Effort(MARGINAL_ROUNDS * (0.5 + simulations * _maxima_per_simulation(patch))),
+        effort=Effort(rounds + simulations / SIMULATIONS_PER_SKEW),
         patch=patch,
         batch=Batch("marginal"),
     )

@@ -2,6 +2,10 @@
 
 The score of a likelihood has zero mean. So the determinant's gradient at φ is minus the mean
 gradient of χ²'s f and data terms, over data simulated with that same φ.
+
+Under a mask, that maximum is not the posterior's mean. The data fix the other modes of φ more or
+less tightly as the mean κ changes, which skews the posterior along it, by about an eighth of the
+joint maximum's mean field. That *skew* is measured on a few simulations and taken out.
 """
 
 from collections.abc import Iterable
@@ -19,12 +23,14 @@ from lensing_core.sky.grid import Array
 from lensing_core.solve.lbfgs import Lbfgs
 from lensing_core.solve.maximize import checked_profile, starting_at
 from lensing_core.solve.profile import Profile
-from lensing_core.solve.result import Maximum
+from lensing_core.solve.result import Maximum, Outcome, finish
 from lensing_core.solve.search import Search, Snapshot
 
 MOST_ROUNDS = 12  # five are usual
 SETTLED = 0.1  # of the χ² by which the simulations' own noise moves the maximum
 TOLERANCE_PER_DOF = 3e-5  # of each simulation's Wiener filter, far below that noise
+FINAL_SHARE = 0.01  # of the tolerance, for the Wiener filter at the final φ
+SIMULATIONS_PER_SKEW = 4  # so many of the determinant's simulations for each that measures the skew
 
 
 def determinant_gradient(
@@ -45,7 +51,35 @@ def determinant_gradient(
 
 def _as_chi2(profile: Profile, gradient: Array) -> float:
     """By how much a change of the gradient moves the maximum."""
-    return dot(profile.grid, gradient, profile.inverse_hessian(gradient))
+    return dot(profile.grid, gradient, profile.curvature.inverse(gradient))
+
+
+def _skew(
+    profile: Profile, search: Search, gradient: Array, generators: Iterable[np.random.Generator]
+) -> float:
+    """Return the mean amount of mean field in the errors of simulations' marginal maxima.
+
+    The determinant's `gradient` at φ = 0 serves for all: their mean κ hardly moves after that.
+    """
+    quiet, errors = replace(search, observer=lambda snapshot: None), []
+    for index, rng in enumerate(generators):
+        sky = skies(profile.model, rng, index).simulation(rng)
+        solver = Lbfgs(profile, profile.posterior(sky.data), quiet, starting_at(profile), gradient)
+        error = profile.phi_prior.whiten(solver.run().phi - sky.phi)
+        errors.append(profile.curvature.mean_field_in(error))
+    return float(np.mean(errors))
+
+
+def _without_skew(
+    profile: Profile, data: Array, x: Array, skew: float, search: Search, found: Maximum
+) -> Maximum:
+    """Return what was `found` at `x`, moved back along the mean field and filtered there."""
+    posterior, moved = profile.posterior(data), x - skew * profile.curvature.mean_field
+    point = profile.settle(posterior, moved, search.dtype, FINAL_SHARE * search.tolerance)
+    outcome = Outcome((), found.converged and point.solved, found.chi2_gap)
+    return replace(
+        finish(profile, posterior, point, outcome, search.elapsed), history=found.history
+    )
 
 
 def marginal_search(
@@ -69,14 +103,20 @@ def marginal_search(
         return determinant_gradient(profile, x, draws, search.dtype)
 
     def observe(snapshot: Snapshot) -> None:
-        state = {"round": number, "determinant_gradient": gradient, "noise": noise}
+        state = {"round": number, "determinant_gradient": gradient, "noise": noise, "skew": skew}
         search.observer(replace(snapshot, details={**snapshot.details, **state}))
 
-    posterior, start = profile.posterior(data), saved or starting_at(profile)
+    start, skew = saved or starting_at(profile), 0.0
     if saved:
         gradient, noise = saved.details["determinant_gradient"], float(saved.details["noise"])
+        skew = float(saved.details["skew"])
     else:
         gradient, noise = gradient_at(start.x)
+        if profile.curvature.has_mean_field:
+            count = max(2, simulations // SIMULATIONS_PER_SKEW)
+            draws = (generator(seed, Stream.SKEW, index, k) for k in range(count))
+            skew = _skew(profile, search, gradient, draws)
+    posterior = profile.posterior(data)
     for number in range(int(start.details.get("round", 0)), MOST_ROUNDS):  # noqa: B007
         observe(start)
         tolerance = max(search.tolerance, SETTLED * noise / 4)
@@ -90,14 +130,16 @@ def marginal_search(
         gap = _as_chi2(profile, gradient - previous)
         if settled := gap < max(SETTLED * noise, search.tolerance):
             break
-    converged = result.converged and settled
-    return replace(result, converged=converged, chi2_gap=gap, seconds=search.elapsed())
+    result = replace(result, converged=result.converged and settled, chi2_gap=gap)
+    if skew:
+        result = _without_skew(profile, data, start.x, skew, search, result)
+    return replace(result, seconds=search.elapsed())
 
 
 def maximize_marginal(
     model: Model, data: Array, *, simulations: int = 20, seed: int = 1, threads: int = 1
 ) -> Maximum:
-    """Return the maximum of P(φ | d), which has no mean field from the mask.
+    """Return the maximum of P(φ | d), corrected so that it has no mean field from the mask.
 
     Its fields are the Wiener filter at that φ, and its χ² leaves out the determinant.
 

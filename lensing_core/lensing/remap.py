@@ -7,6 +7,7 @@ reflects. The solvers use it to find their way, and LenseFlow for their answers.
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import pyfftw
@@ -152,9 +153,24 @@ class Remap:
 Lensing = Flow | Remap
 
 
+class LinearLensing(Protocol):
+    """What the Wiener filter's iterations need of a lensing operator."""
+
+    dtype: np.dtype
+
+    def of_modes(self, modes: Array) -> Array: ...
+
+    def adjoint_modes(self, maps: Array) -> Array: ...
+
+    def apply(self, maps: Array, inverse: bool = False) -> Array: ...
+
+    def adjoint(self, maps: Array, inverse: bool = False) -> Array: ...
+
+
 def lensing(deflection: Deflection, steps: float) -> Lensing:
     return Remap(deflection) if steps == Remap.steps else Flow(deflection, int(steps))
 
 
 def remap(operator: Lensing) -> Remap:
+    """Return the interpolation for the same φ."""
     return operator if isinstance(operator, Remap) else Remap(operator.deflection)

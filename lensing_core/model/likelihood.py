@@ -49,6 +49,11 @@ class Likelihood:
         """Return the maps R† N⁻¹ R f̃."""
         return self._response.adjoint(self._weigh(self._response.apply(lensed)))
 
+    def chi2(self, lensed: Array) -> float:
+        """Return the data term alone."""
+        residual = self._data - self._response.apply(lensed)
+        return dot(self._grid, residual, self._weigh(residual))
+
     def evaluate(self, lensed: Array) -> tuple[float, Array]:
         """Return the data term, and its *pull* R† N⁻¹ (d − R f̃), which is −½ its gradient."""
         residual = self._data - self._response.apply(lensed)

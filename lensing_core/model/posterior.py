@@ -10,7 +10,7 @@ from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import Flow, checked_flow
 from lensing_core.lensing.jacobian import TangentFlow
-from lensing_core.lensing.remap import Lensing
+from lensing_core.lensing.remap import LinearLensing
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.model.model import Model
 from lensing_core.model.priors import FieldPrior
@@ -103,7 +103,7 @@ class Posterior:
         unlensed, lensed = (other, f) if self._is_lensed else (f, other)
         white = self.prior.whiten(unlensed)
         return Terms(
-            chi2_data=self.likelihood(DOUBLE).evaluate(lensed)[0],
+            chi2_data=self.likelihood(DOUBLE).chi2(lensed),
             chi2_f=dot(self.grid, white, white),
             chi2_phi=float(np.sum(phi * self._phi_precision(phi))),
             logdet=self.model.log_determinant(),
@@ -178,14 +178,14 @@ class Posterior:
             self._likelihoods[dtype] = Likelihood(self.model, self.data, dtype, self.threads)
         return self._likelihoods[dtype]
 
-    def data_term(self, flow: Lensing, u: Array) -> tuple[float, Array]:
+    def data_term(self, flow: LinearLensing, u: Array) -> tuple[float, Array]:
         """Return the data term at f = S u, and its pull R† N⁻¹ (d − R L f)."""
         return self.likelihood(flow.dtype).evaluate(self.prior.lensed(flow, u))
 
-    def pull_of(self, flow: Lensing, u: Array) -> Array:
+    def pull_of(self, flow: LinearLensing, u: Array) -> Array:
         """Return R† N⁻¹ R L S u: by how much adding u lessens the pull."""
         return self.likelihood(flow.dtype).precision(self.prior.lensed(flow, u))
 
-    def field_precision(self, flow: Lensing) -> Callable[[Array], Array]:
+    def field_precision(self, flow: LinearLensing) -> Callable[[Array], Array]:
         """Return the operator 1 + S† L† R† N⁻¹ R L S, which is half of χ²'s Hessian in u."""
         return lambda u: u + self.prior.lensed_adjoint(flow, self.pull_of(flow, u))

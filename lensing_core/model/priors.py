@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from lensing_core.lensing.deflection import Deflection
-from lensing_core.lensing.remap import Lensing
+from lensing_core.lensing.remap import LinearLensing
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import complex_type, mix, to_maps, to_modes
@@ -53,17 +53,21 @@ class FieldPrior:
 
     def whiten(self, maps: Array) -> Array:
         """Return u = S⁻¹ f."""
-        return self._mix("inverse", to_modes(self.model.grid, maps, self.threads))
+        return self.whiten_modes(to_modes(self.model.grid, maps, self.threads))
+
+    def whiten_modes(self, modes: Array) -> Array:
+        """Return u = S⁻¹ f, from the modes of f."""
+        return self._mix("inverse", modes)
 
     def whiten_adjoint(self, white: Array) -> Array:
         """Return S^−† u, which for u = S⁻¹ f is C_f⁻¹ f."""
         return to_maps(self.model.grid, self._mix("inverse adjoint", white), self.threads)
 
-    def lensed(self, flow: Lensing, white: Array) -> Array:
+    def lensed(self, flow: LinearLensing, white: Array) -> Array:
         """Return L S u."""
         return flow.of_modes(self._mix("forward", white))
 
-    def lensed_adjoint(self, flow: Lensing, maps: Array) -> Array:
+    def lensed_adjoint(self, flow: LinearLensing, maps: Array) -> Array:
         """Return S† L† applied to the maps."""
         return self._mix("adjoint", flow.adjoint_modes(maps))
 

@@ -23,6 +23,7 @@ class Stream(IntEnum):
     SPLITS = 10
     RANKS = 11
     CHAIN = 12
+    SKEW = 13
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

@@ -12,13 +12,13 @@ from lensing_core.sky.fourier import complex_type, dot
 from lensing_core.sky.grid import Array
 from lensing_core.solve.cooling import cooling_covariance
 from lensing_core.solve.field.wiener import Accuracy, Filtered, WienerFilter
+from lensing_core.solve.line_search import Trial, lowest
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.result import Iteration, Maximum, Outcome, finish, gradient_power
 from lensing_core.solve.search import Search, Snapshot
 from lensing_core.solve.tuning import COORDINATE, LINE_SEARCH
 
 Schedule = Callable[[int, Flow], tuple[Array, Array]]  # (ℓ, weights) of an iteration and its flow
-Delensing = Callable[[Array], Array | None]  # from x to the whitened field; None if x is too far
 
 
 class CoordinateDescent:
@@ -82,7 +82,7 @@ class CoordinateDescent:
             gradient_power=gradient_power(profile, point.gradient),
             seconds=self._search.elapsed(),
         )
-        gap = dot(self._grid, point.gradient, profile.inverse_hessian(point.gradient))
+        gap = dot(self._grid, point.gradient, profile.curvature.inverse(point.gradient))
         converged = point.solved and gap < np.sqrt(2 * self._model.dof)
         outcome = Outcome([*cooled.history, row], converged, gap)
         return finish(profile, posterior, point, outcome, self._search.elapsed)
@@ -100,37 +100,23 @@ class CoordinateDescent:
         gradient = x + phi_prior.root * pull_back(prior.whiten_adjoint(u))[1]
         least_stretch = (1 - LINE_SEARCH.stretch_share) * flow.deflection.stretch
 
-        def delensed(trial: Array) -> Array | None:
-            deflection = phi_prior.deflection(trial, self._search.dtype)
+        def attempt(move: Array) -> Trial | None:
+            deflection = phi_prior.deflection(x + move, self._search.dtype)
             nears_a_caustic = deflection.folding or deflection.stretch < least_stretch
             if nears_a_caustic or deflection.stable_steps() > flow.steps:
                 return None
             # As a difference, so that the step error of L⁻¹ L does not pass for B modes.
-            change = Flow(deflection, flow.steps).apply(field.lensed, inverse=True) - delensed_here
-            return u + prior.whiten(change)
+            moved = Flow(deflection, flow.steps).apply(field.lensed, inverse=True) - delensed_here
+            change = prior.whiten(moved)
+            raises = dot(grid, change, 2 * u + change) + dot(grid, move, 2 * x + move)
+            return Trial(move, raises, u + change)
 
-        move = self._best_move(delensed, x, u, [gradient, *self._extra_directions])
-        before = dot(grid, u, u) + dot(grid, x, x)
-        for _ in range(COORDINATE.backtracks):
-            new_x = x + move
-            new_u = delensed(new_x)
-            if new_u is not None and dot(grid, new_u, new_u) + dot(grid, new_x, new_x) < before:
-                return new_x, new_u, gradient
-            move = move / 2
-        return x, u, gradient
+        probes = [self._probe(direction) for direction in (gradient, *self._extra_directions)]
+        best = lowest(attempt, lambda move: 2 * dot(grid, gradient, move), probes)
+        return (x + best.move, best.u, gradient) if best else (x, u, gradient)
 
-    def _best_move(self, delensed: Delensing, x: Array, u: Array, directions: list[Array]) -> Array:
-        """The line search, in one or two dimensions: least squares in the linearized field."""
-        columns = []
-        for direction in directions:
-            deflection = self._profile.phi_prior.deflection(direction, self._search.dtype)
-            size = np.abs(deflection.derivatives).max()
-            probe = direction * (COORDINATE.probe_pixels / size if size else 0)
-            if (moved := delensed(x + probe)) is not None:
-                columns.append(np.concatenate([probe[None], moved - u]))
-        if not columns:
-            return 0 * x
-        residual = np.concatenate([x[None], u])
-        normal = [[dot(self._grid, a, b) for a in columns] for b in columns]
-        lengths = np.linalg.lstsq(normal, [-dot(self._grid, a, residual) for a in columns])[0]
-        return np.sum([n * column[0] for n, column in zip(lengths, columns, strict=True)], axis=0)
+    def _probe(self, direction: Array) -> Array:
+        """Return a small move in this direction, for the line search to start from."""
+        deflection = self._profile.phi_prior.deflection(direction, self._search.dtype)
+        size = np.abs(deflection.derivatives).max()
+        return direction * (COORDINATE.probe_pixels / size if size else 0)

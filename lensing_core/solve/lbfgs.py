@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from lensing_core.lensing.deflection import Deflection
-from lensing_core.lensing.remap import Lensing, Remap, lensing, remap
+from lensing_core.lensing.remap import Lensing, Remap, lensing
 from lensing_core.model.posterior import Posterior
 from lensing_core.sky.fourier import dot
 from lensing_core.sky.grid import Array
+from lensing_core.solve.field.stand_ins import carrier
 from lensing_core.solve.field.wiener import Accuracy
 from lensing_core.solve.lbfgs_state import LbfgsState, Stage
 from lensing_core.solve.profile import Point, Profile
@@ -41,10 +42,14 @@ class Lbfgs:
         self._search, self._determinant_gradient = search, determinant_gradient
         self.state = state = LbfgsState(profile, start)
         if not state.is_resumed:
+            expected = STAGES.first_gain_per_dof * profile.model.dof
+            if state.stage > Stage.ROUGH:
+                expected = STAGES.warm_gain_share * search.tolerance
             if search.precision == "float64":
                 state.stage = Stage.DOUBLE
-            expected = STAGES.first_gain_per_dof * profile.model.dof
             state.point = self._evaluate(start.x, start.u, self._flow(start.x), expected)
+            if state.stage > Stage.ROUGH and self._has_strong_mean_field():
+                state.curvature.boost = 0.0
 
     def run(self) -> Maximum:
         state, search = self.state, self._search
@@ -85,22 +90,29 @@ class Lbfgs:
         Its sharpest peaks would otherwise grow into caustics before the prior has worn them down.
         """
         x, profile = self.state.point.x, self._profile
-        direction = -x / (1 + profile.model.phi_variance * profile.information)
+        direction = -x / (1 + profile.model.phi_variance * profile.curvature.information)
         expected = self._expected_gain(direction)
         if expected > -dot(self._grid, direction, x) / 2:  # the prior, not the data, is pulling
             self._step(direction.astype(np.complex64), expected)
 
     # Evaluating χ², as exactly as the stage calls for.
 
+    def _has_strong_mean_field(self) -> bool:
+        steps = self.state.point.flow.deflection.accurate_steps()
+        return steps >= STAGES.strong_steps and not self._profile.model.is_uniform
+
     def _least_rough_gain(self) -> float:
         by_size = STAGES.rough_gain_per_dof * self._profile.model.dof
+        if self._has_strong_mean_field():
+            by_size *= STAGES.strong_gain_share
         return max(by_size, STAGES.rough_gain_share * self._search.tolerance)
 
     def _steps(self, deflection: Deflection) -> float:
         if self.state.stage > Stage.ROUGH:
             return self._search.steps or deflection.accurate_steps()
         steps = deflection.rough_steps()
-        return Remap.steps if steps >= STAGES.remap_steps else steps
+        is_cheap = self._profile.model.is_uniform and steps < STAGES.remap_steps
+        return steps if is_cheap else Remap.steps
 
     def _deflection(self, x: Array) -> Deflection:
         return self._profile.phi_prior.deflection(x, self.state.stage.dtype)
@@ -136,6 +148,20 @@ class Lbfgs:
         flow = self._flow(self.state.point.x)
         if flow.steps != self.state.point.flow.steps:
             self._reevaluate(flow, expected)
+        if self._has_strong_mean_field() and not self._must_give_up():
+            self._adapt_small_scales()
+
+    def _adapt_small_scales(self) -> None:
+        """Take one step on the scales that the prior rules, and drop the learned curvature.
+
+        Where the sky is shifted by several pixels, the flow wants another φ there than
+        interpolation did. That also stiffens the largest scales, whose old steps would overshoot.
+        """
+        direction = -self.state.point.gradient / self._profile.curvature.diagonal**2
+        if (expected := self._expected_gain(direction)) > self._search.tolerance:
+            self.state.curvature.start_afresh()
+            direction = direction.astype(np.complex64)
+            self._step(direction, expected, care=STAGES.small_scale_care, learn=False)
 
     def _restart(self, stage: Stage, expected: float) -> None:
         self.state.stage = stage
@@ -197,27 +223,38 @@ class Lbfgs:
             length /= 2
         return length, trial
 
-    def _step(self, direction: Array, expected: float) -> bool:
-        """Search along the direction with a fixed number of RK4 steps. Return whether χ² fell."""
+    def _needs_more_steps(self, deflection: Deflection) -> bool:
+        """Near the end, a small excess is let pass, since `_confirm` has the last word."""
+        steps = self.state.point.flow.steps
+        is_close = deflection.phase < LINE_SEARCH.tolerated_phase * steps
+        return self._steps(deflection) > steps and not (self.state.stage > Stage.ROUGH and is_close)
+
+    def _step(
+        self, direction: Array, expected: float, care: float = 1.0, learn: bool = True
+    ) -> bool:
+        """Search along the direction with a fixed number of RK4 steps. Return whether χ² fell.
+
+        `care` multiplies the tolerance of the Wiener filter. The curvature may `learn` from it.
+        """
         if not expected > 0:
             return False
         state = self.state
         length, deflection = self._admissible(direction, 1.0)
-        if self._steps(deflection) > state.point.flow.steps:
+        if self._needs_more_steps(deflection):
             finer = lensing(state.point.flow.deflection, self._steps(deflection))
             self._reevaluate(finer, expected)
-        old = state.point
+        old, wiener = state.point, self._profile.wiener
         rounding = ROUNDING[state.stage.dtype.name] * abs(old.chi2)
         for _ in range(LINE_SEARCH.backtracks):
             move, flow = length * direction, lensing(deflection, old.flow.steps)
-            carried = self._profile.wiener.carry(old.u, remap(old.flow), remap(flow))
+            carried = wiener.carry(old.u, *(carrier(wiener.model, f) for f in (old.flow, flow)))
             start = state.corrections.applied(move, carried)
-            new = self._evaluate(old.x + move, start, flow, length * expected)
+            new = self._evaluate(old.x + move, start, flow, care * length * expected)
             if new.chi2 < old.chi2 + rounding:
                 # Under a mask, or if it is small, a correction is mostly left from earlier solves.
                 if self._profile.model.is_uniform and new.cg_gain > length * expected:
                     state.corrections.learn(move, new.u - carried)
-                self._accept(new, move)
+                self._accept(new, move, learn)
                 return True
             excess = new.chi2 - old.chi2 + 2 * length * expected  # over the slope: a parabola's
             shrink = max(length * expected / excess if excess > 0 else 0, LINE_SEARCH.least_shrink)
@@ -226,14 +263,15 @@ class Lbfgs:
                 break
         return False
 
-    def _accept(self, new: Point, move: Array) -> None:
+    def _accept(self, new: Point, move: Array, learn: bool) -> None:
         state = self.state
         old, state.point = state.point, new
         # From the gradients too: in float32, a difference of two large χ² is mostly rounding.
         by_slope = -dot(self._grid, move, old.gradient + new.gradient)
         by_value = old.chi2 - new.chi2 - ROUNDING[state.stage.dtype.name] * new.chi2
         state.progress.gains.append(max(by_slope, by_value, 0))
-        state.curvature.learn(move, (new.gradient - old.gradient).astype(np.complex64))
+        if learn:
+            state.curvature.learn(move, (new.gradient - old.gradient).astype(np.complex64))
         self._record()
         self._search.observer(state.snapshot())
 

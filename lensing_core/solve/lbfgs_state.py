@@ -33,10 +33,14 @@ class LearnedCurvature:
     """The inverse Hessian: the profile's model of it, corrected by the latest steps."""
 
     def __init__(self, profile: Profile) -> None:
-        self._grid, self._modelled = profile.grid, profile.inverse_hessian
+        self._grid, self._model = profile.grid, profile.curvature
+        self.boost = CURVATURE.mean_field_boost
         self.moves: deque[Array] = deque(maxlen=CURVATURE.pairs)
         self.changes: deque[Array] = deque(maxlen=CURVATURE.pairs)
         self.scales: deque[float] = deque(maxlen=CURVATURE.scales_averaged)
+
+    def _modelled(self, gradient: Array) -> Array:
+        return self._model.inverse(gradient, self.boost)
 
     def learn(self, move: Array, change: Array) -> None:
         """Take note of a step and the `change` of the gradient over it, if χ² curved upwards."""
@@ -49,6 +53,12 @@ class LearnedCurvature:
         self.moves.clear()
         self.changes.clear()
 
+    def start_afresh(self) -> None:
+        """Keep nothing that was learned, and take no bold steps along the mean field."""
+        self.forget()
+        self.scales.clear()
+        self.boost = 0.0
+
     def direction(self, gradient: Array) -> Array:
         """Return the quasi-Newton step, by the two-loop recursion."""
         grid = self._grid
@@ -57,7 +67,7 @@ class LearnedCurvature:
         for move, change, curvature in reversed(pairs):
             weights.append(dot(grid, move, q) / curvature)
             q -= weights[-1] * change
-        scale = np.exp(np.mean(np.log(self.scales))) if pairs else CURVATURE.first_scale
+        scale = np.exp(np.mean(np.log(self.scales))) if pairs else self._model.first_scale
         q = (scale * self._modelled(q)).astype(np.complex64)
         for (move, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
             q += (weight - dot(grid, change, q) / curvature) * move
@@ -123,6 +133,7 @@ class LbfgsState:
             "doubted_at": progress.doubted_at,
             "has_lowered_steps": progress.has_lowered_steps,
             "scales": tuple(curvature.scales),
+            "boost": curvature.boost,
             "recycled_moves": tuple(move for move, _ in self.corrections.pairs),
             "recycled_corrections": tuple(correction for _, correction in self.corrections.pairs),
         }
@@ -149,6 +160,7 @@ class LbfgsState:
         )
         self.curvature.scales.clear()
         self.curvature.scales.extend(float(scale) for scale in details["scales"])
+        self.curvature.boost = float(details.get("boost", 0.0))
         recycled = zip(details["recycled_moves"], details["recycled_corrections"], strict=True)
         self.corrections.pairs.extend(recycled)
         if "mask_shift" in details:

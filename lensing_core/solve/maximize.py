@@ -17,6 +17,7 @@ from lensing_core.sky.grid import Array
 from lensing_core.solve.cooling import Calibration, Cooling
 from lensing_core.solve.coordinate import CoordinateDescent
 from lensing_core.solve.lbfgs import Lbfgs
+from lensing_core.solve.lbfgs_state import Stage
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.result import Maximum
 from lensing_core.solve.search import DEFAULT_ITERATIONS, Search, Snapshot, stopwatch
@@ -31,14 +32,19 @@ def checked_profile(model: Model, threads: int) -> Profile:
 def starting_at(
     profile: Profile, phi: Array | None = None, unlensed: Array | None = None
 ) -> Snapshot:
-    """Return the start of a search from this φ and field, each of which is zero if left out."""
+    """Return the start of a search from this φ and field, each of which is zero if left out.
+
+    With a field, it is taken for the maximum of a similar problem, and skips the rough stage.
+    """
     if phi is None:
-        phi = np.zeros(profile.grid.shape)
-    checked_flow(Deflection.of_map(profile.grid, phi), None)
-    x = profile.phi_prior.whiten(np.asarray(phi))
+        x = np.zeros(profile.grid.ell.shape, complex)
+    else:
+        checked_flow(Deflection.of_map(profile.grid, phi), None)
+        x = profile.phi_prior.whiten(np.asarray(phi))
     if unlensed is None:
         return Snapshot(x, profile.wiener.prior.zero(np.dtype(np.float32)))
-    return Snapshot(x, profile.wiener.prior.whiten(unlensed.astype(np.float32)))
+    u = profile.wiener.prior.whiten(unlensed.astype(np.float32))
+    return Snapshot(x, u, stage=Stage.SINGLE)
 
 
 def calibrate(

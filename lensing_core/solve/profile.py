@@ -1,7 +1,6 @@
 """The profile χ²(φ) = min over f of χ²(f, φ), and its gradient in x = C_φ^(−1/2) φ."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,13 +10,11 @@ from lensing_core.model.model import Model
 from lensing_core.model.parameters import Slopes
 from lensing_core.model.posterior import Posterior
 from lensing_core.model.priors import PhiPrior
-from lensing_core.sky import blocks
-from lensing_core.sky.fourier import complex_type, dot, to_modes
+from lensing_core.sky.fourier import complex_type, dot
 from lensing_core.sky.grid import Array
-from lensing_core.solve.field.frames import STYLES, Frames
+from lensing_core.solve.curvature import ModelledCurvature
 from lensing_core.solve.field.wiener import Accuracy, WienerFilter
-from lensing_core.solve.information import fisher_information
-from lensing_core.solve.tuning import CURVATURE, SETTLING
+from lensing_core.solve.tuning import SETTLING
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +43,7 @@ class Profile:
         self.model, self.grid, self.threads = model, model.grid, threads
         self.wiener = WienerFilter(model, model.field_covariance, threads)
         self.phi_prior = PhiPrior(model, threads)
+        self.curvature = ModelledCurvature(model, self.phi_prior)
 
     def posterior(self, data: Array) -> Posterior:
         return self.wiener.posterior(data)
@@ -77,30 +75,3 @@ class Profile:
         zero, loosely = posterior.prior.zero(dtype), Accuracy(SETTLING.rough_tolerance)
         start = self.wiener.improve(posterior, flow.rough(), zero, loosely).u
         return self.evaluate(posterior, x, flow, start, Accuracy(tolerance, SETTLING.patience))
-
-    @cached_property
-    def information(self) -> Array:
-        """1 / N_φ from unlensed spectra, since near the maximum the lensing is undone.
-
-        A uniform shift is free in theory. With a finite number of steps and of CG iterations it
-        is not quite, so the largest scales get a small part of the stiffness of a fixed sky.
-        """
-        model, grid = self.model, self.grid
-        signal = blocks.diagonal_of(model.field_covariance) * model.data_precision
-        stiffness = np.sum(grid.multiplicity * grid.ell**2 * signal / (1 + signal)) / grid.size
-        fisher = fisher_information(model, model.field_covariance)
-        return fisher + CURVATURE.shift_stiffness * stiffness * grid.ell**2
-
-    @cached_property
-    def _frames(self) -> tuple[Frames, list[Array]]:
-        variance, coverage = self.model.phi_variance, self.model.coverage
-        frames = Frames(self.grid, variance, self.information, coverage, STYLES["phi"])
-        return frames, frames.weights(to_modes(self.grid, coverage))
-
-    def inverse_hessian(self, gradient: Array) -> Array:
-        """Apply (Cφ⁻¹ + N_φ⁻¹)⁻¹ where there are data, and more nearly Cφ in masked pixels."""
-        out = gradient / (1 + self.model.phi_variance * self.information)
-        if not self.model.is_uniform:
-            (frames, weights), whiten = self._frames, self.phi_prior.inverse_root
-            out += whiten * frames.apply(weights, whiten * gradient)
-        return out

@@ -121,7 +121,7 @@ def finish(
         phi=phi,
         unlensed=unlensed,
         lensed=lensed,
-        chi2_data=posterior.likelihood(DOUBLE).evaluate(lensed)[0],
+        chi2_data=posterior.likelihood(DOUBLE).chi2(lensed),
         chi2_f=dot(grid, u, u),
         chi2_phi=dot(grid, point.x, point.x),
         dof=profile.model.dof,

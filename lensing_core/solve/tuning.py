@@ -14,6 +14,7 @@ class Filtering:
     patience_for_temperature: int = 1  # more steps to wait: T makes the gains uneven
     patience_for_holes: int = 2  # and so does a mask
     confirmed_share: float = 0.5  # of CG's gain, that the full flow must confirm
+    remap_steps: int = 3  # under a mask, from this many rough RK4 steps on, CG interpolates
     most_restarts: int = 10  # of a solve to the end; rounding makes CG's own residual drift
     restart_patience: int = 2
     settled_gain: float = 1000.0  # in tolerances. A restart that gains less has no drift left.
@@ -30,6 +31,8 @@ class Preconditioning:
     dilation_decay: float = 1.4  # per rms: an exponential of unit variance, as lensing has tails
     beyond_share: float = 0.5  # of the prior variance of T that lensing takes past the cut
     beyond_reach: float = 1.2  # of the highest ℓ that is kept: four times the dilation
+    edge_pixels: float = 3.0  # the blur with which a mask's edges are found, to keep that T away
+    edge_power: int = 8  # of the blurred mask: the window is a half about 4 pixels from an edge
     rebuild_pixels: float = 0.25  # how far the mask may move before the blobs follow it
     filtered_share: float = 0.3  # of its ring's precision: a column of ℓx with less is filtered out
     filter_edge_columns: float = 2.5  # a mask blurs the edge of that filter over about so many
@@ -59,6 +62,11 @@ class Curvature:
 
     pairs: int = 20  # of a step and its change of gradient; each pair costs two maps of memory
     first_scale: float = 0.25  # of the modelled inverse Hessian, which is too bold at φ = 0
+    masked_scale: float = 0.6  # the same under a mask, where the next three settings apply
+    stiffening: float = 2.5  # of N_φ⁻¹: where the data lead, steps must suit the stiffest places
+    blob_stiffening: float = 10.0  # the same for the blobs, which else spill into the data
+    freed_modes: float = 3.0  # the data hold φ loosely below so many times the map's lowest L
+    mean_field_boost: float = 3.0  # χ² is that much flatter along the mean field
     scales_averaged: int = 6  # the last pair's alone swings by 5× and makes steps overshoot
     shift_stiffness: float = 3e-4  # of a fixed sky's: with finite steps, a shift is not quite free
 
@@ -73,6 +81,7 @@ class LineSearch:
     stretch_share: float = 0.5  # a step goes at most this far towards a caustic
     reach_growth: float = 1.2  # and multiplies the largest deflection by at most this,
     reach_arcmin: float = 3.0  # plus this, so that the RK4 steps stay stable
+    tolerated_phase: float = 1.8  # per RK4 step, until the end: a fifth more than is accurate
     rounding_share: float = 0.1  # give up once the expected gain is this part of χ²'s rounding
 
 
@@ -86,6 +95,10 @@ class Stages:
     rough_gain_per_dof: float = 1e-5  # below it, the rough flow's error would lead,
     rough_gain_share: float = 0.2  # as it would below this part of the tolerance
     remap_steps: int = 10  # from this many rough RK4 steps on, interpolation is cheaper
+    strong_steps: int = 14  # RK4 steps that mark a strong mean field, and a costly last stage
+    strong_gain_share: float = 0.2  # the rough stage then goes on to this part of its usual end
+    small_scale_care: float = 0.02  # of the usual tolerance, for the step that adapts φ to the flow
+    warm_gain_share: float = 1.0  # of the tolerance: expected of the first step from a maximum
     stalled_gain_share: float = 0.01  # after a stall, the next stage filters this much more tightly
 
 
@@ -114,8 +127,10 @@ class Coordinate:
 
     cg_tolerance_per_dof: float = 3e-5  # tighter ones end no closer to the maximum
     final_tolerances: tuple[float, float] = (0.1, 0.05)  # in χ²: the last filter, and its check
-    probe_pixels: float = 0.02  # a deflection small enough for the field to follow it linearly
-    backtracks: int = 8
+    probe_pixels: float = 0.05  # the largest deflection of the line search's first trial
+    trials: int = 6  # along one direction, at most
+    most_growth: float = 10.0  # from one trial to the next
+    settled_length: float = 0.1  # a parabola that asks for less change than this ends the search
     cooling_floor: float = 1e-4  # of the lensed power; a geometric mean with zero BB is zero
     ramp_start: float = 0.5  # of the iterations; by then the measured weights have stalled
     cooling_bands: int = 8  # wide enough for one simulation to measure

@@ -29,7 +29,7 @@ def test_the_simulated_determinant_gradient_matches_the_dense_one():
         for k in range(10)
     ]
     inside = profile.phi_prior.colour(
-        profile.inverse_hessian(batches.pop())
+        profile.curvature.inverse(batches.pop())
     )  # a direction with a large slope
     for change, significance in ((inside, 10), (phi, 0), (simulate(model, index=1).phi, 0)):
         exact = (log_determinant(phi + 1e-4 * change) - log_determinant(phi - 1e-4 * change)) / 2e-4

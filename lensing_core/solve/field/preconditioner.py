@@ -5,13 +5,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from lensing_core.compute.threads import in_parallel, useful_threads
-from lensing_core.lensing.remap import Lensing
+from lensing_core.lensing.remap import Lensing, remap
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import mix, to_maps, to_modes
+from lensing_core.sky.fourier import filtered, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.solve.field.cg import Operator
-from lensing_core.solve.field.frames import STYLES, Frames
+from lensing_core.solve.field.frames import STYLES, Frames, gaussian
 from lensing_core.solve.tuning import PRECONDITIONING
 
 
@@ -85,11 +85,19 @@ def beyond_the_cut(model: Model, covariance: Array) -> Array | None:
     return (PRECONDITIONING.beyond_share * covariance[:1, 0] * above).astype(np.float32)
 
 
+def away_from_edges(grid: Grid, coverage: Array) -> Array:
+    """A window `[y, x]` that is 1 where the coverage is locally even, and 0 near its edges."""
+    blur = gaussian(grid, PRECONDITIONING.edge_pixels)
+    mean, mean_square = filtered(grid, np.stack([coverage, coverage**2]), blur)
+    evenness = mean**2 / (np.abs(mean_square) + 1e-6 * mean_square.max())
+    return (np.minimum(evenness, 1) ** PRECONDITIONING.edge_power).astype(np.float32)
+
+
 class FieldPreconditioner:
     """The Fourier-diagonal inverse, plus the variance that the data miss and it does not know of.
 
-    Under a mask, that is `Frames` for each field. Otherwise it is the T that lensing takes past
-    the cut in ℓ; a mask would bring some of that back into the data.
+    That is `Frames` for each field under a mask, and the T that lensing takes past the cut in ℓ.
+    The edges of a mask bring such T back into the data, so it is counted only away from them.
     """
 
     def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
@@ -116,7 +124,9 @@ class FieldPreconditioner:
                 Frames(self.grid, covariance[i, i], unfiltered[i], self._coverage, STYLES[name])
                 for i, name in enumerate(model.fields.replace("QU", "EB"))
             ]
-        self._beyond = None if self._frames else beyond_the_cut(model, covariance)
+        self._beyond, self._interior = beyond_the_cut(model, covariance), None
+        if self._beyond is not None and self._coverage is not None:
+            self._interior = away_from_edges(grid, self._coverage)
         if self._frames or self._beyond is not None:
             self._whiten = blocks.inverse(root)[: len(self._frames) or 1].astype(np.float32)
             self._whiten_transposed = blocks.transpose(self._whiten)
@@ -125,16 +135,18 @@ class FieldPreconditioner:
         self.shift: Array | None = None  # of the mask, when the weights were last made
         self._weights: list[list[Array]] = []
 
-    def at(self, flow: Lensing) -> Operator:
-        """Return the preconditioner for the φ of this flow."""
+    def at(self, flow: Lensing, refinement: int = 0) -> Operator:
+        """Return the preconditioner for the φ of this flow, and CG's `refinement` of it."""
         if self._coverage is not None:
             shift = flow.deflection.derivatives[:2]
             moved = np.inf if self.shift is None else np.abs(shift - self.shift).max()
             if moved > PRECONDITIONING.rebuild_pixels:
                 self.move_mask(shift)
+            if self._beyond is not None:
+                return partial(self._apply, partial(self._masked_or_past_the_cut, remap(flow)))
             return partial(self._apply, self._in_masked_pixels)
         if self._beyond is not None:
-            return partial(self._apply, partial(self._past_the_cut, flow))
+            return partial(self._apply, partial(self._past_the_cut, flow.rough(refinement)))
         return partial(mix, self.diagonal, threads=self._threads)
 
     def _apply(self, missed: Operator, residual: Array) -> Array:
@@ -160,7 +172,7 @@ class FieldPreconditioner:
         if self.shift is None:
             self.move_mask(np.zeros((2, *self.grid.shape)))
         pairs = zip(self._frames, self._weights, strict=True)
-        blobs = self._without_mean(np.stack([frames.draw(own, rng) for frames, own in pairs]))
+        blobs = self.with_mean_in_holes(np.stack([frames.draw(own, rng) for frames, own in pairs]))
         return out + mix(self._whiten_transposed, blobs, self._threads)
 
     @cached_property
@@ -189,9 +201,20 @@ class FieldPreconditioner:
 
     def _past_the_cut(self, flow: Lensing, temperature: Array) -> Array:
         """Which modes those are differs from place to place, so they are picked after lensing."""
+        assert self._beyond is not None
         modes, maps = (partial(f, self.grid, threads=self._threads) for f in (to_modes, to_maps))
         lensed = modes(flow.adjoint(maps(temperature), inverse=True))
-        return modes(flow.apply(maps(self._beyond * lensed), inverse=True))
+        if self._interior is None:
+            return modes(flow.apply(maps(self._beyond * lensed), inverse=True))
+        root = np.sqrt(self._beyond)
+        inside = modes(self._interior * maps(root * lensed))
+        return modes(flow.apply(maps(root * inside), inverse=True))
+
+    def _masked_or_past_the_cut(self, flow: Lensing, fields: Array) -> Array:
+        past_the_cut = self._past_the_cut(flow, fields[:1])
+        fields = self._in_masked_pixels(fields)
+        fields[:1] += past_the_cut
+        return fields
 
     def _in_masked_pixels(self, fields: Array) -> Array:
         def spread(chosen: range) -> None:
@@ -200,9 +223,10 @@ class FieldPreconditioner:
 
         n = min(self._threads, len(fields))
         in_parallel(spread, [(range(i, len(fields), n),) for i in range(n)])
-        return self._without_mean(fields)
+        return self.with_mean_in_holes(fields)
 
-    def _without_mean(self, fields: Array) -> Array:
+    def with_mean_in_holes(self, fields: Array) -> Array:
+        """Cancel T's mean in these modes, in place, by a pattern that the data hardly see."""
         if self._offset is not None:
             fields[0] -= fields[0, 0, 0].real * self._offset
         return fields

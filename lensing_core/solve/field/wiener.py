@@ -9,16 +9,17 @@ import numpy as np
 from lensing_core.errors import NumericalError
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import checked_flow
-from lensing_core.lensing.remap import Lensing
+from lensing_core.lensing.remap import Lensing, LinearLensing
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Slopes
 from lensing_core.model.posterior import Posterior
 from lensing_core.model.priors import FieldPrior
 from lensing_core.sky import blocks, checks
-from lensing_core.sky.fourier import dot, mix, to_maps
+from lensing_core.sky.fourier import dot, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array
 from lensing_core.solve.field.cg import conjugate_gradient
 from lensing_core.solve.field.preconditioner import FieldPreconditioner
+from lensing_core.solve.field.stand_ins import stand_in
 from lensing_core.solve.tuning import FILTERING, ROUNDING
 
 
@@ -90,18 +91,18 @@ class WienerFilter:
         residual = prior.lensed_adjoint(flow, pull) - start
         steps, refinement = 0, accuracy.refinement
         while True:
-            rough = flow.rough(refinement)
+            rough = stand_in(self.model, flow, refinement)
             correction = conjugate_gradient(
                 grid,
                 posterior.field_precision(rough),
                 residual,
-                preconditioner=self.preconditioner.at(rough),
+                preconditioner=self.preconditioner.at(flow, refinement),
                 tolerance=accuracy.tolerance,
                 patience=accuracy.patience * self._patience,
             )
             u, steps = start + correction.x, steps + correction.steps
             lensed, pull_back = flow.linearize(prior.colour(u))
-            data_term = posterior.likelihood(flow.dtype).evaluate(lensed)[0]
+            data_term = posterior.likelihood(flow.dtype).chi2(lensed)
             chi2 = data_term + dot(grid, u, u)
             slack = accuracy.tolerance + ROUNDING[flow.dtype.name] * chi2_before
             if chi2_before - chi2 > FILTERING.confirmed_share * correction.gain - slack:
@@ -143,7 +144,7 @@ class WienerFilter:
                 break
         return replace(found, steps=steps, converged=settled)
 
-    def _without_solver_error(self, pull: Array, residual: Array, flow: Lensing) -> Array:
+    def _without_solver_error(self, pull: Array, residual: Array, flow: LinearLensing) -> Array:
         """R† N⁻¹ (d − R f̃) with most of the error of an unfinished solve taken out.
 
         Where the data are precise, that error is N⁻¹ δf and would swamp the φ gradient. There
@@ -160,14 +161,16 @@ class WienerFilter:
         extra = blocks.diagonal(floor * np.ones(self.grid.ell.shape))
         return FieldPrior(self.model, self.prior.covariance + extra, self.threads)
 
-    def carry(self, u: Array, old: Lensing, new: Lensing) -> Array:
+    def carry(self, u: Array, old: LinearLensing, new: LinearLensing) -> Array:
         """Return a start at the new φ that keeps L D f (Millea, Anderes & Wandelt 2020).
 
         Only the change goes through the inverse, so the step error vanishes with the step in φ.
+        The change has a mean, which T cannot have. To drop it would offset all that the data see.
         """
         mixed = self._mixing.colour(u)
         change = new.apply(old.apply(mixed) - new.apply(mixed), inverse=True)
-        return u + self._mixing.whiten(change)
+        modes = self.preconditioner.with_mean_in_holes(to_modes(self.grid, change, self.threads))
+        return u + self._mixing.whiten_modes(modes)
 
 
 def wiener_filter(

@@ -1,0 +1,85 @@
+"""A model of the profile's Hessian in x = C_φ^(−1/2) φ, from which L-BFGS starts."""
+
+from functools import cached_property
+
+import numpy as np
+
+from lensing_core.model.model import Model
+from lensing_core.model.priors import PhiPrior
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import dot, to_modes
+from lensing_core.sky.grid import Array, divide
+from lensing_core.solve.field.frames import STYLES, Frames
+from lensing_core.solve.information import fisher_information
+from lensing_core.solve.tuning import CURVATURE
+
+
+class ModelledCurvature:
+    """(Cφ⁻¹ + N_φ⁻¹)⁻¹ where there are data, and more nearly Cφ in masked pixels."""
+
+    def __init__(self, model: Model, prior: PhiPrior) -> None:
+        self._model, self._grid, self._prior = model, model.grid, prior
+        self._whiten = prior.inverse_root.astype(np.float32)
+        self.first_scale = CURVATURE.first_scale if model.is_uniform else CURVATURE.masked_scale
+
+    @cached_property
+    def information(self) -> Array:
+        """1 / N_φ from unlensed spectra, since near the maximum the lensing is undone.
+
+        A uniform shift is free in theory. With a finite number of steps and of CG iterations it
+        is not quite, so the largest scales get a small part of the stiffness of a fixed sky.
+        """
+        model, grid = self._model, self._grid
+        signal = blocks.diagonal_of(model.field_covariance) * model.data_precision
+        stiffness = np.sum(grid.multiplicity * grid.ell**2 * signal / (1 + signal)) / grid.size
+        fisher = fisher_information(model, model.field_covariance)
+        return fisher + CURVATURE.shift_stiffness * stiffness * grid.ell**2
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Of the Hessian. A mask frees the modes that are about as long as the map."""
+        from_data = self._model.phi_variance * self.information
+        if self._model.is_uniform:
+            return 1 + from_data
+        ell, freed = self._grid.ell, CURVATURE.freed_modes * self._grid.fundamental
+        return 1 + CURVATURE.stiffening * from_data * divide(ell**2, ell**2 + freed**2)
+
+    @cached_property
+    def _frames(self) -> tuple[Frames, list[Array]]:
+        variance, coverage = self._model.phi_variance, self._model.coverage
+        precision = CURVATURE.blob_stiffening * self.information
+        frames = Frames(self._grid, variance, precision, coverage, STYLES["phi"])
+        return frames, frames.weights(to_modes(self._grid, coverage))
+
+    def _without_mean_field(self, gradient: Array) -> Array:
+        frames, weights = self._frames
+        in_holes = self._whiten * frames.apply(weights, self._whiten * gradient)
+        return gradient / self.diagonal + in_holes
+
+    @cached_property
+    def _force(self) -> Array:
+        """What makes the mean field: its product with x is the mean κ where there are data."""
+        return self._prior.root * self._grid.ell**2 * to_modes(self._grid, self._model.coverage)
+
+    @cached_property
+    def has_mean_field(self) -> bool:
+        return not self._model.is_uniform and bool(np.ptp(self._model.coverage))
+
+    @cached_property
+    def mean_field(self) -> Array:
+        """The shape of a mask's mean field in x, scaled to unit curvature."""
+        shape = self._without_mean_field(self._force)
+        return shape / np.sqrt(dot(self._grid, shape, self._force))
+
+    def mean_field_in(self, x: Array) -> float:
+        """Return the multiple of `mean_field` that has the same mean κ where there are data."""
+        return dot(self._grid, self._force, x) / dot(self._grid, self._force, self.mean_field)
+
+    def inverse(self, gradient: Array, boost: float = 0.0) -> Array:
+        """Apply the inverse. `boost` adds that many times its part along the mask's mean field."""
+        if self._model.is_uniform:
+            return gradient / self.diagonal
+        out = self._without_mean_field(gradient)
+        if boost and self.has_mean_field:
+            out += boost * dot(self._grid, self.mean_field, gradient) * self.mean_field
+        return out
