@@ -4,13 +4,14 @@ import os
 import time
 from collections.abc import Callable, Mapping
 
-from lensing_core import Grid, Model, make_mask
-from lensing_core.infer.studies import PAPER_INSTRUMENT
+from lensing_core import Grid, Instrument, Model, make_mask
 
+PAPER_INSTRUMENT = Instrument(noise_uk_arcmin=1, ell_knee=100, beam_fwhm_arcmin=3, ell_max=3000)
 SINGLE_THREADED = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 CASES = {
     "128² QU": (128, "QU", 0.0, 0),
     "128² QU masked": (128, "QU", 0.5, 6),
+    "256² TQU masked": (256, "TQU", 1.0, 25),
     "512² TQU": (512, "TQU", 0.0, 0),
     "512² TQU masked": (512, "TQU", 2.0, 100),
     "1024² TQU": (1024, "TQU", 0.0, 0),
