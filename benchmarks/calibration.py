@@ -1,13 +1,14 @@
 """Simulation-based calibration of the sampler (Talts et al. 2018), and its coverage on a real sky.
 
     python -m benchmarks.calibration ranks [--datasets 100] [--without-determinant]
-    python -m benchmarks.calibration coverage FOLDER [--datasets 60]
+    python -m benchmarks.calibration coverage FOLDER [--datasets 60] [--pixel 4]
     python -m benchmarks.calibration gaussian
 
 If the truth is drawn from the prior, its rank among the posterior's samples is uniform.
 """
 
 import argparse
+import math
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,6 @@ MODES = ((0, 1), (2, 1), (3, 4))
 NAMES = ("r", "A_phi", *(f"φ{mode}" for mode in MODES))
 DRAWS = 70  # of each dataset; they are correlated, which widens the ranks a little
 SKY_R = np.linspace(0, 0.3, 7)[1::2]  # the middles of three equal parts of the prior
-SKY_INSTRUMENT = {"noise_uk_arcmin": 1, "ell_knee": 100, "beam_fwhm_arcmin": 8, "ell_max": 900}
 
 
 def without_determinant() -> AbstractContextManager[Any]:
@@ -88,27 +88,32 @@ def calibrate(datasets: int) -> None:
         print(f"| {name} | {counts} | {p:.2g} | {np.mean(np.abs(own - 0.5) < 0.3413):.0%} |")
 
 
-def sky_with(folder: Path, number: int) -> Path:
-    if not (path := folder / f"sky-{number}.fits").exists():
-        sky, nside = full_sky.lensed_sky(SKY_R[number], 2000, 10 + number), 512
-        maps = full_sky.healpix_maps(full_sky.observed(sky, dict(SKY_INSTRUMENT), number), nside)
+def instrument_for(pixel: float) -> dict[str, float]:
+    return full_sky.INSTRUMENT | {"beam_fwhm_arcmin": 0.8 * pixel, "ell_max": 9000 / pixel}
+
+
+def sky_with(folder: Path, number: int, pixel: float) -> Path:
+    if not (path := folder / f"sky-{pixel:g}-{number}.fits").exists():
+        instrument, nside = instrument_for(pixel), 2 ** math.ceil(math.log2(5000 / pixel))
+        sky = full_sky.lensed_sky(SKY_R[number], round(instrument["ell_max"]) + 1100, 10 + number)
+        maps = full_sky.healpix_maps(full_sky.observed(sky, instrument, number), nside)
         noise = full_sky.white_noise(1, healpy.nside2pixarea(nside), maps.shape[1:], number)
         full_sky.write_healpix(path, maps + noise)
     return path
 
 
-def coverage(folder: Path, datasets: int) -> None:
+def coverage(folder: Path, datasets: int, pixel: float) -> None:
     """The skies' r are spread over the prior, as an interval's coverage presumes."""
     folder.mkdir(parents=True, exist_ok=True)
     ranks, widths = [], []
-    for index, centre in enumerate(centres(6.7, datasets)):
+    for index, centre in enumerate(centres(0.67 * pixel, datasets)):
         number = index % len(SKY_R)
         config = {
-            "grid": {"shape": [40, 40], "pixel_arcmin": 10},
+            "grid": {"shape": [40, 40], "pixel_arcmin": pixel},
             "fields": "QU",
             "theory": {"r": 0.15},
-            "instrument": SKY_INSTRUMENT | {"pixel_window": False},
-            "data": {"file": str(sky_with(folder, number)), "patches": [centre]},
+            "instrument": instrument_for(pixel) | {"pixel_window": False},
+            "data": {"file": str(sky_with(folder, number, pixel)), "patches": [centre]},
             "seed": index,
         }
         (folder / "patch.yaml").write_text(yaml.safe_dump(config))
@@ -156,10 +161,11 @@ def main() -> None:
     parser.add_argument("test", choices=["ranks", "coverage", "gaussian"])
     parser.add_argument("folder", type=Path, nargs="?", default=Path())
     parser.add_argument("--datasets", type=int)
+    parser.add_argument("--pixel", type=float, default=4, help="of the cut-outs, in arcminutes")
     parser.add_argument("--without-determinant", action="store_true")
     arguments = parser.parse_args()
     if arguments.test == "coverage":
-        coverage(arguments.folder.absolute(), arguments.datasets or 60)
+        coverage(arguments.folder.absolute(), arguments.datasets or 60, arguments.pixel)
     elif arguments.test == "gaussian":
         gaussian()
     elif arguments.without_determinant:
