@@ -13,7 +13,7 @@ from lensing_core.campaign.analysis import Verdict
 from lensing_core.campaign.collect import attributes_of
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
-from lensing_core.campaign.solver import describe, iterations_of, with_method
+from lensing_core.campaign.solver import ALGORITHM_1, describe, iterations_of, with_method
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config, MaximizerSection
@@ -75,17 +75,19 @@ class Fit:
     def plan(self, planner: Planner, patch: Patch, rule: Rule, batch: Batch | None = None) -> Path:
         """Add its task, and that of its cooling weights if it needs any."""
         needs, maxima, cooling = data_needs(patch, self.index), 1.1, None
+        depends = [patch.keys.draws(self.r, [self.index]), self.options]
         if self.options.method == "coordinate":
             maxima = MAXIMA_PER_COOLING_ITERATION * iterations_of(self.options)
             cooling = self._plan_cooling(planner, planner.patches[patch.leader], maxima)
             needs.append(cooling)
+            depends.append(ALGORITHM_1)
         if patch.is_cut_out and self.index is not None:
             maxima += MAXIMA_PER_CUT_OUT
         return planner.add(
             rule,
             self.path,
             partial(self._maximize, cooling),
-            depends=[patch.keys.draws(self.r, [self.index]), self.options],
+            depends=depends,
             needs=needs,
             effort=Effort(maxima, maps=4 + 2 * len(planner.config.fields)),
             patch=patch,
@@ -94,7 +96,7 @@ class Fit:
 
     def _plan_cooling(self, planner: Planner, leader: Patch, maxima: float) -> Path:
         options = self.options
-        depends = [leader.keys.draws(self.r), iterations_of(options), options.psi]
+        depends = [leader.keys.draws(self.r), iterations_of(options), options.psi, ALGORITHM_1]
         if options.precision == "float64":
             depends.append(options.precision)
         path = leader.folder / f"cooling/r_{self.r!r}.h5"

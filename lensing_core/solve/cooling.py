@@ -69,10 +69,7 @@ def measured_weights(model: Model, bands: Bands, leftover: Array) -> Array:
     """The weights for which Ĉ has the BB of a sky with this `leftover` lensing.
 
     B is taken from the whole periodic map and only then windowed, so no E leaks into it.
-    Temperature has no BB to go by, and follows the ramp alone.
     """
-    if model.fields == "T":
-        return np.zeros(len(bands.ell))
     residual = bands.power(to_teb(model.grid, leftover)[-1], window=model.window)
     hot, cold = (bands.average(end[-1]) * model.grid.pixel**2 for end in _ends(model))
     known = hot > cold
@@ -83,15 +80,18 @@ def measured_weights(model: Model, bands: Bands, leftover: Array) -> Array:
     return np.clip(weights, 0, 1)
 
 
-def ramped(weights: Array, iteration: int, iterations: int) -> Array:
-    """Measured weights stall where the leftover lensing is noise. This carries them on to 1."""
+def ramp(iteration: int, iterations: int) -> float:
+    """The weight for temperature alone, which has no BB to go by."""
     progress = (iteration + 1) / iterations
-    share = max(0.0, (progress - COORDINATE.ramp_start) / (1 - COORDINATE.ramp_start)) ** 2
-    return weights + (1 - weights) * share if progress < 1 else np.ones_like(weights)
+    return max(0.0, (progress - COORDINATE.ramp_start) / (1 - COORDINATE.ramp_start)) ** 2
 
 
 class Calibration:
-    """A schedule that watches the lensing left in a simulation, and records its own weights."""
+    """A schedule that watches the lensing left in a simulation, and records its own weights.
+
+    They stall where that leftover is noise, and only the last iteration has weights of 1. To ramp
+    them up sooner would gain 0.1σ of χ² at 128², but shortens the steps in φ on wide maps.
+    """
 
     def __init__(self, model: Model, truth: Simulation, iterations: int) -> None:
         self._model, self._truth = model, truth
@@ -107,9 +107,11 @@ class Calibration:
 
     def __call__(self, iteration: int, flow: Flow) -> tuple[Array, Array]:
         weights = self.cooling.weights
-        if iteration:
+        if iteration and self._model.fields == "T":
+            self._highest = np.full_like(self._highest, ramp(iteration, len(weights)))
+        elif iteration:
             leftover = flow.apply(self._truth.lensed, inverse=True) - self._truth.unlensed
             measured = measured_weights(self._model, self._bands, leftover)
             self._highest = np.maximum(self._highest, measured)
-        weights[iteration] = ramped(self._highest, iteration, len(weights)) if iteration else 0
+        weights[iteration] = self._highest
         return self.cooling.ell, weights[iteration]

@@ -132,7 +132,7 @@ class Coordinate:
     most_growth: float = 10.0  # from one trial to the next
     settled_length: float = 0.1  # a parabola that asks for less change than this ends the search
     cooling_floor: float = 1e-4  # of the lensed power; a geometric mean with zero BB is zero
-    ramp_start: float = 0.5  # of the iterations; by then the measured weights have stalled
+    ramp_start: float = 0.5  # of the iterations, after which temperature alone is cooled
     cooling_bands: int = 8  # wide enough for one simulation to measure
 
 
