@@ -63,7 +63,8 @@ class ModelledCurvature:
 
     @cached_property
     def has_mean_field(self) -> bool:
-        return not self._model.is_uniform and bool(np.ptp(self._model.coverage))
+        is_uneven = not self._model.is_uniform and np.ptp(self._model.coverage) > 0
+        return bool(is_uneven and self._force.any())
 
     @cached_property
     def mean_field(self) -> Array:

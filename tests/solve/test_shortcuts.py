@@ -1,0 +1,65 @@
+"""What makes masked fits cheap must not change where they end."""
+
+import numpy as np
+import pytest
+
+from lensing_core import maximize, simulate
+from lensing_core.lensing.flow import Flow
+from lensing_core.sky.fourier import dot, to_modes
+from lensing_core.solve.field.stand_ins import TemperatureByFlow, carrier, stand_in
+from lensing_core.solve.field.wiener import Accuracy
+from lensing_core.solve.maximize import run_search, starting_at
+from lensing_core.solve.profile import Profile
+from lensing_core.solve.search import Search
+from tests.support import make_model
+
+DOUBLE = np.dtype(float)
+
+
+def flow_of(profile, phi):
+    return Flow(profile.phi_prior.deflection(profile.phi_prior.whiten(phi), DOUBLE), 7)
+
+
+def test_the_mixed_stand_in_has_an_exact_adjoint():
+    model = make_model((24, 30), "TQU")
+    operator = TemperatureByFlow(flow_of(Profile(model), simulate(model).phi))
+    f, g = np.random.default_rng(1).normal(size=(2, 3, 24, 30))
+    modes = to_modes(model.grid, f)
+    assert np.sum(g * operator.of_modes(modes)) == pytest.approx(
+        dot(model.grid, modes, operator.adjoint_modes(g)), rel=1e-10
+    )
+
+
+@pytest.mark.parametrize("fields", ["T", "QU", "TQU"])
+def test_refining_the_stand_in_ends_at_the_flow_itself(fields):
+    model = make_model((48, 48), fields, border=0.3)
+    flow = flow_of(Profile(model), simulate(model).phi)
+    assert stand_in(model, flow, 0) is not flow
+    assert stand_in(model, flow, 8) is flow
+
+
+def test_the_mean_of_a_carried_temperature_stays_in_the_holes(monkeypatch):
+    model = make_model((64, 64), "TQU", border=0.4)
+    sky, profile = simulate(model), Profile(model)
+    wiener, posterior = profile.wiener, profile.posterior(sky.data)
+    old, new = flow_of(profile, 0.5 * sky.phi), flow_of(profile, sky.phi)
+    u = wiener.improve(posterior, old, wiener.prior.zero(DOUBLE), Accuracy(1.0)).u
+
+    def offset():
+        carried = wiener.carry(u, carrier(model, old), carrier(model, new))
+        change = wiener.prior.lensed(new, carried) - wiener.prior.lensed(old, u)
+        return abs(np.average(change[0], weights=model.window))
+
+    kept = offset()
+    monkeypatch.setattr(wiener.preconditioner, "with_mean_in_holes", lambda modes: modes)
+    assert kept < offset() / 10
+
+
+def test_a_refit_ends_where_a_fresh_fit_does_in_fewer_iterations():
+    model, moved = (make_model((64, 64), border=0.3, holes=2, r=r) for r in (0.05, 0.07))
+    data, profile = simulate(model).data, Profile(moved)
+    first, fresh = maximize(model, data), maximize(moved, data)
+    start = starting_at(profile, first.phi, first.unlensed)
+    again = run_search(profile, profile.posterior(data), Search(), start)
+    assert again.converged and again.chi2 == pytest.approx(fresh.chi2, abs=0.5)
+    assert len(again.history["chi2"]) < len(fresh.history["chi2"]) / 2
