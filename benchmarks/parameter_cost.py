@@ -39,7 +39,7 @@ def timed(run: Run, name: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a new one: finished work would not be timed")
-    parser.add_argument("--size", type=int, default=64)
+    parser.add_argument("--size", type=int, default=128)
     arguments = parser.parse_args()
     size, first = f"grid.shape=[{arguments.size}, {arguments.size}]", 0.0
     print("| Estimate | Core-seconds | Over r alone | r | Monte Carlo error | Steps |")

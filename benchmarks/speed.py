@@ -106,7 +106,7 @@ class Rows:
             "fresh",
             "≤ 0.3",
         )
-        for size in (128, 256):
+        for size in (128, 256, 512):
             ours = (self._run(CHECKOUT, "real_sky", size),)
             line(f"Making a {size}² QU cut-out / fitting it", ours, "seconds", "fit", "≤ 0.25")
 
