@@ -30,7 +30,7 @@ CALIBRATE = Rule("calibrate", "The cooling weights of Algorithm 1, for a mask an
 MAXIMIZE = Rule("maximize", "A maximum of the main data.", "lone fit")
 METHODS = {"lbfgs": "L-BFGS", "coordinate": "Algorithm 1", "marginal": "Marginal"}
 MAXIMA_PER_COOLING_ITERATION = 0.12
-MAXIMA_PER_CUT_OUT = 0.7  # to simulate one
+MAXIMA_PER_CUT_OUT = 1.0  # to simulate one
 EXPECTED_Z = 3.5
 
 

@@ -16,8 +16,8 @@ BASE_BYTES = 450e6
 BYTES_PER_PIXEL = {"T": 1100, "QU": 1500, "TQU": 2100}
 MASKED_BYTES_PER_PIXEL = 500
 LENSING_SECONDS = 1e-6  # per pixel and component, for the textbook operator
-LENSINGS = {"T": (50, 400), "QU": (14, 45), "TQU": (50, 400)}  # per maximum: unmasked, masked
-USUAL_ITERATIONS = (15, 40)  # of L-BFGS, likewise
+LENSINGS = {"T": (50, 400), "QU": (14, 30), "TQU": (50, 200)}  # per maximum: unmasked, masked
+USUAL_ITERATIONS = (15, 30)  # of L-BFGS, likewise
 DOUBLE_PRECISION_FACTOR = 1.8
 STEPS_SHARE = 0.5  # of a fit's work is done with all its RK4 steps, which are usually 7
 

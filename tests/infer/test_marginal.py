@@ -52,3 +52,18 @@ def test_the_marginal_maximum_has_no_mean_field():
         )
     joint, marginal = np.mean(means, axis=0)
     assert abs(marginal) < abs(joint) / 5
+
+
+def test_the_skew_moves_the_marginal_maximum_towards_the_joint_one(monkeypatch):
+    """The determinant alone overshoots the truth, by a small part of the joint mean field."""
+    model = make_model((64, 64), border=0.3)
+    data = simulate(model).data
+
+    def mean_kappa(found):
+        return np.average(convergence(model.grid, found.phi), weights=model.window)
+
+    monkeypatch.setattr("lensing_core.infer.marginal.SIMULATIONS_PER_SKEW", 1)
+    joint, corrected = maximize(model, data), maximize_marginal(model, data, simulations=30)
+    monkeypatch.setattr("lensing_core.infer.marginal._skew", lambda *arguments: 0.0)
+    peak = mean_kappa(maximize_marginal(model, data, simulations=30))
+    assert 0.03 < (mean_kappa(corrected) - peak) / (mean_kappa(joint) - peak) < 0.4

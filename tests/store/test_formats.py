@@ -40,15 +40,17 @@ def test_a_stored_run_is_whole(run):
     assert f"{store.read(run / 'maximum.h5').attributes['chi2']:.1f}" in report(run)
 
 
-def test_a_stored_run_is_continued_without_redoing_a_fit(run):
+def test_a_stored_run_is_continued_and_only_algorithm_1_is_redone(run):
     """A fix that changes results must add what it redoes to this list, knowingly."""
     redone = {"ensemble/statistics.h5", "ensemble/summary.json", "r_posterior/summary.json"}
+    redone |= {"maximum.h5", "ensemble/joint/00000.h5", "r_slice/summary.json"}
+    redone |= {f"{folder}/r_{r}.h5" for folder in ("cooling", "r_slice") for r in (0.05, 0.1)}
     added = {"ensemble/at_truth/00000.h5", "ensemble/continued/00000.h5"}
     before = summary(run, "r_posterior"), summary(run)
     assert work(run / "run.yaml", run) == (redone | added, 0)
     assert summary(run, "r_posterior")["estimate"] == pytest.approx(before[0]["estimate"])
     assert summary(run, "r_posterior")["sigma"] == pytest.approx(before[0]["sigma"])
-    assert summary(run)["chi2"] == before[1]["chi2"] and summary(run).keys() >= before[1].keys()
+    assert summary(run).keys() >= before[1].keys()
 
 
 @pytest.mark.parametrize("name", ["cut_out", "patches"])
