@@ -13,7 +13,7 @@ from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Task
 from lensing_core.store.fingerprints import stored_fingerprint
 
-START_SECONDS = 2.0  # of a job, and of Snakemake for each round
+START_SECONDS = 2.5  # of a job, the driver or Snakemake. Fast FFTs do not shorten imports.
 PROBE_SECONDS = 1.45e-3  # of `slowness`'s work, on a machine for which the tasks' costs hold
 REPORT_BYTES = 3e6
 
@@ -31,16 +31,23 @@ def slowness() -> float:
 
 @dataclass
 class Stage:
-    """Of one rule. `new` includes `replaced`. Unlikely seconds are of rounds that may not come."""
+    """Of one rule. `new` includes `replaced`. Unlikely seconds are of rounds that may not come.
+
+    `seconds` leave out the `starts` of processes.
+    """
 
     reused: int = 0
     replaced: int = 0
     new: int = 0
     jobs: int = 0
+    starts: int = 0
     seconds: float = 0.0
     unlikely_seconds: float = 0.0
     memory: float = 0.0
     disk: float = 0.0
+
+    def core_hours(self, slowness: float) -> float:
+        return (slowness * self.seconds + START_SECONDS * self.starts) / 3600
 
 
 def replaced(run: Run, missing: list[Task]) -> list[Task]:
@@ -75,7 +82,8 @@ def _add_run(stages: dict[str, Stage], run: Run, on_cluster: bool) -> None:
     for batch in plan.batches(run, likely, on_cluster):
         stage, job = stages[batch[0].rule.name], plan.job_of(run, batch)
         stage.new, stage.jobs = stage.new + len(batch), stage.jobs + 1
-        stage.seconds += sum(job.seconds) + START_SECONDS + plan.LISTING_SECONDS * len(run.tasks)
+        stage.starts += 1
+        stage.seconds += sum(job.seconds) + plan.LISTING_SECONDS * len(run.tasks)
         stage.memory = max(stage.memory, job.memory)
         stage.disk += sum(task.disk for task in batch)
 
@@ -91,7 +99,8 @@ def forecast(runs: dict[str, Run], on_cluster: bool) -> dict[str, Stage]:
         report.reused = 1
     else:
         report.new, report.jobs, report.replaced = 1, 1, int(stored is not None)
-        report.seconds, report.memory = job.seconds[0] + 2 * START_SECONDS, job.memory
+        report.seconds, report.memory = job.seconds[0], job.memory
+        report.starts = 3  # with the driver and Snakemake
         report.disk = REPORT_BYTES * len(runs)
     return {name: stage for name, stage in stages.items() if stage.new or stage.reused}
 
@@ -102,26 +111,28 @@ def _size(count: float) -> str:
 
 def describe(runs: dict[str, Run], on_cluster: bool) -> Iterator[str]:
     """Yield the lines of `delens run --dry-run`."""
-    stages, hours = forecast(runs, on_cluster), slowness() / 3600
+    stages, slower = forecast(runs, on_cluster), slowness()
     rows = [["stage", "reused", "to make", "replaced", "jobs", "core-hours", "memory", "disk"]]
     for name, own in stages.items():
         counts = [f"{count:,}" for count in (own.reused, own.new, own.replaced, own.jobs)]
         rows.append(
-            [name, *counts, f"{hours * own.seconds:,.3f}", _size(own.memory), _size(own.disk)]
+            [name, *counts, f"{own.core_hours(slower):,.3f}", _size(own.memory), _size(own.disk)]
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for name, *cells in rows:
         yield "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-    jobs, seconds, unlikely, disk = (
+    jobs, unlikely, disk = (
         sum(getattr(own, key) for own in stages.values())
-        for key in ("jobs", "seconds", "unlikely_seconds", "disk")
+        for key in ("jobs", "unlikely_seconds", "disk")
     )
+    hours = sum(own.core_hours(slower) for own in stages.values())
     yield (
-        f"\nIn all: {jobs:,} jobs, about {hours * seconds:.3g} core-hours on cores like this "
+        f"\nIn all: {jobs:,} jobs, about {hours:.3g} core-hours on cores like this "
         f"machine's, a peak memory of {_size(max(own.memory for own in stages.values()))} in one "
         f"job, and {_size(disk)} of disk."
     )
     if unlikely:
-        yield f"If iterations run to their limits: {hours * (seconds + unlikely):.3g} core-hours."
+        most = hours + slower * unlikely / 3600
+        yield f"If iterations run to their limits: {most:.3g} core-hours."
     yield from filter(None, [replacement_warning(runs)])
     yield "This was a dry run. Nothing has changed."
