@@ -109,7 +109,7 @@ def test_batches_and_resources_follow_the_size(tmp_path):
             job for name, job in jobs(tmp_path, *changes).items() if name.startswith("ensemble")
         ]
 
-    small, large = ensemble(), ensemble("grid.shape=[512,512]", "fields=TQU", "ensemble.size=3")
+    small, large = ensemble(), ensemble("grid.shape=[768,768]", "fields=TQU", "ensemble.size=3")
     assert (
         sum(len(job["tasks"]) for job in small) == 500
         and min(len(job["tasks"]) for job in small) > 70
