@@ -26,6 +26,7 @@ from lensing_core.store.fingerprints import Fingerprints, digest, theory_fingerp
 from lensing_core.version import __version__
 
 NOTES = layout.STATE / "patches.json"
+NOTES_REVISION = 2  # raise it when a note, or the fingerprint in it, is made in another way
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,7 @@ def _key(config: Config) -> str:
     sections = (config.data, config.grid, config.mask, config.instrument)
     return digest(
         __version__,
+        NOTES_REVISION,
         theory_fingerprint(config),
         config.fields,
         config.seed,

@@ -12,6 +12,7 @@ from lensing_core import store
 from lensing_core.campaign.patches import patch_configs
 from lensing_core.config.loading import load_config
 from lensing_core.infer.comparison import Expectation, Spectrometer, diagnose, expectation
+from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.simulation.draws import simulate
 from lensing_core.readers.overlap import Territory, refuse_overlaps
@@ -43,17 +44,45 @@ def _optics(instrument: Instrument) -> str:
     )
     parts = ["a beam from its table" if instrument.beam is not None else beam]
     parts += ["a transfer function"] * (instrument.transfer_function is not None)
-    parts += ["the pixel window" if instrument.pixel_window else "no pixel window"]
     parts += [f"a knee at ℓ = {instrument.ell_knee:g}"] if instrument.ell_knee else []
     parts += [f"{instrument.ell_min:g} ≤ ℓ < {instrument.ell_max or np.inf:g}"]
     parts += [f"|ℓx| ≥ {instrument.ell_x_min:g}"] if instrument.ell_x_min else []
     return ", ".join(parts)
 
 
+def _place(problem: Problem) -> str:
+    geometry, section = problem.geometry, problem.config.data
+    if not geometry.header:
+        return "place: none, since the data have no sky coordinates"
+    plane = geometry.plane(problem.patch.shape)
+    centre = f"({np.degrees(plane.longitude) % 360:.6g}°, {np.degrees(plane.latitude):.6g}°)"
+    if not geometry.frame:
+        return f"place: centre {centre}, in a frame that the file does not state (data.frame)"
+    source = "data.frame" if section.frame else "the file's header"
+    return f"place: centre {centre}, in the {geometry.frame} frame, from {source}"
+
+
+def _pixel_window(problem: Problem) -> str:
+    window = problem.footprint.pixel_window
+    if not isinstance(window, PixelWindow):
+        kind = "that of the grid's pixels" if window else "none"
+    elif window.healpix:
+        kind = f"that of HEALPix pixels of {window.height_arcmin:.3g}′"
+    else:
+        kind = f"that of pixels of {window.height_arcmin:.3g}′ × {window.width_arcmin:.3g}′"
+    if problem.config.instrument.pixel_window is not None:
+        return f"pixel window: {kind}, from instrument.pixel_window"
+    usual = "a HEALPix or CAR map" if window else "a flat map"
+    return f"pixel window: {kind}, assumed for {usual} (instrument.pixel_window)"
+
+
 def _description(problem: Problem) -> Iterator[str]:
     config, model, (ny, nx) = problem.config, problem.model, problem.patch.shape
     kind = "a cut-out" if model.cut_out else "periodic"
     yield f"data: {config.data.file or 'simulation 0'}, {config.fields}, taken to be {kind}"
+    yield _place(problem)
+    yield from problem.footprint.assumptions
+    yield _pixel_window(problem)
     padded = " × ".join(map(str, model.grid.shape))
     yield f"grid: {ny} × {nx} pixels of {model.grid.pixel_arcmin:.4g}′, fitted on {padded}"
     area = np.count_nonzero(model.window) * (model.grid.pixel_arcmin / 60) ** 2

@@ -12,6 +12,7 @@ from typing import Any, get_args
 import yaml
 from pydantic import ValidationError
 
+from lensing_core.config.choices import file_of
 from lensing_core.config.schema import FORMS, Config, Section
 from lensing_core.config.text import read_text
 from lensing_core.errors import InputError
@@ -62,13 +63,19 @@ def _children(node: yaml.Node) -> Iterator[yaml.Node]:
             yield from (key, value)
 
 
-# YAML 1.1 takes 1e-3 for text, and 010 for eight.
+# YAML 1.1 takes 1e-3 for text, 010 for eight, and 2:30.0 for 150.
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
 )
 _Loader.add_constructor(
     "tag:yaml.org,2002:int",
     lambda loader, node: int(node.value) if re.fullmatch(r"[-+]?\d+", node.value) else node.value,
+)
+
+
+_Loader.add_constructor(
+    "tag:yaml.org,2002:float",
+    lambda loader, node: node.value if ":" in node.value else loader.construct_yaml_float(node),
 )
 
 
@@ -87,6 +94,8 @@ def _parse(text: str, source: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = " Use spaces, not tabs." if "\t" in text else ""
+        if re.search(r"\.\w+\[", text):
+            hint += " Inside { } or [ ], a file name with brackets needs quotes."
         raise InputError(f"{source}{line}: {error.problem}.{hint}") from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(f"{source} is not usable YAML: {str(error).splitlines()[0]}") from None
@@ -121,9 +130,9 @@ def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
         raise InputError(f"--set takes section.key=value, not {assignment!r}.")
     if PATTERN_KEYS.search(key) and glob.glob(text):  # noqa: PTH207
         text = json.dumps(str(Path(glob.escape(str(Path.cwd()))) / text), ensure_ascii=False)
-    if FILE_KEYS.search(key) and os.path.isfile(text):  # noqa: PTH113  (it never raises)
+    if FILE_KEYS.search(key) and os.path.isfile(file_of(Path(text))):  # noqa: PTH113  (it never raises)
         # A path that the shell completed is relative to the shell's folder.
-        value: Any = str(Path(text).resolve())
+        value: Any = str(Path(text).absolute())
     else:
         value = _parse(text, f"--set {key}")
     if value is None and path[:-1] != ["parts"] and path[-1] not in _keys_at(path[:-1]):

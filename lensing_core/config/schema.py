@@ -18,6 +18,7 @@ from pydantic import (
     model_validator,
 )
 
+from lensing_core.config.choices import chosen_like, file_of
 from lensing_core.errors import InputError
 
 LARGEST_SIDE = 8192
@@ -66,9 +67,31 @@ def _located(path: Path, info: ValidationInfo) -> Path:
     if not info.context:  # a stored config, whose paths are absolute
         return path
     path = info.context["folder"] / path.expanduser()
-    if not path.is_file():
-        raise ValueError(f"{path} is a folder" if path.is_dir() else f"there is no file {path}")
-    return path.resolve()
+    if not (file := file_of(path)).is_file():
+        raise ValueError(f"{file} is a folder" if file.is_dir() else f"there is no file {file}")
+    return chosen_like(file.resolve(), path)
+
+
+def _sexagesimal(value: Any) -> float | None:
+    """The number that is written as units:minutes or units:minutes:seconds, if it is."""
+    match = re.fullmatch(r"([-+]?)(\d+):(?:([0-5]?\d):)?([0-5]?\d(?:\.\d*)?)", str(value).strip())
+    if not match:
+        return None
+    parts = [float(part) for part in match.groups()[1:] if part]
+    return (-1 if match[1] == "-" else 1) * sum(part / 60**k for k, part in enumerate(parts))
+
+
+def _in_degrees(value: Any) -> Any:
+    return value if (angle := _sexagesimal(value)) is None else angle
+
+
+def _not_in_hours(value: Any) -> Any:
+    if (angle := _sexagesimal(value)) is not None:
+        raise ValueError(
+            f"{value} could be in hours or in degrees; write {15 * angle:.7g} if it is in hours, "
+            f"or {angle:.7g} if not"
+        )
+    return value
 
 
 def _without_repeats(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -100,6 +123,7 @@ SlurmName = Annotated[
     BeforeValidator(lambda value: str(value) if type(value) is int else value),
     StringConstraints(pattern=r"^\w[\w.,@+-]*$"),
 ]
+Frame = Literal["equatorial", "galactic", "ecliptic"]
 Convention = Literal["COSMO", "IAU"]
 Patterns = Annotated[tuple[str, ...], BeforeValidator(_patterns), Field(min_length=1)]
 Extra = Literal["other_method", "true_start", "quadratic", "marginal"]
@@ -189,10 +213,12 @@ class InstrumentSection(Optics):
     noise_uk_arcmin: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = None
     hits_file: File | None = None
     inverse_variance_file: File | None = None
+    depth_frame: Frame | None = None
     noise_table: NoiseTable | None = None
     noise_spectrum_file: File | None = None
     fourier_layout: Literal["fft", "centred"] | None = None
     pixel_window: bool | None = None
+    normalize_beam: bool | None = None
     polarization: PolarizationSection | None = None
 
     @model_validator(mode="after")
@@ -246,16 +272,18 @@ class MaskSection(Section):
     holes: Annotated[Integer, Field(ge=0, le=LARGEST_COUNT)] = 0
     taper_arcmin: NotNegative = 10.0
     file: File | None = None
+    frame: Frame | None = None
 
 
 class PatchSection(Section):
-    ra_deg: Annotated[Number, Field(ge=-360, le=360)]
-    dec_deg: Annotated[Number, Field(ge=-90, le=90)]
+    ra_deg: Annotated[Number, BeforeValidator(_not_in_hours), Field(ge=-360, le=360)]
+    dec_deg: Annotated[Number, BeforeValidator(_in_degrees), Field(ge=-90, le=90)]
 
 
 class DataSection(Section):
     file: Files | None = None
     patches: Annotated[tuple[PatchSection, ...], Field(max_length=MOST_PATCHES)] = ()
+    frame: Frame | None = None
     units: str | None = None
     polarization: Convention | None = None
     polarization_axes: Literal["pixels", "meridians"] | None = None

@@ -4,6 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
+from lensing_core.config.choices import file_of
 from lensing_core.errors import InputError
 
 _MARKS = {
@@ -16,7 +17,7 @@ _MARKS = {
 
 def read_text(path: Path, largest: int) -> str:
     try:
-        with path.open("rb") as file:
+        with file_of(path).open("rb") as file:
             raw = file.read(largest + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None

@@ -12,8 +12,8 @@ from lensing_core.model.instrument.filters import FourierImage
 from lensing_core.model.instrument.instrument import CUTS, Instrument
 from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.maps.fourier_images import as_noise, read_fourier_image
-from lensing_core.readers.maps.images import is_image
 from lensing_core.readers.tables.beams import Curve, read_curve
+from lensing_core.readers.tables.binary import holds_an_image
 from lensing_core.readers.tables.noise import read_noise
 from lensing_core.sky.grid import Array
 from lensing_core.sky.padding import pad
@@ -43,7 +43,7 @@ class InstrumentReader:
         )
 
     def _transfer_function(self, path: Path, reach: float, polarized: bool) -> Array | FourierImage:
-        if not is_image(path):
+        if not holds_an_image(path):
             return self._noted(read_curve(path, reach, polarized, is_beam=False))
         image = self._image(path, polarized)[0]
         if not 0.1 < (peak := np.nanmax(image.values)) < 2:
@@ -58,7 +58,9 @@ class InstrumentReader:
         reach = min(optics.ell_max or grid.nyquist, grid.ell.max())
         found = optics.model_dump(include=set(PLAIN)) | {"beam": None, "transfer_function": None}
         if optics.beam_file:
-            found["beam"] = self._noted(read_curve(optics.beam_file, reach, polarized))
+            normalize = self._section.normalize_beam
+            curve = read_curve(optics.beam_file, reach, polarized, normalize=normalize)
+            found["beam"] = self._noted(curve)
         if optics.transfer_file:
             found["transfer_function"] = self._transfer_function(
                 optics.transfer_file, reach, polarized

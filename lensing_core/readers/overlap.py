@@ -10,8 +10,8 @@ from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.model import Model
 from lensing_core.readers.footprint.base import Footprint
+from lensing_core.readers.formats.wide import reframed
 from lensing_core.readers.maps.cutting import name_of
-from lensing_core.readers.maps.wide import reframed
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.store.fingerprints import digest
 from lensing_core.store.geometry import Geometry

@@ -4,6 +4,7 @@ import logging
 from copy import copy
 from dataclasses import asdict
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,10 @@ from lensing_core.model.streams import Stream, generator
 from lensing_core.model.supplied import Supplied
 from lensing_core.readers.footprint.choice import read_footprint
 from lensing_core.readers.footprint.flat import StoredFootprint
+from lensing_core.readers.formats.files import file_kind
+from lensing_core.readers.formats.images import read_image
 from lensing_core.readers.instrument import InstrumentReader
-from lensing_core.readers.maps.images import file_kind, read_image
-from lensing_core.readers.sanity import check_power, without_offset
+from lensing_core.readers.sanity import check_level, without_offset
 from lensing_core.readers.setting import setting_fingerprint
 from lensing_core.readers.simulations import supplied_files
 from lensing_core.readers.tables.theory import load_theory
@@ -77,7 +79,20 @@ class Problem:
         if not (section := self.config.simulations):
             return None
         files, has_sky = supplied_files(self.config), bool(section.files)
-        return Supplied(lambda k: self.footprint.read_like(files[k]), has_sky)
+        return Supplied(lambda k: self.read_like_the_data(files[k], has_sky), has_sky)
+
+    def read_like_the_data(self, path: Path, has_sky: bool = True) -> Array:
+        """Return another map of the survey's on the patch, if its level can be right."""
+        maps = self.footprint.read_like(path)
+        check_level(self.model, self._without_fill_in(maps, path)[1], path, has_sky)
+        return maps
+
+    def _without_fill_in(self, maps: Array, path: Path) -> tuple[Array, Array]:
+        """Maps of the patch on the model's grid, and the data that they make."""
+        model = self.model
+        maps = np.where(model.window > 0, padding.pad(maps, self.grid.shape), 0.0)
+        maps = maps if model.cut_out else without_offset(model, maps, path)
+        return maps, prepare(model, maps, None)
 
     @cached_property
     def model(self) -> Model:
@@ -102,16 +117,18 @@ class Problem:
         return self.prepared(generator(self.config.seed, Stream.FILL_IN, *index))
 
     def prepared(self, rng: np.random.Generator | None) -> Array:
-        """Return the observation as data, with a fill-in from `rng`, or else with none."""
+        """Return the observation as data, with a fill-in from `rng`.
+
+        Without one they are only for looking at, and so may have any level.
+        """
         footprint, model = self.footprint, self.model
         assert footprint.path
         if isinstance(footprint, StoredFootprint) and footprint.is_prepared:
             return without_long_modes(model, model.checked(footprint.maps))
-        maps = np.where(
-            model.window > 0, padding.pad(footprint.unmasked(footprint.maps), self.grid.shape), 0.0
-        )
-        maps = maps if model.cut_out else without_offset(model, maps, footprint.path)
-        check_power(model, prepare(model, maps, None), footprint.path)
+        maps, bare = self._without_fill_in(footprint.unmasked(footprint.maps), footprint.path)
+        if not rng:
+            return bare
+        check_level(model, bare, footprint.path)
         return prepare(model, maps, rng)
 
     @cached_property

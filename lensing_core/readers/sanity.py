@@ -1,10 +1,11 @@
-"""Warnings for maps and results that the model cannot explain."""
+"""Warnings and refusals for maps and results that the model cannot explain."""
 
 import logging
 from pathlib import Path
 
 import numpy as np
 
+from lensing_core.errors import InputError
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
 from lensing_core.sky.fields import convergence
@@ -14,6 +15,7 @@ from lensing_core.solve.result import Maximum
 
 log = logging.getLogger(__name__)
 POWER_FACTOR = 30.0
+IMPOSSIBLE_FACTOR = 1e4  # in power, where the nearest wrong unit gives 1e6
 FAR_Z = 5.0
 LEAST_PIXELS = 30  # to judge a map's roughness by
 MEAN_FIELD_GAIN = 2.5  # see mean_field_allowance; ensembles gave 1.2 to 2.5
@@ -55,19 +57,24 @@ def looks_masked(maps: Array, mask: Array) -> bool:
     return all(r[taper].mean() < 1.6 * r[interior].mean() for r in roughness)
 
 
-def check_power(model: Model, data: Array, path: Path) -> None:
-    """Warn if `data` without their fill-in have far more or less power than the model."""
+def check_level(model: Model, data: Array, path: Path, has_sky: bool = True) -> None:
+    """Refuse `data` whose power no sky of the model can have, and warn if it is only unlikely.
+
+    They have no fill-in. Without `has_sky`, they should be noise alone.
+    """
     grid = model.grid
     weight = grid.multiplicity * (model.noise.mode_weight > 0)
     found = (weight * np.abs(to_modes(grid, data)) ** 2).sum(axis=(1, 2))
+    expected = _expected_variance(model) if has_sky else divide(1.0, model.noise.mode_weight)
     observed_share = np.mean(model.coverage if model.noise.weighting else model.window)
-    ratios = found / (weight * _expected_variance(model)).sum(axis=(1, 2)) / observed_share
+    ratios = found / (weight * expected).sum(axis=(1, 2)) / observed_share
     for name, ratio in zip(model.fields, ratios, strict=True):
+        text = f"{path}: {name} has {ratio:.2g} times the power of the model"
+        advice = "Check data.units, the order of the components, and the noise level."
+        if not 1 / IMPOSSIBLE_FACTOR < ratio < IMPOSSIBLE_FACTOR:
+            raise InputError(f"{text}, which no {'CMB sky' if has_sky else 'noise'} can. {advice}")
         if not 1 / POWER_FACTOR < ratio < POWER_FACTOR:
-            log.warning(
-                f"{path}: {name} has {ratio:.2g} times the power of the model. Check data.units, "
-                "the order of the components, and the noise level."
-            )
+            log.warning(f"{text}. {advice}")
 
 
 def mean_field_allowance(model: Model, phi: Array) -> float:

@@ -1,7 +1,8 @@
 """The fingerprint of a patch's model, which depends on what its files hold."""
 
+from lensing_core.readers.corrections import corrections_to_maps
 from lensing_core.readers.footprint.base import Footprint
-from lensing_core.readers.maps.wide import covers_the_sphere
+from lensing_core.readers.formats.wide import covers_the_sphere
 from lensing_core.store.fingerprints import digest, theory_fingerprint
 
 
@@ -33,4 +34,5 @@ def setting_fingerprint(footprint: Footprint, readings: list[str]) -> str:
         parts.append(geometry.header)
     if instrument.noise_spectrum_file or instrument.transfer_file or instrument.polarization:
         parts.append([geometry.swapped, geometry.flip_x, geometry.flip_y])  # for images in ℓ
-    return digest(*parts, *readings)
+    corrected = corrections_to_maps(config, geometry, footprint.patch.shape)
+    return digest(*parts, *readings, *corrected)

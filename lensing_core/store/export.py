@@ -6,6 +6,7 @@ from pathlib import Path
 
 from astropy.io import fits
 
+from lensing_core.config.choices import file_of
 from lensing_core.sky import padding
 from lensing_core.sky.fields import convergence
 from lensing_core.sky.grid import Array, Grid
@@ -67,7 +68,7 @@ def export(source: Path, folder: Path) -> list[Path]:
     named = [Path(v) for s in sections for k, v in s.items() if v and k.endswith(("file", "start"))]
     targets = {name: folder / f"{name}.fits" for name in maps}
     for target in targets.values():
-        files.check_target(target, [source, *named])
+        files.check_target(target, [source, *map(file_of, named)])
     for name, target in targets.items():
         on_file = geometry.to_file(padding.crop(maps[name], patch))
         _image(name, on_file, geometry, attributes["fields"]).writeto(image := io.BytesIO())

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from lensing_core.compute.cache import cache_folder
+from lensing_core.config.choices import choice_in, file_of
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
@@ -49,8 +50,9 @@ def _plain(value: Any) -> Any:
         return hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, Path):
         try:
-            found = value.stat()
-            return _content(value, (found.st_mtime_ns, found.st_ctime_ns), found.st_size)
+            found = (file := file_of(value)).stat()
+            content = _content(file, (found.st_mtime_ns, found.st_ctime_ns), found.st_size)
+            return [content, choice] if (choice := choice_in(value)) else content
         except OSError as error:
             raise InputError(f"Cannot read {value}: {error.strerror}.") from None
     raise TypeError(type(value))
@@ -68,7 +70,7 @@ def digest(*parts: Any) -> str:
 def input_files(value: Any) -> Iterator[Path]:
     """Every file that a config names."""
     if isinstance(value, Path):
-        yield value
+        yield file_of(value)
     elif isinstance(value, BaseModel | dict):
         for item in dict(value).values():
             yield from input_files(item)

@@ -10,6 +10,7 @@ from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.sphere import Plane, directions_of
 
 UNSTATED_FRAME = "frame not stated by the input"
+CYLINDRICAL = ("CAR", "CEA", "MER")
 AXIS_NAMES = {
     "equatorial": ("RA", "DEC"),
     "galactic": ("GLON", "GLAT"),
@@ -109,6 +110,23 @@ def wcs_of(header: Any) -> Any:
         return WCS(fits.Header.fromstring(header) if isinstance(header, str) else header).celestial
 
 
+def centred_at(wcs: Any, x: float, y: float) -> Any:
+    """Return a cylindrical WCS with its reference meridian moved to this pixel; others as they are.
+
+    A WCS is undefined beyond 180° from that meridian, and pixell leaves it at RA = 0 in any stamp.
+    """
+    own, axis = wcs.wcs, wcs.wcs.lng
+    if own.ctype[axis][5:] not in CYLINDRICAL or own.crval[own.lat]:
+        return wcs
+    shift = (x, y)[axis] + 1 - own.crpix[axis]
+    moved = wcs.deepcopy()
+    moved.wcs.crpix[axis] += shift
+    moved.wcs.crval[axis] = (own.crval[axis] + shift * wcs.pixel_scale_matrix[axis, axis]) % 360
+    moved.wcs.set()
+    return moved
+
+
 def pixel_directions(wcs: Any, x: Any, y: Any) -> Array:
-    world = np.radians(wcs.wcs_pix2world(x, y, 0))
+    """Return unit vectors `[..., 3]` to these pixels of a file, counted from 0."""
+    world = np.radians(centred_at(wcs, np.mean(x), np.mean(y)).wcs_pix2world(x, y, 0))
     return np.moveaxis(directions_of(world[wcs.wcs.lng], world[wcs.wcs.lat]), 0, -1)

@@ -104,7 +104,7 @@ def test_what_cannot_be_understood_is_refused_or_warned_of(beam, noise, caplog):
     for read, table, cause in [
         (beam, ("ell log(B)", [ELL, np.log(BEAM)]), "cannot understand"),
         (beam, ("theta beam", [THETA, PROFILE]), "unit of its angle"),
-        (beam, ("", [ELL, 100 * BEAM]), "peak at"),
+        (beam, ("", [ELL[100:], 100 * BEAM[100:]]), "peak at"),
         (noise, ("ell N[Jy^2]", [ELL, NOISE]), "not understood"),
         (noise, ("", [ELL, NOISE * BAND / 10]), "D_ell"),
         (noise, ("", [ELL, NOISE * 1e-12]), "State its unit"),

@@ -107,14 +107,14 @@ def test_a_large_offset_is_removed(tmp_path, load):
     assert np.abs(raised).max() < 3 * np.abs(plain).max()
 
 
-def test_wrong_units_and_open_edges_are_warned_of(tmp_path, cli):
+def test_odd_levels_and_open_edges_are_warned_of(tmp_path, cli):
     config = write_config(tmp_path, grid=None, maximizer={"iterations": 2})
 
     def printed(maps, *changes):
         path = write_fits(tmp_path / "m.fits", maps)
         return cli("maximize", config, path, "--out", tmp_path / "m.h5", *changes)
 
-    assert "times the power of the model" in printed(1e-6 * ON_FILE)
+    assert "times the power of the model" in printed(0.1 * ON_FILE)
     assert "needs data.pad_deg or a border mask" in printed(
         ON_FILE[:, :15, :17], "--set", "data.pad_deg=0"
     )
@@ -180,7 +180,7 @@ def test_masks_follow_their_own_axes_and_must_fit(tmp_path, load):
     for values, options, cause in [
         (mask, {"CRVAL1": 31.0}, "from the map"),
         (255 * mask, {}, "runs from"),
-        (mask[1:], {}, "shape"),
+        (mask[1:], {}, "is smaller"),
     ]:
         with pytest.raises(InputError, match=cause):
             load(data, f"mask.file={write_fits(tmp_path / 'bad.fits', values, **options)}")

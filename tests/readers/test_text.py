@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lensing_core import InputError
-from lensing_core.readers.tables.text import by_multipole, read_table
+from lensing_core.readers.tables.text import by_multipole, read_text_table
 
 ROWS = st.lists(st.lists(st.floats(-1e30, 1e30), min_size=3, max_size=3), min_size=2, max_size=6)
 
@@ -30,7 +30,7 @@ def test_every_way_to_save_a_table_reads_the_same(
         for row in rows
     ]
     (tmp_path / "t").write_bytes(newline.join([top, *lines]).encode(encoding))
-    assert read_table(tmp_path / "t").columns.T.tolist() == rows
+    assert read_text_table(tmp_path / "t").columns.T.tolist() == rows
 
 
 @settings(max_examples=200)
@@ -38,14 +38,14 @@ def test_every_way_to_save_a_table_reads_the_same(
 def test_any_bytes_give_a_table_or_a_clear_error(tmp_path, content):
     (tmp_path / "t.dat").write_bytes(content)
     try:
-        assert np.isfinite(by_multipole(read_table(tmp_path / "t.dat"))).all()
+        assert np.isfinite(by_multipole(read_text_table(tmp_path / "t.dat"))).all()
     except InputError as error:
         assert "t.dat" in str(error)
 
 
 def test_fortran_drops_the_letter_of_a_long_exponent(tmp_path):
     (tmp_path / "t").write_text("2 0.5-100\n3 1.5D+01")
-    assert read_table(tmp_path / "t").columns[1].tolist() == [0.5e-100, 15]
+    assert read_text_table(tmp_path / "t").columns[1].tolist() == [0.5e-100, 15]
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_fortran_drops_the_letter_of_a_long_exponent(tmp_path):
 def test_damaged_tables_are_refused(tmp_path, text, cause):
     (tmp_path / "t").write_text(text)
     with pytest.raises(InputError, match=cause):
-        by_multipole(read_table(tmp_path / "t"))
+        by_multipole(read_text_table(tmp_path / "t"))
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_damaged_tables_are_refused(tmp_path, text, cause):
 )
 def test_thousands_separators_and_text_columns(tmp_path, text):
     (tmp_path / "t").write_text(text)
-    assert read_table(tmp_path / "t").without_text().columns.tolist() == [
+    assert read_text_table(tmp_path / "t").without_text().columns.tolist() == [
         [999, 1000],
         [0.5, 1234.5],
     ]
@@ -90,4 +90,4 @@ def test_thousands_separators_and_text_columns(tmp_path, text):
 def test_a_comma_that_could_be_either_mark_is_not_guessed_at(tmp_path):
     (tmp_path / "t").write_text("10;1,234\n11;1,250")
     with pytest.raises(InputError, match="thousands or decimals"):
-        read_table(tmp_path / "t")
+        read_text_table(tmp_path / "t")

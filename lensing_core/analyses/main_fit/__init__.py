@@ -9,6 +9,7 @@ from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
+from lensing_core.readers.corrections import corrections_to_theory
 from lensing_core.store import results
 from lensing_core.store.fingerprints import theory_fingerprint
 from lensing_core.store.results import Content
@@ -36,7 +37,7 @@ class MainFit(Analysis):
             SPECTRA,
             layout.SPECTRA,
             _spectra,
-            depends=[theory_fingerprint(config)],
+            depends=[theory_fingerprint(config), *corrections_to_theory(config)],
             effort=Effort(seconds=60, memory=2e9) if config.theory.camb else Effort(seconds=1),
         )
         for patch in planner.patches:

@@ -29,7 +29,7 @@ FOLDER = "splits"
 
 def _half_difference(problem: Problem) -> Array:
     assert problem.config.parameters and problem.config.parameters.splits
-    first, second = map(problem.footprint.read_like, problem.config.parameters.splits)
+    first, second = map(problem.read_like_the_data, problem.config.parameters.splits)
     return (first - second) / 2
 
 

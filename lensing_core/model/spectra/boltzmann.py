@@ -10,6 +10,7 @@ from lensing_core.sky.grid import Array
 SCALAR_PIVOT = 0.05
 TENSOR_PIVOT = 0.002
 RELIABLE_TENSOR_ELL = 1500
+LENSING_ACCURACY = 2  # CAMB's lens_potential_accuracy. With 1, φφ is 0.8% off at L = 1000.
 PLANCK_2015 = {
     "H0": 67.31,
     "ombh2": 0.02222,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lensing_core.config.choices import chosen_like
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
@@ -60,7 +61,7 @@ class Footprint:
 
     @cached_property
     def configured_mask(self) -> Array:
-        drawn = self.config.mask.model_dump(exclude={"file"})
+        drawn = self.config.mask.model_dump(exclude={"file", "frame"})
         mask = make_mask(self.patch, seed=self.config.seed, **drawn)
         return mask * self._file_mask.on_patch if self._file_mask else mask
 
@@ -134,6 +135,11 @@ class Footprint:
         return bool(self.config.instrument.pixel_window)
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        """Where the unit and the polarization convention of the data came from, in words."""
+        return ()
+
+    @property
     def maps(self) -> Array:
         """The patch before masking, `[component, y, x]` in µK."""
         raise InputError("data.file is missing.")
@@ -154,7 +160,8 @@ class Footprint:
 
     def read_like(self, path: Path) -> Array:
         """Return a simulation of the survey's, read onto the patch as the data are."""
-        maps = self._read_another(path)
+        assert self.path
+        maps = self._read_another(chosen_like(path, self.path))
         if missing := np.count_nonzero(~np.isfinite(maps.sum(axis=0)) & self.observed):
             raise InputError(f"{path} is blank in {missing} pixels where {self.path} has data.")
         return divide(maps, self.configured_mask) if self.config.data.already_masked else maps

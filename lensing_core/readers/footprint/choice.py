@@ -6,9 +6,9 @@ from lensing_core.errors import InputError
 from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.footprint.flat import FlatFootprint, StoredFootprint
 from lensing_core.readers.footprint.projected import ProjectedFootprint
+from lensing_core.readers.formats.files import file_kind
 from lensing_core.readers.maps.cutting import cut_patch
 from lensing_core.readers.maps.flat import read_flat_map, read_stored_data
-from lensing_core.readers.maps.images import file_kind
 from lensing_core.sky.grid import Grid
 from lensing_core.store.geometry import Geometry
 

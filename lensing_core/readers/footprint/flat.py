@@ -31,7 +31,14 @@ class FlatFootprint(Footprint):
         return self._maps
 
     def _conventions(self) -> MapConventions:
-        return MapConventions(self._flat.microkelvins, self._flat.convention, self._flat.north)
+        reading = self._flat.reading
+        return MapConventions(reading.microkelvins, reading.convention, self._flat.north)
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        axes = "pixel axes" if self._flat.north is None else "meridians"
+        refer = [f"Q and U: taken to refer to the {axes}"] * (self.config.fields != "T")
+        return (*self._flat.reading.assumptions, *refer)
 
     def _read_another(self, path: Path) -> Array:
         other = read_flat_map(path, self.config)
@@ -101,6 +108,10 @@ class StoredFootprint(Footprint):
     def pixel_window(self) -> bool | PixelWindow:
         stated, window = self.config.instrument.pixel_window, self.stored.window
         return window if window and stated is not False else bool(stated)
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return ("unit and polarization: µK and COSMO, as in every file that delens stores",)
 
     @property
     def maps(self) -> Array:

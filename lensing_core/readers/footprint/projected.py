@@ -40,7 +40,12 @@ class ProjectedFootprint(Footprint):
         north, cutting_north = (
             cutting.plane.north(p) for p in (pixel_centres(self.patch), cutting.points)
         )
-        return MapConventions(cutting.microkelvins, cutting.convention, north, cutting_north[None])
+        reading = cutting.reading
+        return MapConventions(reading.microkelvins, reading.convention, north, cutting_north[None])
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return self._cutting.reading.assumptions
 
     def _read_another(self, path: Path) -> Array:
         other = cut_patch(path, self.config.data.patches[0], self.config)

@@ -1,1 +1,1 @@
-"""Maps, masks and depths in FITS, HEALPix and NumPy files."""
+"""Maps, masks and depths, from whatever format, in our units and on a patch."""

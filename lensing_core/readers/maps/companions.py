@@ -1,9 +1,10 @@
 """The maps that go with the data: masks, hit counts and inverse variances.
 
-A companion is an image on the data's own pixels, or a map of the sphere that is looked up.
+A companion is an image on the data's own pixels, or any other map of the sky, which is looked up.
 """
 
 import logging
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,14 +13,29 @@ import numpy as np
 
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
+from lensing_core.readers.formats.files import file_kind
+from lensing_core.readers.formats.healpix_columns import Purpose
+from lensing_core.readers.formats.images import Contents, Image, read_image
+from lensing_core.readers.formats.wide import (
+    SkyImage,
+    WideMap,
+    covers_the_sphere,
+    frame_in_use,
+    open_wide,
+    reframed,
+)
+from lensing_core.readers.maps.components import holds_variances, inverted
 from lensing_core.readers.maps.cutting import Cutting
-from lensing_core.readers.maps.images import Described, Image, file_kind, read_image
-from lensing_core.readers.maps.wide import covers_the_sphere, open_wide, reframed
 from lensing_core.sky.grid import ARCMIN, Array, Grid
 from lensing_core.sky.padding import crop
 from lensing_core.store.geometry import Geometry
 
 log = logging.getLogger(__name__)
+KEYS: dict[Purpose, str] = {
+    "mask": "mask.file",
+    "hits": "instrument.hits_file",
+    "weights": "instrument.inverse_variance_file",
+}
 SAMPLES = 3  # a side: the points of a pixel at which a map of the sphere is looked up
 
 
@@ -35,10 +51,15 @@ class Layer:
 class Samples:
     """A companion's planes at `[plane, sample, y, x]` and `[plane, pixel]`; zero where blank."""
 
-    file: Described
+    file: Contents
     on_patch: Array
     in_cutting: Array | None
     wide: bool
+
+
+def _as_amounts(file: Contents, values: Array, purpose: Purpose) -> tuple[Contents, Array]:
+    """The planes as they are, or their inverse where a depth is given as a variance."""
+    return inverted(file, values) if purpose != "mask" and holds_variances(file) else (file, values)
 
 
 class Companions:
@@ -71,22 +92,68 @@ class Companions:
         shifted = [self._geometry.directions(self.grid.shape, (y, x)) for y in steps for x in steps]
         return np.stack(shifted, axis=1)
 
-    def _looked_up(self, path: Path, key: str, per_area: bool) -> Samples:
-        if not self._geometry.header:
-            raise InputError(f"{key}: {path} is a map of the sphere, but the data have no WCS.")
-        with open_wide(path, hits=key.endswith("hits_file")) as wide:
+    def _frame_of(self, wide: WideMap, purpose: Purpose) -> str:
+        """Its frame. Where only one of it and the map states one, they are taken to share that."""
+        config, path, of_data = self._config, wide.contents.path, self._geometry.frame
+        key = "mask.frame" if purpose == "mask" else "instrument.depth_frame"
+        configured = config.mask.frame if purpose == "mask" else config.instrument.depth_frame
+        frame = frame_in_use(wide, configured, key)
+        if frame and not of_data:
+            log.warning(
+                f"{path} is {frame}, and the map states no frame: taking it to be {frame} too. "
+                "Set data.frame to say which it is."
+            )
+        elif of_data and not frame:
+            log.warning(f"{path} states no frame: taking it to be the map's, {of_data}. Set {key}.")
+        elif frame != of_data and "QU" in wide.contents.labels:
+            log.warning(
+                f"{path} is {frame}, unlike the map. Its weights of Q and U are not turned."
+            )
+        return frame
 
-            def at(directions: Array) -> Array:
-                own = reframed(directions.reshape(3, -1), self._geometry.frame, wide.frame)
-                values = np.nan_to_num(wide.values_at(own))
-                values *= self.grid.pixel**2 / wide.areas_at(own) if per_area else 1
-                return values.reshape(-1, *directions.shape[1:])
+    def _looked_up(self, wide: WideMap, purpose: Purpose) -> Samples:
+        frame, file = self._frame_of(wide, purpose), wide.contents
 
-            in_cutting = at(self._cutting.directions) if self._cutting else None
-            return Samples(wide, at(self._sample_directions), in_cutting, wide=True)
+        def in_its_frame(directions: Array) -> Array:
+            own = reframed(directions.reshape(3, -1), self._geometry.frame, frame)
+            return own.reshape(directions.shape)
+
+        def at(directions: Array, per_area: bool) -> tuple[Contents, Array]:
+            own = in_its_frame(directions).reshape(3, -1)
+            contents, values = _as_amounts(file, np.nan_to_num(wide.values_at(own)), purpose)
+            values *= self.grid.pixel**2 / wide.areas_at(own) if per_area else 1
+            return contents, values.reshape(-1, *directions.shape[1:])
+
+        if isinstance(wide, SkyImage) and not self._config.data.patches:
+            centres = self._geometry.directions(self.grid.shape)
+            if missed := np.count_nonzero(~wide.reaches(in_its_frame(centres))):
+                raise InputError(
+                    f"{KEYS[purpose]}: {file.path} lies elsewhere on the sky than the map, or is "
+                    f"smaller: it misses {missed} of the map's {self.grid.size} pixels."
+                )
+            if wide.has_pixels(in_its_frame(centres)):
+                return Samples(*at(centres[:, None], per_area=False), None, wide=True)
+        per_area = purpose != "mask"
+        in_cutting = at(self._cutting.directions, per_area)[1] if self._cutting else None
+        return Samples(*at(self._sample_directions, per_area), in_cutting, wide=True)
+
+    def _has_other_pixels(self, path: Path, purpose: Purpose) -> bool:
+        """Whether a file is a map of the sky on any other pixels than the data's."""
+        patches, geometry = bool(self._config.data.patches), self._geometry
+        if covers_the_sphere(path, images_too=patches):
+            return True
+        if not (geometry.header and covers_the_sphere(path, images_too=True)):
+            return False
+        with open_wide(path, purpose, self._config.fields) as wide:
+            assert isinstance(wide, SkyImage)
+            if wide.stated_frame("") != geometry.frame:
+                return True
+            if sorted(wide.shape) == sorted(self._padded_shape or ()) != sorted(self.grid.shape):
+                return False
+            return sorted(wide.shape) != sorted(self.grid.shape)
 
     def _on_the_same_pixels(self, image: Image, key: str) -> Array:
-        grid, geometry, own, path = self.grid, self._geometry, image.geometry, image.path
+        grid, geometry, own, path = self.grid, self._geometry, image.geometry, image.contents.path
         maps = np.nan_to_num(image.maps)
         if not own.header and file_kind(path) == "fits":
             maps = geometry.from_file(maps)
@@ -114,26 +181,33 @@ class Companions:
                 )
         return maps
 
-    def read(self, path: Path, key: str, per_area: bool = False) -> Samples:
-        """With `per_area`, the values are amounts, and are scaled to the patch's pixels."""
-        if covers_the_sphere(path, images_too=bool(self._config.data.patches)):
-            return self._looked_up(path, key, per_area)
-        image = read_image(path)
-        maps, in_cutting = self._on_the_same_pixels(image, key), None
+    def read(self, path: Path, purpose: Purpose) -> Samples:
+        """Hits and weights are amounts, and so are scaled to the area of the patch's pixels."""
+        key = KEYS[purpose]
+        if self._has_other_pixels(path, purpose):
+            if not self._geometry.header:
+                raise InputError(f"{key}: {path} is a map of the sphere, but the data have no WCS.")
+            with open_wide(path, purpose, self._config.fields) as wide:
+                return self._looked_up(wide, purpose)
+        image, in_cutting = read_image(path), None
+        file, maps = _as_amounts(image.contents, self._on_the_same_pixels(image, key), purpose)
         if self._cutting:
             lengths = np.array(self.grid.shape)[:, None]
             nearest = np.floor(self._cutting.points[::-1] / self.grid.pixel + lengths / 2)
             y, x = np.clip(nearest, 0, lengths - 1).astype(int)
             in_cutting = maps[:, y, x]
-        return Samples(image, maps[:, None], in_cutting, wide=False)
+        return Samples(file, maps[:, None], in_cutting, wide=False)
 
     def mask(self, path: Path) -> Layer:
         """Return the mask in a file. Only a map of the sphere masks a cutting's own pixels."""
-        found = self.read(path, "mask.file")
+        found = self.read(path, "mask")
         maps = np.where(found.on_patch < -1e6, 0, found.on_patch)  # a blank value that was rescaled
-        if not (maps == maps[0]).all():
+        # The masks of T and of polarization must both hold, since one serves all fields.
+        is_a_pair = all(re.fullmatch("[TIP]_?MASK", name) for name in found.file.names)
+        if not (is_a_pair or (maps == maps[0]).all()):
             raise InputError(
-                f"mask.file: {path} holds different masks, but one must serve all fields."
+                f"mask.file: {path} holds different masks, but one must serve all fields. "
+                f"{found.file.choices}"
             )
         if found.wide and not maps.any():
             raise InputError(f"mask.file: {path} is zero all over the patch.")
@@ -142,5 +216,6 @@ class Companions:
                 f"mask.file: {path} runs from {maps.min():.3g} to {maps.max():.3g}, but a mask is "
                 "0 where there are no data and 1 where there are."
             )
-        in_cutting = found.in_cutting[0] if found.wide and found.in_cutting is not None else None
-        return Layer(np.clip(maps[0].mean(axis=0), 0, 1), in_cutting)
+        in_cutting = found.in_cutting if found.wide else None
+        on_patch = np.clip(maps.min(axis=0).mean(axis=0), 0, 1)
+        return Layer(on_patch, None if in_cutting is None else in_cutting.min(axis=0))

@@ -1,15 +1,17 @@
 """From the planes of a file to T, Q and U in µK and COSMO, and to their weights."""
 
 import logging
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument import pixelwise
+from lensing_core.readers.formats.images import Contents
+from lensing_core.readers.formats.labels import covariance_label
 from lensing_core.readers.maps.blanks import with_blanks
-from lensing_core.readers.maps.images import Described
-from lensing_core.readers.units import microkelvins
+from lensing_core.readers.units import microkelvins, temperature_power
 from lensing_core.sky.grid import Array
 
 log = logging.getLogger(__name__)
@@ -21,18 +23,21 @@ WEIGHTS_BY_COUNT = {
 }
 
 
-def planes_for(file: Described, fields: str) -> list[int]:
+def planes_for(file: Contents, fields: str) -> list[int]:
     """Return which planes of a file hold the components `fields`."""
     labels = file.labels if all(file.labels) else list(BY_COUNT.get(len(file.labels), ""))
     if any(own and own != label for own, label in zip(file.labels, labels, strict=False)):
-        raise InputError(f"{file.path}: only some of its components are labelled. Label all.")
+        text = f"{file.path}: only some of its components are labelled. Label all."
+        raise InputError(f"{text} {file.choices}".strip())
     if any(labels.count(name) != 1 for name in fields):
         held = ", ".join(labels) or f"{len(file.labels)} planes"
-        raise InputError(f"{file.path} holds {held}, but fields is {fields}.")
+        raise InputError(
+            f"{file.path} holds {held}, but fields is {fields}. {file.choices}".strip()
+        )
     return [labels.index(name) for name in fields]
 
 
-def weight_planes(file: Described) -> tuple[str, Array] | None:
+def weight_planes(file: Contents) -> tuple[str, Array] | None:
     """Return the components of a file's weight matrices, and the plane `[i, j]` of each entry.
 
     An entry that the file leaves out is −1. A file without such matrices gives None.
@@ -52,7 +57,28 @@ def matrices(values: Array, planes: Array) -> Array:
     return (found + found.swapaxes(0, 1)) / 2
 
 
-def _unweighted(file: Described, values: Array) -> Array:
+def holds_variances(file: Contents) -> bool:
+    """Return whether the names of a file's planes say that they are variances or covariances."""
+    return all(covariance_label(name) is not None for name in file.names)
+
+
+def inverted(file: Contents, values: Array) -> tuple[Contents, Array]:
+    """Return variances or covariances `[plane, ...]` as weights, and what those planes are."""
+    units = []
+    for unit in file.units:
+        if unit and (not (parsed := temperature_power(unit)) or parsed[1:] != (2, "")):
+            raise InputError(f"{file.path} holds a covariance, but its unit, {unit}, is no K^2.")
+        units.append(unit and f"1/{unit}")
+    labels = [covariance_label(name) or "" for name in file.names]
+    file, flat = replace(file, labels=labels, units=units), values.reshape(len(values), 1, -1)
+    if not (found := weight_planes(file)):
+        return file, pixelwise.power(values, -1)
+    weights = pixelwise.power(pixelwise.regular(matrices(flat, found[1])), -1)
+    places = [np.argwhere(found[1] == plane)[0] for plane in range(len(values))]
+    return file, np.reshape([weights[i, j] for i, j in places], values.shape)
+
+
+def _unweighted(file: Contents, values: Array) -> Array:
     """The planes with each map divided by its weights, which the file holds too."""
     if not (found := weight_planes(file)):
         raise InputError(
@@ -66,15 +92,15 @@ def _unweighted(file: Described, values: Array) -> Array:
     return out.reshape(values.shape)
 
 
-def map_unit(file: Described, plane: int, config: Config) -> float:
+def map_unit(file: Contents, plane: int, config: Config) -> float:
     """Return the µK in one unit of a plane."""
     if config.data.units:
         return microkelvins(config.data.units, "data.units")
     own = file.units[plane].strip()
-    return microkelvins(own, f"{file.path}: BUNIT") if own else 1.0
+    return microkelvins(own, f"{file.path}: its unit") if own else 1.0
 
 
-def convention_of(file: Described, config: Config) -> str:
+def convention_of(file: Contents, config: Config) -> str:
     """Return "COSMO" or "IAU", or "" if neither the config nor the file says."""
     convention = config.data.polarization or file.convention
     if convention not in ("", "COSMO", "IAU"):
@@ -84,7 +110,32 @@ def convention_of(file: Described, config: Config) -> str:
     return convention
 
 
-def converted(file: Described, values: Array, config: Config, has_header: bool) -> Array:
+@dataclass(frozen=True)
+class Reading:
+    """How a map was read: the µK in its unit, its stated convention or "", and both in words."""
+
+    microkelvins: float
+    convention: str
+    assumptions: tuple[str, ...]
+
+    @classmethod
+    def of(cls, file: Contents, config: Config) -> "Reading":
+        plane, section = planes_for(file, config.fields)[0], config.data
+        unit, convention = section.units or file.units[plane], convention_of(file, config)
+
+        def source(key: str, configured: str | None, stated: str) -> str:
+            if configured:
+                return f"from data.{key}"
+            return "from the file's header" if stated else "assumed, since the file does not say"
+
+        lines = [f"unit: {unit or 'µK'}, {source('units', section.units, unit)}"]
+        if config.fields != "T":
+            origin = source("polarization", section.polarization, convention)
+            lines.append(f"polarization: {convention or 'COSMO'}, {origin}")
+        return cls(map_unit(file, plane, config), convention, tuple(lines))
+
+
+def converted(file: Contents, values: Array, config: Config, has_header: bool) -> Array:
     """Return the config's fields in µK and COSMO, with NaN where blank, from `[plane, ...]`."""
     planes, section, path = planes_for(file, config.fields), config.data, file.path
     values = _unweighted(file, values) if file.is_weighted else values

@@ -10,9 +10,9 @@ import numpy as np
 from lensing_core.config.schema import Config, PatchSection
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
-from lensing_core.readers.maps.components import convention_of, converted, map_unit, planes_for
-from lensing_core.readers.maps.wcs import WIDE_DEG
-from lensing_core.readers.maps.wide import SkyImage, WideMap, open_wide
+from lensing_core.readers.formats.wcs import WIDE_DEG
+from lensing_core.readers.formats.wide import SkyImage, WideMap, frame_in_use, open_wide
+from lensing_core.readers.maps.components import Reading, converted
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.projection import box_around
 from lensing_core.sky.sphere import Plane, turned
@@ -38,7 +38,7 @@ class Cutting:
         `[component, pixel]` in µK, COSMO, with Q and U on the plane's axes; NaN where blank.
     ell_limit, window
         The highest ℓ that those pixels resolve, and how they smooth the sky.
-    plane, microkelvins, convention
+    plane, reading
         The patch's plane, and the unit and polarization convention that the file had.
     """
 
@@ -52,8 +52,7 @@ class Cutting:
     ell_limit: float
     window: PixelWindow
     plane: Plane
-    microkelvins: float
-    convention: str
+    reading: Reading
 
 
 def name_of(patch: PatchSection) -> str:
@@ -78,8 +77,8 @@ def _check_resolution(wide: WideMap, limit: float, grid: Grid, config: Config) -
         return
     remedy = f"Lower instrument.ell_max to {math.floor(limit)}, or use a finer map."
     raise InputError(
-        f"{wide.path} is too coarse: with {wide.describe()} it resolves ℓ < {math.floor(limit)}, "
-        f"but the data are used up to ℓ = {needed:.0f}. {remedy}"
+        f"{wide.contents.path} is too coarse: with {wide.describe()} it resolves "
+        f"ℓ < {math.floor(limit)}, but the data are used up to ℓ = {needed:.0f}. {remedy}"
     )
 
 
@@ -94,7 +93,8 @@ def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
     grid = Grid(config.grid.shape, config.grid.pixel_arcmin)
     _check_width(grid)
     plane = Plane(math.radians(patch.ra_deg % 360), math.radians(patch.dec_deg))
-    with open_wide(path) as wide:
+    with open_wide(path, "map", config.fields) as wide:
+        frame = frame_in_use(wide, config.data.frame, "data.frame")
         if isinstance(wide, SkyImage):
             wide.require_car()
         limit = wide.ell_limit(plane, _radius(grid))
@@ -104,18 +104,18 @@ def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
         points = plane.points(directions)
         inside = np.all(np.abs(points[::-1].T) < np.array(box.shape) * box.pixel / 2, axis=1)
         directions, points = directions[:, inside], points[:, inside]
-        values = converted(wide, wide.values_at(directions), config, has_header=True)
-        if not wide.frame:
-            log.info(f"{path} states no COORDSYS: calling its coordinates equatorial.")
+        values = converted(wide.contents, wide.values_at(directions), config, has_header=True)
+        if not frame:
+            log.info(f"{path} states no COORDSYS, so exports call it equatorial. Set data.frame.")
         if not np.isfinite(values).all(axis=0).any():
             raise InputError(
                 f"data.patches: {name_of(patch)} is off the map: {path} has no data there. Centres "
-                f"are in the map's own frame, which is {wide.frame or 'not stated'}."
+                f"are in the map's own frame, which is {frame or 'not stated'}."
             )
         return Cutting(
             path=path,
             grid=grid,
-            geometry=patch_geometry(grid, patch.ra_deg, patch.dec_deg, wide.frame),
+            geometry=patch_geometry(grid, patch.ra_deg, patch.dec_deg, frame),
             directions=directions,
             points=points,
             areas=wide.areas_at(directions),
@@ -123,6 +123,5 @@ def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
             ell_limit=limit,
             window=wide.window(plane),
             plane=plane,
-            microkelvins=map_unit(wide, planes_for(wide, config.fields)[0], config),
-            convention=convention_of(wide, config),
+            reading=Reading.of(wide.contents, config),
         )

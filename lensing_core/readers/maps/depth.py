@@ -7,12 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
+from lensing_core.config.choices import file_of
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument import pixelwise
-from lensing_core.readers.maps.companions import Companions, Samples
-from lensing_core.readers.maps.components import convention_of, matrices, planes_for, weight_planes
-from lensing_core.readers.maps.wide import open_wide
+from lensing_core.readers.formats.healpix_columns import Purpose
+from lensing_core.readers.formats.wide import open_wide
+from lensing_core.readers.maps.companions import KEYS, Companions, Samples
+from lensing_core.readers.maps.components import (
+    convention_of,
+    holds_variances,
+    matrices,
+    planes_for,
+    weight_planes,
+)
 from lensing_core.readers.units import microkelvins, temperature_power
 from lensing_core.sky.grid import Array
 
@@ -52,21 +60,26 @@ class MapConventions:
 
 
 @lru_cache(4)
-def _mean_density(path: Path, modified: int, planes: tuple[int, ...]) -> float:
+def _mean_density(
+    path: Path, modified: int, purpose: Purpose, fields: str, planes: tuple[int, ...]
+) -> float:
     """Per steradian, over the whole of a wide map: its patches must keep their relative depth."""
-    with open_wide(path, hits=True) as wide:
-        return wide.mean_density(list(planes))
+    with open_wide(path, purpose, fields) as wide:
+        return wide.mean_density(list(planes), -1 if holds_variances(wide.contents) else 1)
 
 
 class DepthReader:
     def __init__(self, config: Config, companions: Companions, data: MapConventions) -> None:
         self._config, self._companions, self._data = config, companions, data
         self._pixel_arcmin, self._reading = companions.grid.pixel_arcmin, ""
+        self._purpose: Purpose = "hits" if config.instrument.hits_file else "weights"
 
     def _mean(self, found: Samples, planes: list[int]) -> float:
         if found.wide:
-            path = found.file.path
-            density = _mean_density(path, path.stat().st_mtime_ns, tuple(sorted(set(planes))))
+            path, distinct = found.file.path, tuple(sorted(set(planes)))
+            modified = file_of(path).stat().st_mtime_ns
+            density = _mean_density(path, modified, self._purpose, self._config.fields, distinct)
+            log.info(f"{path}: the stated noise is that at the mean depth of this whole file.")
             return density * self._companions.grid.pixel**2
         values = found.on_patch[planes]
         return float(values[values > 0].mean())
@@ -98,7 +111,8 @@ class DepthReader:
                 f"{path}: its unit is {unit}; as weights, they are in the inverse square of that."
             )
         else:
-            raise InputError(f"{path}: BUNIT is {unit!r}, but an inverse variance is in K^-2, say.")
+            text = f"{path}: its unit is {unit!r}, but an inverse variance is in K^-2, say."
+            raise InputError(f"{text} {found.file.choices}".strip())
         if not POSSIBLE_UK_ARCMIN[0] < level * size < POSSIBLE_UK_ARCMIN[1]:
             text = f"{path} gives a noise level of {level * size:.2g} µK′."
             if not (parsed and parsed[1] == -2):
@@ -144,8 +158,7 @@ class DepthReader:
         section, fields, data = self._config.instrument, self._config.fields, self._data
         if not (path := section.hits_file or section.inverse_variance_file):
             return None
-        key = "instrument.hits_file" if section.hits_file else "instrument.inverse_variance_file"
-        found = self._companions.read(path, key, per_area=True)
+        key, found = KEYS[self._purpose], self._companions.read(path, self._purpose)
         held, planes = weight_planes(found.file) or (fields, None)
         if planes is None:
             own = [0] * len(fields) if len(found.on_patch) == 1 else planes_for(found.file, fields)

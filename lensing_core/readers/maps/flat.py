@@ -2,17 +2,20 @@
 
 import json
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from lensing_core import store
+from lensing_core.config.choices import choice_in, file_of
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
-from lensing_core.readers.maps.components import convention_of, converted, map_unit, planes_for
-from lensing_core.readers.maps.images import Image, file_kind, read_image
+from lensing_core.readers.formats.files import file_kind
+from lensing_core.readers.formats.images import Contents, Image, read_image
+from lensing_core.readers.maps.components import Reading, converted, planes_for
 from lensing_core.sky import seams, sphere
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.store.geometry import Geometry
@@ -25,16 +28,14 @@ NOTICEABLE_TURN_DEG = 1.0
 class FlatMap:
     """`maps` is `[component, y, x]` in µK, COSMO, with Q and U on the pixel axes.
 
-    The last three fields say what the file had: its unit, its convention, and the angle by which
-    Q and U were turned from the meridians, if they were.
+    `north` is the angle by which Q and U were turned from the meridians, if they were.
     """
 
     path: Path
     maps: Array
     grid: Grid
     geometry: Geometry
-    microkelvins: float
-    convention: str
+    reading: Reading
     north: Array | None
 
 
@@ -70,11 +71,25 @@ def _grid(path: Path, config: Config, shape: tuple[int, int], pixel: float | Non
     return Grid(shape, section.pixel_arcmin)
 
 
+def _refuse_foreign_hdf5(path: Path) -> None:
+    import h5py
+
+    if choice_in(path):
+        raise InputError(f"{path}: parts can be chosen of FITS, .npy and text files, not of HDF5.")
+    with suppress(OSError), file_of(path).open("rb") as handle, h5py.File(handle) as file:
+        if "format_version" not in file.attrs:
+            raise InputError(
+                f"{path} is an HDF5 file that delens did not write, such as pixell's. Save the map "
+                "as FITS, as enmap.write_map does for a name that ends in .fits."
+            )
+
+
 def read_stored_data(path: Path, config: Config) -> StoredData:
     """Read a file from `delens simulate`, or the `data.h5` of a run."""
+    _refuse_foreign_hdf5(path)
     record = store.read(path, ("simulation", "data"), ["data", "mask"])
     found, data, mask = record.attributes, record["data"], record["mask"]
-    described = Image(path, data, list(found["fields"]), [""] * len(data))
+    described = Contents.bare(path, list(found["fields"]))
     ny, nx = (int(n) for n in found.get("patch_shape", mask.shape))
     names_the_padded_grid = config.grid and config.grid.shape == mask.shape
     shape = mask.shape if names_the_padded_grid else (ny, nx)
@@ -100,14 +115,14 @@ def read_stored_data(path: Path, config: Config) -> StoredData:
 def _north(image: Image, config: Config) -> Array | None:
     """The angle that turns Q and U from the meridians, if that is what they refer to."""
     axes = config.data.polarization_axes or image.polarization_axes
-    geometry, shape = image.geometry, image.maps.shape[-2:]
+    path, geometry, shape = image.contents.path, image.geometry, image.maps.shape[-2:]
     if config.fields == "T" or axes == "pixels":
         return None
     if axes not in ("", "meridians"):
-        raise InputError(f"{image.path}: POLAXES is {axes!r}. Set data.polarization_axes.")
+        raise InputError(f"{path}: POLAXES is {axes!r}. Set data.polarization_axes.")
     if not geometry.header:
         if axes:
-            raise InputError(f"{image.path} has no WCS, so its meridians are unknown.")
+            raise InputError(f"{path} has no WCS, so its meridians are unknown.")
         return None
     plane = geometry.plane(shape)
     points = plane.points(geometry.directions(shape))
@@ -116,7 +131,7 @@ def _north(image: Image, config: Config) -> Array | None:
         return north
     if (turn := np.degrees(np.abs(north).max())) > NOTICEABLE_TURN_DEG:
         log.warning(
-            f"{image.path}: north turns by {turn:.1f}° towards the corners. Q and U are taken to "
+            f"{path}: north turns by {turn:.1f}° towards the corners. Q and U are taken to "
             "refer to the pixel axes. Set data.polarization_axes to pixels or meridians."
         )
     return None
@@ -127,9 +142,11 @@ def read_flat_map(path: Path, config: Config) -> FlatMap:
     image = read_image(path)
     geometry = image.geometry
     grid = _grid(path, config, image.maps.shape[-2:], geometry.pixel_arcmin)
+    if config.data.frame and geometry.header and config.data.frame != geometry.frame:
+        raise InputError(f"data.frame is {config.data.frame}, but the WCS of {path} is not.")
     if file_kind(path) == "fits" and not geometry.header:
         log.warning(f"{path} has no WCS: assuming that x grows with right ascension.")
-    maps = converted(image, image.maps, config, has_header=bool(geometry.header))
+    maps = converted(image.contents, image.maps, config, has_header=bool(geometry.header))
     if not np.isfinite(maps).all(axis=0).any():
         raise InputError(f"{path} has no pixel with data: all are blank.")
     north = _north(image, config)
@@ -138,7 +155,6 @@ def read_flat_map(path: Path, config: Config) -> FlatMap:
         maps=maps if north is None else sphere.turned(maps, north),
         grid=grid,
         geometry=geometry,
-        microkelvins=map_unit(image, planes_for(image, config.fields)[0], config),
-        convention=convention_of(image, config),
+        reading=Reading.of(image.contents, config),
         north=north,
     )

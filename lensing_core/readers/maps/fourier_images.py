@@ -7,7 +7,9 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import FourierImage
-from lensing_core.readers.maps.images import file_kind, image_hdus, label_of, open_fits, read_image
+from lensing_core.readers.formats.files import file_kind, open_fits
+from lensing_core.readers.formats.images import FitsImages, read_image
+from lensing_core.readers.formats.labels import stated_unit
 from lensing_core.readers.units import squared_microkelvins
 from lensing_core.sky.grid import ARCMIN, Array, Grid
 from lensing_core.store.geometry import Geometry
@@ -76,19 +78,14 @@ def read_fourier_image(
     header: dict = {}
     if is_fits := file_kind(path) == "fits":
         with open_fits(path) as hdus:
-            images = image_hdus(path, hdus)
-            header = {**hdus[0].header, **images[0].header}
-            planes = [np.array(h.data, float).reshape(-1, *h.shape[-2:]) for h in images]
-            labels = [
-                label_of(h.name) * (len(p) == 1)
-                for h, p in zip(images, planes, strict=True)
-                for _ in p
-            ]
-        values = _plane(path, np.concatenate(planes), labels, polarized)
+            images = FitsImages(path, hdus)
+            header = {**hdus[0].header, **images.header}
+            planes = np.array(images.planes(), float)
+            values = _plane(path, planes, images.contents().labels, polarized)
     else:
         image = read_image(path)
-        values = _plane(path, image.maps, image.labels, polarized)
-    unit = str(header.get("BUNIT") or "")
+        values = _plane(path, image.maps, image.contents.labels, polarized)
+    unit = stated_unit(header, 0)
     is_sky = "-" in str(header.get("CTYPE1", ""))[:5]  # as in RA---CAR: pixell keeps the map's WCS
     if "CDELT1" in header and "CDELT2" in header and not is_sky:
         return _on_stated_axes(path, values, header), unit

@@ -8,20 +8,27 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core.errors import InputError
+from lensing_core.readers.tables.binary import chosen_column, read_table
 from lensing_core.readers.tables.headers import Label, is_multipole, labels_of
-from lensing_core.readers.tables.text import Table, by_multipole, read_table, too_short
+from lensing_core.readers.tables.text import Table, by_multipole, too_short
 from lensing_core.readers.units import RADIANS
 from lensing_core.sky.grid import ARCMIN, Array
 
 log = logging.getLogger(__name__)
 ANGLES = ("theta", "angle", "radius", "r", "offset", "separation", *RADIANS)
-SUFFIX = r"(?:l|ell|theta|r)?(tt?|i|temp|temperature|p|pp|pol|polarization|ee?)?(?:l|ell)?"
+COMPONENT = "tt?|i|int|temp|temperature|p|pp|pol|polarization|ee?|gradient"
+SUFFIX = rf"(?:l|ell|theta|r)?({COMPONENT})?(?:l|ell|beam)?"
 AMPLITUDE = re.compile(
     rf"(?:b|beam|response|profile|amplitude|gain|transfer|transferfunction|tf|t|f|value)?{SUFFIX}"
 )
 POWER = re.compile(rf"(?:w|power|beampower|powertransfer){SUFFIX}")  # W_ℓ is B_ℓ²
 NOT_A_VALUE = re.compile(r"err|sigma|std|unc|index")
 SOLID_ANGLE = re.compile(r"(?i)solid angle\s*[=:]\s*([\d.]+)\s*nsr")
+PLAIN_UNITS = ("", "1", "normalized", "unitless", "dimensionless", "sr", "nsr", "%")
+LEAST_ROWS = 50  # of a table whose rows are ℓ
+NORMALIZED_WITHIN = 0.02  # of one
+CALIBRATED = (0.5, 2.0)  # a peak in this range may be meant, and one outside it cannot be
+HIGHEST_NORMALIZING_ELL = 10
 ELL_PER_BLOCK = 256  # of the Hankel transform, which needs a matrix of that many rows
 
 
@@ -45,7 +52,7 @@ def _value_column(table: Table, labels: list[Label], axis: int, polarized: bool)
     for i in usable:
         if match := AMPLITUDE.fullmatch(labels[i].name) or POWER.fullmatch(labels[i].name):
             understood.append(i)
-            if match[1] and (match[1][0] in "pe") == polarized:
+            if match[1] and (match[1][0] in "peg") == polarized:
                 return i
     return (understood or usable)[0]
 
@@ -55,12 +62,12 @@ def _amplitude(path: Path, label: Label, values: Array) -> Array:
     if label.unit == "db":
         return 10 ** (values / 10)  # a beam is a pattern of power already
     has_function = re.match(r"(log|ln|exp|1/)", label.name)
-    if has_function or label.power <= 0 or label.unit not in ("", "1", "normalized", "unitless"):
+    if has_function or label.power <= 0 or label.unit not in PLAIN_UNITS:
         raise InputError(
             f"{path}: cannot understand the column {label.text!r}. Name it B_ell or B_ell^2."
         )
     is_power = bool(POWER.fullmatch(label.name))
-    if not is_power and not AMPLITUDE.fullmatch(label.name):
+    if label.name and not is_power and not AMPLITUDE.fullmatch(label.name):
         log.warning(
             f"{path}: the column name {label.text!r} is unknown: taking it for B_ℓ, not B_ℓ²."
         )
@@ -105,17 +112,72 @@ def _transformed(path: Path, theta: Array, profile: Array, reach: float) -> Arra
     return beam / beam[0]
 
 
-def read_curve(path: Path, reach: float, polarized: bool, is_beam: bool = True) -> Curve:
-    """Return the amplitude of a beam or a transfer function, which is needed up to ℓ = `reach`."""
-    table = read_table(path)
-    labels = labels_of(table, _is_axis)
+def _is_value(label: Label) -> bool:
+    return bool(label.name and (AMPLITUDE.fullmatch(label.name) or POWER.fullmatch(label.name)))
+
+
+def _lacks_an_axis(table: Table) -> bool:
+    """Whether its first column is a beam already: ℓ or an angle would rise, or fall evenly."""
+    first = table.without_text().columns[0]
+    if len(first) < LEAST_ROWS or (np.all(first == np.rint(first)) and first.max() >= 10):
+        return False
+    steps = np.diff(first[2:])
+    return bool(first[2] > 0.5 * np.nanmax(first) and np.ptp(steps) >= 0.1 * np.abs(steps).max())
+
+
+def _with_an_axis(table: Table) -> tuple[Table, list[Label] | None]:
+    """The table and its labels. One without ℓ gets the rows' numbers as a last column."""
+    if labels := labels_of(table, _is_axis):
+        return table, labels
+    if not _lacks_an_axis(table):
+        if len(table.without_text().columns) < 2:
+            raise InputError(f"{table.path} holds no table: expected rows of ℓ and B_ℓ.")
+        return table.without_text(), None
+    log.info(f"{table.path} has no column of ℓ: taking its rows to be ℓ = 0, 1, 2, …")
+    labels = labels_of(table, _is_value) or [Label("", "")] * len(table.columns)
+    columns = np.vstack([table.columns, np.arange(table.columns.shape[1])])
+    numbered = Table(table.path, columns, table.header, (*table.is_text, False))
+    return numbered, [*labels, Label("ell", "ell")]
+
+
+def _normalizer(path: Path, ell: Array, beam: Array, normalize: bool | None) -> float:
+    """By what to divide a beam: its value on the largest scales, or 1 if it is to stay as it is."""
+    peak, first = float(beam.max()), float(beam[0])
+    if normalize is False or (abs(peak - 1) < NORMALIZED_WITHIN and not normalize):
+        return 1.0
+    reaches_the_peak = ell[0] <= HIGHEST_NORMALIZING_ELL and first > 0.9 * peak > 0
+    if normalize and not reaches_the_peak:
+        raise InputError(f"{path} cannot be normalized: it must start at its peak, by ℓ = 10.")
+    if not reaches_the_peak:
+        return 1.0
+    if CALIBRATED[0] < peak < CALIBRATED[1] and not normalize:
+        log.warning(
+            f"{path} peaks at {peak:.3g}, not 1: taking that for a calibration of the map. Set "
+            "instrument.normalize_beam to true or false."
+        )
+        return 1.0
+    log.info(f"{path} starts at {first:.3g}: dividing by that, since a beam starts at 1.")
+    return first
+
+
+def read_curve(
+    path: Path, reach: float, polarized: bool, is_beam: bool = True, normalize: bool | None = None
+) -> Curve:
+    """Return the amplitude of a beam or a transfer function, which is needed up to ℓ = `reach`.
+
+    A beam is scaled to start at 1 if `normalize` says so; left out, if it is far from that.
+    """
+    table, named = read_table(path, least_columns=1)
+    table, labels = _with_an_axis(table)
     if labels:
         axis = next(i for i, label in enumerate(labels) if _is_axis(label))
         column = _value_column(table, labels, axis, polarized)
         is_radial = not is_multipole(labels[axis])
     else:
-        table, axis, column = table.without_text(), 0, 1
+        axis, column = 0, 1
         is_radial = is_beam and table.columns[0].max() < 10
+    if (by_user := chosen_column(table, labels, named)) is not None:
+        column = by_user
     stored, columns = table.columns[column], table.columns.copy()
     columns[column] = _amplitude(path, labels[column], stored) if labels else stored
     is_plain = (axis, column) == (0, 1) and np.array_equal(columns[column], stored, equal_nan=True)
@@ -126,6 +188,7 @@ def read_curve(path: Path, reach: float, polarized: bool, is_beam: bool = True) 
         return Curve(_transformed(path, unit * theta, profile, reach), f"radial {reading}")
     converted = Table(path, columns, table.header)
     ell, values = by_multipole(converted, axis, [column], (0, reach))[[axis, column]]
+    values = values / _normalizer(path, ell, values, normalize) if is_beam else values
     if ell[-1] < reach - 1 and abs(values[-1]) > 1e-3:
         raise too_short(path, ell[-1], reach)
     curve = np.interp(np.arange(int(ell[-1]) + 1), ell, values)

@@ -80,7 +80,11 @@ def header_lines(table: Table, names_the_axis: Callable[[Label], bool]) -> Itera
     """Yield the labels of each header line that names the table's axis, from the last one up."""
     for line in reversed(table.header):
         labels = [parse_label(word) for word in _words(line)]
-        if len(labels) > 1 and any(map(names_the_axis, labels)) and "=" not in line:
+        if (
+            len(labels) >= min(2, len(table.columns))
+            and any(map(names_the_axis, labels))
+            and "=" not in line
+        ):
             yield labels
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.readers.tables.beams import Curve
+from lensing_core.readers.tables.binary import chosen_column, read_table
 from lensing_core.readers.tables.headers import (
     Label,
     is_band_power,
@@ -15,7 +16,7 @@ from lensing_core.readers.tables.headers import (
     labels_of,
     stated_unit,
 )
-from lensing_core.readers.tables.text import Table, by_multipole, read_table, sound_rows, too_short
+from lensing_core.readers.tables.text import Table, by_multipole, sound_rows, too_short
 from lensing_core.readers.units import squared_microkelvins
 from lensing_core.sky.grid import Array
 
@@ -85,7 +86,7 @@ def read_noise(path: Path, column: int, span: tuple[float, float | None], polari
 
     `column` counts from 1. A header that gives this component another column overrides it.
     """
-    table = read_table(path)
+    table, named = read_table(path)
     labels = labels_of(table, is_multipole)
     table = table if labels else table.without_text()
     if column > len(table.columns):
@@ -93,9 +94,11 @@ def read_noise(path: Path, column: int, span: tuple[float, float | None], polari
             f"{path} has {len(table.columns)} columns, but noise_table.column is {column}."
         )
     axis, chosen, label = 0, column - 1, Label("", "", unit=stated_unit(table))
+    if (by_user := chosen_column(table, labels, named)) is not None:
+        chosen = by_user
     if labels:
         axis = next(i for i, found in enumerate(labels) if is_multipole(found))
-        chosen = _column(table, labels, chosen, polarized)
+        chosen = chosen if named else _column(table, labels, chosen, polarized)
         label = labels[chosen]
     needed = (span[0], span[1] or 0)  # without ell_max, the data are used as far as the table goes
     ell, stored = by_multipole(table, axis, used=[])[[axis, chosen]]

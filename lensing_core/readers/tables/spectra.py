@@ -14,6 +14,7 @@ import numpy as np
 
 from lensing_core.config.schema import TheorySection
 from lensing_core.errors import InputError
+from lensing_core.readers.tables.binary import read_table
 from lensing_core.readers.tables.headers import (
     Label,
     header_lines,
@@ -21,7 +22,7 @@ from lensing_core.readers.tables.headers import (
     is_multipole,
     labels_of,
 )
-from lensing_core.readers.tables.text import Table, by_multipole, read_table
+from lensing_core.readers.tables.text import Table, by_multipole
 from lensing_core.readers.units import squared_microkelvins
 from lensing_core.sky.grid import Array
 
@@ -35,6 +36,8 @@ LAYOUTS = {
         "L TT EE TE",
         "L TT EE BB TE",
         "L TT EE TE PP TP",
+        "L TT EE BB TE PP",
+        "L TT EE BB TE PP TP",
         "L TT EE BB TE PP TP EP",
         "L TT TE TP ET EE EP PT PE PP",
     ],
@@ -150,6 +153,8 @@ def _resembles(spectra: Spectra, standard: Array, units: str, named: bool) -> bo
     peaks = spectra.ell <= 1500  # where TE, and only TE, is negative in any cosmology
     if not named and any(is_negative(columns[n][peaks]).any() for n in CMB[:3] if n in columns):
         return False
+    if not named and "TE" in columns and not columns["TE"].any() and "BB" not in columns:
+        return False  # it is the empty BB of a layout that has TE one column further on
     scalar = standard[2, 100] < 0.1 * standard[1, 100]
     compared = [0, 1] if scalar else [0, 1, 2]
     ranges = ((30, 300), (300, 1500)) if scalar else ((20, 150),)
@@ -224,7 +229,10 @@ def read_spectra(
 
     Unless its format is stated, the file must resemble `standard` `[TT EE BB TE, ℓ]`.
     """
-    table, named, labelled = _named_columns(read_table(path))
+    table, chosen = read_table(path)
+    if chosen:
+        raise InputError(f"{path}: a file of spectra is read whole. Name its columns in a header.")
+    table, named, labelled = _named_columns(table)
     stated = labelled or section.format
     readings = _readings(table, named, stated)
     if not readings:

@@ -164,7 +164,9 @@ def _is_row(cells: Sequence[str], shape: tuple[int, int], is_first_line: bool) -
     return _numbers_in(cells[:1]) == 1 and looks_like_one
 
 
-def _rows(path: Path, lines: list[str]) -> tuple[list[str], list[tuple[int, list[str]]]]:
+def _rows(
+    path: Path, lines: list[str], least_columns: int
+) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """The header, and each row's line number and cells."""
     contents = [_COMMENT.split(line, maxsplit=1)[0] for line in lines]
     split = _splitter(contents)
@@ -174,16 +176,16 @@ def _rows(path: Path, lines: list[str]) -> tuple[list[str], list[tuple[int, list
     starts = (
         i
         for i, (n, cells) in enumerate(filled)
-        if numbers > 1 and _is_row(cells, (width, numbers), n == 1)
+        if numbers >= least_columns and _is_row(cells, (width, numbers), n == 1)
     )
     if (first := next(starts, None)) is None:
         raise InputError(f"{path} holds no table: expected rows of ℓ and at least one value.")
     return [line for line in lines[: filled[first][0] - 1] if line.strip()], filled[first:]
 
 
-def read_table(path: Path) -> Table:
+def read_text_table(path: Path, least_columns: int = 2) -> Table:
     lines = read_text(path, LARGEST_TABLE_BYTES).splitlines()
-    header, rows = _rows(path, lines)
+    header, rows = _rows(path, lines, least_columns)
     width = len(rows[0][1])
     for number, cells in rows:
         if len(cells) != width:
@@ -193,7 +195,7 @@ def read_table(path: Path) -> Table:
             )
     columns = list(zip(*(cells for _, cells in rows), strict=True))
     values, is_text = zip(*(_parsed(path, column, rows) for column in columns), strict=True)
-    if len(rows) < 2 or width - sum(is_text) < 2:
+    if len(rows) < 2 or width - sum(is_text) < least_columns:
         raise InputError(f"{path} holds no table: expected rows of ℓ and at least one value.")
     return Table(path, np.array(values), header, is_text)
 

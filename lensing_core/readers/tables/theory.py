@@ -8,7 +8,7 @@ import numpy as np
 
 from lensing_core.config.schema import CambSection, Config
 from lensing_core.errors import InputError
-from lensing_core.model.spectra.boltzmann import PLANCK_2015, camb_theory
+from lensing_core.model.spectra.boltzmann import LENSING_ACCURACY, PLANCK_2015, camb_theory
 from lensing_core.model.spectra.theory import BB, Theory, continued
 from lensing_core.readers.tables.spectra import CMB, Spectra, is_negative, read_spectra
 from lensing_core.readers.tables.text import sound_rows, too_short
@@ -113,7 +113,9 @@ def _read(path: Path, key: str, config: Config, standard: Array, reach: float) -
 
 
 def _computed(section: CambSection) -> Theory:
-    found = camb_theory(CAMB_ELL_MAX, 2, **PLANCK_2015 | section.model_dump(exclude_none=True))
+    found = camb_theory(
+        CAMB_ELL_MAX, LENSING_ACCURACY, **PLANCK_2015 | section.model_dump(exclude_none=True)
+    )
     tables = {
         name: continued(table, 2, getattr(Theory.planck2015(), name)).squeeze()
         for name, table in asdict(found).items()

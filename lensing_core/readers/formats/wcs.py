@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 WIDEST_DEG = 60.0
 WIDE_DEG = 30.0
 SQUARE_WITHIN = 0.02
-PROJECTIONS = ("CAR", "TAN", "ZEA", "SIN", "ARC", "STG", "CEA")
+PROJECTIONS = ("CAR", "TAN", "ZEA", "SIN", "ARC", "STG", "CEA", "MER", "SFL", "GLS")
 
 
 def _steps(wcs: Any, x: float, y: float) -> Array:

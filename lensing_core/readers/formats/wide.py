@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -11,39 +11,31 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
-from lensing_core.readers.maps.healpix import CHUNK_PIXELS, HealpixMap, healpix_table
-from lensing_core.readers.maps.images import (
-    UNSEEN,
-    describe_planes,
-    file_kind,
-    image_hdus,
-    open_fits,
-)
-from lensing_core.readers.maps.wcs import celestial_wcs
+from lensing_core.readers.formats.files import chosen_parts, file_kind, is_healpix, open_fits
+from lensing_core.readers.formats.healpix import CHUNK_PIXELS, HealpixMap
+from lensing_core.readers.formats.healpix_columns import Purpose
+from lensing_core.readers.formats.images import UNSEEN, Contents, FitsImages
+from lensing_core.readers.formats.wcs import celestial_wcs
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.sphere import Plane, angles_of, directions_of
-from lensing_core.store.geometry import frame_of
+from lensing_core.store.geometry import centred_at, frame_of
 
 ASTROPY_FRAMES = {
     "equatorial": "icrs",
     "galactic": "galactic",
     "ecliptic": "barycentricmeanecliptic",
 }
+SAME_PIXEL = 0.01  # of a pixel: rounding in two headers of one grid
 NYQUIST_SHARE = 0.98  # at a CAR map's Nyquist frequency, a mode and its alias are one
 
 
 class WideMap(Protocol):
-    """A map of the sphere. Directions are `[3, n]` in its own `frame`, which is "" if unstated.
+    """A map of the sphere. Directions are `[3, n]` in its own frame."""
 
-    `labels` and `units` have one entry for each plane, which is empty where the file does not say.
-    """
+    contents: Contents
 
-    path: Path
-    labels: list[str]
-    units: list[str]
-    convention: str
-    frame: str
-    is_weighted: bool
+    def stated_frame(self, key: str) -> str:
+        """Return its frame, or "" if unstated. An error names `key` as the setting to use."""
 
     def describe(self) -> str:
         """Return the size of its pixels, in words."""
@@ -63,22 +55,20 @@ class WideMap(Protocol):
     def values_at(self, directions: Array) -> Array:
         """Return `[plane, n]` of the pixels there; NaN where they are blank or off the map."""
 
-    def mean_density(self, planes: list[int]) -> float:
-        """Return the mean per steradian of these planes, over the pixels that are positive."""
+    def mean_density(self, planes: list[int], power: int = 1) -> float:
+        """Return the mean per steradian of these planes to a `power`, where they are positive."""
 
 
 class SkyImage:
     """A FITS image with a WCS. Only a plain CAR one can give patches; any can be a mask or hits."""
 
     def __init__(self, path: Path, hdus: Any) -> None:
-        self.path, self._images = path, image_hdus(path, hdus, largest_side=math.inf)
-        self._wcs: Any = celestial_wcs(path, self._images[0].header)
-        if self._wcs is None:
+        self._path, self._images = path, FitsImages(path, hdus, largest_side=math.inf)
+        self._images.warn_of_others()
+        if (wcs := celestial_wcs(path, self._images.header)) is None:
             raise InputError(f"{path} has no sky coordinates, so no patch can be cut from it.")
-        self.labels, self.units, self.convention = describe_planes(path, hdus, self._images)
-        self.is_weighted = self._images[0].header.get("WEIGHTED") is True
-        self.frame = frame_of(self._wcs)
-        self._shape = self._images[0].shape[-2:]
+        self.contents, self.shape = self._images.contents(), self._images.shape
+        self._wcs: Any = wcs
         matrix, own = np.radians(self._wcs.pixel_scale_matrix), self._wcs.wcs
         self._steps = np.diag(matrix)
         self._is_car = (
@@ -89,11 +79,14 @@ class SkyImage:
             and not matrix[1, 0]
         )
 
+    def stated_frame(self, key: str) -> str:
+        return frame_of(self._wcs)
+
     def require_car(self) -> None:
         if not self._is_car:
             raise InputError(
                 f"data.patches cuts a HEALPix map, or a CAR map about the equator (CRVAL2 = 0), "
-                f"and {self.path} is neither. If it is one flat patch, leave data.patches out."
+                f"and {self._path} is neither. If it is one flat patch, leave data.patches out."
             )
 
     def _angles(self, x: Array | float, y: Array | float) -> tuple[Any, Any]:
@@ -106,8 +99,8 @@ class SkyImage:
         """Pixel coordinates x and y. A CAR map may straddle any meridian."""
         if not self._is_car:
             world = np.degrees([longitude, latitude])[:: 1 if self._wcs.wcs.lng == 0 else -1]
-            return self._wcs.wcs_world2pix(*world, 0)
-        middle = (self._shape[1] - 1) / 2
+            return centred_at(self._wcs, *np.divide(self.shape[::-1], 2)).wcs_world2pix(*world, 0)
+        middle = (self.shape[1] - 1) / 2
         middle_longitude, first_latitude = self._angles(middle, 0.0)
         offset = (longitude - middle_longitude + np.pi) % (2 * np.pi) - np.pi
         return middle + offset / self._steps[0], (latitude - first_latitude) / self._steps[1]
@@ -143,28 +136,48 @@ class SkyImage:
     def areas_at(self, directions: Array) -> Array:
         return self._areas(angles_of(directions)[1])
 
+    @cached_property
     def _planes(self) -> list[Array]:
-        return [plane for hdu in self._images for plane in hdu.data.reshape(-1, *self._shape)]
+        return self._images.planes()
+
+    def _nearest(self, directions: Array) -> tuple[Array, Array, Array]:
+        """The pixel coordinates x and y there, and whether the image has that pixel."""
+        x, y = np.floor(np.add(self._coordinates(*angles_of(directions)), 0.5))
+        return x, y, (x >= 0) & (x < self.shape[1]) & (y >= 0) & (y < self.shape[0])
+
+    def reaches(self, directions: Array) -> Array:
+        """Return True for the directions that fall on the image."""
+        return self._nearest(directions)[2]
+
+    def has_pixels(self, directions: Array) -> bool:
+        """Return whether directions `[3, y, x]` are the centres of a block of its own pixels."""
+        places = np.array(self._coordinates(*angles_of(directions)))
+        steps = [np.abs(np.diff(places, axis=axis)).sum(axis=0) - 1 for axis in (1, 2)]
+        errors = [places - np.rint(places), *steps]
+        return all(np.abs(error).max() < SAME_PIXEL for error in errors)
 
     def values_at(self, directions: Array) -> Array:
-        x, y = np.floor(np.add(self._coordinates(*angles_of(directions)), 0.5))
-        held = (x >= 0) & (x < self._shape[1]) & (y >= 0) & (y < self._shape[0])
-        values = np.full((len(self.labels), len(x)), np.nan)
-        for row, plane in zip(values, self._planes(), strict=True):
+        x, y, held = self._nearest(directions)
+        values = np.full((len(self._planes), len(x)), np.nan)
+        for row, plane in zip(values, self._planes, strict=True):
             row[held] = plane[y[held].astype(int), x[held].astype(int)]
         values[~(np.abs(values) < UNSEEN)] = np.nan
         return values
 
-    def mean_density(self, planes: list[int]) -> float:
-        areas = self._areas(self._angles(0.0, np.arange(self._shape[0]))[1])
-        rows, total, area = max(1, CHUNK_PIXELS // self._shape[1]), 0.0, 0.0
+    def mean_density(self, planes: list[int], power: int = 1) -> float:
+        areas = self._areas(self._angles(0.0, np.arange(self.shape[0]))[1])
+        rows, total, area = max(1, CHUNK_PIXELS // self.shape[1]), 0.0, 0.0
         for plane in planes:
-            for start in range(0, self._shape[0], rows):
-                values = self._planes()[plane][start : start + rows].astype(float)
+            for start in range(0, self.shape[0], rows):
+                values = self._planes[plane][start : start + rows].astype(float)
                 positive = (values > 0) & (values < UNSEEN)
-                total += values[positive].sum()
+                total += np.sum(values[positive] ** power)
                 area += positive.sum(axis=1) @ areas[start : start + rows]
         return total / (area or 1)
+
+
+def _is_healpix_file(path: Path, hdus: Any) -> bool:
+    return any(map(is_healpix, chosen_parts(path, hdus)[0] or hdus))
 
 
 def covers_the_sphere(path: Path, images_too: bool) -> bool:
@@ -172,21 +185,29 @@ def covers_the_sphere(path: Path, images_too: bool) -> bool:
     if file_kind(path) != "fits":
         return False
     with open_fits(path) as hdus:
-        if healpix_table(hdus) is not None:
+        if _is_healpix_file(path, hdus):
             return True
-        header = image_hdus(path, hdus, largest_side=math.inf)[0].header
+        header = FitsImages(path, hdus, largest_side=math.inf).header
         return images_too and celestial_wcs(path, header) is not None
 
 
 @contextmanager
-def open_wide(path: Path, hits: bool = False) -> Iterator[WideMap]:
-    """Open a map of the sphere. With `hits`, a table's column of hit counts is preferred."""
+def open_wide(path: Path, purpose: Purpose, fields: str) -> Iterator[WideMap]:
+    """Open a map of the sphere. The `purpose` and the `fields` choose among a table's columns."""
     if file_kind(path) != "fits":
         raise InputError(
             f"data.patches needs a HEALPix or CAR map in FITS, and {path} is not FITS."
         )
     with open_fits(path, memory_map=True) as hdus:
-        yield SkyImage(path, hdus) if healpix_table(hdus) is None else HealpixMap(path, hdus, hits)
+        if _is_healpix_file(path, hdus):
+            yield HealpixMap(path, hdus, purpose, fields)
+        else:
+            yield SkyImage(path, hdus)
+
+
+def frame_in_use(wide: WideMap, configured: str | None, key: str) -> str:
+    """Return the frame that the setting `key` has `configured`, or else the file's, or ""."""
+    return configured or wide.stated_frame(key)
 
 
 @cache
