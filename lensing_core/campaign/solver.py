@@ -135,7 +135,7 @@ class Solver:
         self, target: Path, data: Array, options: MaximizerSection, simulations: int, index: int
     ) -> Maximum:
         draws = {"simulations": simulations, "seed": self.problem.config.seed, "index": index}
-        depends = ("marginal, with its skew", data, options, draws)
+        depends = ("marginal, with its skew and true curvature", data, options, draws)
         with self._resumable(target, search_of(options), None, *depends) as (search, saved):
             return marginal_search(self.profile, data, search, saved, **draws)
 

@@ -64,8 +64,8 @@ def idle_slurm(folder, listed=True):
         f'echo "$SBATCH_ACCOUNT $SBATCH_QOS $*" >>{folder}/submitted\n'
         f"echo $((100 + $(wc -l <{folder}/submitted)))",
     )
-    ours = '; echo "101|PENDING|Priority|$PWD"' * listed
-    script(folder / "bin/squeue", f'echo "7|PENDING|Priority|/elsewhere"{ours}')
+    ours = '; echo "101|PENDING|Priority|main|$PWD"' * listed
+    script(folder / "bin/squeue", f'echo "7|PENDING|Priority|main|/elsewhere"{ours}')
     script(folder / "bin/scancel", f'echo "$*" >>{folder}/cancelled')
     return {"PATH": f"{folder / 'bin'}:{os.environ['PATH']}"}
 

@@ -1,11 +1,16 @@
-"""What goes wrong on real clusters. These tests see the product from outside alone."""
+"""What goes wrong on real clusters."""
 
 import os
 import signal
+import subprocess
+import sys
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
+from lensing_core import InputError
+from lensing_core.campaign.jobs.mpi import launched_ranks
 from tests.campaign.processes import (
     finished,
     idle_slurm,
@@ -19,6 +24,18 @@ from tests.support import BIN, ROOT, delens, write_config
 
 PATIENCE = float(os.environ.get("TEST_PATIENCE", 120))  # in seconds
 RUN = ("run", "run.yaml", "--out", "out")
+HELD_BACK = """
+import time
+from pathlib import Path
+from lensing_core.extend import Run
+
+def perform(run, *arguments, usual=Run.perform):
+    while Path("dask.json").exists():
+        time.sleep(0.1)
+    return usual(run, *arguments)
+
+Run.perform, ANALYSES = perform, []
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -27,14 +44,18 @@ def config(tmp_path):
 
 
 def test_a_job_killed_at_its_time_limit_is_retried_with_more(tmp_path):
-    """The stand-in kills the first job as it starts, and starts no other."""
+    """The job is killed while it waits for a file. The stand-in does not start its second try."""
+    write_config(tmp_path, size=12, plugins=["waiting"])
     submit = script(
         tmp_path / "submit.sh",
-        f'[ -e {tmp_path}/asked ] || timeout -s KILL 1.5 sh "$3" >/dev/null 2>&1 &\n'
-        f'sleep 0.2; echo "$1 $2" >>{tmp_path}/asked; echo $$',
+        f'[ "$1" != idle ] || echo "$1 $2" >>{tmp_path}/asked\n'
+        f'[ "$1" = spectra ] || [ "$1 $(wc -l <{tmp_path}/asked)" = "idle 1" ] &&\n'
+        '    sh "$3" >/dev/null 2>&1 &\necho $$',
     )
     command = f"{submit} {{rule}} {{resources.runtime}}"
-    with started(*RUN, "--cluster", command, cwd=tmp_path) as process:
+    with started(*RUN, "--cluster", command, cwd=waiting_plugin(tmp_path, ["idle"])) as process:
+        wait_for(lambda: lines(tmp_path / "out/idle.began"), PATIENCE)
+        os.kill(int(lines(tmp_path / "out/idle.began")[0]), signal.SIGKILL)
         wait_for(lambda: len(lines(tmp_path / "asked")) > 1, PATIENCE)
         (rule, first), (again, second) = map(str.split, lines(tmp_path / "asked"))
         assert again == rule and int(second) == 2 * int(first)
@@ -112,10 +133,11 @@ def test_a_useless_scheduler_file_is_refused(tmp_path, content):
 
 
 def test_a_scheduler_file_that_goes_missing_is_an_error(tmp_path):
-    """Dask's scheduler removes its file when it ends."""
+    """Dask's scheduler removes its file when it ends. The summary is held back until then."""
     (file := tmp_path / "dask.json").write_text('{"address": "tcp://127.0.0.1:1"}')
     workflow = {"dask_scheduler_file": "dask.json"}
-    write_config(tmp_path, size=12, ensemble={"size": 5}, workflow=workflow)
+    write_config(tmp_path, size=12, ensemble={"size": 2}, workflow=workflow, plugins=["waiting"])
+    (tmp_path / "waiting.py").write_text(HELD_BACK)
     with started("ensemble", *RUN[1:], cwd=tmp_path) as process:
         wait_for(lambda: (tmp_path / "out/state/config.json").exists())
         file.unlink()
@@ -200,3 +222,23 @@ def test_sigterm_stops_local_jobs_and_frees_the_lock(tmp_path, cli, driver):
         assert process.wait(PATIENCE) != 0
         assert not job.is_running() or job.status() == psutil.STATUS_ZOMBIE
     assert "Nothing was running" in cli("cancel", tmp_path / "out")
+
+
+def test_ranks_are_counted_by_mpi_where_the_launcher_gives_no_size():
+    count = "from lensing_core.campaign.jobs.mpi import launched_ranks; print(launched_ranks())"
+    python = [BIN / "python", "-c", count]
+    launcher = [BIN / "mpiexec", "-pmi-port", "-localhost", "127.0.0.1", "-n", "2"]
+    printed = subprocess.check_output([*launcher, *python], text=True, timeout=PATIENCE)
+    assert printed.replace("\n", "") == "22"
+
+
+@pytest.mark.parametrize(("rank", "size", "ranks"), [("0", 1, 1), ("4", 5, 5), ("4", 1, None)])
+def test_a_pmix_rank_alone_says_nothing_of_the_size(monkeypatch, rank, size, ranks):
+    world = SimpleNamespace(COMM_WORLD=SimpleNamespace(size=size))
+    monkeypatch.setitem(sys.modules, "mpi4py", SimpleNamespace(MPI=world))
+    monkeypatch.setenv("PMIX_RANK", rank)
+    if ranks:
+        assert launched_ranks() == ranks
+    else:
+        with pytest.raises(InputError, match="cannot see each other"):
+            launched_ranks()

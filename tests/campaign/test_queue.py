@@ -32,8 +32,11 @@ class Cluster:
         store.write_json(attempt.ticket.path("beat"), {"beat": asdict(Beat("far", 1, **values))})
         return self.after(0)
 
-    def slurm_says(self, state, reason="None", folder=None):
-        script(self.folder / "bin/squeue", f'echo "101|{state}|{reason}|{folder or self.folder}"')
+    def slurm_says(self, state, reason="None", folder=None, only_with=""):
+        """The stand-in prints what --format asks for, if its arguments hold `only_with`."""
+        row = f"s/%i/101/; s/%T/{state}/; s/%r/{reason}/; s/%P/main/; s,%Z,{folder or self.folder},"
+        listing = f'echo "$*" | grep -e "{only_with}" | sed "s/.*--format=//; {row}"'
+        script(self.folder / "bin/squeue", listing)
 
     def after(self, seconds):
         self.ahead += seconds
@@ -59,7 +62,13 @@ def test_a_silent_job_on_another_node_is_lost_within_two_minutes(cluster):
 
 
 @pytest.mark.parametrize(
-    ("state", "more"), [("TIMEOUT", [20, 100]), ("OUT_OF_MEMORY", [10, 200]), ("NODE_FAIL", None)]
+    ("state", "more"),
+    [
+        ("TIMEOUT", [20, 100]),
+        ("OUT_OF_MEMORY", [10, 200]),
+        ("NODE_FAIL", None),
+        ("BOOT_FAIL", None),
+    ],
 )
 def test_a_retry_gets_more_of_what_ran_out(cluster, state, more):
     cluster.submit("sbatch")
@@ -73,6 +82,26 @@ def test_a_long_wait_is_no_loss_but_a_request_that_can_never_start_is(cluster):
     assert cluster.after(10**5) == [] and len(lines(cluster.folder / "submitted")) == 1
     cluster.slurm_says("PENDING", "PartitionTimeLimit")
     assert cluster.after(11) == ["refused"] and lines(cluster.folder / "cancelled") == ["101"]
+
+
+@pytest.mark.parametrize("reason", ["InvalidAccount", "InvalidQOS", "QOSGrpCpuLimit"])
+def test_a_reason_that_may_clear_is_shown_but_cancels_nothing(cluster, caplog, reason):
+    cluster.submit("sbatch")
+    cluster.slurm_says("PENDING", reason)
+    assert cluster.after(11) == [] and reason not in caplog.text
+    for seconds, times in ((60, 1), (60, 1), (200, 2)):
+        assert cluster.after(seconds) == [] and caplog.text.count(reason) == times
+
+
+@pytest.mark.parametrize("printed", ["101;far", "Submitted batch job 101 on cluster far"])
+def test_a_job_on_another_cluster_is_asked_about_and_cancelled_there(cluster, printed):
+    script(cluster.folder / "bin/sbatch", f'echo "{printed}"')
+    cluster.submit("sbatch")
+    cluster.slurm_says("PENDING", only_with="--clusters=far")
+    assert cluster.after(30) == []
+    cluster.slurm_says("PENDING", "PartitionTimeLimit", only_with="--clusters=far")
+    assert cluster.after(11) == ["refused"]
+    assert lines(cluster.folder / "cancelled") == ["--clusters=far 101"]
 
 
 def test_a_wrappers_id_is_never_taken_for_anothers_job(cluster):
@@ -106,7 +135,6 @@ def test_a_failed_submission_is_reported(cluster):
     "printed",
     [
         "12",
-        "12;cluster",
         "Submitted batch job 12",
         "Job <12> is submitted.",
         'Your job 12 ("x") is',

@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack, suppress
@@ -12,13 +13,16 @@ from pathlib import Path
 
 import pytest
 
-from tests.campaign.processes import finished, started, wait_for, waiting_plugin
+from lensing_core.campaign.jobs.queue import Queue
+from lensing_core.campaign.jobs.scheduler import Scheduler
+from tests.campaign.processes import finished, script, started, wait_for, waiting_plugin
 from tests.campaign.runs import AWKWARD, SMALL, summary
 from tests.support import BIN, ROOT, write_config
 
 pytestmark = pytest.mark.xdist_group("slurm")
 CONF, STATE = Path("/etc/slurm/slurm.conf"), Path("/var/tmp/lensing-core-slurm")
 SBATCH = "sbatch --parsable -c {threads} --mem {resources.mem_mb} -t {resources.runtime}"
+NOBODY = 65534
 
 
 def output(*command):
@@ -62,7 +66,7 @@ def slurm():
             stack.callback(daemon.terminate)
             time.sleep(0.5)
         deadline = time.monotonic() + 60
-        while output("sinfo", "-ho", "%t").strip() != "idle":
+        while output("sinfo", "-hp", "test", "-o", "%t").strip() != "idle":
             assert time.monotonic() < deadline, "the test cluster did not start"
             time.sleep(0.5)
         yield lambda: output("squeue", "-ht", "completed", "-o", "%i").split()
@@ -140,3 +144,70 @@ def test_the_batch_script_does_a_whole_run_in_one_allocation(slurm, tmp_path, ex
     wait_for(lambda: every_job()[job][0] in ("COMPLETED", "FAILED"))
     assert "Report: " in (tmp_path / f"slurm-{job}.out").read_text()
     assert every_job()[job][0] == "COMPLETED" and summary(tmp_path / "out")["chi2"] == expected_chi2
+
+
+class OrdinaryUser:
+    """A driver whose Slurm commands all run as `nobody`, with a clock that the test sets."""
+
+    def __init__(self, folder, monkeypatch):
+        self.folder, self.ahead, now = folder, 0.0, time.monotonic
+        for name in ("sbatch", "squeue", "scancel"):
+            as_nobody = f"setpriv --reuid={NOBODY} --regid={NOBODY} --clear-groups"
+            script(folder / "bin" / name, f'exec {as_nobody} {shutil.which(name)} "$@"')
+        monkeypatch.setenv("PATH", f"{folder / 'bin'}:{os.environ['PATH']}")
+        monkeypatch.setenv("LOGNAME", "nobody")
+        monkeypatch.setattr(os, "getuid", lambda: NOBODY)
+        monkeypatch.setattr(time, "monotonic", lambda: now() + self.ahead)
+        (folder / "state/live").mkdir(parents=True)
+        self.queue = Queue(folder, folder, Scheduler((str(folder),)), dict(os.environ))
+
+    def submit(self, options):
+        """Return the id of a job that cannot start yet."""
+        request = f"# properties = {{}}\nsbatch --parsable -o /dev/null {options}\n"
+        (self.folder / "state/live/fit.1.request").write_text(request)
+        assert self.after(0) == []
+        self.queue.hear_submissions(60)
+        return next(iter(self.queue.attempts.values())).ids[0]
+
+    def after(self, seconds):
+        self.ahead += seconds
+        return [outcome for _, outcome in self.queue.poll()]
+
+
+def reason_of(job):
+    return output("/usr/bin/squeue", "-hj", job, "-o", "%r").strip()
+
+
+@pytest.fixture
+def user(slurm, monkeypatch):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)
+        yield OrdinaryUser(Path(folder), monkeypatch)
+        monkeypatch.undo()
+    output("scancel", f"--user={NOBODY}")
+    output("scontrol", "update", "PartitionName=test", "State=UP")
+
+
+@pytest.mark.parametrize(
+    ("partition", "variable"), [("hidden", "UNUSED"), ("test", "SQUEUE_PARTITION")]
+)
+def test_an_ordinary_users_live_job_is_not_lost(user, monkeypatch, caplog, partition, variable):
+    job = user.submit(f"--hold -p {partition}")
+    monkeypatch.setenv(variable, "short")
+    assert user.after(70) == [] and "JobHeldUser" in caplog.text
+    monkeypatch.setenv("SCANCEL_PARTITION", "short")
+    Scheduler(()).cancel([job], [job])
+    assert "JobState=CANCELLED" in output("scontrol", "show", "job", job)
+
+
+def test_a_job_too_long_for_one_partition_may_wait_for_another(user):
+    output("scontrol", "update", "PartitionName=test", "State=DOWN")
+    job = user.submit("-t 5 -p test,short")
+    wait_for(lambda: reason_of(job) == "PartitionTimeLimit", 60)
+    assert user.after(11) == []
+
+
+def test_a_job_too_long_for_its_only_partition_is_refused(user):
+    job = user.submit("-t 5 -p short")
+    wait_for(lambda: reason_of(job) == "PartitionTimeLimit", 60)
+    assert user.after(11) == ["refused"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 
 from lensing_core.campaign import layout
-from lensing_core.campaign.jobs.scheduler import ALIVE, ENDINGS, GONE, REFUSED, Scheduler
+from lensing_core.campaign.jobs.scheduler import ALIVE, ENDINGS, GONE, REFUSED, Scheduler, Standing
 from lensing_core.campaign.jobs.tickets import Beat, Ticket
 
 SILENT_SECONDS = 75.0  # without a beat, a job is lost. NFS can hide a change for a minute.
@@ -28,8 +28,8 @@ class Attempt:
         By which we submitted it; empty if Snakemake started it.
     ids, slurm_ids
         What the scheduler calls it and any spare copies, and those of them that are surely Slurm's.
-    queue_state
-        The scheduler's last word on it, if it can be asked.
+    queue_state, reason
+        The scheduler's last word on it, if it can be asked, and on why it waits.
     """
 
     ticket: Ticket
@@ -39,6 +39,8 @@ class Attempt:
     slurm_ids: list[str] = field(default_factory=list)
     beat: Beat | None = None
     queue_state: str | None = None
+    reason: str = ""
+    submitted_at: float = field(default_factory=time.monotonic)
     heard_at: float = field(default_factory=time.monotonic)
     in_queue_at: float = field(default_factory=time.monotonic)
     ended_at: float | None = None
@@ -61,9 +63,9 @@ class Attempt:
                 self._last_text, self.heard_at = text, time.monotonic()
                 self.beat = self.ticket.beat()
 
-    def hear_from_queue(self, state: str) -> None:
-        self.queue_state = state
-        if state == ALIVE:
+    def hear_from_queue(self, standing: Standing) -> None:
+        self.queue_state, self.reason = standing.state, standing.reason
+        if standing.state == ALIVE:
             self.in_queue_at = time.monotonic()
 
     @property

@@ -22,14 +22,43 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+# Every launcher sets one of these, but not all of them tell the size.
+LAUNCHER_VARIABLES = (
+    *SIZE_VARIABLES,
+    "PMI_RANK",
+    "PMI_ID",
+    "PMI_PORT",
+    "PMI_FD",
+    "PMIX_RANK",
+    "PALS_RANKID",
+    "ALPS_APP_PE",
+)
+RANK_VARIABLES = ("PMI_RANK", "PMI_ID", "PMIX_RANK")
 WATCHING_SECONDS = 2.0
 STOPPED = "stopped"
 
 
+def _stated(names: tuple[str, ...]) -> list[int]:
+    return [int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()]
+
+
 def launched_ranks() -> int:
-    """Read from the environment, so that a machine without MPI never loads it."""
-    sizes = (int(os.environ[name]) for name in SIZE_VARIABLES if os.environ.get(name, "").isdigit())
-    return next(sizes, 2 if "PMIX_RANK" in os.environ else 1)
+    """Ask MPI. Without a launcher it is not loaded, and so need not be there."""
+    sizes = _stated(SIZE_VARIABLES)
+    if sizes[:1] == [1] or not any(name in os.environ for name in LAUNCHER_VARIABLES):
+        return 1
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"mpi4py cannot load MPI ({cause}). Load your cluster's MPI module."
+        ) from None
+    if MPI.COMM_WORLD.size == 1 and (sizes or any(_stated(RANK_VARIABLES))):
+        raise InputError(
+            "The ranks cannot see each other: mpiexec is not of the MPI that mpi4py loads."
+        )
+    return MPI.COMM_WORLD.size
 
 
 class _Stop:
@@ -74,18 +103,9 @@ def stoppable(folder: Path) -> Iterator[None]:
 @contextmanager
 def mpi_pool() -> Iterator[Any]:
     """The pool on rank 0. The other ranks serve it, and get None once it closes."""
-    try:
-        from mpi4py import MPI
-        from mpi4py.futures import MPICommExecutor
-    except (ImportError, RuntimeError) as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(
-            f"mpi4py cannot load MPI ({cause}). Load your cluster's MPI module."
-        ) from None
-    if MPI.COMM_WORLD.size == 1 and any(name in os.environ for name in SIZE_VARIABLES):
-        raise InputError(
-            "The ranks cannot see each other: mpiexec is not of the MPI that mpi4py loads."
-        )
+    from mpi4py import MPI
+    from mpi4py.futures import MPICommExecutor
+
     with MPICommExecutor(MPI.COMM_WORLD, root=0) as pool:
         yield pool
 

@@ -26,6 +26,7 @@ from lensing_core.errors import InputError
 log = logging.getLogger(__name__)
 ASKING_SECONDS = 10.0  # between two questions to the scheduler
 FIRST_SPARE_SECONDS = 90.0  # of an idle run, after which a job that cannot be asked about is copied
+LONG_WAIT_SECONDS = 60.0  # after which the reason for a job's wait is shown
 SUBMITTING_SECONDS = 2.0  # that a submit command may take before we go on without its answer
 STATUS_COMMAND = (
     f'status() {{ cat "{layout.LIVE}/$1.status" 2>/dev/null || echo running; }}; status'
@@ -80,6 +81,7 @@ class Queue:
         self._submitting: list[tuple[Attempt, subprocess.Popen[bytes], Path]] = []
         self._asked_at = self._busy_at = time.monotonic()
         self._spare_seconds = FIRST_SPARE_SECONDS
+        self._next_word: dict[str, float] = {}  # the wait at which each reason is shown again
 
     # Submitting.
 
@@ -160,12 +162,25 @@ class Queue:
     def _ask(self, asked: list[Attempt]) -> None:
         ids = [attempt.ids[-1] for attempt in asked if attempt.ids]
         known = [one for attempt in asked for one in attempt.slurm_ids]
-        states = self._scheduler.states(ids, known) if ids else {}
+        standings = self._scheduler.standings(ids, known)
         for attempt in asked:
-            if attempt.ids and (state := states.get(attempt.ids[-1])):
-                attempt.hear_from_queue(state)
+            if attempt.ids and (standing := standings.get(attempt.ids[-1])):
+                attempt.hear_from_queue(standing)
                 if not self._scheduler.status_command and attempt.ids[-1] not in attempt.slurm_ids:
                     attempt.slurm_ids.append(attempt.ids[-1])
+
+    def _explain_long_waits(self) -> None:
+        """Show each reason for the oldest job that has it, and again as its wait grows fourfold."""
+        for attempt in self.attempts.values():
+            waited, reason = time.monotonic() - attempt.submitted_at, attempt.reason
+            is_due = waited > self._next_word.get(reason, LONG_WAIT_SECONDS)
+            if reason and is_due and not attempt.beat:
+                self._next_word[reason] = 4 * waited
+                log.warning(
+                    f"Job {attempt.ids[-1]} ({attempt.job.split('/')[0]}) has waited "
+                    f"{waited / 60:.0f} min. Slurm's reason is {reason}. If that cannot clear, "
+                    "stop the run and change what it asks for under `workflow`."
+                )
 
     def _prepare_the_retry(self, attempt: Attempt, outcome: str) -> None:
         """Stop what may be left of it, and note what the next attempt should ask for."""
@@ -208,4 +223,5 @@ class Queue:
             if (outcome := attempt.outcome()) and not attempt.awaits_the_cause(outcome):
                 self._close(attempt, outcome)
                 yield attempt, outcome
+        self._explain_long_waits()
         self._send_a_spare()

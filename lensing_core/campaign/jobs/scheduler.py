@@ -1,6 +1,5 @@
 """Asking a scheduler about the jobs that we gave it, and taking them back."""
 
-import getpass
 import os
 import re
 import shlex
@@ -20,15 +19,49 @@ SBATCH = (
     "--output logs/slurm.log --open-mode append"
 )
 ALIVE, GONE, REFUSED = "alive", "gone", "refused"
-# Slurm's states of a job that has ended, and the reasons for which one would wait for ever.
-ENDINGS = ("CANCELLED", "FAILED", "TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL", "PREEMPTED", "DEADLINE")
-NEVER_STARTS = re.compile(r"Partition(TimeLimit|Config)|MaxWallDuration|Max\w+PerJob|Invalid")
+# Slurm's states of a job that has ended.
+ENDINGS = (
+    "BOOT_FAIL",
+    "CANCELLED",
+    "DEADLINE",
+    "FAILED",
+    "NODE_FAIL",
+    "OUT_OF_MEMORY",
+    "PREEMPTED",
+    "TIMEOUT",
+)
+# Reasons that a job asks for more than its partition ever allows. Others, such as InvalidAccount,
+# may clear, and no list is complete: the queue shows those once a job has waited long.
+NEVER_STARTS = re.compile(r"Partition(TimeLimit|Config)|MaxWallDuration|Max\w+PerJob")
+FILTERS = ("SQUEUE_", "SCANCEL_")  # a user's variables by which these commands pass jobs over
 
 
-def _output(command: Sequence[str]) -> subprocess.CompletedProcess[str] | None:
+@dataclass(frozen=True)
+class Standing:
+    """A job's `state`, the `reason` for which it waits, if any, and its working `folder`."""
+
+    state: str
+    reason: str = ""
+    folder: str = ""
+
+    @classmethod
+    def in_slurm(cls, state: str, reason: str, partitions: str, folder: str) -> "Standing":
+        if state in (*ENDINGS, "COMPLETED"):
+            return cls(GONE if state == "COMPLETED" else state, folder=folder)
+        # Of several partitions, the reason is that of whichever was tried last.
+        if state == "PENDING" and NEVER_STARTS.search(reason) and "," not in partitions:
+            return cls(f"{REFUSED}: {reason}", folder=folder)
+        return cls(ALIVE, "" if state == "RUNNING" else reason, folder)
+
+
+def _output(
+    command: Sequence[str], without: tuple[str, ...] = ()
+) -> subprocess.CompletedProcess[str] | None:
+    variables = {name: value for name, value in os.environ.items() if not name.startswith(without)}
     with suppress(OSError, subprocess.TimeoutExpired):
         return subprocess.run(
             command,
+            env=variables,
             capture_output=True,
             text=True,
             errors="replace",
@@ -40,10 +73,22 @@ def _output(command: Sequence[str]) -> subprocess.CompletedProcess[str] | None:
 
 
 def job_id(printed: str) -> str:
-    """Return the id in what a submit command printed: "12", "12;name", "… job 12", "Job <12> …"."""
-    if found := re.search(r"(?i)\bjob <?(\d[\w.-]*)", printed):
-        return found[1]
-    return next(iter(printed.split()[-1:]), "").partition(";")[0]
+    """Return the id in what a submit command printed: "12", "… job 12", "Job <12> …".
+
+    Where Slurm names a cluster, the id is "12;name": later commands need that too.
+    """
+    if found := re.search(r"(?i)\bjob <?(\d[\w.-]*)(?: on cluster (\S+))?", printed):
+        return ";".join(filter(None, found.groups()))
+    return next(iter(printed.split()[-1:]), "")
+
+
+def _by_cluster(ids: Sequence[str]) -> dict[tuple[str, ...], dict[str, str]]:
+    """For the option that names each cluster, if any: its jobs' ids by their numbers."""
+    groups: dict[tuple[str, ...], dict[str, str]] = {}
+    for one in ids:
+        number, _, cluster = one.partition(";")
+        groups.setdefault((f"--clusters={cluster}",) if cluster else (), {})[number] = one
+    return groups
 
 
 def located_command(command: str) -> str:
@@ -77,34 +122,35 @@ class Scheduler:
     status_command: str | None = None
     cancel_command: str | None = None
 
-    def _in_slurm(self) -> dict[str, tuple[str, str]] | None:
+    def _in_slurm(self, cluster: tuple[str, ...]) -> dict[str, Standing] | None:
+        """Without --all, only root sees the jobs of hidden partitions."""
         if not shutil.which("squeue"):
             return None
-        user = f"--user={getpass.getuser()}"
-        done = _output(["squeue", "--noheader", "--states=all", user, "--format=%i|%T|%r|%Z"])
+        options = ["--noheader", "--all", "--states=all", f"--user={os.getuid()}", *cluster]
+        done = _output(["squeue", *options, "--format=%i|%T|%r|%P|%Z"], without=FILTERS)
         if not done or done.returncode:
             return None
-        found = {}
-        for row in (line.split("|", 3) for line in done.stdout.splitlines()):
-            if len(row) == 4:
-                state = row[1] if row[1] in ENDINGS else GONE if row[1] == "COMPLETED" else ALIVE
-                if state == ALIVE and NEVER_STARTS.search(row[2]):
-                    state = f"{REFUSED}: {row[2]}"
-                found[row[0]] = state, row[3]
-        return found
+        rows = (line.split("|", 4) for line in done.stdout.splitlines())
+        return {row[0]: Standing.in_slurm(*row[1:]) for row in rows if len(row) == 5}
 
-    def states(self, ids: Sequence[str], known: Sequence[str]) -> dict[str, str]:
-        """Return the state of each job about which anything can be said.
+    def standings(self, ids: Sequence[str], known: Sequence[str]) -> dict[str, Standing]:
+        """Return that of each job about which anything can be said.
 
         `known` are those that are sure to be Slurm's.
         """
         if self.status_command:
             asked = {one: self._run(self.status_command, one) for one in ids}
-            return {one: GONE if done.returncode else ALIVE for one, done in asked.items() if done}
-        if (listed := self._in_slurm()) is None:
-            return {}
-        ours = [one for one in ids if one in known or listed.get(one, ("", ""))[1] in self.folders]
-        return {one: listed.get(one, (GONE,))[0] for one in ours}
+            answered = {one: done.returncode for one, done in asked.items() if done}
+            return {one: Standing(GONE if status else ALIVE) for one, status in answered.items()}
+        found = {}
+        for cluster, own in _by_cluster(ids).items():
+            if (listed := self._in_slurm(cluster)) is None:
+                continue
+            for number, one in own.items():
+                standing = listed.get(number, Standing(GONE))
+                if one in known or standing.folder in self.folders:
+                    found[one] = standing
+        return found
 
     def cancel(self, ids: Sequence[str], known: Sequence[str]) -> None:
         if self.cancel_command:
@@ -112,9 +158,9 @@ class Scheduler:
                 self._run(self.cancel_command, one)
             return
         unsure = [one for one in ids if one not in known]
-        listed = Scheduler(self.folders).states(unsure, ()) if unsure else {}
-        if ours := [*known, *listed]:
-            _output(["scancel", *ours])
+        listed = Scheduler(self.folders).standings(unsure, ())
+        for cluster, own in _by_cluster([*known, *listed]).items():
+            _output(["scancel", *cluster, *own], without=FILTERS)
 
     def _run(self, command: str, one: str) -> subprocess.CompletedProcess[str] | None:
-        return _output(["sh", "-c", f'{command} "$0"', one])
+        return _output(["sh", "-c", f'{command} "$0"', one.partition(";")[0]])
