@@ -46,7 +46,7 @@ def main() -> None:
     _, sampler = cobaya.run(
         {
             "likelihood": {"lensing_core.cobaya.BandPowers": {"run": str(out)}},
-            "theory": {"camb": {"extra_args": {"lens_potential_accuracy": 1}}},
+            "theory": {"camb": None},
             "params": PLANCK_2015 | {"As": free},
             "sampler": {"mcmc": {"max_samples": 80, "burn_in": 10, "seed": 1}},
             "debug": 30,

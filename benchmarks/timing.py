@@ -6,8 +6,14 @@ from collections.abc import Callable, Mapping
 
 from lensing_core import Grid, Instrument, Model, make_mask
 
+# Not imported from the package, where it is private: this module also runs on the release.
 PAPER_INSTRUMENT = Instrument(noise_uk_arcmin=1, ell_knee=100, beam_fwhm_arcmin=3, ell_max=3000)
-SINGLE_THREADED = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+# Without bytecode, each process would spend seconds on compiling Python.
+SINGLE_THREADED = os.environ | {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "PYTHONDONTWRITEBYTECODE": "",
+}
 CASES = {
     "128² QU": (128, "QU", 0.0, 0),
     "128² QU masked": (128, "QU", 0.5, 6),

@@ -9,8 +9,10 @@ from cobaya.log import LoggedError
 from lensing_core import store
 from lensing_core.errors import InputError
 from lensing_core.infer.joint import band_powers
+from lensing_core.model.spectra.boltzmann import LENSING_ACCURACY
 
 __all__ = ["BandPowers"]
+ACCURACY = "lens_potential_accuracy"
 KEYS = {"phi": "pp", "EE": "ee", "TT": "tt"}
 
 
@@ -45,6 +47,16 @@ class BandPowers(Likelihood):
         if unlensed := {KEYS[name]: ell_max for name in names - {"phi"}}:
             wanted["unlensed_Cl"] = unlensed
         return wanted
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        """Raise CAMB's accuracy of φφ to that of `theory.camb`. No requirement can ask for it."""
+        super().initialize_with_provider(provider)
+        if "phi" not in self._bands.spectra:
+            return
+        settings = getattr(provider.requirement_providers["Cl"], "extra_args", {})
+        if settings.get(ACCURACY, LENSING_ACCURACY) < LENSING_ACCURACY:
+            self.log.info("Raising CAMB's %s to %d.", ACCURACY, LENSING_ACCURACY)
+            settings[ACCURACY] = LENSING_ACCURACY
 
     def logp(self, **_: Any) -> float:
         spectra = {}

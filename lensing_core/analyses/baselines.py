@@ -87,7 +87,7 @@ def plan_marginal(planner: Planner, patch: Patch, path: Path, index: int | None)
     if options.precision == "float64":
         depends.append("the determinant's gradient too")
     if patch.cost.masked:
-        depends.append("without the skew")
+        depends += ["without the skew", "judged by the true curvature"]
     rounds = MARGINAL_ROUNDS * (0.5 + simulations * _maxima_per_simulation(patch))
     return planner.add(
         BASELINES,

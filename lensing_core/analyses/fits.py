@@ -80,7 +80,8 @@ class Fit:
             maxima = MAXIMA_PER_COOLING_ITERATION * iterations_of(self.options)
             cooling = self._plan_cooling(planner, planner.patches[patch.leader], maxima)
             needs.append(cooling)
-            depends.append(ALGORITHM_1)
+            depends += [ALGORITHM_1, "its gap measured"]
+            maxima += 1
         if patch.is_cut_out and self.index is not None:
             maxima += MAXIMA_PER_CUT_OUT
         return planner.add(

@@ -18,7 +18,6 @@ from lensing_core.model.observation import model_for
 from lensing_core.model.simulation.skies import skies
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import checks
-from lensing_core.sky.fourier import dot
 from lensing_core.sky.grid import Array
 from lensing_core.solve.lbfgs import Lbfgs
 from lensing_core.solve.maximize import checked_profile, starting_at
@@ -43,15 +42,10 @@ def determinant_gradient(
         posterior = profile.posterior(skies(model, rng, index, phi).data(rng))
         sample = x - profile.settle(posterior, x, dtype, TOLERANCE_PER_DOF * model.dof).gradient
         total += sample
-        squares += _as_chi2(profile, sample)
+        squares += profile.curvature.gain(sample)
         count += 1
     mean = total / count
-    return mean, (squares / count - _as_chi2(profile, mean)) / (count - 1)
-
-
-def _as_chi2(profile: Profile, gradient: Array) -> float:
-    """By how much a change of the gradient moves the maximum."""
-    return dot(profile.grid, gradient, profile.curvature.inverse(gradient))
+    return mean, (squares / count - profile.curvature.gain(mean)) / (count - 1)
 
 
 def _skew(
@@ -127,7 +121,7 @@ def marginal_search(
         start = Snapshot(end.x, end.u, moves=end.moves, changes=end.changes)
         previous = gradient
         gradient, noise = gradient_at(start.x)
-        gap = _as_chi2(profile, gradient - previous)
+        gap = profile.curvature.gain(gradient - previous)
         if settled := gap < max(SETTLED * noise, search.tolerance):
             break
     result = replace(result, converged=result.converged and settled, chi2_gap=gap)

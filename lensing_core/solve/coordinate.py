@@ -1,6 +1,7 @@
 """The paper's Algorithm 1: Wiener filter and φ step in turn, under a cooling covariance."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from lensing_core.sky.fourier import complex_type, dot
 from lensing_core.sky.grid import Array
 from lensing_core.solve.cooling import cooling_covariance
 from lensing_core.solve.field.wiener import Accuracy, Filtered, WienerFilter
+from lensing_core.solve.lbfgs import Lbfgs
 from lensing_core.solve.line_search import Trial, lowest
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.result import Iteration, Maximum, Outcome, finish, gradient_power
@@ -69,7 +71,7 @@ class CoordinateDescent:
         return Snapshot(x, u, tuple(history))
 
     def finish(self, cooled: Snapshot) -> Maximum:
-        """Filter under exactly C_f. The gap is what one Newton step on the profile would gain."""
+        """Filter under exactly C_f. The gap is what L-BFGS gains from there."""
         profile, posterior, flow = self._profile, self._posterior, self._flow(cooled.x)
         solving, checking = COORDINATE.final_tolerances
         guess = posterior.prior.whiten(self._storage.colour(cooled.u))
@@ -82,10 +84,15 @@ class CoordinateDescent:
             gradient_power=gradient_power(profile, point.gradient),
             seconds=self._search.elapsed(),
         )
-        gap = dot(self._grid, point.gradient, profile.curvature.inverse(point.gradient))
-        converged = point.solved and gap < np.sqrt(2 * self._model.dof)
-        outcome = Outcome([*cooled.history, row], converged, gap)
-        return finish(profile, posterior, point, outcome, self._search.elapsed)
+        outcome = Outcome([*cooled.history, row], point.solved, gap=0.0)
+        found = finish(profile, posterior, point, outcome, self._search.elapsed)
+        sigma = np.sqrt(2 * self._model.dof)
+        tolerance = max(self._search.tolerance, COORDINATE.gap_sigmas * sigma)
+        search = Search(tolerance=tolerance, steps=self._search.steps)
+        best = Lbfgs(profile, posterior, search, Snapshot(point.x, point.u)).run()
+        gap = max(found.chi2 - best.chi2, 0.0)
+        converged = bool(point.solved and best.converged and gap < sigma)
+        return replace(found, converged=converged, chi2_gap=gap)
 
     def _flow(self, x: Array) -> Flow:
         deflection = self._profile.phi_prior.deflection(x, self._search.dtype)

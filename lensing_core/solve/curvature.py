@@ -38,11 +38,24 @@ class ModelledCurvature:
     @cached_property
     def diagonal(self) -> Array:
         """Of the Hessian. A mask frees the modes that are about as long as the map."""
+        return self._stiffened_by(CURVATURE.stiffening)
+
+    def _stiffened_by(self, factor: float) -> Array:
         from_data = self._model.phi_variance * self.information
         if self._model.is_uniform:
             return 1 + from_data
         ell, freed = self._grid.ell, CURVATURE.freed_modes * self._grid.fundamental
-        return 1 + CURVATURE.stiffening * from_data * divide(ell**2, ell**2 + freed**2)
+        return 1 + factor * from_data * divide(ell**2, ell**2 + freed**2)
+
+    def gain(self, gradient: Array) -> float:
+        """Return the χ² that is to be gained where this is the gradient.
+
+        `inverse` would give too little under a mask: it is stiffened, to keep steps safe.
+        """
+        step = gradient / self._stiffened_by(1.0)
+        if not self._model.is_uniform:
+            step += self._in_holes(gradient)
+        return dot(self._grid, gradient, step)
 
     @cached_property
     def _frames(self) -> tuple[Frames, list[Array]]:
@@ -51,10 +64,12 @@ class ModelledCurvature:
         frames = Frames(self._grid, variance, precision, coverage, STYLES["phi"])
         return frames, frames.weights(to_modes(self._grid, coverage))
 
-    def _without_mean_field(self, gradient: Array) -> Array:
+    def _in_holes(self, gradient: Array) -> Array:
         frames, weights = self._frames
-        in_holes = self._whiten * frames.apply(weights, self._whiten * gradient)
-        return gradient / self.diagonal + in_holes
+        return self._whiten * frames.apply(weights, self._whiten * gradient)
+
+    def _without_mean_field(self, gradient: Array) -> Array:
+        return gradient / self.diagonal + self._in_holes(gradient)
 
     @cached_property
     def _force(self) -> Array:

@@ -20,11 +20,14 @@ TRACERS = {
 
 
 def sacc_bytes(found: BandPowers) -> bytes:
-    """Return the FITS file. Its values are plain C_ℓ, of κ or in µK², and are Σ window × C_ℓ."""
+    """Return the FITS file. Its values are plain C_ℓ, of κ or in µK², and are Σ window × C_ℓ.
+
+    Each window sums to one, so it makes no difference whether a reader normalizes them.
+    """
     ell, spectra = np.arange(found.theory.shape[1]), np.array(found.spectra)
     theory = found.theory * np.where(spectra[:, None] == "phi", (ell * (ell + 1) / 2) ** 2, 1)
     relative = found.windows * (theory > 0)
-    level = np.sum(np.abs(relative) * theory, axis=1) / np.abs(relative).sum(axis=1)
+    level = 1 / divide(relative, theory).sum(axis=1)
     values = level * (found.amplitude - 1 + relative.sum(axis=1))
     windows = level[:, None] * divide(relative, theory)
 

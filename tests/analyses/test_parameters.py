@@ -1,12 +1,14 @@
 """The joint estimate as a workflow, and what it hands to other tools."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import sacc
 
-from lensing_core import Theory, estimate_parameters, simulate, store
+from lensing_core import InputError, Theory, estimate_parameters, simulate, store
+from lensing_core.extend import Parameter
 from lensing_core.infer.joint.band_powers import BandPowers
 from tests.campaign.runs import report, summary, work
 from tests.support import make_model, write_config
@@ -84,7 +86,9 @@ def test_the_sacc_file_has_the_same_residuals_and_errors(finished):
         ("cl_ee", "unlensed_P", ee),
     ):
         _, values, covariance, rows = data.get_ell_cl(kind, tracer, tracer, True, True)
-        predicted = spectrum @ data.get_bandpower_windows(rows).weight
+        windows = data.get_bandpower_windows(rows).weight
+        predicted = spectrum @ (windows / windows.sum(axis=0))  # as Firecrown reads them
+        assert predicted == pytest.approx(spectrum @ windows)
         pulls += list((values - predicted) / np.sqrt(np.diag(covariance)))
     residual = bands.amplitude - bands.predicted({"phi": phi, "EE": ee})
     assert pulls == pytest.approx(residual / np.sqrt(np.diag(bands.covariance)))
@@ -95,13 +99,13 @@ def test_the_sacc_file_has_the_same_residuals_and_errors(finished):
 
 def test_cobaya_evaluates_the_likelihood(finished, tmp_path):
     cobaya = pytest.importorskip("cobaya")
-    from lensing_core.model.spectra.boltzmann import PLANCK_2015
+    from lensing_core.model.spectra.boltzmann import PLANCK_2015, camb_theory
 
-    def model_of(run):
+    def model_of(run, **extra_args):
         return cobaya.get_model(
             {
                 "likelihood": {"lensing_core.cobaya.BandPowers": {"run": str(run)}},
-                "theory": {"camb": {"extra_args": {"lens_potential_accuracy": 1}}},
+                "theory": {"camb": {"extra_args": extra_args}},
                 "params": PLANCK_2015 | {"As": {"prior": {"min": 1e-9, "max": 4e-9}}},
             }
         )
@@ -111,6 +115,11 @@ def test_cobaya_evaluates_the_likelihood(finished, tmp_path):
         spectra = {"phi": factor * PLANCK.potential, "EE": factor * PLANCK.unlensed[1]}
         found = model.loglike({"As": factor * PLANCK_2015["As"]}, return_derived=False)
         assert found == pytest.approx(BandPowers(**bands).log_likelihood(spectra), rel=0.1, abs=0.1)
+    exact = camb_theory(5000, 2, **PLANCK_2015).potential[[500, 1000]]  # as theory.camb has it
+    for own in (model, model_of(finished, lens_potential_accuracy=1)):
+        own.loglike({"As": PLANCK_2015["As"]})
+        found = own.provider.get_Cl(ell_factor=False)["pp"][[500, 1000]]
+        assert found == pytest.approx(exact, rel=1e-3, abs=0)
     with pytest.raises(cobaya.LoggedError, match="must be a finished run"):
         model_of(tmp_path)
 
@@ -149,3 +158,37 @@ def test_what_cannot_be_measured_is_refused_before_any_work(tmp_path, cli, param
     config, out = config_in(tmp_path, parameters=None), tmp_path / "out"
     assert cause in cli("run", config, "--out", out, f"--set=parameters={parameters}", status=2)
     assert not out.exists()
+
+
+@pytest.mark.parametrize("is_observed", [True, False])
+def test_an_r_from_an_observed_map_says_that_it_ignores_foregrounds(tmp_path, cli, is_observed):
+    np.save(tmp_path / "map.npy", simulate(make_model((16, 16), pixel=20.0)).data)
+    config = write_config(
+        tmp_path,
+        grid={"shape": [16, 16], "pixel_arcmin": 20},
+        data={"file": "map.npy"} if is_observed else {},
+        parameters={"fit": ["r"], "simulations": 4, "iterations": 1},
+        r_grid=[0.05, 0.1],
+        r_posterior={"simulations": 3},
+        sampling={"parameters": ["r"], "chains": 2, "max_gradients": 1300},
+    )
+    assert work(config, out := tmp_path / "out")[1] == 0
+    for name in ("parameters", "r_posterior", "sampling"):
+        assert ("cleaned map only" in str(summary(out, name))) == is_observed
+    assert cli("status", out).count("cleaned map only") == 3 * is_observed
+    assert ("cleaned map only" in report(out)) == is_observed
+
+
+@pytest.mark.parametrize("keeps_the_old_noise", [False, True])
+def test_a_parameter_that_changes_the_noise_is_refused_by_name(keeps_the_old_noise):
+    class NoiseLevel(Parameter):
+        name = "noise_level"
+
+        def apply(self, model, value):
+            louder = replace(model.instrument, noise_uk_arcmin=2 * value)
+            if keeps_the_old_noise:
+                return model.with_same_noise(instrument=louder)
+            return replace(model, instrument=louder)
+
+    with pytest.raises(InputError, match="noise_level changes the noise"):
+        estimate_parameters(MODEL, simulate(MODEL).data, [NoiseLevel()], simulations=4)

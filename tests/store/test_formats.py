@@ -53,13 +53,24 @@ def test_a_stored_run_is_continued_and_only_algorithm_1_is_redone(run):
     assert summary(run).keys() >= before[1].keys()
 
 
+def test_a_stored_ensemble_survives_a_rerun_that_redoes_only_what_was_corrected(tmp_path):
+    folder = shutil.copytree(STORED.with_name("format_1_lbfgs"), tmp_path / "stored")
+    assert all(store.read(path).arrays for path in folder.rglob("*.h5"))
+    before = summary(folder)["chi2"]
+    (folder / "ensemble/summary.json").unlink()
+    redone = {"spectra.h5", "ensemble/summary.json", "marginal.h5"}
+    assert work(folder / "run.yaml", folder) == (redone, 0)
+    assert summary(folder)["chi2"] == before
+
+
 @pytest.mark.parametrize("name", ["cut_out", "patches"])
 def test_stored_cut_outs_open_and_are_current(tmp_path, cli, name):
     folder = shutil.copytree(STORED.with_name("format_1_cut_outs"), tmp_path / "stored")
     config = load_config(folder / f"{name}.yaml")
     (run,) = runs_of(config, folder / name, analyses_for).values()
     assert run.perform(Path("spectra.h5")) is None  # left out of the fixture for its size
-    assert run.missing() == []
+    for task in run.missing():  # it gains the caveat on foregrounds
+        assert task.path == Path("r_posterior/summary.json") and run.perform(task.path) is None
     remember(config, folder / name)
     assert "Posterior of r" in report(folder / name)
     cli("export", folder / name, "--out", tmp_path / "fits")
@@ -78,7 +89,8 @@ def test_a_cut_out_that_the_first_release_fitted_is_redone_and_still_opens(tmp_p
 
 def test_stored_band_powers_and_chains_open_and_are_current(tmp_path, cli):
     folder = shutil.copytree(STORED.with_name("format_1_estimates"), tmp_path / "stored")
-    assert work(folder / "run.yaml", folder) == ({"spectra.h5"}, 0)  # left out for its size
+    redone = {"spectra.h5", "parameters/summary.json"}  # left out for its size; with its SACC file
+    assert work(folder / "run.yaml", folder) == (redone, 0)
     assert "Sampled r = 0.116" in cli("status", folder)
     bands = BandPowers(**store.read(folder / "parameters/band_powers.h5").arrays)
     assert bands.predicted({"phi": 2 * bands.theory[0]}) == pytest.approx([2], abs=1e-3)

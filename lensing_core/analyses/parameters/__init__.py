@@ -13,6 +13,7 @@ from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.infer.joint.band_powers import BandPowers
 from lensing_core.model.catalogue import ANGLE
+from lensing_core.report.caveats import caveat_verdicts
 
 FAR_SIGMAS = 3.0  # so long a step is no longer sure to be linear
 AMPLE_SIMULATIONS = 4  # per parameter. With fewer, a χ² from the covariance is off by over a third.
@@ -83,6 +84,7 @@ class JointParameters(Analysis):
     def verdicts(self, run: Run) -> Iterator[Verdict]:
         found = run.summary(SUMMARY)
         yield from _doubts(found)
+        yield from caveat_verdicts(found)
         yield from _null_verdicts(found)
 
     def plates(self, run: Run) -> Iterator[Plate]:
@@ -102,4 +104,5 @@ class JointParameters(Analysis):
             return []
         found = run.summary(SUMMARY)
         failed = [verdict.text for verdict in _null_verdicts(found) if not verdict.good]
-        return [*_estimates(found), *(verdict.text for verdict in _doubts(found)), *failed]
+        doubts = [verdict.text for verdict in _doubts(found)]
+        return [*_estimates(found), *found.get("caveats", ()), *doubts, *failed]

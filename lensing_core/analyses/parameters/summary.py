@@ -13,9 +13,11 @@ from lensing_core.analyses.parameters.rounds import definition, has_mocks, reque
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
+from lensing_core.config.schema import Config
 from lensing_core.infer.joint.band_powers import BandPowers
 from lensing_core.infer.joint.iteration import State
 from lensing_core.infer.joint.windows import Sensitivity
+from lensing_core.report.caveats import caveats_on_r
 from lensing_core.store.results import Content
 
 SUMMARY = Path("parameters/summary.json")
@@ -42,6 +44,10 @@ def _last_state(steps: Sequence[Path], worker: Worker) -> State:
         if (state := store.read_json(worker.folder / path))["finished"]:
             break
     return state
+
+
+def _caveats(config: Config) -> list[str]:
+    return caveats_on_r(config) if "r" in request_of(config).names else []
 
 
 def _sensitivity_path(patch: Patch) -> Path:
@@ -75,6 +81,7 @@ def _summary(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker) ->
         "converged": state["finished"],
         "one_step": len(steps) == 1,
         "mocks": has_mocks(worker.config),
+        "caveats": _caveats(worker.config),
         "null_tests": state["null_tests"] | splits.tests(patches, worker),
     }
     if not request.bands:
@@ -103,4 +110,5 @@ def plan(planner: Planner, steps: list[Path], of_splits: list[Path]) -> None:
         ]
         action = partial(_band_powers, patches, steps)
         needs.append(planner.collect(BAND_POWERS, action, [*steps, *sensitivities]))
-    planner.collect(SUMMARY, partial(_summary, patches, steps), needs)
+    depends = [*_caveats(planner.config), *["windows that sum to one"] * bool(bands)]
+    planner.collect(SUMMARY, partial(_summary, patches, steps), needs, depends=depends)

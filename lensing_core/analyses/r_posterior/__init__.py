@@ -9,6 +9,7 @@ from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
+from lensing_core.report.caveats import caveat_verdicts, caveats_on_r
 
 AGREEMENT_LEVEL = 1e-3
 
@@ -19,13 +20,19 @@ class PosteriorOfR(Analysis):
 
     def plan(self, planner: Planner) -> None:
         action = partial(summary.summarize, planner.patches)
-        planner.collect(SUMMARY, action, scores.plan(planner), depends=["with patches"])
+        planner.collect(
+            SUMMARY,
+            action,
+            scores.plan(planner),
+            depends=["with patches", *caveats_on_r(planner.config)],
+        )
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:
         found = run.summary(SUMMARY)
         left = len(found["not_converged"])
         text = f"{describe_r(found)}." + f" {left} fits did not converge." * bool(left)
         yield Verdict("Posterior of r", not left, text)
+        yield from caveat_verdicts(found)
         if (p := found.get("agreement_p_value")) is not None:
             good = p >= AGREEMENT_LEVEL
             text = (
@@ -45,4 +52,5 @@ class PosteriorOfR(Analysis):
     def headlines(self, run: Run) -> list[str]:
         if not run.is_current(SUMMARY):
             return []
-        return [f"From the grid, {describe_r(run.summary(SUMMARY))}."]
+        found = run.summary(SUMMARY)
+        return [f"From the grid, {describe_r(found)}.", *found.get("caveats", ())]

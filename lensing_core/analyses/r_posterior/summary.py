@@ -15,6 +15,7 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
 from lensing_core.errors import NumericalError
 from lensing_core.infer.muse import RPosterior, ScoreTable, combine
+from lensing_core.report.caveats import caveats_on_r
 from lensing_core.sky.grid import Array
 from lensing_core.store.results import Content
 
@@ -103,6 +104,7 @@ def summarize(patches: Sequence[Patch], worker: Worker) -> Content:
     content = _posterior(scores, "delensed")
     content["simulations"] = config.r_posterior.simulations
     content["not_converged"] = [str(path) for path, (_, done) in scores.by_path.items() if not done]
+    content["caveats"] = caveats_on_r(config)
     try:
         content["no_delensing"] = _posterior(scores, "no_delensing")
     except NumericalError:  # only the comparison is lost

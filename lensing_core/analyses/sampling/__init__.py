@@ -11,6 +11,7 @@ from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.infer.joint.request import check_visible
+from lensing_core.report.caveats import caveat_verdicts
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,9 @@ class Sampling(Analysis):
         summary.plan(planner, segments.Segments.of(planner))
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:
-        return _verdicts(run.summary(SUMMARY))
+        found = run.summary(SUMMARY)
+        yield from _verdicts(found)
+        yield from caveat_verdicts(found)
 
     def plates(self, run: Run) -> Iterator[Plate]:
         from lensing_core.analyses.sampling import figures
@@ -69,4 +72,5 @@ class Sampling(Analysis):
         if not run.is_current(SUMMARY):
             return []
         found = run.summary(SUMMARY)
-        return [*_estimates(found), *(verdict.text for verdict in _verdicts(found))]
+        texts = [verdict.text for verdict in _verdicts(found)]
+        return [*_estimates(found), *found.get("caveats", ()), *texts]

@@ -11,9 +11,11 @@ from lensing_core import store
 from lensing_core.analyses.sampling.segments import Segments, segment_path
 from lensing_core.campaign.tasks import Planner
 from lensing_core.campaign.worker import Worker
+from lensing_core.config.schema import Config
 from lensing_core.infer.sampling.chain import recorded_names
 from lensing_core.infer.sampling.diagnostics import arviz, diagnose, draws_of, model_warnings
 from lensing_core.infer.sampling.record import pooled_maps
+from lensing_core.report.caveats import caveats_on_r
 from lensing_core.sky.grid import Array
 from lensing_core.store.results import Content
 from lensing_core.version import __version__
@@ -78,6 +80,10 @@ def read_chains(folder: Path) -> dict[str, Array]:
         }
 
 
+def _caveats(segments: Segments, config: Config) -> list[str]:
+    return caveats_on_r(config) if "r" in recorded_names(segments.parameters) else []
+
+
 def _summary(segments: Segments, checks: Sequence[Path], worker: Worker) -> Content:
     last, names = _last_segment(checks, worker), recorded_names(segments.parameters)
     found = store.read_json(worker.folder / checks[last])
@@ -90,6 +96,7 @@ def _summary(segments: Segments, checks: Sequence[Path], worker: Worker) -> Cont
         "chains": segments.section.chains,
         "theory": [parameter.value_in(worker.model) for parameter in segments.parameters],
         "ranges": segments.limits.T,
+        "caveats": _caveats(segments, worker.config),
     }
     chains = dict(zip(names, draws_of(_rows(segments, last, worker)), strict=True))
     return Content("summary", {}, found, {CHAINS: _netcdf(chains)})
@@ -110,4 +117,5 @@ def plan(planner: Planner, segments: Segments) -> None:
         )
         checks.append(check)
     planner.collect(POSTERIOR_MAPS, partial(_maps, segments, checks), checks)
-    planner.collect(SUMMARY, partial(_summary, segments, checks), checks)
+    caveats = _caveats(segments, planner.config)
+    planner.collect(SUMMARY, partial(_summary, segments, checks), checks, depends=caveats)

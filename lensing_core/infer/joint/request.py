@@ -1,7 +1,7 @@
 """Which parameters a user asks for, and whether the data can tell them apart."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,9 +42,28 @@ def named(
     return list(dict.fromkeys(found))
 
 
+def _changes_the_noise(parameter: Parameter, model: Model) -> bool:
+    value = parameter.value_in(model)
+    step = parameter.step if value + parameter.step <= parameter.highest else -parameter.step
+    moved = replace(model.at({parameter: value + step}))  # which builds its noise anew
+
+    def marks(own: Model) -> list[Array]:
+        weighting = own.noise.weighting
+        factor = weighting.factor if weighting else np.ones(1)
+        return [own.noise.mode_weight, own.noise.pixel_weight, own.coverage, factor]
+
+    return not all(map(np.array_equal, marks(model), marks(moved)))
+
+
 def check_visible(parameters: Sequence[Parameter], model: Model, key: str) -> None:
-    """Refuse a parameter on which these data do not depend."""
+    """Refuse a parameter on which these data do not depend, or that has no score."""
     for parameter in parameters:
+        is_ours = parameter in PARAMETERS or isinstance(parameter, Band)
+        if not is_ours and _changes_the_noise(parameter, model):
+            raise InputError(
+                f"{key}: {parameter.name} changes the noise or the mask, and only changes of the "
+                "spectra and of the instrument's response can be fitted."
+            )
         if parameter in (ANGLE, GAIN) and model.fields == "T":
             raise InputError(f"{key}: {parameter.name} needs polarization, but fields is T.")
     if BEAM_SCALE in parameters:
