@@ -1,18 +1,33 @@
 """Is "converged" true? `python -m benchmarks.convergence [CASE …]`, for cases such as "512² TQU".
 
 Each maximum is continued in float64 with a tolerance 100 times tighter, and redone from the true φ.
+The case "scores" compares the scores of the fit for inference with those of a tight fit.
 """
 
 import sys
+from collections.abc import Sequence
+
+import numpy as np
 
 from benchmarks.timing import CASES, paper_model
 from lensing_core import maximize, simulate
+from lensing_core.infer.muse.scores import Scorer, fitter
+from lensing_core.model.catalogue import bands_between
+from lensing_core.model.parameters import R
+from lensing_core.solve.profile import Profile
 
-if __name__ == "__main__":
+SKIES = {(128, "QU", 0.5, 6): 20, (96, "TQU", 0.5, 3): 12}
+BANDS = [
+    *bands_between("phi", np.array([30, 300, 1200])),
+    *bands_between("EE", np.array([30, 700, 3000])),
+]
+
+
+def maxima(names: Sequence[str]) -> None:
     print(
         "| Case | χ² | Continued: Δχ² | From the true φ: Δχ² | All converged |\n" + "|---" * 5 + "|"
     )
-    for name in sys.argv[1:] or CASES:
+    for name in names:
         model = paper_model(*CASES[name])
         sky = simulate(model)
         first = maximize(model, sky.data)
@@ -23,3 +38,40 @@ if __name__ == "__main__":
             f"{other.chi2 - first.chi2:+.2f} | {all(m.converged for m in (first, tight, other))} |",
             flush=True,
         )
+
+
+def scores() -> None:
+    """Print the mean and the scatter of each score's distance, in units of the score's scatter."""
+    every = [R, *BANDS]
+    print("| Case | Skies | Fitted | " + " | ".join(own.name for own in every) + " |")
+    print("|---" * (3 + len(every)) + "|")
+    for case, count in SKIES.items():
+        model = paper_model(*case)
+        profile, skies = Profile(model), [simulate(model, index=k).data for k in range(count)]
+        tightly = Scorer(
+            model,
+            every,
+            lambda d, m=model: maximize(
+                m, d, tolerance=0.05, mean_field="remove", lensing="interpolation"
+            ),
+        )  # type: ignore[misc]
+        tight = np.array([tightly.of_data(data, with_nulls=False).scores for data in skies])
+        for name, fitted in {"r": [R], "r and bands": every}.items():
+            scorer = Scorer(model, fitted, fitter(profile, fitted))
+            found = np.array([scorer.of_data(data, with_nulls=False).scores for data in skies])
+            own = tight[:, : len(fitted)]
+            distances = (found - own) / own.std(axis=0, ddof=1)
+            cells = [f"{column.mean():+.2f} ± {column.std(ddof=1):.2f}" for column in distances.T]
+            cells += [""] * (len(every) - len(fitted))
+            print(
+                f"| {case[0]}² {case[1]} masked | {count} | {name} | " + " | ".join(cells) + " |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    wanted = sys.argv[1:] or [*CASES, "scores"]
+    if cases := [name for name in wanted if name != "scores"]:
+        maxima(cases)
+    if "scores" in wanted:
+        scores()

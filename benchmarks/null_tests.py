@@ -11,9 +11,10 @@ import numpy as np
 
 from benchmarks.full_sky import INSTRUMENT
 from lensing_core import Grid, Instrument, Model, simulate
-from lensing_core.infer.joint.estimate import fitter
-from lensing_core.infer.joint.nulls import null_statistics, null_tests, split_statistics
+from lensing_core.infer.muse.nulls import null_statistics, null_tests, split_statistics
+from lensing_core.infer.muse.scores import fitter
 from lensing_core.infer.quadratic import QuadraticEstimator
+from lensing_core.model.parameters import R
 from lensing_core.model.simulation.skies import gaussian_map
 from lensing_core.sky import scattered, sphere
 from lensing_core.sky.fourier import filtered
@@ -47,9 +48,9 @@ def observed(model: Model, index: int, fault: str) -> Splits:
 
 
 def statistics_of(model: Model) -> Callable[[Array, Array], dict[str, Array]]:
-    fit, estimator = fitter(Profile(model)), QuadraticEstimator(model)
+    fit, estimator = fitter(Profile(model), [R]), QuadraticEstimator(model)
     return lambda data, difference: (
-        null_statistics(model, fit(data, None, 1.0)) | split_statistics(estimator, difference)
+        null_statistics(model, fit(data)) | split_statistics(estimator, difference)
     )
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from benchmarks.full_sky import INSTRUMENT
 from lensing_core import Grid, Instrument, Model
-from lensing_core.infer.joint.estimate import fitter
-from lensing_core.infer.joint.newton import Group, newton_step
-from lensing_core.infer.joint.request import Request
-from lensing_core.infer.joint.scores import Scorer, simulated
+from lensing_core.infer.muse.newton import Group, newton_step
+from lensing_core.infer.muse.request import Request
+from lensing_core.infer.muse.scores import Scorer, fitter
+from lensing_core.infer.muse.simulations import Simulated, simulated
 from lensing_core.infer.quadratic import QuadraticEstimator
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.grid import Array
@@ -49,8 +49,11 @@ def quadratic_group(model: Model, request: Request) -> Group:
 
 
 def muse_group(model: Model, request: Request) -> Group:
-    scorer = Scorer(model, request.parameters, fitter(Profile(model)))
-    found = [scorer.of_simulation(SEED, k, None, k < RESPONSES) for k in range(request.simulations)]
+    scorer = Scorer(model, request.parameters, fitter(Profile(model), request.parameters))
+    found = [
+        scorer.of_simulation(Simulated(model, SEED, k), k < RESPONSES)
+        for k in range(request.simulations)
+    ]
     scores = np.array([one.scores for one in found])
     return Group(scores[:1], scores, np.array([one.response for one in found[:RESPONSES]]))
 

@@ -5,17 +5,21 @@ python -m benchmarks.r_coverage DIR
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from lensing_core import maximize, simulate
+from lensing_core import simulate
 from lensing_core.analyses import analyses_for
-from lensing_core.analyses.r_posterior.summary import Scores
+from lensing_core.analyses.r_posterior.points import NO_DELENSING
+from lensing_core.analyses.r_posterior.summary import read_groups
 from lensing_core.campaign.run import Run, recall
-from lensing_core.infer.muse import NoDelensing
+from lensing_core.infer.muse.grid import GridEstimate
+from lensing_core.infer.muse.scores import NoDelensing, Scorer, fitter
 from lensing_core.model.parameters import R
 from lensing_core.readers.problem import Problem
+from lensing_core.solve.profile import Profile
 
 
 def main() -> None:
@@ -27,10 +31,15 @@ def main() -> None:
     config = recall(arguments.folder)
     problem, count = Problem(config), arguments.simulations
     patches = Run(config, arguments.folder, analyses_for).patches
-    scores = Scores.read(config, patches, arguments.folder)
-    tables = {kind: scores.table(kind, patches[0]) for kind in ("delensed", "no_delensing")}
     models = [problem.model.at({R: r}) for r in config.r_grid]
-    plain = [NoDelensing(model) for model in models]
+    scorers: dict[str, list[Scorer]] = {
+        "delensed": [Scorer(model, [R], fitter(Profile(model), [R])) for model in models],
+        "no_delensing": [NoDelensing(model, [R]) for model in models],
+    }
+    tables = {
+        kind: read_groups(config, patches, arguments.folder, prefix)[0]
+        for kind, prefix in zip(scorers, ("", NO_DELENSING), strict=True)
+    }
     print(
         "| True r | Estimator | Mean | Bias / σ | Scatter | Quoted σ | Ratio | Monte Carlo error |"
     )
@@ -39,21 +48,13 @@ def main() -> None:
         found: dict[str, list[list[float]]] = {kind: [] for kind in tables}
         first = round(1e6 * true_r)  # other skies at each r
         for index in range(first, first + count):
-            data, phi, delensed = (
-                simulate(problem.model.at({R: true_r}), seed=config.seed, index=index).data,
-                None,
-                [],
-            )
-            for model in models:
-                fit = maximize(model, data, start=phi)
-                assert fit.converged
-                phi = fit.phi
-                delensed.append(fit.r_score)
-            for kind, values in (
-                ("delensed", delensed),
-                ("no_delensing", [p.score(data) for p in plain]),
-            ):
-                posterior = tables[kind].posterior(np.array(values))
+            data = simulate(problem.model.at({R: true_r}), seed=config.seed, index=index).data
+            for kind, table in tables.items():
+                fits = [scorer.of_data(data) for scorer in scorers[kind]]
+                assert all(fit.converged for fit in fits)
+                pairs = zip(table, fits, strict=True)
+                groups = [[replace(own[0], data=fit.scores[None])] for own, fit in pairs]
+                posterior = GridEstimate(np.array(config.r_grid), groups).posterior
                 found[kind].append(
                     [posterior.estimate, posterior.sigma, posterior.monte_carlo_error]
                 )

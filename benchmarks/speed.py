@@ -1,29 +1,26 @@
-"""The speed targets, beside the first release and the JAX peer, as ratios from one run.
+"""The speed targets, beside the latest release and the JAX peer, as ratios from one run.
 
-    python -m benchmarks.speed [GROUP …] [--peer-python PATH]
+    python -m benchmarks.speed [GROUP …] [--folder FOLDER] [--sampled CASE …] [--peer-python PATH]
 
 Run it from the checkout, on an idle machine. The release comes from git, and the two take turns.
-`benchmarks.convergence` shows that the maxima timed here are converged.
+Its whole runs take hours, so FOLDER keeps their times, and the benchmark can be resumed.
+`benchmarks.convergence` shows that the fits timed here are converged.
 """
 
 import argparse
-import io
-import json
-import subprocess
 import sys
-import tarfile
 import tempfile
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.against_peer import REFERENCE, against_peer
-from benchmarks.timing import SINGLE_THREADED
+from benchmarks.estimates import SAMPLED, WHOLE_RUNS
+from benchmarks.release import CHECKOUT, RELEASE, measure, measure_once, release_tree
 from benchmarks.workloads import Measured
 
-CHECKOUT = Path(__file__).resolve().parents[1]
-RELEASE = "87ecdef"
 Pair = tuple[Measured, Measured]  # ours, and the release's
 
 
@@ -48,18 +45,11 @@ def beside(first: Pair, second: Pair) -> Pair:
 class Rows:
     """Each method in `GROUPS` measures and prints some rows."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._release = folder, folder / "release"
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=CHECKOUT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-            wanted = [member for member in tar if not member.name.startswith("benchmarks")]
-            tar.extractall(self._release, wanted, filter="data")
+    def __init__(self, folder: Path, sampled: Sequence[str]) -> None:
+        self._folder, self._release, self._sampled = folder, release_tree(folder), sampled
 
     def _run(self, tree: Path, name: str, *arguments: object) -> Measured:
-        command = [sys.executable, "-P", "-m", "benchmarks.workloads", name]
-        environment = SINGLE_THREADED | {"PYTHONPATH": f"{tree}:{CHECKOUT}"}
-        printed = subprocess.check_output([*command, *map(json.dumps, arguments)], env=environment)
-        return json.loads(printed)
+        return measure(tree, "workloads", name, *arguments)
 
     def _both(self, name: str, *arguments: object, rounds: int = 1) -> Pair:
         """Return the medians of so many `rounds`."""
@@ -76,6 +66,8 @@ class Rows:
         change = pair[0]["chi2"] - pair[1]["chi2"]
         work = f"Maximum, {case} (Δχ² = {change:+.2f}) / textbook lensing"
         line(work, pair, "seconds", "textbook", target)
+        either = (pair[0] | {"release": pair[1]["seconds"]},)
+        line("The same / the release's", either, "seconds", "release", "≤ 1.1")
         return pair
 
     def lensing(self) -> None:
@@ -92,23 +84,49 @@ class Rows:
 
     def small(self) -> None:
         self._maximum("128² QU", "≤ 25", rounds=3)
-        ours, theirs = self._maximum("128² QU masked", "≤ 20", rounds=3)
-        either = (ours | {"release": theirs["seconds"]},)
-        line("Or instead: the same / the release's", either, "seconds", "release", "≤ 0.5")
+        self._maximum("128² QU masked", "≤ 20", rounds=3)
 
-    def repeated(self) -> None:
-        work = "A further member of a masked 256² TQU batch / a lone fit"
-        line(work, self._both("batch"), "seconds", "lone", "≤ 0.6")
+    def whole(self) -> None:
+        for case in WHOLE_RUNS:
+            name = case + SAMPLED * (case in self._sampled)
+            theirs = measure_once(self._folder, "estimates", name)
+            ours = measure(CHECKOUT, "estimates", name) | {"release": theirs["seconds"]}
+            rounds = f"{ours.get('rounds', 2)} and {theirs.get('rounds', 2)} rounds"
+            target = "≤ 0.5" if case == "128² QU" else "≤ 0.25"
+            line(
+                f"A whole run, {name} / the release's ({rounds})",
+                (ours,),
+                "seconds",
+                "release",
+                target,
+            )
+            if "forecast" in ours:
+                off = {
+                    "factor": max(
+                        ours["forecast"] / ours["seconds"], ours["seconds"] / ours["forecast"]
+                    )
+                }
+                line(
+                    f"`--dry-run` ({ours['forecast']:.0f} s) is off by", (off,), "factor", "", "≤ 2"
+                )
+            sys.stdout.flush()
+
+    def inference(self) -> None:
+        ours = (self._run(CHECKOUT, "inference", "512² TQU masked"),)
         line(
-            "A refit, 128² QU masked / a fresh fit",
-            self._both("refit"),
+            "A fit for inference, 512² TQU masked / textbook lensing",
+            ours,
             "seconds",
-            "fresh",
-            "≤ 0.3",
+            "textbook",
+            "≤ 40",
         )
+
+    def skies(self) -> None:
         for size in (128, 256, 512):
             ours = (self._run(CHECKOUT, "real_sky", size),)
-            line(f"Making a {size}² QU cut-out / fitting it", ours, "seconds", "fit", "≤ 0.25")
+            line(
+                f"Making a {size}² QU cut-out / its joint maximum", ours, "seconds", "fit", "≤ 0.25"
+            )
 
     def unmasked(self) -> None:
         one = self._maximum("512² TQU", "≤ 100")
@@ -122,36 +140,57 @@ class Rows:
         self._maximum("512² TQU masked", "≤ 150")
 
     def huge(self) -> None:
-        """The release had no cut-outs."""
+        """The fit for inference, on cut-outs of 1′ pixels."""
+        fits = []
+        for size in (512, 1024, 2048):
+            self._run(CHECKOUT, "cut_out", size, str(self._folder), False)
+            fits.append(self._run(CHECKOUT, "cut_out", size, str(self._folder), True))
+            if fits[1:]:
+                ours = (fits[-1] | {"other": fits[-2]["seconds"]},)
+                line(
+                    f"A fit for inference, masked QU, {size}² / {size // 2}²",
+                    ours,
+                    "seconds",
+                    "other",
+                    "≤ 5",
+                )
+        line("Its peak memory in GiB", (fits[-1],), "GiB", "", "≤ 6")
 
-        def fit(size: int, threads: int) -> Measured:
-            return self._run(CHECKOUT, "cut_out", size, str(self._folder), threads)
 
-        for size in (512, 2048):
-            fit(size, 0)
-        small, large = fit(512, 1), fit(2048, 1)
-        work = f"A 2048² QU cut-out ({large['steps']} RK4 steps, χ² at {large['z']:+.1f}σ)"
-        pair = (large | {"other": small["seconds"]},)
-        line(f"{work} / 512² ({small['steps']} steps)", pair, "seconds", "other", "≤ 25")
-        line("Its peak memory in GiB", pair, "GiB", "", "≤ 8")
-        pair = (large | {"other": fit(2048, 2)["seconds"]},)
-        line("The same, one thread / two", pair, "seconds", "other", "≥ 1.7")
-
-
-GROUPS = ("lensing", "start", "small", "repeated", "unmasked", "masked", "huge", "peer")
+GROUPS = (
+    "lensing",
+    "start",
+    "small",
+    "skies",
+    "unmasked",
+    "masked",
+    "whole",
+    "inference",
+    "huge",
+    "peer",
+)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", default=GROUPS, help=", ".join(GROUPS))
     parser.add_argument("--peer-python", help="a Python that can import cmb_lensing")
+    parser.add_argument("--folder", type=Path, help="to keep the release and its whole runs in")
+    parser.add_argument(
+        "--sampled",
+        nargs="+",
+        default=(),
+        choices=WHOLE_RUNS,
+        metavar="CASE",
+        help="whole runs to estimate from one task of each kind, where they would take too long",
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
     print(f"| Work | Today | Release {RELEASE} | Target | |\n" + "|---" * 5 + "|")
     python = arguments.peer_python or (find_spec("cmb_lensing") and sys.executable)
     with tempfile.TemporaryDirectory() as folder:
-        rows = Rows(Path(folder))
+        rows = Rows((arguments.folder or Path(folder)).absolute(), arguments.sampled)
         for group in arguments.groups:
             if group != "peer":
                 getattr(rows, group)()

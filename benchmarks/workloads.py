@@ -1,6 +1,6 @@
-"""The work that `benchmarks.speed` times: `python -m benchmarks.workloads NAME [JSON …]`.
+"""The work that `benchmarks.speed` times: `python -m benchmarks.workloads '"NAME"' [JSON …]`.
 
-Each prints its measurements as JSON. All but the cut-outs also run on the first release, so they
+Each prints its measurements as JSON. Most also run on the latest release, so they
 keep to the public interface where they can.
 """
 
@@ -10,10 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pyfftw
@@ -76,41 +73,6 @@ def maximum(case: str, threads: int = 1) -> Measured:
     return dict(zip(("seconds", "textbook", "GiB", "chi2"), np.median(rows, axis=0), strict=True))
 
 
-def batch() -> Measured:
-    """The same map alone, and after another that has made the set-up which a job's fits share."""
-    model, module = paper_model(*CASES["256² TQU masked"]), sys.modules[maximize.__module__]
-    first, second = (simulate(model, index=index).data for index in range(2))
-    with mock.patch.object(module, "Profile", cache(module.Profile)):
-        maximize(model, first, iterations=2)
-        further = _converged(maximize(model, second))
-    return {"seconds": further.seconds, "lone": _converged(maximize(model, second)).seconds}
-
-
-def _refitted(model: Model, data: np.ndarray, earlier: Maximum) -> Maximum:
-    """As the joint estimate does it. The first release could start from φ alone."""
-    try:
-        from lensing_core.solve.maximize import Profile, Search, run_search, starting_at
-    except ImportError:
-        return maximize(model, data, start=earlier.phi)
-    search, profile = Search(), Profile(model)
-    start = starting_at(profile, earlier.phi, earlier.unlensed)
-    return run_search(profile, profile.posterior(data), search, start)
-
-
-def refit() -> Measured:
-    """r and A_phi each move by about half of their σ."""
-    model, rows = paper_model(*CASES["128² QU masked"]), []
-    theory = replace(model.theory, potential=1.03 * model.theory.potential)
-    moved = Model(model.grid, "QU", PAPER_INSTRUMENT, theory=theory, r=0.065, mask=model.mask)
-    for index in range(SKIES):
-        data = simulate(model, index=index).data
-        again = _converged(_refitted(moved, data, maximize(model, data)))
-        fresh = _converged(maximize(moved, data))
-        assert abs(again.chi2 - fresh.chi2) < 1
-        rows.append((again.seconds, fresh.seconds))
-    return dict(zip(("seconds", "fresh"), np.median(rows, axis=0), strict=True))
-
-
 def _cut_out_model(size: int, pixel_arcmin: float) -> Model:
     grid = Grid((size, size), pixel_arcmin)
     holes = round(HOLES_PER_SQUARE_DEGREE * (size * pixel_arcmin / 60) ** 2)
@@ -120,7 +82,7 @@ def _cut_out_model(size: int, pixel_arcmin: float) -> Model:
 
 def real_sky(size: int) -> Measured:
     """Making the data of a simulation, as the estimators do, and fitting them."""
-    from lensing_core.infer.joint.scores import simulated
+    from lensing_core.infer.muse.simulations import simulated
 
     model = _cut_out_model(size, 3)
     data = simulated(model, 1, 0)
@@ -128,14 +90,29 @@ def real_sky(size: int) -> Measured:
     return {"seconds": making, "fit": _converged(maximize(model, data)).seconds}
 
 
-def cut_out(size: int, folder: str, threads: int = 0) -> Measured:
-    """Fit a cut-out of 1′ pixels. Without `threads`, make it, so that no fit counts that memory."""
+def _for_inference(model: Model, data: np.ndarray) -> Maximum:
+    from lensing_core.infer.muse.scores import fitter
+    from lensing_core.model.parameters import R
+    from lensing_core.solve.profile import Profile
+
+    return _converged(fitter(Profile(model), [R])(data))
+
+
+def inference(case: str) -> Measured:
+    """The fit for inference on r."""
+    model = paper_model(*CASES[case])
+    sky = simulate(model)
+    unit = race({"unit": lambda: textbook_lense(sky.unlensed, sky.phi, 3.0)}, 3)["unit"]
+    return {"seconds": _for_inference(model, sky.data).seconds, "textbook": unit}
+
+
+def cut_out(size: int, folder: str, is_made: bool) -> Measured:
+    """Make a cut-out of 1′ pixels, or else fit it. Apart, the fit's memory is its own."""
     model, path = _cut_out_model(size, 1), Path(folder, f"{size}.npy")
-    if not threads:
+    if not is_made:
         np.save(path, simulate(model).data)
         return {}
-    found = _converged(maximize(model, np.load(path), threads=threads))
-    return {"seconds": found.seconds, "GiB": _peak_gib(), "z": found.z, "steps": found.steps}
+    return {"seconds": _for_inference(model, np.load(path)).seconds, "GiB": _peak_gib()}
 
 
 def start_up() -> Measured:
@@ -153,5 +130,5 @@ def start_up() -> Measured:
 
 
 if __name__ == "__main__":
-    name, *arguments = sys.argv[1:]
-    print(json.dumps(globals()[name](*map(json.loads, arguments))))
+    name, *arguments = map(json.loads, sys.argv[1:])
+    print(json.dumps(globals()[name](*arguments)))

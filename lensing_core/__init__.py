@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from lensing_core.errors import InputError as InputError
     from lensing_core.errors import NumericalError as NumericalError
     from lensing_core.infer.delensing import delense as delense
-    from lensing_core.infer.joint.estimate import ParameterEstimate as ParameterEstimate
-    from lensing_core.infer.joint.estimate import estimate_parameters as estimate_parameters
     from lensing_core.infer.marginal import maximize_marginal as maximize_marginal
+    from lensing_core.infer.muse.estimate import ParameterEstimate as ParameterEstimate
+    from lensing_core.infer.muse.estimate import estimate_parameters as estimate_parameters
     from lensing_core.infer.quadratic import quadratic_estimate as quadratic_estimate
     from lensing_core.infer.sampling.sample import Samples as Samples
     from lensing_core.infer.sampling.sample import sample as sample
@@ -50,7 +50,7 @@ _HOMES = {
     "Maximum": "solve.result",
     "Model": "model.model",
     "NumericalError": "errors",
-    "ParameterEstimate": "infer.joint.estimate",
+    "ParameterEstimate": "infer.muse.estimate",
     "Posterior": "model.posterior",
     "PowerLens": "lensing.powerlens",
     "Samples": "infer.sampling.sample",
@@ -59,7 +59,7 @@ _HOMES = {
     "calibrate": "solve.maximize",
     "convergence": "sky.fields",
     "delense": "infer.delensing",
-    "estimate_parameters": "infer.joint.estimate",
+    "estimate_parameters": "infer.muse.estimate",
     "fill_in": "model.observation",
     "make_mask": "model.mask",
     "maximize": "solve.maximize",

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from lensing_core.analyses import baselines
-from lensing_core.analyses.fits import MAXIMIZE, MAXIMUM, Fit, fit_verdicts, shared_options
+from lensing_core.analyses.fits import MAXIMIZE, MAXIMUM, Fit, fit_verdicts
 from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.solver import with_method
@@ -30,7 +30,12 @@ class ExtraFits(Analysis):
                 if name == "other_method":
                     fit = Fit(path, r, with_method(config.maximizer, other))
                 else:
-                    fit = Fit(path, r, shared_options(config, "lbfgs"), from_truth=True)
+                    fit = Fit(
+                        path,
+                        r,
+                        with_method(config.maximizer, "lbfgs").model_copy(update={"start": None}),
+                        from_truth=True,
+                    )
                 fit.plan(planner, patch, MAXIMIZE, Batch(name))
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:

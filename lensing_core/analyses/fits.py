@@ -13,7 +13,7 @@ from lensing_core.campaign.analysis import Verdict
 from lensing_core.campaign.collect import attributes_of
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
-from lensing_core.campaign.solver import ALGORITHM_1, describe, iterations_of, with_method
+from lensing_core.campaign.solver import ALGORITHM_1, as_joint, describe, iterations_of, with_method
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config, MaximizerSection
@@ -30,13 +30,13 @@ CALIBRATE = Rule("calibrate", "The cooling weights of Algorithm 1, for a mask an
 MAXIMIZE = Rule("maximize", "A maximum of the main data.", "lone fit")
 METHODS = {"lbfgs": "L-BFGS", "coordinate": "Algorithm 1", "marginal": "Marginal"}
 MAXIMA_PER_COOLING_ITERATION = 0.12
-MAXIMA_PER_CUT_OUT = 1.0  # to simulate one
+MAXIMA_PER_CUT_OUT = 0.25  # to simulate one
 EXPECTED_Z = 3.5
 
 
 def shared_options(config: Config, method: str | None = None) -> MaximizerSection:
     """Return the maximizer's options for other data than the main ones, or another method."""
-    options = config.maximizer.model_copy(update={"start": None})
+    options = as_joint(config.maximizer).model_copy(update={"start": None})
     return with_method(options, method or options.method)
 
 
@@ -128,6 +128,8 @@ class Fit:
         content.attributes["mean_field_allowance"] = mean_field_allowance(model, result.phi)
         if self.index is not None:
             content.attributes["index"] = self.index
+        if self.options != as_joint(self.options):
+            content.attributes.update(self.options.model_dump(include={"mean_field", "lensing"}))
         return measured(worker, content, truth)
 
 

@@ -11,6 +11,7 @@ from lensing_core.analyses.fits import Fit
 from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.collect import attributes_of, dask_client, map_files
 from lensing_core.campaign.run import Run
+from lensing_core.campaign.solver import as_joint
 from lensing_core.campaign.tasks import Batch, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
@@ -54,7 +55,9 @@ class SliceInR(Analysis):
         points = []
         for patch in planner.patches:
             for r in planner.config.r_grid:
-                fit = Fit(patch.folder / f"r_slice/r_{r!r}.h5", r, planner.config.maximizer)
+                fit = Fit(
+                    patch.folder / f"r_slice/r_{r!r}.h5", r, as_joint(planner.config.maximizer)
+                )
                 points.append(fit.plan(planner, patch, R_GRID, Batch("slice")))
         planner.collect(SUMMARY, partial(_summary, points), points)
 

@@ -10,6 +10,7 @@ STATE = Path("state")
 LOGS = Path("logs")
 JOBS = STATE / "jobs"
 LIVE = STATE / "live"  # the permits and beats of jobs that are queued or running
+SKIES = STATE / "skies"  # simulations that several tasks share, until the run has finished
 LEDGER = STATE / "ledger"
 LOCK = STATE / "lock"
 CANCELLED = STATE / "cancelled"

@@ -1,7 +1,7 @@
 """Maximizations as a config asks for them, with progress and checkpoints."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -30,11 +30,16 @@ def iterations_of(options: MaximizerSection) -> int:
     return options.iterations or DEFAULT_ITERATIONS[options.method]
 
 
+def as_joint(options: MaximizerSection) -> MaximizerSection:
+    """The options for the paper's joint maximum."""
+    return options.model_copy(update={"mean_field": "keep", "lensing": "lenseflow"})
+
+
 def with_method(options: MaximizerSection, method: str) -> MaximizerSection:
     """The options for another method, whose iterations have another meaning."""
     if method == options.method:
         return options
-    return options.model_copy(update={"method": method, "iterations": None})
+    return as_joint(options).model_copy(update={"method": method, "iterations": None})
 
 
 def search_of(options: MaximizerSection) -> Search:
@@ -44,6 +49,8 @@ def search_of(options: MaximizerSection) -> Search:
         steps=options.steps,
         precision=options.precision,
         psi=options.psi,
+        mean_field=options.mean_field,
+        lensing=options.lensing,
     )
 
 
@@ -117,18 +124,21 @@ class Solver:
         options: MaximizerSection,
         *,
         start: Array | None = None,
-        unlensed: Array | None = None,
+        scored: Sequence[Parameter] = (),
         cooling: Cooling | None = None,
     ) -> Maximum:
         """Resume from the checkpoint beside `target`, if that is of this very maximization.
 
-        Otherwise begin at φ = `start` and the field `unlensed`.
+        Otherwise begin at φ = `start`. With parameters to be `scored`, it is the fit for inference.
         """
         search, profile = search_of(options), self.profile
-        depends = (data, options, start, cooling and cooling.weights)
+        depends: tuple[Any, ...] = (data, options, start, cooling and cooling.weights)
+        if scored:
+            search = search.for_inference(scored)
+            depends += ([parameter.name for parameter in scored],)
         total = search.iterations if cooling else None
         with self._resumable(target, search, total, *depends) as (search, saved):
-            snapshot = saved or starting_at(profile, start, unlensed)
+            snapshot = saved or starting_at(profile, start)
             return run_search(profile, profile.posterior(data), search, snapshot, cooling)
 
     def maximize_marginal(

@@ -1,6 +1,7 @@
 """The commands that work on the folder of a run."""
 
 import logging
+import shutil
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -28,6 +29,8 @@ def _write_report(runs: dict[str, Run]) -> None:
     from lensing_core.report.page import write_report
 
     write_report(runs)
+    for own in runs.values():
+        shutil.rmtree(own.folder / layout.SKIES, ignore_errors=True)
 
 
 def _print_results(runs: dict[str, Run]) -> None:

@@ -17,6 +17,7 @@ BYTES_PER_PIXEL = {"T": 1100, "QU": 1500, "TQU": 2100}
 MASKED_BYTES_PER_PIXEL = 500
 LENSING_SECONDS = 1e-6  # per pixel and component, for the textbook operator
 LENSINGS = {"T": (50, 400), "QU": (14, 30), "TQU": (50, 200)}  # per maximum: unmasked, masked
+INFERENCE_SHARE = (0.8, 0.3)  # of that, for the fit that scores r
 USUAL_ITERATIONS = (15, 30)  # of L-BFGS, likewise
 DOUBLE_PRECISION_FACTOR = 1.8
 STEPS_SHARE = 0.5  # of a fit's work is done with all its RK4 steps, which are usually 7
@@ -39,6 +40,11 @@ class Cost:
     seconds: float
     memory: float
     masked: bool = False
+
+    @property
+    def inference_share(self) -> float:
+        """The cost of a fit for inference, over this."""
+        return INFERENCE_SHARE[self.masked]
 
     @classmethod
     def of(cls, grid: Grid, fields: str, masked: bool) -> "Cost":

@@ -73,10 +73,11 @@ _Loader.add_constructor(
 )
 
 
-_Loader.add_constructor(
-    "tag:yaml.org,2002:float",
-    lambda loader, node: node.value if ":" in node.value else loader.construct_yaml_float(node),
-)
+def _float(loader: Any, node: Any) -> Any:
+    return node.value if ":" in node.value else loader.construct_yaml_float(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:float", _float)
 
 
 def _indented_with_spaces(text: str) -> str:

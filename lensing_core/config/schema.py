@@ -328,6 +328,14 @@ class MaximizerSection(Section):
     precision: Literal["mixed", "float64"] = "mixed"
     psi: bool = True
     start: File | None = None
+    mean_field: Literal["keep", "remove"] = "keep"
+    lensing: Literal["lenseflow", "interpolation"] = "lenseflow"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.method == "coordinate" and (self.mean_field, self.lensing) != ("keep", "lenseflow"):
+            raise ValueError("mean_field and lensing go with the method lbfgs only")
+        return self
 
 
 class EnsembleSection(Section):

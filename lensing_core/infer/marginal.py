@@ -19,7 +19,7 @@ from lensing_core.model.simulation.skies import skies
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
-from lensing_core.solve.lbfgs import Lbfgs
+from lensing_core.solve.lbfgs.optimizer import Lbfgs
 from lensing_core.solve.maximize import checked_profile, starting_at
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.result import Maximum, Outcome, finish

@@ -151,7 +151,7 @@ class Model:
         out[:, : tensor.shape[1]] += self.r * tensor
         return out
 
-    @property
+    @cached_property
     def tensor_covariance(self) -> Array:
         """∂C_f/∂r."""
         return covariance(self.grid, self.fields, self.theory.tensor)

@@ -1,14 +1,16 @@
 """Parameters: how one number changes the model, and the score ∂ ln P/∂θ that follows."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import dot, mix, to_modes
-from lensing_core.sky.grid import Array, divide
+from lensing_core.sky.grid import Array, Grid, divide
 
 if TYPE_CHECKING:
     from lensing_core.model.model import Model
@@ -35,6 +37,19 @@ class Slopes:
     pull: Array
     lensed: Array | None = None
     phi: Array | None = None
+    _modes: list[Array] = field(default_factory=list, init=False, repr=False)
+
+    def weighted_modes(self, grid: Grid) -> Array:
+        """Return C_f⁻¹ f as modes of T, E and B, which the scores of all bands share."""
+        if not self._modes:
+            stokes = to_modes(grid, self.weighted_field.astype(float))
+            self._modes.append(mix(_to_teb(grid, len(stokes)), stokes))
+        return self._modes[0]
+
+
+@lru_cache(2)
+def _to_teb(grid: Grid, components: int) -> Array:
+    return blocks.transpose(blocks.stokes_rotation(grid, components))
 
 
 class Parameter:
@@ -83,25 +98,34 @@ class Parameter:
         That is ∂ ln P/∂θ but for the determinants, which are the same for all data. It follows
         from `apply`, so a subclass need not write it.
         """
-        change, grid, total = _derivative(self, model), model.grid, 0.0
-        if change.field_covariance is not None:
-            total += _field_term(model, change.field_covariance, slopes)
-        if change.phi_variance is not None:
-            assert slopes.phi is not None
-            weighted = divide(1.0, model.phi_variance) * to_modes(grid, slopes.phi)
-            total += dot(grid, weighted, change.phi_variance * weighted) / 2
-        if change.relative_response is not None:
-            assert slopes.lensed is not None
-            moved = mix(change.relative_response, to_modes(grid, slopes.lensed))
-            total += dot(grid, to_modes(grid, slopes.pull.astype(float)), moved)
-        return total
+        return sum(dot(model.grid, *pair) for pair in _score_factors(self, model, slopes))
 
 
-def _field_term(model: "Model", change: Array, slopes: Slopes) -> float:
-    """½ (C⁻¹f) · ∂C/∂θ (C⁻¹f)."""
-    to_teb = blocks.transpose(blocks.stokes_rotation(model.grid, len(model.fields)))
-    modes = mix(to_teb, to_modes(model.grid, slopes.weighted_field.astype(float)))
-    return dot(model.grid, modes, mix(change, modes)) / 2
+def _score_factors(
+    parameter: Parameter, model: "Model", slopes: Slopes
+) -> Iterator[tuple[Array, Array]]:
+    """Yield pairs of modes whose products sum to the score."""
+    change, grid = _derivative(parameter, model), model.grid
+    if change.field_covariance is not None:  # ½ (C⁻¹f) · ∂C/∂θ (C⁻¹f)
+        modes = slopes.weighted_modes(grid)
+        yield modes / 2, mix(change.field_covariance, modes)
+    if change.phi_variance is not None:  # the same for φ
+        assert slopes.phi is not None
+        weighted = divide(1.0, model.phi_variance) * to_modes(grid, slopes.phi)
+        yield weighted / 2, change.phi_variance * weighted
+    if change.relative_response is not None:  # the pull on the change of the signal
+        assert slopes.lensed is not None
+        moved = mix(change.relative_response, to_modes(grid, slopes.lensed.astype(float)))
+        yield to_modes(grid, slopes.pull.astype(float)), moved
+
+
+def score_scatter(parameter: Parameter, model: "Model", slopes: Slopes) -> float:
+    """Return about how much a score scatters between skies, from its terms in this one.
+
+    That is exact for independent Gaussian modes. A mask ties them together, and makes it too low.
+    """
+    pairs = _score_factors(parameter, model, slopes)
+    return float(np.sqrt(sum(2 * np.sum((a * b.conj()).real ** 2) for a, b in pairs)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +177,8 @@ class TensorToScalarRatio(Parameter):
         return step, step * model.theory.tensor
 
     def score(self, model: "Model", slopes: Slopes) -> float:
-        return _field_term(model, model.tensor_covariance, slopes)
+        modes = slopes.weighted_modes(model.grid)
+        return dot(model.grid, modes, mix(model.tensor_covariance, modes)) / 2
 
 
 def response_step(r: float) -> float:

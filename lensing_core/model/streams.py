@@ -24,6 +24,7 @@ class Stream(IntEnum):
     RANKS = 11
     CHAIN = 12
     SKEW = 13
+    TENSOR = 14
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

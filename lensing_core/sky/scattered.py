@@ -11,6 +11,7 @@ import numpy as np
 from lensing_core.sky.grid import Array, Grid
 
 ACCURACY = 1e-7  # T is 300 times the deepest noise, and is then right to 1e-4 of that noise
+SINGLE_ACCURACY = 1e-5  # for modes in single precision, as simulated skies have them
 EDGE_SIGMAS = 3.8  # a soft edge is an error function, cut off where 1e-4 of it is left
 
 
@@ -62,7 +63,8 @@ def evaluate(modes: Array, where: Array) -> Array:
     """Return the sum of a Fourier series at `where`, from `phases`."""
     from ducc0.nufft import u2nu
 
-    return u2nu(grid=modes, coord=where, forward=False, epsilon=ACCURACY, fft_order=True)
+    accuracy = SINGLE_ACCURACY if modes.dtype == np.complex64 else ACCURACY
+    return u2nu(grid=modes, coord=where, forward=False, epsilon=accuracy, fft_order=True)
 
 
 def gather(values: Array, where: Array, shape: tuple[int, int]) -> Array:

@@ -13,7 +13,7 @@ from lensing_core.sky.fourier import complex_type, dot
 from lensing_core.sky.grid import Array
 from lensing_core.solve.cooling import cooling_covariance
 from lensing_core.solve.field.wiener import Accuracy, Filtered, WienerFilter
-from lensing_core.solve.lbfgs import Lbfgs
+from lensing_core.solve.lbfgs.optimizer import Lbfgs
 from lensing_core.solve.line_search import Trial, lowest
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.result import Iteration, Maximum, Outcome, finish, gradient_power

@@ -16,8 +16,7 @@ from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
 from lensing_core.solve.cooling import Calibration, Cooling
 from lensing_core.solve.coordinate import CoordinateDescent
-from lensing_core.solve.lbfgs import Lbfgs
-from lensing_core.solve.lbfgs_state import Stage
+from lensing_core.solve.lbfgs.optimizer import Lbfgs
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.result import Maximum
 from lensing_core.solve.search import DEFAULT_ITERATIONS, Search, Snapshot, stopwatch
@@ -29,22 +28,14 @@ def checked_profile(model: Model, threads: int) -> Profile:
     return Profile(model, checks.thread_count(threads))
 
 
-def starting_at(
-    profile: Profile, phi: Array | None = None, unlensed: Array | None = None
-) -> Snapshot:
-    """Return the start of a search from this φ and field, each of which is zero if left out.
-
-    With a field, it is taken for the maximum of a similar problem, and skips the rough stage.
-    """
+def starting_at(profile: Profile, phi: Array | None = None) -> Snapshot:
+    """Return the start of a search from this φ, which is zero if left out."""
     if phi is None:
         x = np.zeros(profile.grid.ell.shape, complex)
     else:
         checked_flow(Deflection.of_map(profile.grid, phi), None)
         x = profile.phi_prior.whiten(np.asarray(phi))
-    if unlensed is None:
-        return Snapshot(x, profile.wiener.prior.zero(np.dtype(np.float32)))
-    u = profile.wiener.prior.whiten(unlensed.astype(np.float32))
-    return Snapshot(x, u, stage=Stage.SINGLE)
+    return Snapshot(x, profile.wiener.prior.zero(np.dtype(np.float32)))
 
 
 def calibrate(
@@ -117,6 +108,8 @@ def maximize(
     psi: bool = True,
     steps: int | None = None,
     precision: Literal["mixed", "float64"] = "mixed",
+    mean_field: Literal["keep", "remove"] = "keep",
+    lensing: Literal["lenseflow", "interpolation"] = "lenseflow",
     threads: int = 1,
 ) -> Maximum:
     """Return the maximum of P(f, φ | d) over the unlensed field and φ.
@@ -143,6 +136,11 @@ def maximize(
         The number of RK4 steps of LenseFlow; left out, it follows φ.
     precision
         "mixed" works in float32 while that suffices. The final χ² is always in float64.
+    mean_field
+        "keep" gives the paper's joint maximum. "remove" holds off the negative κ that a mask or an
+        uneven depth gives it, which also makes wide maps much cheaper to fit.
+    lensing
+        "lenseflow", or "interpolation", which is faster and differs near the Nyquist frequency.
     threads
         How many to use.
     """
@@ -155,8 +153,16 @@ def maximize(
     if iterations is None:
         iterations = len(cooling.weights) if cooling else DEFAULT_ITERATIONS[method]
     search = Search(
-        iterations=iterations, tolerance=tolerance, steps=steps, precision=precision, psi=psi
+        iterations=iterations,
+        tolerance=tolerance,
+        steps=steps,
+        precision=precision,
+        psi=psi,
+        mean_field=mean_field,
+        lensing=lensing,
     )
+    if method == "coordinate" and (mean_field, lensing) != ("keep", "lenseflow"):
+        raise InputError("mean_field and lensing go with method='lbfgs' only.")
     profile = checked_profile(model, threads)
     posterior, snapshot = profile.posterior(data), starting_at(profile, start)
     if method == "coordinate" and cooling is None:

@@ -1,11 +1,13 @@
 """The profile χ²(φ) = min over f of χ²(f, φ), and its gradient in x = C_φ^(−1/2) φ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from lensing_core.lensing.flow import Flow
 from lensing_core.lensing.remap import Lensing
+from lensing_core.model.mean_field import determinant_slope
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Slopes
 from lensing_core.model.posterior import Posterior
@@ -44,6 +46,17 @@ class Profile:
         self.wiener = WienerFilter(model, model.field_covariance, threads)
         self.phi_prior = PhiPrior(model, threads)
         self.curvature = ModelledCurvature(model, self.phi_prior)
+
+    @cached_property
+    def determinant_gradient(self) -> Array | None:
+        """Half the gradient in x of the term that holds off the mean field, if there is any."""
+        if self.model.is_uniform:
+            return None
+        return (self.phi_prior.root * determinant_slope(self.model)).astype(np.complex64)
+
+    def slopes_at(self, point: Point) -> Slopes:
+        """Return all that any score needs of a point."""
+        return replace(point.slopes, phi=self.phi_prior.colour(point.x.astype(np.complex64)))
 
     def posterior(self, data: Array) -> Posterior:
         return self.wiener.posterior(data)

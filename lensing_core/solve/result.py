@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lensing_core.lensing.flow import Flow
+from lensing_core.lensing.remap import Remap, lensing
 from lensing_core.model.parameters import R, Slopes
 from lensing_core.model.posterior import DOUBLE, Posterior
 from lensing_core.sky.bands import Bands
@@ -49,7 +49,7 @@ class Maximum:
     r_score
         −½ ∂χ²/∂r.
     steps
-        The number of RK4 steps of the lensing operator.
+        The number of RK4 steps of the lensing operator; 0 for interpolation.
     seconds
         Of the whole solve, without compilation and FFT planning.
     history
@@ -113,9 +113,9 @@ def finish(
     elapsed: Callable[[], float],
 ) -> Maximum:
     """Make the maps and χ² of the last point anew, in float64."""
-    grid, steps, u = profile.grid, int(point.flow.steps), point.u.astype(complex)
+    grid, steps, u = profile.grid, point.flow.steps, point.u.astype(complex)
     phi, unlensed = profile.phi_prior.colour(point.x), posterior.prior.colour(u)
-    lensed = Flow(profile.phi_prior.deflection(point.x, DOUBLE), steps).apply(unlensed)
+    lensed = lensing(profile.phi_prior.deflection(point.x, DOUBLE), steps).apply(unlensed)
     slopes = Slopes(point.slopes.weighted_field, point.slopes.pull, lensed, phi)
     return Maximum(
         phi=phi,
@@ -128,7 +128,7 @@ def finish(
         converged=bool(outcome.converged),
         chi2_gap=float(outcome.gap),
         r_score=R.score(profile.model, slopes),
-        steps=steps,
+        steps=0 if steps == Remap.steps else int(steps),
         history=columns(outcome.history) | {"ell": _bands(grid).ell.copy()},
         seconds=elapsed(),
         slopes=slopes,

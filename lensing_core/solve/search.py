@@ -1,18 +1,25 @@
 """The options of a maximization, and the snapshots from which it can resume."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from lensing_core.compute.compiled import clock
 from lensing_core.errors import InputError
+from lensing_core.model.parameters import Parameter
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Iteration
+from lensing_core.solve.tuning import STOPPING
 
 DEFAULT_ITERATIONS = {"lbfgs": 300, "coordinate": 50}
+WORDS = {
+    "precision": ("mixed", "float64"),
+    "mean_field": ("keep", "remove"),
+    "lensing": ("lenseflow", "interpolation"),
+}
 
 
 def stopwatch(already: float = 0.0) -> Callable[[], float]:
@@ -40,13 +47,21 @@ class Snapshot:
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
-    """The options of `maximize`, a clock, and an `observer` to call after each iteration."""
+    """The options of `maximize`, a clock, and an `observer` to call after each iteration.
+
+    It also ends once the scores of the `watched` parameters move by less than `score_tolerance`
+    times their scatter between skies.
+    """
 
     iterations: int = DEFAULT_ITERATIONS["lbfgs"]
     tolerance: float = 0.5
     steps: int | None = None
     precision: str = "mixed"
     psi: bool = True
+    mean_field: str = "keep"
+    lensing: str = "lenseflow"
+    watched: Sequence[Parameter] = ()
+    score_tolerance: float = 0.0
     observer: Callable[[Snapshot], None] = field(default=lambda snapshot: None)
     elapsed: Callable[[], float] = field(default_factory=stopwatch)
 
@@ -55,8 +70,22 @@ class Search:
         checks.positive(self.tolerance, "tolerance")
         if self.steps is not None:
             object.__setattr__(self, "steps", checks.whole(self.steps, "steps"))
-        if self.precision not in ("mixed", "float64"):
-            raise InputError(f"precision is 'mixed' or 'float64', not {self.precision!r}.")
+        for name, words in WORDS.items():
+            if (word := getattr(self, name)) not in words:
+                raise InputError(f"{name} is {words[0]!r} or {words[1]!r}, not {word!r}.")
+
+    def for_inference(self, parameters: Sequence[Parameter]) -> "Search":
+        """Return the search whose scores of these `parameters` are as good as the maximum's.
+
+        A tighter `tolerance` than usual tightens its stop on the scores too.
+        """
+        return replace(
+            self,
+            mean_field="remove",
+            lensing="interpolation",
+            watched=parameters,
+            score_tolerance=STOPPING.settled_scores * (self.tolerance / Search.tolerance) ** 0.5,
+        )
 
     @property
     def dtype(self) -> np.dtype:

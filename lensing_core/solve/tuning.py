@@ -98,7 +98,6 @@ class Stages:
     strong_steps: int = 14  # RK4 steps that mark a strong mean field, and a costly last stage
     strong_gain_share: float = 0.2  # the rough stage then goes on to this part of its usual end
     small_scale_care: float = 0.02  # of the usual tolerance, for the step that adapts φ to the flow
-    warm_gain_share: float = 1.0  # of the tolerance: expected of the first step from a maximum
     stalled_gain_share: float = 0.01  # after a stall, the next stage filters this much more tightly
 
 
@@ -111,6 +110,9 @@ class Stopping:
     long_window: int = 6  # from here on, summed slopes are noisier than χ² itself
     negligible_share: float = 1e-3  # of the tolerance: such a start needs no step to prove it
     confirming_patience: int = 3
+    watching_gain_per_dof: float = 1e-2  # until steps gain less, scores may stand still by chance
+    settled_scores: float = 0.25  # of their scatter: what is left of them is then under 0.1
+    settled_steps: int = 2  # one short step proves nothing
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,14 @@ BASELINE: dict[str, dict[str, Any]] = {
     "InstrumentSection": {"alpha_knee": 3.0, "ell_min": 0.0, "ell_x_min": 0.0},
     "MaskSection": {"border_deg": 0.0, "holes": 0, "taper_arcmin": 10.0},
     "DataSection": {"patches": ()},
-    "MaximizerSection": {"method": "lbfgs", "tolerance": 0.5, "precision": "mixed", "psi": True},
+    "MaximizerSection": {
+        "method": "lbfgs",
+        "tolerance": 0.5,
+        "precision": "mixed",
+        "psi": True,
+        "mean_field": "keep",
+        "lensing": "lenseflow",
+    },
 }
 BASELINE_ITERATIONS = {"lbfgs": 300, "coordinate": 50}  # what `iterations: null` stands for
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import sacc
 
-from lensing_core.infer.joint.band_powers import BandPowers
+from lensing_core.infer.muse.band_powers import BandPowers
 from lensing_core.sky.grid import divide
 from lensing_core.store.files import FORMAT_VERSION
 from lensing_core.version import __version__

@@ -9,7 +9,7 @@ import sacc
 
 from lensing_core import InputError, Theory, estimate_parameters, simulate, store
 from lensing_core.extend import Parameter
-from lensing_core.infer.joint.band_powers import BandPowers
+from lensing_core.infer.muse.band_powers import BandPowers
 from tests.campaign.runs import report, summary, work
 from tests.support import make_model, write_config
 

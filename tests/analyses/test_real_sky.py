@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lensing_core.analyses import analyses_for
-from lensing_core.analyses.r_posterior.summary import Scores
+from lensing_core.analyses.r_posterior.summary import read_groups
 from lensing_core.campaign.run import Run, recall
 from lensing_core.config.loading import load_config
 from lensing_core.readers.problem import Problem
@@ -35,11 +35,12 @@ def bias_and_scatter(folder, sky, data):
 def judged(out, true_r):
     """The bias of the mean r in its standard errors, and the scatter over σ at the true r."""
     found, run = summary(out, "r_posterior"), Run(recall(out), out, analyses_for)
-    table = Scores.read(run.config, run.patches, out).table("delensed", run.patches[0])
+    groups = [own[0] for own in read_groups(run.config, run.patches, out)[0]]
+    sigmas = [own.simulations.std(ddof=1) / own.responses.mean() for own in groups]
     estimates = np.array([patch["estimate"] for patch in found["patches"]])
     assert len(estimates) >= len(PATCHES) and found["not_converged"] == []
-    sigma = np.interp(true_r, table.r, table.sigma)
-    error = sigma * np.sqrt(1 / len(estimates) + 1 / table.simulations)
+    sigma = np.interp(true_r, run.config.r_grid, sigmas)
+    error = sigma * np.sqrt(1 / len(estimates) + 1 / len(groups[0].simulations))
     return (estimates.mean() - true_r) / error, estimates.std(ddof=1) / sigma
 
 

@@ -6,11 +6,11 @@ from scipy import optimize, stats
 
 from benchmarks.null_tests import observed, statistics_of
 from lensing_core import NumericalError, Theory, estimate_parameters, simulate
-from lensing_core.infer.joint.band_powers import BandPowers
-from lensing_core.infer.joint.newton import Group, newton_step
-from lensing_core.infer.joint.nulls import null_tests
-from lensing_core.infer.joint.request import Request
-from lensing_core.infer.joint.windows import Sensitivity
+from lensing_core.infer.muse.band_powers import BandPowers
+from lensing_core.infer.muse.newton import Group, newton_step
+from lensing_core.infer.muse.nulls import null_tests
+from lensing_core.infer.muse.request import Request
+from lensing_core.infer.muse.windows import Sensitivity
 from tests.support import DenseModel, make_model
 
 PLANCK = Theory.planck2015()
@@ -121,7 +121,7 @@ def test_the_likelihood_of_a_band_of_like_modes_is_exact():
 
 @pytest.mark.parametrize("patches", [1, 30])
 def test_clean_data_rank_evenly_even_if_they_share_few_simulations(patches, monkeypatch):
-    monkeypatch.setattr("lensing_core.infer.joint.nulls.RELABELLINGS", 99)
+    monkeypatch.setattr("lensing_core.infer.muse.nulls.RELABELLINGS", 99)
     rng = np.random.default_rng(0)
 
     def p_value():

@@ -4,9 +4,14 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from lensing_core import InputError, Theory, maximize, simulate
-from lensing_core.infer.muse import NoDelensing, ScoreTable, combine, response_step, score_datasets
-from tests.support import make_model
+from lensing_core import InputError, Theory, simulate, to_teb
+from lensing_core.infer.muse.grid import GridEstimate
+from lensing_core.infer.muse.newton import Group, Measured
+from lensing_core.infer.muse.scores import NoDelensing, Scorer, fitter
+from lensing_core.infer.muse.simulations import InMemory, Simulated
+from lensing_core.model.parameters import R
+from lensing_core.solve.profile import Profile
+from tests.support import correlation, make_model, relative
 
 
 @pytest.mark.slow
@@ -15,15 +20,14 @@ def test_without_lensing_it_is_the_exact_gaussian_likelihood():
     theory = Theory(planck.unlensed, 0 * planck.potential, planck.tensor, planck.unlensed)
     model = make_model((45, 45), pixel=20.0, theory=theory, noise_uk_arcmin=4)
     grid, data = np.array([0, 0.05, 0.1]), simulate(model).data
-    models = [replace(model, r=r) for r in grid]
-    scores = np.full((2, len(grid), 100), np.nan)
-    for i, at in enumerate(models):
-        for k in range(100):
-            base, *pair = (maximize(at, d).r_score for d in score_datasets(at, 1, k))
-            scores[:, i, k] = base, np.mean(pair or np.nan)
-    data_scores = np.array([maximize(at, data).r_score for at in models])
-    assert data_scores == pytest.approx([NoDelensing(at).score(data) for at in models], rel=1e-3)
-    found = ScoreTable(grid, *scores).posterior(data_scores)
+    groups, keeper = [], InMemory()
+    for at in (replace(model, r=r) for r in grid):
+        scorer = Scorer(at, [R], fitter(Profile(at), [R]))
+        of_data = scorer.of_data(data)
+        assert of_data.scores == pytest.approx(NoDelensing(at, [R]).of_data(data).scores, rel=1e-3)
+        skies = [scorer.of_simulation(Simulated(at, 1, k, keeper), k < 50) for k in range(100)]
+        groups.append([Group.of(Measured([0], [of_data], skies))])
+    found = GridEstimate(grid, groups).posterior
 
     ly, lx = np.meshgrid(*2 * [2 * np.pi * np.fft.fftfreq(45, model.grid.pixel)], indexing="ij")
     modes = -np.fft.fft2(data, norm="ortho") * model.grid.pixel
@@ -46,12 +50,15 @@ def test_without_lensing_it_is_the_exact_gaussian_likelihood():
     assert np.abs(np.exp(exact - exact.max()) - np.exp(found.log_posterior)).max() < 0.2
 
 
-def linear_table(sigma=0.01):
-    """Scores of a Gaussian measurement of r."""
-    grid, noise = np.array([0, 0.05, 0.1]), np.random.default_rng(0).standard_normal(400)
-    scores = np.tile((noise - noise.mean()) / noise.std(ddof=1) / sigma, (3, 1))
-    steps = np.array([response_step(r) for r in grid])[:, None]
-    return grid, scores, scores + steps / sigma**2
+GRID = np.array([0, 0.05, 0.1])
+
+
+def linear(values, sigma=0.01, first=0, response=1):
+    """The scores at each r of patches whose Gaussian measurements of r are these `values`."""
+    noise = np.random.default_rng(0).standard_normal((400, 1))
+    simulations = (noise - noise.mean()) / noise.std(ddof=1) / sigma
+    responses, patches = np.full((200, 1, 1), response / sigma**2), first + np.arange(len(values))
+    return [[Group(np.c_[values - r] / sigma**2, simulations, responses, patches)] for r in GRID]
 
 
 @pytest.mark.parametrize(
@@ -59,8 +66,7 @@ def linear_table(sigma=0.01):
     [(0.0, "on", 0.0196), (-0.01, "below", 0.0141), (0.06, "on", None), (0.2, "above", None)],
 )
 def test_limits_and_roots_off_the_grid(value, position, limit):
-    grid, scores, raised = linear_table()
-    found = ScoreTable(grid, scores, raised).posterior((value + 1e-9 - grid) / 0.01**2)
+    found = GridEstimate(GRID, linear([value + 1e-9])).posterior
     assert (found.estimate, found.sigma) == pytest.approx((value, 0.01), abs=1e-6)
     assert found.monte_carlo_error == pytest.approx(0.01 / 20, rel=0.5)
     assert found.position == position
@@ -68,29 +74,39 @@ def test_limits_and_roots_off_the_grid(value, position, limit):
 
 
 def test_scores_that_say_nothing_are_refused():
-    grid, scores, _ = linear_table()
     with pytest.raises(InputError, match="too little"):
-        ScoreTable(grid, scores, scores)
+        GridEstimate(GRID, linear([0.0], response=0))
 
 
 def test_patches_that_share_simulations_share_their_error():
-    grid, scores, raised = linear_table()
-    shared, values = ScoreTable(grid, scores, raised), np.linspace(0.035, 0.065, 100)
-    found = combine([(shared, (value - grid) / 0.01**2) for value in values])
+    values = np.linspace(0.035, 0.065, 100)
+    found = GridEstimate(GRID, linear(values))
     assert found.posterior.estimate == pytest.approx(0.05)
-    assert found.statistical_sigma == pytest.approx(0.01 / 10)
+    assert found.agreement.statistical_sigma == pytest.approx(0.01 / 10)
     assert found.posterior.monte_carlo_error == pytest.approx(0.01 / 20, rel=0.05)
     assert found.posterior.sigma == pytest.approx(np.hypot(0.01 / 10, 0.01 / 20), rel=0.02)
-    assert found.pulls == pytest.approx((values - 0.05) / 0.01) and found.p_value > 0.5
-    apart = combine([(shared, (value - grid) / 0.01**2) for value in (0.01, 0.09)])
-    assert apart.p_value < 1e-6
+    assert found.agreement.pulls == pytest.approx((values - 0.05) / 0.01)
+    assert found.agreement.p_value > 0.5
+    assert GridEstimate(GRID, linear([0.01, 0.09])).agreement.p_value < 1e-6
 
 
 def test_patches_are_weighted_by_their_depth():
-    grid, *deep = linear_table(0.01)
-    _, *shallow = linear_table(0.02)
-    patches = [
-        (ScoreTable(grid, *deep), (0.03 - grid) / 0.01**2),
-        (ScoreTable(grid, *shallow), (0.08 - grid) / 0.02**2),
-    ]
-    assert combine(patches).posterior.estimate == pytest.approx((4 * 0.03 + 0.08) / 5)
+    pairs = zip(linear([0.03]), linear([0.08], sigma=0.02, first=1), strict=True)
+    found = GridEstimate(GRID, [deep + shallow for deep, shallow in pairs])
+    assert found.posterior.estimate == pytest.approx((4 * 0.03 + 0.08) / 5)
+
+
+@pytest.mark.parametrize("cut_out", [False, True])
+@pytest.mark.parametrize("fields", ["T", "QU"])
+def test_a_sky_is_made_once_for_every_r(cut_out, fields, monkeypatch):
+    """At r = 0 it is the sky made whole. Above, its tensor B modes are still that sky's."""
+    model = replace(make_model((24, 24), fields, 12.0, border=0.5, r=0), cut_out=cut_out)
+    keeper, loud = InMemory(), replace(model, r=0.1)
+    at_zero = Simulated(model, 1, 0, keeper).data
+    assert relative(at_zero, Simulated(model, 1, 0).data) < 1e-6
+    whole = Simulated(loud, 1, 0).data
+    monkeypatch.setattr("lensing_core.infer.muse.simulations.skies", None)
+    added = Simulated(loud, 1, 0, keeper).data - at_zero
+    assert Simulated(replace(model, r=0.4), 1, 0, keeper).data - at_zero == pytest.approx(2 * added)
+    if fields == "QU":
+        assert correlation(*(to_teb(model.grid, d)[1] for d in (added, whole - at_zero))) > 0.85

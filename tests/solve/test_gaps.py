@@ -6,7 +6,7 @@ import pytest
 from lensing_core import maximize, simulate
 from lensing_core.infer.marginal import determinant_gradient
 from lensing_core.sky.fourier import dot
-from lensing_core.solve.lbfgs import Lbfgs
+from lensing_core.solve.lbfgs.optimizer import Lbfgs
 from lensing_core.solve.maximize import starting_at
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.search import Search

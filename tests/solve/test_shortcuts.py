@@ -3,14 +3,12 @@
 import numpy as np
 import pytest
 
-from lensing_core import maximize, simulate
+from lensing_core import simulate
 from lensing_core.lensing.flow import Flow
 from lensing_core.sky.fourier import dot, to_modes
 from lensing_core.solve.field.stand_ins import TemperatureByFlow, carrier, stand_in
 from lensing_core.solve.field.wiener import Accuracy
-from lensing_core.solve.maximize import run_search, starting_at
 from lensing_core.solve.profile import Profile
-from lensing_core.solve.search import Search
 from tests.support import make_model
 
 DOUBLE = np.dtype(float)
@@ -53,13 +51,3 @@ def test_the_mean_of_a_carried_temperature_stays_in_the_holes(monkeypatch):
     kept = offset()
     monkeypatch.setattr(wiener.preconditioner, "with_mean_in_holes", lambda modes: modes)
     assert kept < offset() / 10
-
-
-def test_a_refit_ends_where_a_fresh_fit_does_in_fewer_iterations():
-    model, moved = (make_model((64, 64), border=0.3, holes=2, r=r) for r in (0.05, 0.07))
-    data, profile = simulate(model).data, Profile(moved)
-    first, fresh = maximize(model, data), maximize(moved, data)
-    start = starting_at(profile, first.phi, first.unlensed)
-    again = run_search(profile, profile.posterior(data), Search(), start)
-    assert again.converged and again.chi2 == pytest.approx(fresh.chi2, abs=0.5)
-    assert len(again.history["chi2"]) < len(fresh.history["chi2"]) / 2

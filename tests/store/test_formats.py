@@ -12,7 +12,7 @@ from lensing_core import store
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign.run import remember, runs_of
 from lensing_core.config.loading import load_config
-from lensing_core.infer.joint.band_powers import BandPowers
+from lensing_core.infer.muse.band_powers import BandPowers
 from lensing_core.store.chains import load_chain
 from lensing_core.store.checkpoint import Checkpoint
 from tests.campaign.runs import report, summary, work
@@ -55,7 +55,7 @@ def test_a_stored_run_is_continued_and_only_algorithm_1_is_redone(run):
 
 def test_a_stored_ensemble_survives_a_rerun_that_redoes_only_what_was_corrected(tmp_path):
     folder = shutil.copytree(STORED.with_name("format_1_lbfgs"), tmp_path / "stored")
-    assert all(store.read(path).arrays for path in folder.rglob("*.h5"))
+    assert all(store.read(path).attributes["kind"] for path in folder.rglob("*.h5"))
     before = summary(folder)["chi2"]
     (folder / "ensemble/summary.json").unlink()
     redone = {"spectra.h5", "ensemble/summary.json", "marginal.h5"}

@@ -18,6 +18,7 @@ from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.collect import attributes_of, dask_client
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
+from lensing_core.campaign.solver import as_joint
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
@@ -33,6 +34,12 @@ TERMS = ("chi2_data", "chi2_f", "chi2_phi")
 
 def member_path(index: int, kind: str = "joint") -> Path:
     return Path(f"ensemble/{kind}/{index:05d}.h5")
+
+
+def _joint_maximum(patch: Patch) -> Path:
+    """Of the patch's data. The main fit serves, unless the config has made it another kind."""
+    is_joint = patch.config.maximizer == as_joint(patch.config.maximizer)
+    return patch.folder / (MAXIMUM if is_joint else "ensemble/joint/data.h5")
 
 
 @dataclass(frozen=True)
@@ -135,7 +142,7 @@ def _summary(patches: Sequence[Patch], worker: Worker) -> Content:
         failures += [f"{cause} for patch {number}" for cause in found["failed_on"]]
     if worker.config.data.file:
         placed = [
-            place(attributes_of(worker.folder / p.folder / MAXIMUM)["chi2"], sets[p.leader]["chi2"])
+            place(attributes_of(worker.folder / _joint_maximum(p))["chi2"], sets[p.leader]["chi2"])
             | {"simulations_of": p.leader}
             for p in patches
         ]
@@ -189,7 +196,11 @@ class Ensemble(Analysis):
                 planner.collect(patch.folder / STATISTICS, action, files.all(), patch=patch)
             )
         if planner.config.data.file:
-            needs += [patch.folder / MAXIMUM for patch in planner.patches]
+            needs += [_joint_maximum(patch) for patch in planner.patches]
+            for patch in planner.patches:
+                if (path := _joint_maximum(patch)) not in planner.tasks:
+                    fit = Fit(path, planner.config.theory.r, shared_options(planner.config))
+                    fit.plan(planner, patch, ENSEMBLE, Batch("data"))
         planner.collect(SUMMARY, partial(_summary, planner.patches), needs)
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:

@@ -59,7 +59,8 @@ class MainFit(Analysis):
     def headlines(self, run: Run) -> list[str]:
         if not all(run.is_current(patch.folder / MAXIMUM) for patch in run.patches):
             return []
-        return [f"Joint maximum: {fit_verdicts(run, MAXIMUM)[0].text}"]
+        name = "Joint maximum" if run.config.maximizer.mean_field == "keep" else "Main fit"
+        return [f"{name}: {fit_verdicts(run, MAXIMUM)[0].text}"]
 
     def plates(self, run: Run) -> Iterator[Plate]:
         from lensing_core.analyses.main_fit import places

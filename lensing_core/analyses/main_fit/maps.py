@@ -69,8 +69,10 @@ def reconstruction_plates(data: Record, maximum: Record) -> Iterator[Plate]:
         ),
     ]
     mean = np.average(convergence(grid, maximum["phi"]), weights=window)
+    is_removed = maximum.attributes.get("mean_field") == "remove"
+    opening = "The mask's mean field is held off" if is_removed else "The mask adds a mean field"
     caption = (
-        f"The mask adds a mean field: the recovered κ averages {mean:+.4f} where there are data. "
+        f"{opening}: the recovered κ averages {mean:+.4f} where there are data. "
         "Deprojection removes that mean, and all κ in masked pixels."
     )
     yield Plate("mean_field", "The mean field", caption, map_columns(grid, rows, columns))

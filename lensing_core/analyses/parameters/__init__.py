@@ -7,11 +7,12 @@ import numpy as np
 
 from lensing_core.analyses.parameters import rounds, splits, summary
 from lensing_core.analyses.parameters.summary import BAND_POWERS, SUMMARY
+from lensing_core.analyses.scores import explain_older_scores
 from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
-from lensing_core.infer.joint.band_powers import BandPowers
+from lensing_core.infer.muse.band_powers import BandPowers
 from lensing_core.model.catalogue import ANGLE
 from lensing_core.report.caveats import caveat_verdicts
 
@@ -77,6 +78,7 @@ class JointParameters(Analysis):
         problem = run.first_problem()
         rounds.request_of(run.config).check(problem.check())
         splits.check(problem)
+        explain_older_scores(run, "parameters/round_0")
 
     def plan(self, planner: Planner) -> None:
         summary.plan(planner, rounds.plan(planner), splits.plan(planner))

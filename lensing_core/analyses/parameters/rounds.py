@@ -4,30 +4,32 @@ import inspect
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 from lensing_core import store
-from lensing_core.analyses import plugins
-from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, data_needs, shared_options
-from lensing_core.analyses.parameters import files
+from lensing_core.analyses import plugins, scores
+from lensing_core.analyses.fits import data_needs, shared_options
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
-from lensing_core.infer.joint.iteration import Round, State, first_state, next_state, rounds_for
-from lensing_core.infer.joint.request import Request
-from lensing_core.infer.joint.scores import Scorer, Start
+from lensing_core.infer.muse.iteration import (
+    Plan,
+    Round,
+    State,
+    next_state,
+    reuses_skies,
+    rounds_for,
+)
+from lensing_core.infer.muse.request import Request
+from lensing_core.infer.muse.simulations import Simulated
 from lensing_core.model.catalogue import PARAMETERS, Band
 from lensing_core.model.parameters import Parameter, R
-from lensing_core.sky.grid import Array
-from lensing_core.solve.result import Maximum
 from lensing_core.store.results import Content
 
 SCORES = Rule("parameters", "A batch of the scores that make the joint estimate.")
-MAXIMA_PER_REFIT = 0.6
-MAXIMA_PER_PROBE = 0.8
+TIGHTER_FIT = 1.5  # the cost of a fit whose other scores must settle too, over that for r alone
 USUAL_ROUNDS = 3
 
 
@@ -68,68 +70,63 @@ class _Tasks:
     request: Request
     patches: Sequence[Patch]
     number: int
-    round: Round
+    rounds: Sequence[Round]
+
+    @property
+    def round(self) -> Round:
+        return self.rounds[self.number]
 
     @property
     def folder(self) -> str:
-        return f"round_{self.number}"
+        return f"parameters/round_{self.number}"
 
     @property
     def gate(self) -> Path | None:
         return _step_path(self.number - 1) if self.number else None
 
-    def earlier(self, patch: Patch, index: int | None) -> list[Path]:
-        """The maximum to start from, if any."""
-        return [files.path_of(patch, f"round_{self.number - 1}", index)] * self.round.is_warm
-
-    def _before(self, worker: Worker) -> State:
-        def read() -> State:
+    def _plan(self, worker: Worker) -> Plan:
+        def read() -> Plan:
             if self.gate:
-                return store.read_json(worker.folder / self.gate)
-            return first_state(self.request.values_in(worker.model))
+                return State.from_json(store.read_json(worker.folder / self.gate))
+            values = self.request.values_in(worker.model)
+            return Plan(values, values)
 
         return worker.keep("parameters", self.number, read)
 
-    def scores(self, index: int | None, worker: Worker) -> Content:
-        before, options = self._before(worker), shared_options(worker.config, "lbfgs")
-        solver, fits = worker.solver_at(self.request.moves(before["next"])), count()
-        target = worker.folder / files.path_of(worker.patch, self.folder, index)
-
-        def fit(data: Array, start: Start | None, share: float) -> Maximum:
-            phi, unlensed = start or (None, None)
-            name = target.with_suffix(f".{next(fits)}")
-            own = options.model_copy(update={"tolerance": share * options.tolerance})
-            return solver.maximize(name, data, own, start=phi, unlensed=unlensed)
-
-        earlier = self.earlier(worker.patch, index)
-        start = files.read_start(worker.folder / earlier[0]) if earlier else None
-        share = self.round.tolerance_share(len(self.patches))
-        scorer = Scorer(solver.model, self.request.parameters, fit, share)
+    def measure(self, index: int | None, worker: Worker) -> Content:
+        plan, path = self._plan(worker), scores.path_of(worker.patch, self.folder, index)
+        solver = worker.solver_at(self.request.moves(plan.next))
+        scorer = scores.scorer_for(worker, solver, self.request.parameters, path)
         if index is None:
-            return files.content_of(scorer.of_data(worker.dataset()[0], start))
-        with_response = before["wants_response"] and index < self.round.responses
-        return files.content_of(
-            scorer.of_simulation(worker.config.seed, index, start, with_response)
-        )
+            return scores.content_of(scorer.of_data(worker.dataset()[0]))
+        keeper = scores.keeper_for(worker) if reuses_skies(self.request, self.rounds) else None
+        may_respond = index < self.rounds[-1].responses
+        sky = Simulated(solver.model, worker.config.seed, index, keeper, may_respond)
+        with_response = plan.wants_response and index < self.round.responses
+        return scores.content_of(scorer.of_simulation(sky, with_response))
 
     def step(self, worker: Worker) -> Content:
-        measured, not_converged = files.gather(
+        measured, not_converged = scores.gather(
             worker.folder, self.patches, self.folder, self.round.simulations
         )
-        before, seed = self._before(worker), worker.config.seed
-        state = next_state(self.request, self.round, before, measured, seed)
-        return Content.summary(state | {"not_converged": not_converged})
+        plan, seed = self._plan(worker), worker.config.seed
+        state = next_state(self.request, self.round, plan, measured, seed)
+        return Content.summary(vars(state) | {"not_converged": not_converged})
 
     def effort(self, patch: Patch, index: int | None) -> Effort:
         """Later rounds seldom measure the response, so it is counted for the first two alone."""
-        maxima = MAXIMA_PER_REFIT if self.round.is_warm else 1.0
-        if index is not None:
-            simulating = MAXIMA_PER_CUT_OUT * patch.is_cut_out
-            probes = len(self.request.parameters) + 1 + (R in self.request.parameters)
-            probes *= index < self.round.responses and not self.round.is_warm
-            maxima += simulating + probes * (MAXIMA_PER_PROBE + simulating)
-        maps = (1 + len(patch.config.fields)) / 2
-        return Effort(maxima, maps=maps, is_likely=self.number < USUAL_ROUNDS)
+        parameters, is_likely = self.request.parameters, self.number < USUAL_ROUNDS
+        per_fit = patch.cost.inference_share * (1 if list(parameters) == [R] else TIGHTER_FIT)
+        if index is None:
+            return Effort(per_fit, is_likely=is_likely)
+        responds = index < self.round.responses and self.number < 2
+        fits = 1 + responds * (len(parameters) + (R in parameters))
+        skies, maps = 1.0 + responds * len(parameters), 0.0
+        if reuses_skies(self.request, self.rounds):
+            is_new = not self.number or index >= self.rounds[self.number - 1].simulations
+            skies, maps = 1.5 * is_new, len(patch.config.fields) * is_new
+        maxima = fits * per_fit + skies * scores.maxima_per_sky(patch)
+        return Effort(maxima, maps=maps, is_likely=is_likely)
 
 
 def plan(planner: Planner) -> list[Path]:
@@ -138,21 +135,17 @@ def plan(planner: Planner) -> list[Path]:
     assert config.parameters
     shared = [shared_options(config, "lbfgs"), [definition(p) for p in request.parameters]]
     rounds = rounds_for(request, 1 if has_mocks(config) else config.parameters.iterations)
+    shared += [scores.FIT, reuses_skies(request, rounds)]
     for number, this in enumerate(rounds):
-        tasks, paths = _Tasks(request, planner.patches, number, this), []
-        tighter = [this.tolerance_share(len(planner.patches))] * this.is_warm
-        for patch, index in files.datasets(planner.patches, this.simulations):
+        tasks, paths = _Tasks(request, planner.patches, number, rounds), []
+        for patch, index in scores.datasets(planner.patches, this.simulations):
             may_respond = index is not None and index < this.responses
             path = planner.add(
                 SCORES,
-                files.path_of(patch, tasks.folder, index),
-                partial(tasks.scores, index),
-                depends=[patch.keys.draws(numbers=[index]), *shared, may_respond, *tighter],
-                needs=[
-                    *data_needs(patch, index),
-                    *tasks.earlier(patch, index),
-                    *filter(None, [tasks.gate]),
-                ],
+                scores.path_of(patch, tasks.folder, index),
+                partial(tasks.measure, index),
+                depends=[patch.keys.draws(numbers=[index]), *shared, may_respond],
+                needs=[*data_needs(patch, index), *filter(None, [tasks.gate])],
                 effort=tasks.effort(patch, index),
                 patch=patch,
                 batch=Batch("scores"),

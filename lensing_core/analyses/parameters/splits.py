@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from lensing_core.analyses.parameters import files
+from lensing_core.analyses import scores
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.errors import InputError
-from lensing_core.infer.joint.iteration import ranked_nulls
-from lensing_core.infer.joint.nulls import split_statistics
-from lensing_core.infer.joint.scores import Measurement
+from lensing_core.infer.muse.iteration import ranked_nulls
+from lensing_core.infer.muse.nulls import split_statistics
+from lensing_core.infer.muse.scores import Measurement
 from lensing_core.infer.quadratic import QuadraticEstimator
 from lensing_core.model.observation import prepare
 from lensing_core.model.simulation.skies import skies
@@ -24,7 +24,7 @@ from lensing_core.sky.grid import Array
 from lensing_core.store.results import Content
 
 SPLITS = Rule("splits", "A batch of null statistics of the splits' difference, and of noise.")
-FOLDER = "splits"
+FOLDER = "parameters/splits"
 
 
 def _half_difference(problem: Problem) -> Array:
@@ -50,7 +50,7 @@ def _statistics(index: int | None, worker: Worker) -> Content:
         data = skies(model, rng, index).noise_alone(rng)
     estimator = worker.keep("splits", None, lambda: QuadraticEstimator(model, worker.threads))
     nulls = split_statistics(estimator, data)
-    return files.content_of(Measurement(np.zeros(0), None, nulls, converged=True, seconds=0.0))
+    return scores.content_of(Measurement(np.zeros(0), nulls=nulls))
 
 
 def plan(planner: Planner) -> list[Path]:
@@ -61,16 +61,16 @@ def plan(planner: Planner) -> list[Path]:
     return [
         planner.add(
             SPLITS,
-            files.path_of(patch, FOLDER, index),
+            scores.path_of(patch, FOLDER, index),
             partial(_statistics, index),
             depends=[patch.keys.data, section.splits]
             if index is None
             else [patch.keys.draws(numbers=[index])],
             effort=Effort(0.4),
             patch=patch,
-            batch=Batch(FOLDER),
+            batch=Batch("splits"),
         )
-        for patch, index in files.datasets(planner.patches, section.simulations)
+        for patch, index in scores.datasets(planner.patches, section.simulations)
     ]
 
 
@@ -79,5 +79,5 @@ def tests(patches: Sequence[Patch], worker: Worker) -> dict[str, Any]:
     section = worker.config.parameters
     if not (section and section.splits):
         return {}
-    measured, _ = files.gather(worker.folder, patches, FOLDER, section.simulations)
+    measured, _ = scores.gather(worker.folder, patches, FOLDER, section.simulations)
     return ranked_nulls(measured, worker.config.seed)

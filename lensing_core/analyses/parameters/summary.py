@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
-from lensing_core.infer.joint.band_powers import BandPowers
-from lensing_core.infer.joint.iteration import State
-from lensing_core.infer.joint.windows import Sensitivity
+from lensing_core.infer.muse.band_powers import BandPowers
+from lensing_core.infer.muse.iteration import State
+from lensing_core.infer.muse.windows import Sensitivity
 from lensing_core.report.caveats import caveats_on_r
 from lensing_core.store.results import Content
 
@@ -38,7 +39,7 @@ OF_THE_LAST_ROUND = (
 )
 
 
-def _last_state(steps: Sequence[Path], worker: Worker) -> State:
+def _last_state(steps: Sequence[Path], worker: Worker) -> dict[str, Any]:
     """The first that is finished counts: later ones may be left from other settings."""
     for path in steps:
         if (state := store.read_json(worker.folder / path))["finished"]:
@@ -67,7 +68,7 @@ def _band_powers(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker
         fisher=np.sum([each[path]["fisher"][:, :length] for path in paths], axis=0),
         moments=np.sum([each[path]["moments"] for path in paths], axis=0),
     )
-    request, state = request_of(worker.config), _last_state(steps, worker)
+    request, state = request_of(worker.config), State.from_json(_last_state(steps, worker))
     found = BandPowers.of(request, state, total, worker.problem.theory)
     return Content("band powers", asdict(found), {"names": " ".join(b.name for b in request.bands)})
 

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from functools import partial
 
-from lensing_core.analyses.r_posterior import scores, summary
+from lensing_core.analyses.r_posterior import points, summary
 from lensing_core.analyses.r_posterior.summary import SUMMARY, describe_r
+from lensing_core.analyses.scores import explain_older_scores
 from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Planner
@@ -18,12 +19,15 @@ class PosteriorOfR(Analysis):
     def is_wanted(self, config: Config) -> bool:
         return config.r_posterior is not None
 
+    def check(self, run: Run) -> None:
+        explain_older_scores(run, points.folder_at(run.config.r_grid[0]))
+
     def plan(self, planner: Planner) -> None:
         action = partial(summary.summarize, planner.patches)
         planner.collect(
             SUMMARY,
             action,
-            scores.plan(planner),
+            points.plan(planner),
             depends=["with patches", *caveats_on_r(planner.config)],
         )
 

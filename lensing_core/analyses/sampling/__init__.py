@@ -10,7 +10,7 @@ from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
-from lensing_core.infer.joint.request import check_visible
+from lensing_core.infer.muse.request import check_visible
 from lensing_core.report.caveats import caveat_verdicts
 
 log = logging.getLogger(__name__)

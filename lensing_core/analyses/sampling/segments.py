@@ -21,7 +21,7 @@ from lensing_core.campaign import layout
 from lensing_core.campaign.tasks import Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config, SamplingSection
-from lensing_core.infer.joint.request import named
+from lensing_core.infer.muse.request import named
 from lensing_core.infer.sampling.chain import Chain, Sampler
 from lensing_core.infer.sampling.diagnostics import LEAST_DRAWS
 from lensing_core.infer.sampling.ranges import limits_of

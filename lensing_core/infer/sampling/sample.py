@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from lensing_core.errors import InputError
-from lensing_core.infer.joint.request import check_visible, named
+from lensing_core.infer.muse.request import check_visible, named
 from lensing_core.infer.sampling.chain import METHODS, Sampler, recorded_names
 from lensing_core.infer.sampling.diagnostics import LEAST_DRAWS, diagnose, draws_of, model_warnings
 from lensing_core.infer.sampling.ranges import limits_of

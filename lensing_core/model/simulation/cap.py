@@ -6,10 +6,11 @@ m > ℓ sin θ. So a draw costs a small part of a full sky's, and yet has every 
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from lensing_core.model.simulation.harmonics import Harmonics, Nodes
 from lensing_core.model.spectra.theory import BB, EE, TE, TT
 from lensing_core.sky import scattered
 from lensing_core.sky.grid import Array, divide
@@ -17,6 +18,10 @@ from lensing_core.sky.grid import Array, divide
 RINGS_PER_NYQUIST = 1.15  # room for the modes that fading adds
 FADING_RINGS = 20
 NEGLIGIBLE_VARIANCE = 1e-5
+
+WhiteSky = dict[
+    str, Array
+]  # coefficients `[m, ℓ]` of unit variance: "E", and "T" and "B" if needed
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +41,7 @@ class CapField:
         for modes, count in zip(self.series, self.counts, strict=True):
             values = scattered.evaluate(modes, where)
             out += [values.real, values.imag][:count]
-        return np.reshape(out, (-1, *local.shape[1:]))
+        return np.array(out, float).reshape((-1, *local.shape[1:]))
 
 
 @dataclass(frozen=True)
@@ -66,11 +71,8 @@ class Cap:
         return min(self.ell_max, math.ceil(turning + 4 * turning ** (1 / 3) + 4))
 
     @cached_property
-    def _azimuths(self) -> Array:
-        from scipy.fft import next_fast_len
-
-        count = 2 * next_fast_len(self._m_max + 4)  # turning to the pole's axes adds the spin to m
-        return 2 * np.pi * np.arange(count) / count
+    def theta(self) -> Array:
+        return np.minimum((np.arange(self.rings) + 0.5) * self.ring_spacing, np.pi - 1e-6)
 
     def just_enough_for(self, spectra: Array) -> "Cap":
         """Return the cap without the multipoles at which `spectra` `[TT EE BB TE, ℓ]` have died."""
@@ -86,54 +88,70 @@ class Cap:
         white[1:] *= np.float32(0.5**0.5)
         return white
 
-    def _amplitude(self, spectrum: Array) -> Array:
-        """The spectrum as a factor for each ℓ of the coefficients."""
+    def _gathered(self, white: Array, amplitude: Array) -> Array:
+        """`[node, m]` for white coefficients, which may be a larger cap's, times a table in ℓ."""
         ell = np.arange(self.ell_max + 1)
-        return np.interp(ell, np.arange(len(spectrum)), spectrum, right=0).astype(np.float32)
+        factor = np.interp(ell, np.arange(len(amplitude)), amplitude, right=0)
+        return _nodes(self).gathered(white[: self._m_max + 1], factor)
 
-    def _series(self, coefficients: list[Array], spin: int) -> Array:
+    def _series(self, gradient: Array, curl: Array | float, spin: int) -> Array:
         """Synthesize a field on the rings, and continue it through the pole onto a torus."""
-        from ducc0.sht import synthesis
+        from scipy.fft import fft, next_fast_len
 
-        length, rings = len(self._azimuths), np.arange(self.rings)
-        maps = synthesis(
-            alm=np.reshape(coefficients, (len(coefficients), -1)),
-            theta=np.minimum((rings + 0.5) * self.ring_spacing, np.pi),
-            nphi=np.full(self.rings, length, np.uint64),
-            phi0=np.zeros(self.rings),
-            ringstart=(rings * length).astype(np.uint64),
-            mstart=(np.arange(self._m_max + 1) * (self.ell_max + 1)).astype(np.uint64),
-            lmax=self.ell_max,
-            mmax=self._m_max,
-            spin=spin,
-            mode="GRAD_ONLY" if spin and len(coefficients) == 1 else "STANDARD",
-        ).reshape(-1, self.rings, length)
-        values = (maps[0] + (1j * maps[1] if spin else 0j)) * np.exp(1j * spin * self._azimuths)
-        values *= scattered.soft_edge((self.rings - 0.5 - rings) / FADING_RINGS)[:, None]
-        beyond_the_pole = np.roll(values[::-1], length // 2, axis=1)
-        return scattered.series_of(np.concatenate([values, beyond_the_pole]))
+        m = np.arange(self._m_max + 1)
+        sign = -1 if spin else 1  # HEALPix's convention
+        plus = sign * (-1) ** spin * (gradient + 1j * curl)
+        minus = sign * (np.conj(gradient) + 1j * np.conj(curl))
+        positive, negative = _harmonics(self, spin).sums(plus, minus)
+        modes = np.zeros((self.rings, 2 * next_fast_len(self._m_max + 4)), np.complex64)
+        modes[:, spin - m] = negative.T  # turning to the pole's axes adds the spin to m
+        modes[:, spin + m] = positive.T
+        depth = (self.rings - 0.5 - np.arange(self.rings)) / FADING_RINGS
+        modes *= scattered.soft_edge(depth)[:, None]
+        beyond_the_pole = modes[::-1].copy()
+        beyond_the_pole[:, 1::2] *= -1
+        series = fft(np.concatenate([modes, beyond_the_pole]), axis=0, norm="forward")
+        series[self.rings] = 0  # a Nyquist mode has no one sign
+        return series
 
     def draw_deflection(self, potential: Array, rng: np.random.Generator) -> CapField:
         """Return the x and y components of ∇φ in radians, for the spectrum `potential` of φ."""
         ell = np.arange(len(potential))
-        gradient = self._white(rng) * self._amplitude(np.sqrt(ell * (ell + 1.0) * potential))
-        return CapField(self, [self._series([gradient], spin=1)], [2])
+        gradient = self._gathered(self._white(rng), np.sqrt(ell * (ell + 1.0) * potential))
+        return CapField(self, [self._series(gradient, 0.0, spin=1)], [2])
+
+    def draw_white(self, fields: str, rng: np.random.Generator) -> WhiteSky:
+        """Return the random numbers of a sky with the Stokes components `fields`."""
+        return {name: self._white(rng) for name in {"T": "ET", "QU": "EB", "TQU": "ETB"}[fields]}
+
+    def cmb(self, spectra: Array, white: WhiteSky) -> CapField:
+        """Return the Stokes components of a `white` sky, for `spectra` `[TT EE BB TE, ℓ]`."""
+        series, counts = [], []
+        e_root = np.sqrt(spectra[EE]) * ("B" in white)
+        if "T" in white:
+            from_e = divide(spectra[TE], e_root)
+            own = np.sqrt(np.maximum(spectra[TT] - from_e**2, 0))
+            t = self._gathered(white["E"], from_e) + self._gathered(white["T"], own)
+            series.append(self._series(t, 0.0, spin=0))
+            counts.append(1)
+        if "B" in white:
+            e = self._gathered(white["E"], e_root)
+            b = self._gathered(white["B"], np.sqrt(spectra[BB])) if spectra[BB].any() else 0.0
+            # COSMO's Q is positive along y, not along the x axis that the series refers to.
+            series.append(-self._series(e, b, spin=2))
+            counts.append(2)
+        return CapField(self, series, counts)
 
     def draw_cmb(self, spectra: Array, fields: str, rng: np.random.Generator) -> CapField:
         """Return the Stokes components `fields`, for `spectra` `[TT EE BB TE, ℓ]`."""
-        series, counts = [], []
-        e_root = np.sqrt(spectra[EE]) * (fields != "T")
-        white_e = self._white(rng)
-        if "T" in fields:
-            from_e = divide(spectra[TE], e_root)
-            own = np.sqrt(np.maximum(spectra[TT] - from_e**2, 0))
-            t = white_e * self._amplitude(from_e) + self._white(rng) * self._amplitude(own)
-            series.append(self._series([t], spin=0))
-            counts.append(1)
-        if "Q" in fields:
-            e = white_e * self._amplitude(e_root)
-            b = self._white(rng) * self._amplitude(np.sqrt(spectra[BB]))
-            # COSMO's Q is positive along y, not along the x axis that the series refers to.
-            series.append(-self._series([e, b], spin=2))
-            counts.append(2)
-        return CapField(self, series, counts)
+        return self.cmb(spectra, self.draw_white(fields, rng))
+
+
+@lru_cache(4)
+def _nodes(cap: Cap) -> Nodes:
+    return Nodes(cap.ell_max, cap.theta[-1])
+
+
+@lru_cache(12)
+def _harmonics(cap: Cap, spin: int) -> Harmonics:
+    return Harmonics(_nodes(cap), cap.theta, spin)

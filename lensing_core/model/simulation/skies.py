@@ -1,7 +1,8 @@
 """Simulated skies behind one set of lenses: periodic ones, and cut-outs of the sphere.
 
 Both kinds make the same things, so that no estimator asks which it has: a `simulation`, `data`
-alone, `noise_alone`, and the `response` of the data to more power in the unlensed sky.
+alone, those with their tensor modes `apart`, `noise_alone`, and the
+`response` of the data to more power in the unlensed sky.
 """
 
 import math
@@ -18,7 +19,7 @@ from lensing_core.model.instrument.noise import SpectralNoise, continued_in_ell
 from lensing_core.model.model import Model
 from lensing_core.model.observation import prepare
 from lensing_core.model.simulation.cap import Cap, CapField
-from lensing_core.model.spectra.theory import covariance
+from lensing_core.model.spectra.theory import BB, covariance
 from lensing_core.sky import scattered, sphere
 from lensing_core.sky.fields import potential
 from lensing_core.sky.fourier import filtered, mix, to_maps, to_modes
@@ -58,11 +59,23 @@ def gaussian_map(grid: Grid, variance: Array, rng: np.random.Generator) -> Array
     return filtered(grid, rng.standard_normal(grid.shape), np.sqrt(variance))
 
 
+def _white_maps(model: Model, rng: np.random.Generator) -> Array:
+    return rng.standard_normal((len(model.fields), *model.grid.shape))
+
+
+def _coloured(model: Model, white: Array, covariance: Array) -> Array:
+    return to_maps(model.grid, mix(model.colouring(covariance), to_modes(model.grid, white)))
+
+
 def draw_field(model: Model, rng: np.random.Generator, covariance: Array | None = None) -> Array:
     """Return periodic Stokes maps with this T, E, B covariance; by default, the model's C_f."""
-    colouring = model.colouring(model.field_covariance if covariance is None else covariance)
-    white = to_modes(model.grid, rng.standard_normal((len(model.fields), *model.grid.shape)))
-    return to_maps(model.grid, mix(colouring, white))
+    covariance = model.field_covariance if covariance is None else covariance
+    return _coloured(model, _white_maps(model, rng), covariance)
+
+
+def _tensors_own_b(model: Model) -> bool:
+    """Whether the random numbers of B serve tensor modes alone, and so can go to them."""
+    return model.fields != "T" and not model.theory.unlensed[BB].any()
 
 
 class PeriodicSkies:
@@ -89,8 +102,10 @@ class PeriodicSkies:
             ) from None
 
     def simulation(self, rng: np.random.Generator) -> Simulation:
-        model, unlensed = self._model, draw_field(self._model, rng)
-        lensed = self._flow.lense(unlensed)
+        return self._observed(draw_field(self._model, rng), rng)
+
+    def _observed(self, unlensed: Array, rng: np.random.Generator) -> Simulation:
+        model, lensed = self._model, self._flow.lense(unlensed)
         if self._noise is None:
             data = model.signal(lensed) + model.noise.draw(rng)
         else:
@@ -100,6 +115,18 @@ class PeriodicSkies:
 
     def data(self, rng: np.random.Generator) -> Array:
         return self.simulation(rng).data
+
+    def apart(self, rng: np.random.Generator, own: np.random.Generator) -> tuple[Array, Array]:
+        """Return `data` at r = 0, and what tensor modes add at r = 1. Their T and E use `own`."""
+        model = self._model
+        white, tensor_white = _white_maps(model, rng), _white_maps(model, own)
+        if _tensors_own_b(model):
+            tensor_white[-1] = white[-1]
+        scalar = _coloured(
+            model, white, covariance(model.grid, model.fields, model.theory.unlensed)
+        )
+        tensor = _coloured(model, tensor_white, model.tensor_covariance)
+        return self._observed(scalar, rng).data, model.signal(self._flow.lense(tensor))
 
     def noise_alone(self, rng: np.random.Generator) -> Array:
         """Return the data of a black sky."""
@@ -142,15 +169,15 @@ class CurvedSkies:
         self._fade = scattered.soft_frame(self._canvas, points, FADING_PIXELS * self._canvas.pixel)
         self._seen_at = sphere.unflatten(points)
         if phi is None:
-            self._deflection = self._cap.draw_deflection(model.theory.potential, rng).at(
-                self._seen_at
-            )
+            self._deflect(self._cap.draw_deflection(model.theory.potential, rng).at(self._seen_at))
         else:
             gradient = [filtered(model.grid, phi, 1j * k) for k in model.grid.derivative_symbols]
-            self._deflection = scattered.sample(model.grid, np.stack(gradient), points)
-        # The light's path also turns Q and U against the plane's axes, by under 2e-4 rad at 20°.
-        step = np.einsum("ayx,aiyx->iyx", self._deflection, sphere.carried_axes(self._seen_at))
-        self._came_from = self._seen_at + step
+            self._deflect(scattered.sample(model.grid, np.stack(gradient), points))
+
+    def _deflect(self, deflection: Array) -> None:
+        """The light's path also turns Q and U against the axes, by under 2e-4 rad at 20°."""
+        step = np.einsum("ayx,aiyx->iyx", deflection, sphere.carried_axes(self._seen_at))
+        self._deflection, self._came_from = deflection, self._seen_at + step
 
     def _canvas_for(self, ell_max: int) -> Grid:
         from scipy.fft import next_fast_len
@@ -251,6 +278,20 @@ class CurvedSkies:
     def data(self, rng: np.random.Generator) -> Array:
         return self._observe(self._draw(rng).at(self._came_from), rng)
 
+    def apart(self, rng: np.random.Generator, own: np.random.Generator) -> tuple[Array, Array]:
+        """Return `data` at r = 0, and what tensor modes add at r = 1. Their T and E use `own`."""
+        fields, theory = self._model.fields, self._model.theory
+        white, cap = self._cap.draw_white(fields, rng), self._cap.just_enough_for(theory.tensor)
+        tensor_white = cap.draw_white(fields, own)
+        if _tensors_own_b(self._model):
+            tensor_white["B"] = white["B"]
+        scalar = self._cap.cmb(theory.unlensed, white).at(self._came_from)
+        return self._observe(scalar, rng), self._added_by(cap.cmb(theory.tensor, tensor_white))
+
+    def _added_by(self, sky: CapField) -> Array:
+        signal = self._signal(sky.at(self._came_from))
+        return prepare(self._model, self._pixels.to_patch(signal), None)
+
     def noise_alone(self, rng: np.random.Generator) -> Array:
         """Return the data of a black sky."""
         black = np.zeros((len(self._model.fields), *self._pixels.points.shape[1:]))
@@ -259,8 +300,7 @@ class CurvedSkies:
     def response(self, spectra: Array, rng: np.random.Generator) -> Array:
         """Return what a further sky with these `spectra` `[TT EE BB TE, ℓ]` adds to the data."""
         cap = self._cap.just_enough_for(spectra)
-        added = cap.draw_cmb(spectra, self._model.fields, rng).at(self._came_from)
-        return prepare(self._model, self._pixels.to_patch(self._signal(added)), None)
+        return self._added_by(cap.draw_cmb(spectra, self._model.fields, rng))
 
 
 def skies(

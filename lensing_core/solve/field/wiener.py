@@ -116,7 +116,7 @@ class WienerFilter:
             final_pull = pull - posterior.pull_of(rough, correction.x)
             final_pull = self._without_solver_error(final_pull, correction.residual, rough)
             weighted_field, phi_pull = pull_back(final_pull)
-            return Slopes(weighted_field, final_pull), phi_pull
+            return Slopes(weighted_field, final_pull, lensed), phi_pull
 
         return Filtered(
             u=u,

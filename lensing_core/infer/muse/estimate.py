@@ -4,18 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from lensing_core.infer.joint.iteration import Measured, first_state, next_state, rounds_for
-from lensing_core.infer.joint.request import Request
-from lensing_core.infer.joint.scores import Fitter, Measurement, Scorer, Start
+from lensing_core.infer.muse.iteration import Plan, next_state, reuses_skies, rounds_for
+from lensing_core.infer.muse.newton import Measured
+from lensing_core.infer.muse.request import Request
+from lensing_core.infer.muse.scores import Scorer, fitter
+from lensing_core.infer.muse.simulations import InMemory, Simulated
 from lensing_core.model.model import Model
 from lensing_core.model.observation import model_for
 from lensing_core.model.parameters import Parameter
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
-from lensing_core.solve.maximize import checked_profile, run_search, starting_at
-from lensing_core.solve.profile import Profile
-from lensing_core.solve.result import Maximum
-from lensing_core.solve.search import Search
+from lensing_core.solve.maximize import checked_profile
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +44,6 @@ class ParameterEstimate:
     null_tests: dict[str, dict[str, Any]]
 
 
-def fitter(profile: Profile, tolerance: float = Search.tolerance) -> Fitter:
-    """Return a function that finds maxima under the profile's model."""
-
-    def fit(data: Array, start: Start | None, share: float) -> Maximum:
-        snapshot = starting_at(profile, *start or ())
-        search = Search(tolerance=share * tolerance)
-        return run_search(profile, profile.posterior(data), search, snapshot)
-
-    return fit
-
-
 def estimate_parameters(
     model: Model,
     data: Array,
@@ -70,6 +58,8 @@ def estimate_parameters(
     progress: bool = True,
 ) -> ParameterEstimate:
     """Return a joint estimate of parameters and band powers, with f and φ marginalized by MUSE.
+
+    Without a model of foregrounds, an estimate of r holds for a cleaned map only.
 
     Parameters
     ----------
@@ -102,27 +92,32 @@ def estimate_parameters(
     model = model_for(model, data)
     request = Request.of(fit, bands or {}, priors or {}, simulations)
     request.check(model)
-    state = first_state(request.values_in(model))
-    found: dict[int | None, Measurement] = {}
-    for number, this in enumerate(rounds_for(request, checks.whole(iterations, "iterations"))):
-        profile = checked_profile(model.at(request.moves(state["next"])), threads)
-        scorer = Scorer(profile.model, request.parameters, fitter(profile), this.tolerance_share(1))
-        starts = {index: found[index].start for index in found if this.is_warm}
-        found = {None: scorer.of_data(data, starts.pop(None, None))}
-        indices = range(this.simulations)
-        for index in tqdm(indices, f"round {number}", disable=None if progress else True):
-            with_response = state["wants_response"] and index < this.responses
-            found[index] = scorer.of_simulation(seed, index, starts.pop(index, None), with_response)
-        measured = Measured([0], [found[None]], [found[index] for index in indices])
-        state = next_state(request, this, state, [measured], seed)
-        if state["finished"]:
+    rounds = rounds_for(request, checks.whole(iterations, "iterations"))
+    keeper = InMemory() if reuses_skies(request, rounds) else None
+    plan = Plan(request.values_in(model), request.values_in(model))
+    for number, this in enumerate(rounds):
+        profile = checked_profile(model.at(request.moves(plan.next)), threads)
+        scorer = Scorer(profile.model, request.parameters, fitter(profile, request.parameters))
+        of_data, of_simulations = scorer.of_data(data), []
+        for index in tqdm(
+            range(this.simulations), f"round {number}", disable=None if progress else True
+        ):
+            sky = Simulated(
+                profile.model, seed, index, keeper, index < rounds[-1].responses, model.r
+            )
+            with_response = plan.wants_response and index < this.responses
+            of_simulations.append(scorer.of_simulation(sky, with_response))
+        plan = state = next_state(
+            request, this, plan, [Measured([0], [of_data], of_simulations)], seed
+        )
+        if state.finished:
             break
     return ParameterEstimate(
         names=request.names,
-        estimate=state["estimate"],
-        sigma=state["sigma"],
-        covariance=state["covariance"],
-        monte_carlo_error=state["monte_carlo_error"],
-        converged=state["finished"] and all(one.converged for one in found.values()),
-        null_tests=state["null_tests"],
+        estimate=state.estimate,
+        sigma=state.sigma,
+        covariance=state.covariance,
+        monte_carlo_error=state.monte_carlo_error,
+        converged=state.finished and all(one.converged for one in [of_data, *of_simulations]),
+        null_tests=state.null_tests,
     )

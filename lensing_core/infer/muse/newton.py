@@ -6,16 +6,26 @@ That is a Gaussian likelihood of precision Hᵀ J⁻¹ H, which any Gaussian pri
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lensing_core.errors import NumericalError
-from lensing_core.infer.joint.request import Request
+from lensing_core.infer.muse.request import Request
+from lensing_core.infer.muse.scores import Measurement
 from lensing_core.sky.grid import Array, divide
 
 LEAST_VARIANCE = 1e-10  # of a combination of normalized scores. Below it, they are dependent.
 LARGEST_CONDITION = 1e10  # of the normalized precision
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The `data` of the `patches` that share these `simulations`."""
+
+    patches: Sequence[int]
+    data: Sequence[Measurement]
+    simulations: Sequence[Measurement]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,28 +38,50 @@ class Group:
         The scores `[patch, parameter]` and `[simulation, parameter]`.
     responses
         `[simulation, i, j]`: ∂s_i/∂θ_j, for the first few.
+    patches
+        The numbers of those that have the `data`.
     """
 
     data: Array
     simulations: Array
     responses: Array
+    patches: Sequence[int] = (0,)
+
+    @classmethod
+    def of(cls, measured: Measured, responses: Array | None = None) -> "Group":
+        """Return the scores in these measurements, with their own `responses` unless given any."""
+        responding = [one for one in measured.simulations if one.response is not None]
+        others = [one for one in measured.simulations if one.response is None]
+        return cls(
+            data=np.array([one.scores for one in measured.data]),
+            simulations=np.array([one.scores for one in responding + others]),
+            responses=np.array([one.response for one in responding])
+            if responses is None
+            else responses,
+            patches=measured.patches,
+        )
 
     @property
     def scatter(self) -> Array:
         """J of one patch."""
         return np.atleast_2d(np.cov(self.simulations.T))
 
-    def patch(self, number: int) -> "Group":
-        return Group(self.data[number : number + 1], self.simulations, self.responses)
-
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """`covariance` is what the sky and the noise give. `monte_carlo` is the simulations' part."""
+    """`covariance` is what the sky and the noise give.
+
+    `without_one` is `[simulation, parameter]`: the estimate with each simulation left out in turn.
+    """
 
     estimate: Array
     covariance: Array
-    monte_carlo: Array
+    without_one: Array
+
+    @property
+    def monte_carlo(self) -> Array:
+        """The covariance that the finite number of simulations adds."""
+        return (len(self.without_one) - 1) * np.atleast_2d(np.cov(self.without_one.T, bias=True))
 
     @property
     def sigma(self) -> Array:
@@ -57,7 +89,12 @@ class Step:
 
     @property
     def monte_carlo_error(self) -> Array:
-        return np.sqrt(np.diag(self.monte_carlo))
+        return jackknife_error(self.without_one)
+
+
+def jackknife_error(values: Array) -> Array:
+    """Return an estimate's error, from its `values` `[k, ...]` with each sample k left out."""
+    return np.sqrt((len(values) - 1) * np.var(values, axis=0))
 
 
 def _mean_without_each(values: Array, count: int) -> Array:
@@ -97,7 +134,16 @@ def newton_step(request: Request, values: Array, groups: Sequence[Group]) -> Ste
     precision = weight @ response + np.diag(prior_precision)
     _refuse_the_unmeasured(request.names, precision[-1])
     pull = np.einsum("kij,kj->ki", weight, excess) + prior_precision * (prior_mean - values)
-    *without_one, step = np.linalg.solve(precision, pull[..., None])[..., 0]
-    jackknife = (count - 1) * np.atleast_2d(np.cov(np.transpose(without_one), bias=True))
+    estimates = values + np.linalg.solve(precision, pull[..., None])[..., 0]
     covariance = np.linalg.inv(precision[-1])
-    return Step(values + step, (covariance + covariance.T) / 2, jackknife)
+    return Step(estimates[-1], (covariance + covariance.T) / 2, estimates[:-1])
+
+
+def patch_steps(request: Request, values: Array, groups: Sequence[Group]) -> list[Step]:
+    """Return the step that each patch would take alone, in the order of their numbers."""
+    steps = {
+        patch: newton_step(request, values, [replace(group, data=group.data[k : k + 1])])
+        for group in groups
+        for k, patch in enumerate(group.patches)
+    }
+    return [steps[patch] for patch in sorted(steps)]

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lensing_core.infer.joint.iteration import State
-from lensing_core.infer.joint.request import Request
-from lensing_core.infer.joint.windows import Sensitivity, spectrum_of
+from lensing_core.infer.muse.iteration import State
+from lensing_core.infer.muse.request import Request
+from lensing_core.infer.muse.windows import Sensitivity, spectrum_of
 from lensing_core.model.catalogue import A_PHI, SPECTRA
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.sky.grid import Array, divide
@@ -60,17 +60,17 @@ class BandPowers:
         is_factor = np.array(
             [[p == b or (p == A_PHI and b.spectrum == "phi") for p in parameters] for b in bands]
         )
-        values = np.array(state["evaluated_at"])
+        values = state.evaluated_at
         evaluated_at = np.prod(np.where(is_factor, values, 1.0), axis=1)
         slopes = divide(is_factor * evaluated_at[:, None], values)
-        covariance = np.add(state["covariance"], state["monte_carlo_covariance"])
+        covariance = state.covariance + state.monte_carlo_covariance
         windows = sensitivity.windows(bands)
         above = np.cumsum(np.abs(windows[:, ::-1]), axis=1).max(axis=0)
         length = int(np.count_nonzero(above > NEGLIGIBLE_WINDOW))
         return cls(
             spectrum=np.array([SPECTRA.index(band.spectrum) for band in bands]),
             edges=np.array([(band.low, band.high) for band in bands]),
-            amplitude=evaluated_at + slopes @ (state["estimate"] - values),
+            amplitude=evaluated_at + slopes @ (state.estimate - values),
             covariance=slopes @ covariance @ slopes.T,
             evaluated_at=evaluated_at,
             noise=sensitivity.noise,

@@ -90,6 +90,8 @@ class Progress:
         The iteration at which convergence last failed its confirmation.
     has_lowered_steps
         Whether a confirmation has already gone back to fewer RK4 steps.
+    scores, scatter
+        The watched scores after each of the latest iterations, and how much skies scatter them.
     """
 
     history: list[Iteration] = field(default_factory=list)
@@ -98,6 +100,8 @@ class Progress:
     refinement: int = 0
     doubted_at: int = 0
     has_lowered_steps: bool = False
+    scores: list[Array] = field(default_factory=list)
+    scatter: Array | None = None
 
 
 class LbfgsState:
@@ -118,6 +122,10 @@ class LbfgsState:
         if self.is_resumed:
             self._restore(start)
 
+    def expected_gain(self, direction: Array) -> float:
+        """Return the fall of χ² that the quadratic model expects of this step."""
+        return -dot(self._profile.grid, direction, self.point.gradient)
+
     def snapshot(self) -> Snapshot:
         point, progress, curvature = self.point, self.progress, self.curvature
         details = {
@@ -137,6 +145,8 @@ class LbfgsState:
             "recycled_moves": tuple(move for move, _ in self.corrections.pairs),
             "recycled_corrections": tuple(correction for _, correction in self.corrections.pairs),
         }
+        if progress.scatter is not None:
+            details |= {"scores": tuple(progress.scores), "scatter": progress.scatter}
         if (shift := self._profile.wiener.preconditioner.shift) is not None:
             details["mask_shift"] = shift
         return Snapshot(
@@ -157,6 +167,8 @@ class LbfgsState:
             refinement=int(details["refinement"]),
             doubted_at=int(details["doubted_at"]),
             has_lowered_steps=bool(details["has_lowered_steps"]),
+            scores=list(details.get("scores", ())),
+            scatter=details.get("scatter"),
         )
         self.curvature.scales.clear()
         self.curvature.scales.extend(float(scale) for scale in details["scales"])

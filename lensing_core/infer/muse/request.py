@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.infer.joint.windows import signal_share
+from lensing_core.infer.muse.windows import signal_share
 from lensing_core.model.catalogue import (
     A_PHI,
     ANGLE,

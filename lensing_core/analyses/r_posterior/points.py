@@ -1,0 +1,69 @@
+"""The scores ∂ ln P/∂r of the data and of simulations, at each point of the grid."""
+
+from functools import partial
+from pathlib import Path
+
+from lensing_core.analyses import scores
+from lensing_core.analyses.fits import data_needs, shared_options
+from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
+from lensing_core.campaign.worker import Worker
+from lensing_core.infer.muse.scores import NoDelensing
+from lensing_core.infer.muse.simulations import Simulated
+from lensing_core.model.parameters import R
+from lensing_core.store.results import Content
+
+SCORES = Rule("scores", "A batch of the scores that make the marginal posterior of r.")
+NO_DELENSING = "no_delensing/"  # the group of a file that holds those scores
+MAXIMA_PER_FILTER = 0.2
+
+
+def folder_at(r: float) -> str:
+    return f"r_posterior/r_{r!r}"
+
+
+def _responds(index: int | None) -> bool:
+    return index is not None and index % 2 == 0
+
+
+def _measure(r: float, index: int | None, worker: Worker) -> Content:
+    config, solver = worker.config, worker.solver_at({R: r})
+    scorers = (
+        scores.scorer_for(worker, solver, [R], scores.path_of(worker.patch, folder_at(r), index)),
+        worker.keep("no delensing", r, lambda: NoDelensing(solver.model, [R], worker.threads)),
+    )
+    if index is None:
+        delensed, plain = (scorer.of_data(worker.dataset()[0]) for scorer in scorers)
+    else:
+        keeper, responds = scores.keeper_for(worker), _responds(index)
+        sky = Simulated(solver.model, config.seed, index, keeper, responds, config.theory.r)
+        delensed, plain = (scorer.of_simulation(sky, responds) for scorer in scorers)
+    content = scores.content_of(delensed)
+    content.arrays.update(scores.arrays_of(plain, NO_DELENSING))
+    content.attributes["r"] = r
+    return content
+
+
+def plan(planner: Planner) -> list[Path]:
+    """Add the task of each score, and return their paths."""
+    config, section = planner.config, planner.config.r_posterior
+    assert section
+    options, paths = shared_options(config, "lbfgs"), []
+    for patch in planner.patches:
+        for r in config.r_grid:
+            for _, index in scores.datasets([patch], section.simulations):
+                fits = 1 + scores.PROBES_OF_R * _responds(index)
+                is_new = index is not None and r == config.r_grid[0]
+                maxima = fits * (patch.cost.inference_share + MAXIMA_PER_FILTER)
+                maxima += 1.5 * is_new * scores.maxima_per_sky(patch)
+                path = planner.add(
+                    SCORES,
+                    scores.path_of(patch, folder_at(r), index),
+                    partial(_measure, r, index),
+                    depends=[patch.keys.draws(r, [index]), options, scores.FIT],
+                    needs=data_needs(patch, index),
+                    effort=Effort(maxima, maps=1.25 * is_new * len(config.fields)),
+                    patch=patch,
+                    batch=Batch("scores"),
+                )
+                paths.append(path)
+    return paths

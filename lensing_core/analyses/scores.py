@@ -1,0 +1,126 @@
+"""The scores of one dataset as a task and as a file, for every analysis that uses MUSE."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+from lensing_core import store
+from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, shared_options
+from lensing_core.campaign import layout
+from lensing_core.campaign.patches import Patch
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.solver import Solver
+from lensing_core.campaign.worker import Worker
+from lensing_core.errors import InputError
+from lensing_core.infer.muse.newton import Measured
+from lensing_core.infer.muse.scores import Measurement, Scorer
+from lensing_core.infer.muse.simulations import Keeper, Parts
+from lensing_core.model.parameters import Parameter
+from lensing_core.sky.grid import Array
+from lensing_core.solve.result import Maximum
+from lensing_core.store.fingerprints import digest
+from lensing_core.store.results import Content
+
+log = logging.getLogger(__name__)
+KIND = "scores"
+FIT = "for inference"  # in the attributes and the fingerprint of every score
+PROBES_OF_R = 2
+
+
+def path_of(patch: Patch, folder: str, index: int | None) -> Path:
+    """Return the file of simulation `index`, or of the patch's data."""
+    return patch.folder / folder / ("data.h5" if index is None else f"{index:05d}.h5")
+
+
+def datasets(patches: Sequence[Patch], simulations: int) -> Iterator[tuple[Patch, int | None]]:
+    """Yield the data of each patch, and the simulations of those that have their own."""
+    for patch in patches:
+        own = range(simulations if patch.leader == patch.number else 0)
+        yield from ((patch, index) for index in (None, *own))
+
+
+def maxima_per_sky(patch: Patch) -> float:
+    """Return the cost of simulating one dataset, in joint maxima."""
+    return MAXIMA_PER_CUT_OUT * patch.is_cut_out
+
+
+def scorer_for(
+    worker: Worker, solver: Solver, parameters: Sequence[Parameter], path: Path
+) -> Scorer:
+    """Return the scorer of the task that makes `path`. Its fits keep checkpoints beside that."""
+    options, fits = shared_options(worker.config, "lbfgs"), count()
+
+    def fit(data: Array) -> Maximum:
+        target = worker.folder / path.with_suffix(f".{next(fits)}")
+        return solver.maximize(target, data, options, scored=parameters)
+
+    return Scorer(solver.model, parameters, fit)
+
+
+def _kept_on_disk(worker: Worker, index: int, with_probe: bool, make: Callable[[], Parts]) -> Parts:
+    key = digest(worker.patch.keys.draws(0.0, [index]), index, with_probe)
+    path = worker.folder / layout.SKIES / f"{key}.h5"
+    with suppress(InputError):
+        return store.read(path, ["sky"]).arrays
+    parts = make()
+    with suppress(InputError):  # it can be made again
+        store.write(path, "sky", parts, {})
+    return parts
+
+
+def keeper_for(worker: Worker) -> Keeper:
+    """Return what keeps the skies of a patch until its run has finished."""
+    return partial(_kept_on_disk, worker)
+
+
+def arrays_of(found: Measurement, prefix: str = "") -> dict[str, Array]:
+    arrays = {"scores": found.scores} | {f"nulls/{name}": v for name, v in found.nulls.items()}
+    if found.response is not None:
+        arrays["response"] = found.response
+    return {prefix + name: values for name, values in arrays.items()}
+
+
+def content_of(found: Measurement) -> Content:
+    attributes = {"converged": found.converged, "seconds": found.seconds, "fit": FIT}
+    return Content(KIND, arrays_of(found), attributes)
+
+
+def _read(path: Path, prefix: str) -> Measurement:
+    record = store.read(path, [KIND])
+    return Measurement(
+        scores=record[f"{prefix}scores"],
+        response=record.arrays.get(f"{prefix}response"),
+        nulls=record.group(f"{prefix}nulls"),
+        converged=record.attributes["converged"],
+        seconds=record.attributes["seconds"],
+    )
+
+
+def gather(
+    root: Path, patches: Sequence[Patch], folder: str, simulations: int, prefix: str = ""
+) -> tuple[list[Measured], list[str]]:
+    """Return the measurements in `folder`, by set of simulations, and those not converged."""
+    paths = {(p.number, k): path_of(p, folder, k) for p, k in datasets(patches, simulations)}
+    found = {key: _read(root / path, prefix) for key, path in paths.items()}
+    groups = []
+    for leader in sorted({patch.leader for patch in patches}):
+        numbers = [patch.number for patch in patches if patch.leader == leader]
+        data = [found[number, None] for number in numbers]
+        groups.append(Measured(numbers, data, [found[leader, k] for k in range(simulations)]))
+    return groups, [str(paths[key]) for key, one in found.items() if not one.converged]
+
+
+def explain_older_scores(run: Run, folder: str) -> None:
+    """Say why the scores in `folder` are redone, if an older kind of fit made them."""
+    for index in (None, 0):
+        with suppress(InputError):
+            path = run.folder / path_of(run.patches[0], folder, index)
+            if store.read(path, names=()).attributes.get("fit") != FIT:
+                log.warning(
+                    f"The scores in {path.parents[1]} are from the joint maximum. They are all "
+                    "redone by the fit for inference, since a mix of the two would be biased."
+                )
+                return

@@ -1,1 +1,0 @@
-"""Many parameters at once, by MUSE (Millea & Seljak 2021)."""
