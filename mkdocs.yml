@@ -16,7 +16,7 @@ nav:
   - validation.md
   - cluster.md
   - Reference: [config.md, commands.md, inputs.md, api.md]
-  - Background: [cut-outs.md, paper.md, performance.md, architecture.md]
+  - Background: [two-fits.md, cut-outs.md, paper.md, performance.md, architecture.md]
 plugins:
   - search
   - mkdocstrings:

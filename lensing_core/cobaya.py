@@ -12,6 +12,7 @@ from lensing_core.infer.muse import band_powers
 from lensing_core.model.spectra.boltzmann import LENSING_ACCURACY
 
 __all__ = ["BandPowers"]
+LEAST_ELL_MAX = 4000  # asked for less, CAMB coarsens its grid in k: φφ is up to 0.2% off at L = 1000
 ACCURACY = "lens_potential_accuracy"
 KEYS = {"phi": "pp", "EE": "ee", "TT": "tt"}
 
@@ -43,7 +44,7 @@ class BandPowers(Likelihood):
         ell_max, names = self._bands.windows.shape[1] - 1, set(self._bands.spectra)
         wanted: dict[str, Any] = {}
         if "phi" in names:
-            wanted["Cl"] = {"pp": ell_max}
+            wanted["Cl"] = {"pp": max(ell_max, LEAST_ELL_MAX)}
         if unlensed := {KEYS[name]: ell_max for name in names - {"phi"}}:
             wanted["unlensed_Cl"] = unlensed
         return wanted
