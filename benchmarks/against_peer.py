@@ -7,19 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import race
+from benchmarks.timing import line, race
 from lensing_core import LenseFlow, Posterior, maximize, wiener_filter
 from lensing_core.config.loading import load_config
 from lensing_core.readers.problem import Problem
 from lensing_core.sky.blocks import diagonal_of
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
-
-
-def _line(work: str, theirs: float, ours: float, least: float) -> None:
-    ratio = theirs / ours
-    verdict = "met" if ratio >= least else "MISSED"
-    print(f"| {work} | {theirs:.3g} / {ours:.3g} s = {ratio:.3g} | | ≥ {least} | {verdict} |")
 
 
 def against_peer(python: str) -> None:
@@ -46,7 +40,8 @@ def against_peer(python: str) -> None:
         peer = dict(np.load(f"{folder}/out.npz"))
     ours = race({"us": lambda: LenseFlow(model.grid, phi, 7).lense(f)}, 11)["us"]
     assert np.std(peer["lensed_q"] - LenseFlow(model.grid, phi, 7).lense(f)[0]) < 0.01 * f.std()
-    _line("Peer / us, one QU lensing, 256²", float(peer["lensing_seconds"]), ours, 2)
+    pair = {"theirs": float(peer["lensing_seconds"]), "ours": ours}
+    line("Peer / us, one QU lensing, 256²", (pair,), "theirs", "ours", "≥ 2")
     best = maximize(model, data, tolerance=0.005, precision="float64").chi2
     fits = [maximize(model, data, tolerance=1) for _ in range(3)]
     assert fits[0].chi2 < best + 1
@@ -59,6 +54,6 @@ def against_peer(python: str) -> None:
         )
         if gap < 1 or step == len(peer["seconds"]) - 1:
             work = f"Peer ({step} steps, Δχ² = {gap:.1f}) / us, the reference to Δχ² = 1"
-            _line(work, theirs, ours, 10)
+            line(work, ({"theirs": theirs, "ours": ours},), "theirs", "ours", "≥ 10")
             break
     print(f"| Cold start of the peer: compilation | {peer['compile_seconds']:.3g} s | | | |")

@@ -19,22 +19,10 @@ import numpy as np
 from benchmarks.against_peer import REFERENCE, against_peer
 from benchmarks.estimates import SAMPLED, WHOLE_RUNS
 from benchmarks.release import CHECKOUT, RELEASE, measure, measure_once, release_tree
+from benchmarks.timing import line
 from benchmarks.workloads import Measured
 
 Pair = tuple[Measured, Measured]  # ours, and the release's
-
-
-def line(work: str, pair: tuple[Measured, ...], over: str, under: str, target: str) -> None:
-    """Print the ratio of two measurements, or `over` alone. `target` is like "≤ 2"."""
-    ratios = [own[over] / own.get(under, 1) for own in pair]
-    cells = [
-        f"{own[over]:.3g} / {own[under]:.3g} s = {ratio:.3g}" if under else f"{ratio:.3g}"
-        for own, ratio in zip(pair, ratios, strict=True)
-    ]
-    limit = float(target[1:])
-    is_met = ratios[0] <= limit if target[0] == "≤" else ratios[0] >= limit
-    theirs = cells[1] if cells[1:] else "not run"
-    print(f"| {work} | {cells[0]} | {theirs} | {target} | {'met' if is_met else 'MISSED'} |")
 
 
 def beside(first: Pair, second: Pair) -> Pair:

@@ -12,7 +12,9 @@ from lensing_core.infer.muse import band_powers
 from lensing_core.model.spectra.boltzmann import LENSING_ACCURACY
 
 __all__ = ["BandPowers"]
-LEAST_ELL_MAX = 4000  # asked for less, CAMB coarsens its grid in k: φφ is up to 0.2% off at L = 1000
+LEAST_ELL_MAX = (
+    4000  # asked for less, CAMB coarsens its grid in k: φφ is up to 0.2% off at L = 1000
+)
 ACCURACY = "lens_potential_accuracy"
 KEYS = {"phi": "pp", "EE": "ee", "TT": "tt"}
 

@@ -95,7 +95,7 @@ def plan_marginal(planner: Planner, patch: Patch, path: Path, index: int | None)
         partial(_marginal, path, options, index),
         depends=depends,
         needs=data_needs(patch, index),
-        effort=Effort(rounds + simulations / SIMULATIONS_PER_SKEW),
+        effort=Effort(rounds + patch.cost.masked * simulations / SIMULATIONS_PER_SKEW),
         patch=patch,
         batch=Batch("marginal"),
     )

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from lensing_core.model.model import Model
 
 DIFFERENCE_SHARE = 1e-4  # of a parameter's `step`, for derivatives of the model in float64
-LEAST_R_STEP = 0.02
+LEAST_R_STEP = 0.02  # by which the true r is raised, to measure the score's response
+R_STEP_SIGMAS = 0.4  # a much shorter step would measure what the fits leave undone
+LARGEST_R_SIGMA = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +175,7 @@ class TensorToScalarRatio(Parameter):
         return model.r
 
     def added_power(self, model: "Model") -> tuple[float, Array]:
-        step = response_step(model.r)
+        step = max(model.r, LEAST_R_STEP, R_STEP_SIGMAS * _sigma_without_delensing(model))
         return step, step * model.theory.tensor
 
     def score(self, model: "Model", slopes: Slopes) -> float:
@@ -181,9 +183,13 @@ class TensorToScalarRatio(Parameter):
         return dot(model.grid, modes, mix(model.tensor_covariance, modes)) / 2
 
 
-def response_step(r: float) -> float:
-    """By how much the true r is raised to measure the score's response, which is all but linear."""
-    return max(r, LEAST_R_STEP)
+def _sigma_without_delensing(model: "Model") -> float:
+    """Roughly, for r. The score is all but linear in r, so weak data can take a long step."""
+    precision = model.data_precision
+    total = 1 + precision * blocks.diagonal_of(model.lensed_covariance)
+    share = precision * blocks.diagonal_of(model.tensor_covariance) / total
+    information = np.sum(model.grid.multiplicity * share**2) * model.window.mean() / 2
+    return float(max(information, LARGEST_R_SIGMA**-2) ** -0.5)
 
 
 R = TensorToScalarRatio()

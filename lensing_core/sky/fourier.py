@@ -25,13 +25,6 @@ class _Transform:
             self._columns = [(c, *_plans(self._modes[:, c], self._modes[:, c], 0)) for c in columns]
 
     def forward(self, source: Array, target: Array) -> None:
-        if len(self._rows) == len(self._columns) == 1:  # on small maps, sharing out takes longer
-            np.multiply(source, self._scale, out=self._map)
-            self._rows[0][1].execute()
-            self._columns[0][1].execute()
-            target[...] = self._modes
-            return
-
         def first(rows: slice, plan: pyfftw.FFTW, _: pyfftw.FFTW) -> None:
             np.multiply(source[rows], self._scale, out=self._map[rows])
             plan.execute()
@@ -44,13 +37,6 @@ class _Transform:
         in_parallel(second, self._columns)
 
     def backward(self, source: Array, target: Array) -> None:
-        if len(self._rows) == len(self._columns) == 1:
-            self._modes[...] = source
-            self._columns[0][2].execute()
-            self._rows[0][2].execute()
-            np.multiply(self._map, self._scale, out=target)
-            return
-
         def first(columns: slice, _: pyfftw.FFTW, plan: pyfftw.FFTW) -> None:
             self._modes[:, columns] = source[:, columns]
             plan.execute()

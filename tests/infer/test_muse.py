@@ -100,7 +100,10 @@ def test_patches_are_weighted_by_their_depth():
 @pytest.mark.parametrize("fields", ["T", "QU"])
 def test_a_sky_is_made_once_for_every_r(cut_out, fields, monkeypatch):
     """At r = 0 it is the sky made whole. Above, its tensor B modes are still that sky's."""
-    model = replace(make_model((24, 24), fields, 12.0, border=0.5, r=0), cut_out=cut_out)
+    planck = Theory.planck2015()
+    theory = replace(planck, tensor=planck.tensor * [[1], [0], [1], [0]])  # E is drawn anew
+    model = make_model((24, 24), fields, 12.0, border=0.5, r=0, theory=theory)
+    model = replace(model, cut_out=cut_out)
     keeper, loud = InMemory(), replace(model, r=0.1)
     at_zero = Simulated(model, 1, 0, keeper).data
     assert relative(at_zero, Simulated(model, 1, 0).data) < 1e-6
@@ -109,4 +112,4 @@ def test_a_sky_is_made_once_for_every_r(cut_out, fields, monkeypatch):
     added = Simulated(loud, 1, 0, keeper).data - at_zero
     assert Simulated(replace(model, r=0.4), 1, 0, keeper).data - at_zero == pytest.approx(2 * added)
     if fields == "QU":
-        assert correlation(*(to_teb(model.grid, d)[1] for d in (added, whole - at_zero))) > 0.85
+        assert correlation(*(to_teb(model.grid, d)[1] for d in (added, whole - at_zero))) > 0.99

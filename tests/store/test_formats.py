@@ -40,16 +40,21 @@ def test_a_stored_run_is_whole(run):
     assert f"{store.read(run / 'maximum.h5').attributes['chi2']:.1f}" in report(run)
 
 
-def test_a_stored_run_is_continued_and_only_algorithm_1_is_redone(run):
+def scores_in(folder, pattern):
+    return {str(path.relative_to(folder)) for path in folder.glob(pattern)}
+
+
+def test_a_stored_run_is_continued_and_only_algorithm_1_and_the_scores_are_redone(run, caplog):
     """A fix that changes results must add what it redoes to this list, knowingly."""
     redone = {"ensemble/statistics.h5", "ensemble/summary.json", "r_posterior/summary.json"}
     redone |= {"maximum.h5", "ensemble/joint/00000.h5", "r_slice/summary.json"}
     redone |= {f"{folder}/r_{r}.h5" for folder in ("cooling", "r_slice") for r in (0.05, 0.1)}
+    redone |= scores_in(run, "r_posterior/*/*.h5")
     added = {"ensemble/at_truth/00000.h5", "ensemble/continued/00000.h5"}
     before = summary(run, "r_posterior"), summary(run)
     assert work(run / "run.yaml", run) == (redone | added, 0)
-    assert summary(run, "r_posterior")["estimate"] == pytest.approx(before[0]["estimate"])
-    assert summary(run, "r_posterior")["sigma"] == pytest.approx(before[0]["sigma"])
+    assert "redone by the fit for inference" in caplog.text
+    assert summary(run, "r_posterior").keys() >= before[0].keys()
     assert summary(run).keys() >= before[1].keys()
 
 
@@ -59,18 +64,20 @@ def test_a_stored_ensemble_survives_a_rerun_that_redoes_only_what_was_corrected(
     before = summary(folder)["chi2"]
     (folder / "ensemble/summary.json").unlink()
     redone = {"spectra.h5", "ensemble/summary.json", "marginal.h5"}
-    assert work(folder / "run.yaml", folder) == (redone, 0)
+    made, failures = work(folder / "run.yaml", folder)
+    assert {path for path in made if not path.startswith("parameters/")} == redone
+    assert "parameters/round_0/data.h5" in made and not failures
     assert summary(folder)["chi2"] == before
 
 
 @pytest.mark.parametrize("name", ["cut_out", "patches"])
-def test_stored_cut_outs_open_and_are_current(tmp_path, cli, name):
+def test_stored_cut_outs_open_and_keep_all_but_their_scores(tmp_path, cli, name):
     folder = shutil.copytree(STORED.with_name("format_1_cut_outs"), tmp_path / "stored")
     config = load_config(folder / f"{name}.yaml")
     (run,) = runs_of(config, folder / name, analyses_for).values()
     assert run.perform(Path("spectra.h5")) is None  # left out of the fixture for its size
-    for task in run.missing():  # it gains the caveat on foregrounds
-        assert task.path == Path("r_posterior/summary.json") and run.perform(task.path) is None
+    for task in run.missing():  # its scores are of the joint maximum
+        assert "r_posterior" in task.path.parts and run.perform(task.path) is None
     remember(config, folder / name)
     assert "Posterior of r" in report(folder / name)
     cli("export", folder / name, "--out", tmp_path / "fits")
@@ -87,13 +94,15 @@ def test_a_cut_out_that_the_first_release_fitted_is_redone_and_still_opens(tmp_p
     assert not run.is_current(Path("data.h5")) and not run.is_current(Path("maximum.h5"))
 
 
-def test_stored_band_powers_and_chains_open_and_are_current(tmp_path, cli):
+def test_stored_band_powers_open_and_chains_are_current(tmp_path, cli):
     folder = shutil.copytree(STORED.with_name("format_1_estimates"), tmp_path / "stored")
-    redone = {"spectra.h5", "parameters/summary.json"}  # left out for its size; with its SACC file
-    assert work(folder / "run.yaml", folder) == (redone, 0)
-    assert "Sampled r = 0.116" in cli("status", folder)
+    redone = {"spectra.h5", "parameters/summary.json"}  # the first is left out for its size
+    redone |= scores_in(folder, "parameters/round_0/*.h5")
+    redone |= {"parameters/step_0.json", "parameters/band_powers.h5"}
     bands = BandPowers(**store.read(folder / "parameters/band_powers.h5").arrays)
     assert bands.predicted({"phi": 2 * bands.theory[0]}) == pytest.approx([2], abs=1e-3)
+    assert work(folder / "run.yaml", folder) == (redone, 0)
+    assert "Sampled r = 0.116" in cli("status", folder)
     state = folder / "sampling/chain_0/state.h5"
     assert load_chain(state, store.read(state).attributes["fingerprint"]).walker.gradients >= 650
     cli("export", folder, "--out", tmp_path / "fits")

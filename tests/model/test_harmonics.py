@@ -1,0 +1,29 @@
+"""Sums of harmonics near the pole, from a few multipoles, against ducc0's from all of them."""
+
+import numpy as np
+import pytest
+from ducc0.sht import alm2leg
+
+from lensing_core.model.simulation.harmonics import Harmonics, Nodes
+from tests.support import relative
+
+
+@pytest.mark.parametrize("radius", [0.06, 0.2])
+def test_spaced_nodes_give_the_full_sum(radius):
+    ell_max, m_max, theta = 1500, 60, np.linspace(0.002, radius, 70)
+    nodes, ell = Nodes(ell_max, radius), np.arange(ell_max + 1)
+    assert len(nodes.ell) < ell_max / 3
+    parts = np.random.default_rng(0).standard_normal((m_max + 1, ell_max + 1, 2), np.float32)
+    white, amplitude = parts.view(np.complex64)[..., 0], (ell > 1) / (1 + ell / 300)
+    white[ell < np.arange(m_max + 1)[:, None]] = 0
+    gathered = nodes.gathered(white, amplitude)
+    ours = Harmonics(nodes, theta, 0).sums(gathered, gathered)[0]
+    orders = np.arange(m_max + 1)
+    theirs = alm2leg(
+        alm=(white * amplitude).reshape(1, -1),
+        lmax=ell_max,
+        theta=theta,
+        mval=orders,
+        mstart=orders * (ell_max + 1),
+    )
+    assert relative(ours, theirs[0].T) < 1e-4
