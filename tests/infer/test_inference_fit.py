@@ -26,9 +26,9 @@ def kappa(model, phi):
 @pytest.mark.parametrize("fields", ["T", "QU"])
 def test_the_closed_form_is_the_slope_of_the_dense_determinant(fields):
     """It is exact where the weight varies slowly, so the depth here is one long wave."""
-    wave = np.cos(2 * np.pi * np.arange(21) / 21) * np.ones((21, 1))
-    model = make_model((21, 21), fields, inverse_variance=np.exp(2 * wave), beam_fwhm_arcmin=12)
-    phi, matrices = 1e-8 * wave, DenseModel(model)
+    wave = np.cos(2 * np.pi * np.arange(105) / 105) * np.ones((7, 1))
+    model = make_model((7, 105), fields, 6.0, inverse_variance=np.exp(2 * wave), beam_fwhm_arcmin=20)
+    phi, matrices = 1e-7 * wave, DenseModel(model)
     weight, prior = matrices.response.T @ matrices.weight @ matrices.response, matrices.prior
 
     def log_determinant(phi):

@@ -23,7 +23,7 @@ def test_spaced_nodes_give_the_full_sum(radius):
         alm=(white * amplitude).reshape(1, -1),
         lmax=ell_max,
         theta=theta,
-        mval=orders,
-        mstart=orders * (ell_max + 1),
+        mval=orders.astype(np.uint64),
+        mstart=(orders * (ell_max + 1)).astype(np.uint64),
     )
     assert relative(ours, theirs[0].T) < 1e-4
