@@ -112,6 +112,7 @@ class Stopping:
     confirming_patience: int = 3
     watching_gain_per_dof: float = 1e-2  # until steps gain less, scores may stand still by chance
     settled_scores: float = 0.25  # of their scatter: what is left of them is then under 0.1
+    settled_gap_per_dof: float = 5e-3  # only the tiniest maps settle further from the optimum
     settled_steps: int = 2  # one short step proves nothing
 
 

@@ -64,7 +64,7 @@ class Lbfgs:
             direction = state.curvature.direction(state.point.gradient)
             expected = state.expected_gain(direction)
             gap = stopping.estimated_gap(expected)
-            if converged := stopping.scores_have_settled():
+            if converged := stopping.scores_have_settled(gap):
                 break
             if state.stage == Stage.ROUGH and expected < self._evaluator.least_rough_gain():
                 self._use_all_steps(expected)

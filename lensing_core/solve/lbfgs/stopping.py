@@ -57,9 +57,14 @@ class Stopping:
         state.progress.scores.append(np.array([own.score(model, slopes) for own in watched]))
         state.progress.scatter = np.array([score_scatter(p, model, slopes) for p in watched])
 
-    def scores_have_settled(self) -> bool:
-        """Return whether the latest steps have all left each score nearly where it is now."""
+    def scores_have_settled(self, gap: float) -> bool:
+        """Return whether the latest steps have all left each score nearly where it is now.
+
+        Far from the optimum, as the `gap` in χ² tells, that may be because the steps were short.
+        """
         progress = self._state.progress
+        if gap > STOPPING.settled_gap_per_dof * self._profile.model.dof:
+            return False
         if len(progress.scores) <= STOPPING.settled_steps or progress.scatter is None:
             return False
         changes = np.abs(
