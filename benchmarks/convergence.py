@@ -6,6 +6,7 @@ The case "scores" compares the scores of the fit for inference with those of a t
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from benchmarks.timing import CASES, paper_model
 from lensing_core import maximize, simulate
 from lensing_core.infer.muse.scores import Scorer, fitter
 from lensing_core.model.catalogue import bands_between
-from lensing_core.model.parameters import R
+from lensing_core.model.parameters import Parameter, R
 from lensing_core.solve.profile import Profile
 
 SKIES = {(128, "QU", 0.5, 6): 20, (96, "TQU", 0.5, 3): 12}
@@ -42,21 +43,16 @@ def maxima(names: Sequence[str]) -> None:
 
 def scores() -> None:
     """Print the mean and the scatter of each score's distance, in units of the score's scatter."""
-    every = [R, *BANDS]
+    every: list[Parameter] = [R, *BANDS]
     print("| Case | Skies | Fitted | " + " | ".join(own.name for own in every) + " |")
     print("|---" * (3 + len(every)) + "|")
     for case, count in SKIES.items():
         model = paper_model(*case)
         profile, skies = Profile(model), [simulate(model, index=k).data for k in range(count)]
-        tightly = Scorer(
-            model,
-            every,
-            lambda d, m=model: maximize(
-                m, d, tolerance=0.05, mean_field="remove", lensing="interpolation"
-            ),
-        )  # type: ignore[misc]
+        fit = partial(maximize, model, tolerance=0.05, mean_field="remove", lensing="interpolation")
+        tightly = Scorer(model, every, fit)
         tight = np.array([tightly.of_data(data, with_nulls=False).scores for data in skies])
-        for name, fitted in {"r": [R], "r and bands": every}.items():
+        for name, fitted in (("r", every[:1]), ("r and bands", every)):
             scorer = Scorer(model, fitted, fitter(profile, fitted))
             found = np.array([scorer.of_data(data, with_nulls=False).scores for data in skies])
             own = tight[:, : len(fitted)]

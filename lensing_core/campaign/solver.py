@@ -134,7 +134,7 @@ class Solver:
         search, profile = search_of(options), self.profile
         depends: tuple[Any, ...] = (data, options, start, cooling and cooling.weights)
         if scored:
-            search = search.for_inference(scored)
+            search = search.for_inference(scored, self.model.dof)
             depends += ([parameter.name for parameter in scored],)
         total = search.iterations if cooling else None
         with self._resumable(target, search, total, *depends) as (search, saved):

@@ -1,5 +1,6 @@
 """The options of a maximization, and the snapshots from which it can resume."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -74,17 +75,20 @@ class Search:
             if (word := getattr(self, name)) not in words:
                 raise InputError(f"{name} is {words[0]!r} or {words[1]!r}, not {word!r}.")
 
-    def for_inference(self, parameters: Sequence[Parameter]) -> "Search":
+    def for_inference(self, parameters: Sequence[Parameter], dof: float = math.inf) -> "Search":
         """Return the search whose scores of these `parameters` are as good as the maximum's.
 
-        A tighter `tolerance` than usual tightens its stop on the scores too.
+        A tighter `tolerance` than usual tightens its stop on the scores too. So do few `dof`: what
+        a fit leaves undone then lies in few modes, and may lie in those that a score depends on.
         """
+        tolerance = self.tolerance * min(1, dof / STOPPING.few_dof) ** 2
         return replace(
             self,
             mean_field="remove",
             lensing="interpolation",
+            tolerance=tolerance,
             watched=parameters,
-            score_tolerance=STOPPING.settled_scores * (self.tolerance / Search.tolerance) ** 0.5,
+            score_tolerance=STOPPING.settled_scores * (tolerance / Search.tolerance) ** 0.5,
         )
 
     @property

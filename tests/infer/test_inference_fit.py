@@ -27,7 +27,9 @@ def kappa(model, phi):
 def test_the_closed_form_is_the_slope_of_the_dense_determinant(fields):
     """It is exact where the weight varies slowly, so the depth here is one long wave."""
     wave = np.cos(2 * np.pi * np.arange(105) / 105) * np.ones((7, 1))
-    model = make_model((7, 105), fields, 6.0, inverse_variance=np.exp(2 * wave), beam_fwhm_arcmin=20)
+    model = make_model(
+        (7, 105), fields, 6.0, inverse_variance=np.exp(2 * wave), beam_fwhm_arcmin=20
+    )
     phi, matrices = 1e-7 * wave, DenseModel(model)
     weight, prior = matrices.response.T @ matrices.weight @ matrices.response, matrices.prior
 

@@ -41,7 +41,7 @@ def fitter(profile: Profile, parameters: Sequence[Parameter]) -> Fitter:
     """Return a function that makes the fit for inference on these `parameters`."""
 
     def fit(data: Array) -> Maximum:
-        search = Search().for_inference(parameters)
+        search = Search().for_inference(parameters, profile.model.dof)
         return run_search(profile, profile.posterior(data), search, starting_at(profile))
 
     return fit
