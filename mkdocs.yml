@@ -11,6 +11,7 @@ nav:
   - survey.md
   - tutorial.md
   - constraining-r.md
+  - foregrounds.md
   - band-powers.md
   - sampling.md
   - validation.md

@@ -38,7 +38,9 @@ def observed(model: Model, index: int, fault: str) -> Splits:
     if fault == "curl":
         lensed = with_curl(model, lensed, rng)
     if fault == "angle of 2°":
-        model = replace(model, instrument=replace(model.instrument, polarization_angle_deg=2))
+        model = replace(
+            model, instrument=replace(model.only_instrument(), polarization_angle_deg=2)
+        )
     mismatch = 0.1 * (fault == "gains 20% apart")
     first, second = (
         gain * model.signal(lensed) + np.sqrt(2) * model.noise.draw(rng)

@@ -28,7 +28,8 @@ from lensing_core.infer.muse.scores import fitter
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.observation import prepare
 from lensing_core.model.parameters import R
-from lensing_core.model.simulation.skies import NOISE_BOX, CurvedSkies
+from lensing_core.model.simulation.observer import NOISE_BOX
+from lensing_core.model.simulation.skies import CurvedSkies
 from lensing_core.sky import padding, sphere
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.solve.profile import Profile
@@ -145,8 +146,8 @@ def make_pairs(every: Sequence[Place]) -> list[Array]:
     pairs = []
     for place, their_map, sky, noise in zip(every, theirs, lensed, noises, strict=True):
         numbers: Any = GivenNumbers(noise * place.patch.pixel)
-        our_map = place.ours._patch_with_noise(place.ours._signal(sky), numbers)
-        pairs.append(np.array([place.ours._pixels.on_pixel_axes(their_map), our_map]))
+        our_map = place.ours._observers[0].patch(sky, numbers)
+        pairs.append(np.array([CutOut.plain(place.patch).on_pixel_axes(their_map), our_map]))
     return pairs
 
 

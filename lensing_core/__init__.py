@@ -21,6 +21,11 @@ if TYPE_CHECKING:
     from lensing_core.lensing.flow import LenseFlow as LenseFlow
     from lensing_core.lensing.jacobian import Jacobian as Jacobian
     from lensing_core.lensing.powerlens import PowerLens as PowerLens
+    from lensing_core.model.channels.bandpass import Bandpass as Bandpass
+    from lensing_core.model.channels.channel import Channel as Channel
+    from lensing_core.model.channels.foregrounds import Dust as Dust
+    from lensing_core.model.channels.foregrounds import Foregrounds as Foregrounds
+    from lensing_core.model.channels.foregrounds import Synchrotron as Synchrotron
     from lensing_core.model.instrument.filters import FourierImage as FourierImage
     from lensing_core.model.instrument.instrument import Instrument as Instrument
     from lensing_core.model.mask import make_mask as make_mask
@@ -40,7 +45,11 @@ if TYPE_CHECKING:
     from lensing_core.solve.result import Maximum as Maximum
 
 _HOMES = {
+    "Bandpass": "model.channels.bandpass",
+    "Channel": "model.channels.channel",
     "Cooling": "solve.cooling",
+    "Dust": "model.channels.foregrounds",
+    "Foregrounds": "model.channels.foregrounds",
     "FourierImage": "model.instrument.filters",
     "Grid": "sky.grid",
     "InputError": "errors",
@@ -55,6 +64,7 @@ _HOMES = {
     "PowerLens": "lensing.powerlens",
     "Samples": "infer.sampling.sample",
     "Simulation": "model.simulation.skies",
+    "Synchrotron": "model.channels.foregrounds",
     "Theory": "model.spectra.theory",
     "calibrate": "solve.maximize",
     "convergence": "sky.fields",

@@ -16,11 +16,11 @@ LEAST_ELL_MAX = (
     4000  # asked for less, CAMB coarsens its grid in k: φφ is up to 0.2% off at L = 1000
 )
 ACCURACY = "lens_potential_accuracy"
-KEYS = {"phi": "pp", "EE": "ee", "TT": "tt"}
+KEYS = {"phi": "pp", "EE": "ee", "TT": "tt", "BB": "bb"}
 
 
 class BandPowers(Likelihood):
-    """The band powers of a run, compared with a theory's φφ and unlensed EE and TT.
+    """The band powers of a run, compared with a theory's φφ and unlensed EE, TT and BB.
 
     Attributes
     ----------

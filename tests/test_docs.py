@@ -20,6 +20,11 @@ def test_the_tutorial(capsys):
     assert "degrees of freedom" in capsys.readouterr().out
 
 
+def test_the_python_of_the_foregrounds_page():
+    exec(blocks("foregrounds.md", "python")[0], names := {})
+    assert names["dust"].shape == (2, 32, 32) and names["dust"].std() > 1
+
+
 @pytest.mark.xdist_group("lenspyx")
 @pytest.mark.slow
 def test_the_way_from_a_healpix_map_word_for_word(tmp_path, lenspyx_sky):
@@ -47,7 +52,7 @@ def test_every_setting_and_preset_is_documented():
         f"{s}.{key}" if key else s
         for s in _keys_at([])
         if s != "parts"
-        for key in _keys_at([s]) or [""]
+        for key in _keys_at([s]) * (s != "channels") or [""]
     ]
     presets = [path.stem for path in (ROOT / "config").glob("*.yaml")]
     assert [name for name in keys + presets if f"`{name}`" not in page] == []

@@ -17,9 +17,10 @@ from lensing_core.campaign import layout
 from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
+from lensing_core.readers.channels import read_problem
 from lensing_core.readers.overlap import Likeness, Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
-from lensing_core.readers.simulations import supplied_files
+from lensing_core.readers.simulations import supplied_sets
 from lensing_core.sky.grid import Grid
 from lensing_core.sky.sphere import angles_of
 from lensing_core.store.fingerprints import Fingerprints, digest, theory_fingerprint
@@ -67,10 +68,6 @@ class Patch:
     place: dict[str, Any]
 
 
-def patch_configs(config: Config) -> list[Config]:
-    return [config.model_copy(update={"data": data}) for data in config.data.each_patch()]
-
-
 def _place(problem: Problem) -> dict[str, Any]:
     geometry, shape = problem.geometry, problem.patch.shape
     if not geometry.header:
@@ -105,24 +102,28 @@ def _key(config: Config) -> str:
         config.seed,
         config.simulations,
         *sections,
+        *filter(
+            None, [config.channels, config.foregrounds, config.frequency_ghz, config.bandpass_file]
+        ),
     )
 
 
 def survey(config: Config, memory_share: float) -> list[dict[str, Any]]:
     """Read and check each of several patches, and return a note on each."""
     notes, territories = [], []
-    leaders: dict[int, Likeness] = {}
+    leaders: dict[int, list[Likeness]] = {}
     theory = None
-    for number, own in enumerate(patch_configs(config)):
-        problem = Problem(own, memory_share, number)
+    for number, own in enumerate(config.each_patch()):
+        problem = read_problem(own, memory_share, number)
         if theory:
             problem.theory = theory
         model = problem.check()
-        theory, likeness = model.theory, Likeness.of(model)
-        leader = next((n for n, known in leaders.items() if known.resembles(likeness)), number)
-        if config.simulations and config.data.patches:  # each is cut from its own part of them
+        theory, likeness = model.theory, Likeness.of_each(model)
+        alike = (n for n, known in leaders.items() if all(map(Likeness.resembles, known, likeness)))
+        leader, is_supplied = next(alike, number), bool(supplied_sets(config))
+        if is_supplied and config.data.patches:  # each is cut from its own part of them
             leader = number
-        elif config.simulations and leader:
+        elif is_supplied and leader:
             raise InputError(
                 f"simulations: {own.data.file} differs from the first patch in its mask or noise, "
                 "so one set of files cannot serve both. Run each on its own."
@@ -156,9 +157,9 @@ def patches_from(config: Config, notes: Sequence[dict[str, Any]]) -> list[Patch]
             config=own,
             grid=Grid(**note["grid"]),
             cost=Cost(**note["cost"]),
-            keys=Fingerprints(own, note["setting"], number, supplied_files(config)),
+            keys=Fingerprints(own, note["setting"], number, supplied_sets(config)),
             is_cut_out=note["is_cut_out"],
             place=note["place"],
         )
-        for number, (own, note) in enumerate(zip(patch_configs(config), notes, strict=True))
+        for number, (own, note) in enumerate(zip(config.each_patch(), notes, strict=True))
     ]

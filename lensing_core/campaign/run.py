@@ -15,6 +15,7 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.config.limits import check_results
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
+from lensing_core.readers.channels import read_problem
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import check_supplied, supplied_files
 from lensing_core.store import results
@@ -52,7 +53,7 @@ class Run:
         self._worker: Worker | None = None
         self._only_problem: Problem | None = None
         if len(config.data.each_patch()) == 1:
-            self._only_problem = Problem(config, memory_share)
+            self._only_problem = read_problem(config, memory_share)
             self._notes = [patches.note_on(self._only_problem)]
         else:
             self._notes = patches.saved_notes(config, folder) or patches.survey(
@@ -68,7 +69,9 @@ class Run:
 
     def check(self) -> None:
         """Refuse bad input before any job starts. Several patches were checked when read."""
-        inputs = [*input_files(self.config), *supplied_files(self.config)]
+        inputs = list(input_files(self.config))
+        for own in self.config.each_channel().values():
+            inputs += supplied_files(own)
         names = {source.name for source in inputs} | {layout.DATA.name}
         for path in (path for path in self.tasks if path.name in names):
             store.check_target(self.folder / path, inputs)
@@ -81,7 +84,7 @@ class Run:
 
     def first_problem(self) -> Problem:
         """Return the inputs of the first patch, for an analysis to check."""
-        return self._only_problem or Problem(self.patches[0].config, self._memory_share)
+        return self._only_problem or read_problem(self.patches[0].config, self._memory_share)
 
     def save_notes(self) -> None:
         """Spare the jobs the reading of every patch."""
@@ -126,7 +129,7 @@ class Run:
 
     def _problem(self, number: int) -> Problem:
         config = self.patches[number].config
-        problem = self._only_problem or Problem(config, self._memory_share, number)
+        problem = self._only_problem or read_problem(config, self._memory_share, number)
         if self.is_current(layout.SPECTRA):
             problem.theory = results.read_theory(self.folder / layout.SPECTRA)
         return problem

@@ -5,7 +5,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import Solver
@@ -15,6 +14,7 @@ from lensing_core.model.simulation.draws import mock_data, simulate
 from lensing_core.model.simulation.skies import Simulation
 from lensing_core.readers.problem import Problem
 from lensing_core.sky.grid import Array
+from lensing_core.store import results
 
 LOG_INTERVAL = 10.0  # seconds between two lines on a maximization's progress
 T = TypeVar("T")
@@ -73,9 +73,7 @@ class Worker:
         if index is not None:
             truth = simulate(self.model, seed=self.config.seed, index=index)
             return truth.data, truth
-        record = store.read(self.folder / self.patch.folder / layout.DATA, ["simulation", "data"])
-        maps = record.group("truth")
-        return record["data"], Simulation(record["data"], **maps) if maps else None
+        return results.read_data(self.folder / self.patch.folder / layout.DATA, self.model)
 
     def keep(self, name: str, key: Any, build: Callable[[], T]) -> T:
         """Return `build()`, and keep it under `name` for later tasks, until `key` changes."""

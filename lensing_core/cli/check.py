@@ -9,15 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core import store
-from lensing_core.campaign.patches import patch_configs
+from lensing_core.cli.between_channels import draw_between_channels
 from lensing_core.config.loading import load_config
 from lensing_core.infer.comparison import Expectation, Spectrometer, diagnose, expectation
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.simulation.draws import simulate
+from lensing_core.readers.channels import read_problem
 from lensing_core.readers.overlap import Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import check_supplied, supplied_files
+from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.report.drawing import colour_limit, panels, show_map
 from lensing_core.report.spectra import draw_spectra
 from lensing_core.sky.grid import Array, divide
@@ -80,6 +82,9 @@ def _description(problem: Problem) -> Iterator[str]:
     config, model, (ny, nx) = problem.config, problem.model, problem.patch.shape
     kind = "a cut-out" if model.cut_out else "periodic"
     yield f"data: {config.data.file or 'simulation 0'}, {config.fields}, taken to be {kind}"
+    if bandpass := read_bandpass(config):
+        origin = config.bandpass_file or "frequency_ghz"
+        yield f"frequency: {bandpass.centre_ghz:.4g} GHz, from {origin}"
     yield _place(problem)
     yield from problem.footprint.assumptions
     yield _pixel_window(problem)
@@ -92,7 +97,7 @@ def _description(problem: Problem) -> Iterator[str]:
         low, median, high = np.nanpercentile(levels, [5, 50, 95])
         spread = f" ({low:.3g} to {high:.3g})" if high > 1.01 * low else ""
         label = "T" if name == "T" else "Q and U"
-        yield f"{label}: {median:.3g} µK′{spread}, {_optics(model.instrument.of(name))}"
+        yield f"{label}: {median:.3g} µK′{spread}, {_optics(model.only_instrument().of(name))}"
     source = "CAMB" if config.theory.camb else config.theory.unlensed or "Planck 2015"
     yield f"theory: {source}, r = {config.theory.r:g}; {model.dof} degrees of freedom"
     if config.simulations:
@@ -124,38 +129,52 @@ def _draw(
     store.write_bytes(path, image_file.getbuffer())
 
 
+def _check_channel(
+    problem: Problem, data: Array, label: str, path: Path | None, always: bool
+) -> int:
+    """Describe one channel of a patch, and return the number of its alarms.
+
+    Its figure goes to `path`, if there is one, and if there are alarms or it is `always` wanted.
+    """
+    model = problem.model
+    if model.supplied:
+        model.supplied.maps(0)
+    lines = [f"  {line}" for line in _description(problem)]
+    print(*filter(None, [label[:1].upper() + label[1:]]), *lines, sep="\n", flush=True)
+    spectrometer = Spectrometer(model)
+    expected = expectation(model, spectrometer, problem.config.seed)
+    found = diagnose(model, data, spectrometer, expected)
+    for alarm in found:
+        log.warning(f"{label}: {alarm}" if label else alarm)
+    if path and (found or always):
+        _draw(path, problem, data, spectrometer, expected)
+        print(f"  figure: {path}")
+    return len(found)
+
+
 def check(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
     out = arguments.out if arguments.out.suffix.lower() == ".png" else arguments.out / "check.png"
     store.check_target(out, [Path(arguments.config), *input_files(config)])
     check_supplied(config)
-    configs, territories, theory = patch_configs(config), [], None
+    configs, territories, theory = config.each_patch(), [], None
     figures = alarms = 0
     for number, own in enumerate(configs):
-        problem = Problem(own, memory_share=0.3, number=number)
+        problem = read_problem(own, memory_share=0.3, number=number)
         problem.theory = theory = theory or problem.theory
-        model = problem.model
+        model, several = problem.model, len(configs) > 1
         data = problem.prepared(None) if own.data.file else simulate(model, seed=config.seed).data
-        if model.supplied:
-            model.supplied.maps(0)
-        several = len(configs) > 1
-        print(
-            *([f"Patch {number}"] * several),
-            *(f"  {line}" for line in _description(problem)),
-            sep="\n",
-            flush=True,
-        )
-        spectrometer = Spectrometer(model)
-        expected = expectation(model, spectrometer, config.seed)
-        found = diagnose(model, data, spectrometer, expected)
-        for alarm in found:
-            log.warning(f"patch {number}: {alarm}" if several else alarm)
-        if (found or not number) and figures < MOST_FIGURES:
-            path = out.with_stem(f"{out.stem}-{number:03d}") if several else out
-            _draw(path, problem, data, spectrometer, expected)
-            print(f"  figure: {path}")
-            figures += 1
-        alarms += len(found)
+        stem, found = f"{out.stem}-{number:03d}" if several else out.stem, 0
+        for name, maps in model.by_channel(data).items():
+            label = ", ".join([f"patch {number}"] * several + [f"channel {name}"] * bool(name))
+            path = out.with_stem(f"{stem}-{name}" if name else stem)
+            wanted = path if figures < MOST_FIGURES else None
+            found += _check_channel(problem.channels[name], maps, label, wanted, not number)
+        if model.channels and model.fields != "T" and not number:
+            draw_between_channels(out.with_stem(stem), model, data, config.seed)
+            print(f"The spectra between channels: {out.with_stem(stem)}")
+        figures += bool(found or not number)
+        alarms += found
         territories += [Territory.of(problem.footprint)] if several else []
     refuse_overlaps(territories)
     print("See the warnings above." if alarms else "The data's spectra agree with the model's.")

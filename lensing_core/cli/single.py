@@ -18,6 +18,7 @@ from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.simulation import draws as simulation
+from lensing_core.readers.channels import read_problem
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.sanity import fit_warning
 from lensing_core.readers.tables.theory import load_theory
@@ -32,7 +33,7 @@ def _problem(
     arguments: Namespace, config: Config, *others: Path, memory_share: float = 1.0
 ) -> Problem:
     store.check_target(arguments.out, [Path(arguments.config), *others, *input_files(config)])
-    return Problem(config, memory_share)
+    return read_problem(config, memory_share)
 
 
 def _solver(arguments: Namespace, problem: Problem) -> Solver:
@@ -81,9 +82,13 @@ def _cooling(path: Path | None, solver: Solver, out: Path) -> Cooling | None:
 
 
 def maximize(arguments: Namespace) -> None:
-    config = load_config(arguments.config, arguments.set).changed(
-        "data", file=arguments.data.absolute()
-    )
+    config = load_config(arguments.config, arguments.set)
+    if config.channels:
+        raise InputError(
+            f"{arguments.config} has channels or foregrounds, but `delens maximize` takes one map "
+            "of the CMB alone. Name each map in the config, and use `delens run`."
+        )
+    config = config.changed("data", file=arguments.data.absolute())
     problem = _problem(arguments, config, *filter(None, [arguments.cooling]))
     solver, data, start = _solver(arguments, problem), problem.data, problem.start
     cooling, options = _cooling(arguments.cooling, solver, arguments.out), config.maximizer

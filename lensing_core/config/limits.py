@@ -18,6 +18,8 @@ MASKED_BYTES_PER_PIXEL = 500
 LENSING_SECONDS = 1e-6  # per pixel and component, for the textbook operator
 LENSINGS = {"T": (50, 400), "QU": (14, 30), "TQU": (50, 200)}  # per maximum: unmasked, masked
 INFERENCE_SHARE = (0.8, 0.3)  # of that, for the fit that scores r
+CHANNEL_SHARE = 0.2  # of a fit's time and memory, that a further channel adds
+COMPONENT_SHARE = 0.4  # and that a foreground adds
 USUAL_ITERATIONS = (15, 30)  # of L-BFGS, likewise
 DOUBLE_PRECISION_FACTOR = 1.8
 STEPS_SHARE = 0.5  # of a fit's work is done with all its RK4 steps, which are usually 7
@@ -45,6 +47,12 @@ class Cost:
     def inference_share(self) -> float:
         """The cost of a fit for inference, over this."""
         return INFERENCE_SHARE[self.masked]
+
+    def for_several(self, channels: int, foregrounds: int) -> "Cost":
+        """Return the cost with so many channels and foregrounds in all."""
+        factor = 1 + CHANNEL_SHARE * (channels - 1) + COMPONENT_SHARE * foregrounds
+        memory = BASE_BYTES + factor * (self.memory - BASE_BYTES)
+        return Cost(factor * self.seconds, memory, self.masked)
 
     @classmethod
     def of(cls, grid: Grid, fields: str, masked: bool) -> "Cost":

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, get_args
 
@@ -13,7 +14,7 @@ import yaml
 from pydantic import ValidationError
 
 from lensing_core.config.choices import file_of
-from lensing_core.config.schema import FORMS, Config, Section
+from lensing_core.config.schema import FORMS, ChannelSection, Config, Section
 from lensing_core.config.text import read_text
 from lensing_core.errors import InputError
 
@@ -31,6 +32,17 @@ NOT_INHERITED = (
     "studies",
     "parts",
 )
+
+
+RIVALS = (  # a channel that gives one key of such a set does without the top level's others
+    ("frequency_ghz", "bandpass_file"),
+    ("beam_fwhm_arcmin", "beam_file"),
+    ("hits_file", "inverse_variance_file"),
+    ("noise_uk_arcmin", "noise_table", "noise_spectrum_file"),
+    ("noise_uk_arcmin", "inverse_variance_file"),
+    ("files", "noise_files"),
+)
+ONLY_CHANNEL = "main"  # the name of the top level's, where foregrounds need it to be a channel
 
 
 def bundled() -> Path:
@@ -111,17 +123,45 @@ def _find(name: str | Path) -> Path:
     raise InputError(f"{name} is neither a config file nor a preset ({', '.join(presets)}).")
 
 
-def _merged(base: Any, changes: Any) -> Any:
-    """Sections merge key by key. A value of null leaves the key out."""
+def _merged(base: Any, changes: Any, path: tuple[Any, ...] = ()) -> Any:
+    """Sections merge key by key. A value of null leaves the key out.
+
+    Inside a channel it stays, until that is laid over the top level.
+    """
     if not isinstance(changes, dict):
         return changes
     out = dict(base) if isinstance(base, dict) else {}
     for key, value in changes.items():
-        if value is None:
+        if value is None and not (len(path) > 1 and path[0] == "channels"):
             out.pop(key, None)
         else:
-            out[key] = _merged(out.get(key), value)
+            out[key] = _merged(out.get(key), value, (*path, key))
     return out
+
+
+def _laid_over(base: Any, changes: Any) -> Any:
+    """As `_merged`, but a key also replaces its rivals."""
+    if not (isinstance(base, dict) and isinstance(changes, dict)):
+        return _merged(None, changes)
+    beaten = {key for rivals in RIVALS if changes.keys() & rivals for key in rivals}
+    out = {key: value for key, value in base.items() if key not in beaten}
+    out |= {key: _laid_over(base.get(key), value) for key, value in changes.items()}
+    return {key: value for key, value in out.items() if value is not None}
+
+
+def _with_whole_channels(settings: Any) -> Any:
+    """Lay each channel over the top level, which then repeats the first."""
+    if not isinstance(settings, dict):
+        return settings
+    given = settings.get("channels") or ({ONLY_CHANNEL: {}} if "foregrounds" in settings else {})
+    if not (given and isinstance(given, dict) and all(isinstance(c, dict) for c in given.values())):
+        return settings
+    keys = ChannelSection.model_fields
+    shared = {key: value for key, value in settings.items() if key in keys}
+    channels = {str(name): _laid_over(shared, own) for name, own in given.items()}
+    first = {key: value for key, value in next(iter(channels.values())).items() if key in keys}
+    rest = {key: value for key, value in settings.items() if key not in keys}
+    return rest | first | {"channels": channels}
 
 
 def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
@@ -136,7 +176,11 @@ def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
         value: Any = str(Path(text).absolute())
     else:
         value = _parse(text, f"--set {key}")
-    if value is None and path[:-1] != ["parts"] and path[-1] not in _keys_at(path[:-1]):
+    if (
+        value is None
+        and path[:-1] not in (["parts"], ["channels"])
+        and path[-1] not in _keys_at(path[:-1])
+    ):
         value = ""  # so that a misspelt key is still refused
     if path[0] == "parts" and len(path) > 2:  # here a null must outlive the merge
         node = settings.setdefault("parts", {})
@@ -158,10 +202,10 @@ def _section_in(annotation: Any) -> type[Section] | None:
 
 def _keys_at(path: Sequence[Any]) -> list[str]:
     section: type[Section] | None = Config
-    for name in path[2:] if path and path[0] == "parts" else path:
-        if isinstance(name, int):  # an entry of a list of sections
+    for before, name in pairwise([None, *path]):
+        if isinstance(name, int) or before in ("parts", "channels"):  # an entry among sections
             continue
-        field = section.model_fields.get(name) if section else None
+        field = section.model_fields.get(str(name)) if section else None
         section = _section_in(field.annotation) if field else None
     return list(section.model_fields) if section else []
 
@@ -200,10 +244,17 @@ def load_config(name: str | Path, assignments: Sequence[str] = ()) -> Config:
         settings = _override(settings, assignment)
     if isinstance(settings.get("parts"), dict):
         shared = {key: value for key, value in settings.items() if key not in NOT_INHERITED}
-        settings["parts"] = {key: _merged(shared, part) for key, part in settings["parts"].items()}
+        settings["parts"] = {
+            key: _with_whole_channels(_merged(shared, part))
+            for key, part in settings["parts"].items()
+        }
+    settings = _with_whole_channels(settings)
     try:
         return Config.model_validate(settings, context={"folder": path.absolute().parent})
     except ValidationError as error:
         problems = error.errors()
         own = [problem for problem in problems if problem["loc"][:1] != ("parts",)]
+        if any(len(problem["loc"]) > 1 and problem["loc"][0] == "channels" for problem in own):
+            repeated = ChannelSection.model_fields  # the top level has the first channel's faults
+            own = [problem for problem in own if problem["loc"][0] not in repeated]
         raise InputError("\n".join(f"{name}: {_explain(p)}" for p in own or problems)) from None

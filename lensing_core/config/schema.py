@@ -18,6 +18,7 @@ from pydantic import (
     model_validator,
 )
 
+from lensing_core.config.channels import check_channels
 from lensing_core.config.choices import chosen_like, file_of
 from lensing_core.errors import InputError
 
@@ -361,6 +362,7 @@ class BandsSection(Section):
     phi: Edges | None = None
     EE: Edges | None = None
     TT: Edges | None = None
+    BB: Edges | None = None
 
 
 class ParametersSection(Section):
@@ -403,14 +405,55 @@ class WorkflowSection(Section):
     dask_scheduler_file: File | None = None
 
 
-class Config(Section):
+class ComponentSection(Section):
+    amplitude: NotNegative | None = None
+    alpha: Annotated[Number, Field(ge=-2.5, le=1)] | None = None
+    beta: Annotated[Number, Field(ge=-5, le=3)] | None = None
+
+
+class ForegroundsSection(Section):
+    dust: ComponentSection | None = None
+    synchrotron: ComponentSection | None = None
+    correlation: Annotated[Number, Field(ge=-0.95, le=0.95)] = 0.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not (self.dust or self.synchrotron):
+            raise ValueError("name dust or synchrotron; `dust: {}` takes the usual values")
+        if self.correlation and not (self.dust and self.synchrotron):
+            raise ValueError("correlation is between dust and synchrotron, so it needs both")
+        return self
+
+
+class ChannelSection(Section):
+    """All that may differ between channels."""
+
+    frequency_ghz: Annotated[Number, Field(ge=1, le=1500)] | None = None
+    bandpass_file: File | None = None
     grid: GridSection | None = None
-    fields: Literal["T", "QU", "TQU"]
-    theory: TheorySection = TheorySection()
     instrument: InstrumentSection
     mask: MaskSection = MaskSection()
     data: DataSection = DataSection()
     simulations: SimulationsSection | None = None
+
+    @model_validator(mode="after")
+    def _consistent_channel(self) -> Self:
+        if self.frequency_ghz and self.bandpass_file:
+            raise ValueError("give frequency_ghz or bandpass_file, not both")
+        if self.simulations and not self.data.file:
+            raise ValueError("simulations calibrate an observed map, but there is no data.file")
+        if self.data.patches and not self.grid:
+            raise ValueError("data.patches needs a grid, the shape and pixel size of each patch")
+        return self
+
+
+class Config(ChannelSection):
+    """Once loaded, each of the `channels` is whole, and the top level repeats the first."""
+
+    fields: Literal["T", "QU", "TQU"]
+    theory: TheorySection = TheorySection()
+    channels: dict[PartName, ChannelSection] = {}
+    foregrounds: ForegroundsSection | None = None
     maximizer: MaximizerSection = MaximizerSection()
     seed: Annotated[Integer, Field(ge=0, lt=2**63)] = 1
     also: tuple[Extra, ...] = ()
@@ -435,8 +478,8 @@ class Config(Section):
             raise ValueError("r_posterior needs an r_grid of two or more values")
         if "true_start" in self.also and self.data.file:
             raise ValueError("also: true_start needs a simulation, but data.file is given")
-        if self.simulations and not self.data.file:
-            raise ValueError("simulations calibrate an observed map, but there is no data.file")
+        if self.channels:
+            check_channels(self)
         if (
             self.simulations
             and self.simulations.files
@@ -448,8 +491,6 @@ class Config(Section):
             raise ValueError("parameters.splits are halves of one map, which data.file must name")
         if self.sampling and len(self.data.each_patch()) > 1:
             raise ValueError("sampling takes one patch: give each a part, or a run, of its own")
-        if self.data.patches and not self.grid:
-            raise ValueError("data.patches needs a grid, the shape and pixel size of each patch")
         if self.maximizer.start and len(self.data.each_patch()) > 1:
             raise ValueError("maximizer.start is one map, but there are several patches")
         if any(part.parts for part in self.parts.values()):
@@ -464,6 +505,27 @@ class Config(Section):
             (section if name == "T" else section.of_polarization()).ell_max for name in self.fields
         ]
         return max(filter(None, cuts)) if all(cuts) else None
+
+    def each_channel(self) -> dict[str, "Config"]:
+        """Return by name the config of each channel alone. Without channels, that is this one."""
+        alone: dict[str, Any] = {"channels": {}, "foregrounds": None}
+        each = {
+            name: self.model_copy(update=dict(own) | alone) for name, own in self.channels.items()
+        }
+        return each or {"": self}
+
+    def each_patch(self) -> list["Config"]:
+        """Return the config of each patch alone, in order."""
+        of_channels = {name: own.data.each_patch() for name, own in self.channels.items()}
+
+        def of_patch(number: int, data: DataSection) -> "Config":
+            channels = {
+                name: own.model_copy(update={"data": of_channels[name][number]})
+                for name, own in self.channels.items()
+            }
+            return self.model_copy(update={"data": data, "channels": channels})
+
+        return [of_patch(*pair) for pair in enumerate(self.data.each_patch())]
 
     def changed(self, section: str, **values: Any) -> "Config":
         """A copy with other values in one section."""

@@ -161,7 +161,7 @@ def _fit(found: Array, expected: Expectation, modes: Array, rows: list[int]) -> 
 def _beam_width(model: Model, component: str) -> float:
     """The FWHM in arcmin of the Gaussian that equals the beam halfway up the range in use."""
     ell = np.array([2.0, model.grid.ell[model.noise.mode_weight.any(axis=0)].max() / 2])
-    low, high = model.instrument.of(component).beam_at(ell)
+    low, high = model.only_instrument().of(component).beam_at(ell)
     return float(np.sqrt(16 * np.log(2) * max(0, np.log(low / max(high, 1e-9)))) / ell[1] / ARCMIN)
 
 

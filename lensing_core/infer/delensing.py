@@ -1,10 +1,13 @@
 """The B modes that lensing made, and the data without them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.lensing.flow import LenseFlow
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.observation import model_for, without_long_modes
 from lensing_core.sky import checks
 from lensing_core.sky.fields import to_teb, without_b
@@ -20,7 +23,8 @@ class Delensed:
     b_template
         The B modes that lensing made, on the sky, `[y, x]` in µK.
     delensed_b
-        The data's B modes less those, and so with the data's beam, mask and noise.
+        The data's B modes less those, and so with the data's beam, mask and noise. Of several
+        channels, it is the one that measures the CMB best, without its foregrounds.
     """
 
     b_template: Array
@@ -32,7 +36,13 @@ def lensed_e(model: Model, phi: Array, unlensed: Array) -> Array:
     return LenseFlow(model.grid, phi).lense(without_b(model.grid, unlensed))
 
 
-def delense(model: Model, data: Array, phi: Array, unlensed: Array) -> Delensed:
+def delense(
+    model: Model,
+    data: Data,
+    phi: Array,
+    unlensed: Array,
+    foregrounds: Mapping[str, Array] | None = None,
+) -> Delensed:
     """Return the lensing B template, and the data's B modes without it.
 
     The lensed E modes are subtracted whole, and with them what the mask leaks from E to B.
@@ -47,11 +57,17 @@ def delense(model: Model, data: Array, phi: Array, unlensed: Array) -> Delensed:
         An estimate of the lensing potential, `[y, x]` in rad².
     unlensed
         An estimate of the unlensed field, `[component, y, x]` in µK.
+    foregrounds
+        Those of a `Maximum`, to be subtracted too.
     """
     checks.instance(model, Model, "model")
     if model.fields == "T":
         raise InputError("B modes need polarization, but fields is T.")
     lensed = lensed_e(model, phi, model.checked(unlensed))
-    data = model.checked(data)
-    residual = without_long_modes(model_for(model, data), data - model.signal(lensed))
+    data, black = model.checked_data(data), np.zeros((2, *model.grid.shape))
+    others = [(foregrounds or {}).get(own.name, black) for own in model.foregrounds.components]
+    signal = model.signal(np.concatenate([lensed, *others]))
+    residuals = model.by_channel(without_long_modes(model_for(model, data), data - signal))
+    best = max(model.views, key=lambda view: np.sum(view.precision))
+    residual = best.crop.maps_up(residuals[best.name])
     return Delensed(to_teb(model.grid, lensed)[-1], to_teb(model.grid, residual)[-1])

@@ -152,6 +152,7 @@ def maximize_marginal(
     """
     simulations = checks.whole(simulations, "simulations", 2)
     checks.instance(model, Model, "model")
+    model.only_instrument("The marginal maximum")
     data = model.checked(data)
     profile = checked_profile(model_for(model, data), threads)
     return marginal_search(profile, data, Search(), simulations=simulations, seed=seed, index=0)

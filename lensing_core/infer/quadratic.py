@@ -183,6 +183,7 @@ def quadratic_estimate(
     """
     simulations = checks.whole(simulations, "simulations", 2)
     checks.instance(model, Model, "model")
+    model.only_instrument("The quadratic estimator")
     data = model.checked(data)
     estimator = QuadraticEstimator(model_for(model, data), checks.thread_count(threads))
     return estimator.estimate(data, estimator.mask_correction(simulations, seed))

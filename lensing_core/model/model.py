@@ -1,6 +1,10 @@
-"""The data model d = K (M B L(φ) f + n), with Gaussian priors on f and φ."""
+"""The data model d = K (M B L(φ) f + n), with Gaussian priors on f and φ.
 
-from collections.abc import Mapping
+With several channels, each has its own K, M, B and n, and sees the foregrounds beside L(φ) f. Their
+data are then one row of numbers, which `by_channel` takes apart.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from dataclasses import fields as dataclass_fields
 from functools import cached_property
@@ -9,6 +13,17 @@ from typing import Any
 import numpy as np
 
 from lensing_core.errors import InputError
+from lensing_core.model.channels.bandpass import Bandpass
+from lensing_core.model.channels.channel import MOST_CHANNELS, Channel
+from lensing_core.model.channels.crop import Crop
+from lensing_core.model.channels.foregrounds import Foregrounds
+from lensing_core.model.channels.views import (
+    View,
+    coverage_of,
+    crops_for,
+    marginal_precision,
+    sky_precision,
+)
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.instrument.noise import Noise
@@ -18,6 +33,9 @@ from lensing_core.model.spectra.theory import COMPONENTS, Theory, covariance
 from lensing_core.model.supplied import Supplied
 from lensing_core.sky import blocks, checks
 from lensing_core.sky.grid import Array, Grid
+
+SAME_SIZE = 2e-3  # relative, between the sides of two channels' grids
+Data = Array | Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +49,7 @@ class Model:
     fields
         "T", "QU" or "TQU".
     instrument
-        The beam, the noise and the cuts in ℓ.
+        The beam, the noise and the cuts in ℓ. Or several `Channel`s, as a dict by name.
     theory
         The spectra of the priors; left out, those of Planck 2015.
     r
@@ -42,21 +60,26 @@ class Model:
         Whether the data are part of a larger sky. Simulations are then cut from the sphere too.
     supplied
         For runs: a survey's own simulations, which then take the place of ours.
+    foregrounds
+        Dust and synchrotron. They need channels, each with a bandpass.
     """
 
     grid: Grid
     fields: str
-    instrument: Instrument
+    instrument: Instrument | Mapping[str, Channel]
     _: KW_ONLY
     theory: Theory = field(default_factory=Theory.planck2015)
     r: float = 0.0
     mask: Array | None = None
     cut_out: bool | CutOut = False
     supplied: Supplied | None = None
+    foregrounds: Foregrounds = field(default_factory=Foregrounds)
 
     def __post_init__(self) -> None:
         checks.instance(self.grid, Grid, "grid")
-        checks.instance(self.instrument, Instrument, "instrument")
+        if not isinstance(self.instrument, Mapping):
+            checks.instance(self.instrument, Instrument, "instrument")
+        checks.instance(self.foregrounds, Foregrounds, "foregrounds")
         checks.instance(self.theory, Theory, "theory")
         checks.not_negative(self.r, "r")
         if self.fields not in tuple(COMPONENTS):
@@ -68,8 +91,41 @@ class Model:
             if not (mask.min() >= 0 and 0 < mask.max() <= 1):
                 raise InputError("The mask must lie between 0 and 1, and keep some pixel.")
             object.__setattr__(self, "mask", None if mask.min() == 1 else mask)
-        if not self.noise.mode_weight.any(axis=(1, 2)).all():
+        if self.foregrounds.components:
+            self._check_foregrounds()
+        if isinstance(self.instrument, Mapping):
+            self._check_channels()
+        elif not self.noise.mode_weight.any(axis=(1, 2)).all():
             raise InputError("No data are left: check ell_min, ell_max, the noise and the mask.")
+
+    def _check_foregrounds(self) -> None:
+        if self.fields == "T":
+            raise InputError("foregrounds are polarized, but fields is T.")
+        if not self.channels:
+            raise InputError(
+                "foregrounds need channels with frequencies in place of the instrument."
+            )
+        for name, channel in self.channels.items():
+            if getattr(channel, "bandpass", True) is None:
+                raise InputError(f"foregrounds need frequencies, but the channel {name} has none.")
+
+    def _check_channels(self) -> None:
+        if not 0 < len(self.channels) <= MOST_CHANNELS:
+            raise InputError(f"Give 1 to {MOST_CHANNELS} channels, not {len(self.channels)}.")
+        for name, channel in self.channels.items():
+            checks.instance(channel, Channel, f"The channel {name}")
+            grid = channel.grid or self.grid
+            sides = np.divide(grid.shape, self.grid.shape) * grid.pixel / self.grid.pixel
+            if np.abs(sides - 1).max() > SAME_SIZE or grid.size > self.grid.size:
+                raise InputError(
+                    f"The grid of the channel {name} must cover the same patch as the model's, "
+                    "with pixels that are no smaller."
+                )
+        seen = {view.name: view.coverage > 0 for view in self.views}
+        for name, own in seen.items():
+            others = [there for other, there in seen.items() if other != name]
+            if others and not np.any(own & others):
+                raise InputError(f"The channel {name} shares no sky with any other.")
 
     def at(self, values: Mapping[Parameter, float]) -> "Model":
         """Return the model with some parameters at other values.
@@ -93,8 +149,112 @@ class Model:
         """As `dataclasses.replace`, but without building the noise anew, which is the slow part."""
         changed = object.__new__(Model)
         own = {entry.name: getattr(self, entry.name) for entry in dataclass_fields(self)}
-        vars(changed).update(own | changes, noise=self.noise)
+        vars(changed).update(own | changes)
+        if not self.channels:
+            vars(changed)["noise"] = self.noise
+            return changed
+        vars(changed)["_alone"] = [
+            alone.with_same_noise(instrument=channel.instrument, theory=changed.theory, r=changed.r)
+            for alone, channel in zip(self._alone, changed.channels.values(), strict=True)
+        ]
         return changed
+
+    def with_instruments(self, channel: str | None = None, **changes: Any) -> "Model":
+        """Return the model with `changes` to the response of one `channel`, or else of all."""
+        if not isinstance(self.instrument, Mapping):
+            return self.with_same_noise(instrument=replace(self.instrument, **changes))
+        moved = {
+            name: replace(own, instrument=replace(own.instrument, **changes))
+            for name, own in self.channels.items()
+            if channel in (None, name)
+        }
+        return self.with_same_noise(instrument={**self.channels, **moved})
+
+    # The channels.
+
+    @property
+    def channels(self) -> Mapping[str, Channel]:
+        """By name. A model with a plain instrument has none."""
+        return self.instrument if isinstance(self.instrument, Mapping) else {}
+
+    @property
+    def bandpasses(self) -> list[Bandpass | None]:
+        """Of each channel."""
+        each = (channel.bandpass for channel in self.channels.values())
+        return [own if isinstance(own, Bandpass) else None for own in each]
+
+    @cached_property
+    def _alone(self) -> list["Model"]:
+        found = []
+        for name, channel in self.channels.items():
+            try:
+                alone = Model(
+                    channel.grid or self.grid,
+                    self.fields,
+                    channel.instrument,
+                    theory=self.theory,
+                    r=self.r,
+                    mask=self.mask if channel.mask is None else channel.mask,
+                    cut_out=channel.cut_out or bool(self.cut_out),
+                    supplied=channel.supplied,
+                )
+            except InputError as error:
+                raise InputError(f"The channel {name}: {error}") from None
+            found.append(alone)
+        return found
+
+    @property
+    def views(self) -> Sequence[View]:
+        """How each channel sees the sky. A plain instrument is one channel without a name."""
+        if not self.channels:  # kept, it would refer back to the model and delay freeing that
+            return [View("", self, Crop(self.grid, self.grid))]
+        return self._views_of_channels
+
+    @cached_property
+    def _views_of_channels(self) -> Sequence[View]:
+        components, crops = self.foregrounds.components, crops_for(self.grid, self._alone)
+        return [
+            View(name, alone, crop, tuple(own.factor(band) for own in components if band))
+            for name, alone, crop, band in zip(
+                self.channels, self._alone, crops, self.bandpasses, strict=True
+            )
+        ]
+
+    def only_instrument(self, work: str = "This") -> Instrument:
+        """Return the instrument, for some `work` that cannot be done with channels."""
+        if isinstance(self.instrument, Mapping):
+            raise InputError(f"{work} takes one map of the CMB alone, but this model has channels.")
+        return self.instrument
+
+    def packed(self, each: Sequence[Array]) -> Array:
+        """Return the data, given the maps of `each` channel."""
+        return np.concatenate([own.ravel() for own in each]) if self.channels else each[0]
+
+    def by_channel(self, data: Array) -> dict[str, Array]:
+        """Return the maps `[component, y, x]` of each channel, by name.
+
+        Parameters
+        ----------
+        data
+            From `simulate` or `fill_in`.
+        """
+        if not self.channels:
+            return {"": data}
+        shapes = {view.name: (len(self.fields), *view.model.grid.shape) for view in self.views}
+        parts = np.split(data, np.cumsum([np.prod(shape) for shape in shapes.values()])[:-1])
+        return {name: own.reshape(shapes[name]) for name, own in zip(shapes, parts, strict=True)}
+
+    def paired(self, data: Data) -> list[tuple["Model", Array]]:
+        """Return each channel's own model and maps. The `data` may be a dict of those maps."""
+        if not isinstance(data, Mapping):
+            size = len(self.fields) * sum(view.model.grid.size for view in self.views)
+            if self.channels and np.shape(data) != (size,):
+                raise InputError(f"Give a dict with maps for each of {', '.join(self.channels)}.")
+            data = self.by_channel(data)
+        if data.keys() != {view.name for view in self.views}:
+            names = ", ".join(self.channels) or "none"
+            raise InputError(f"There are maps for {', '.join(data)}, but the channels are {names}.")
+        return [(view.model, data[view.name]) for view in self.views]
 
     @cached_property
     def moves(self) -> Mapping[Parameter, float]:
@@ -103,44 +263,63 @@ class Model:
 
     @cached_property
     def noise(self) -> Noise:
-        return self.instrument.noise(self.grid, self.fields, self.mask)
+        return self.only_instrument().noise(self.grid, self.fields, self.mask)
 
     @cached_property
     def response(self) -> Response:
-        transfer = self.instrument.transfers(self.grid, self.fields)
-        return Response(
-            self.grid, transfer, self.noise.weighting, self.instrument.polarization_angle
-        )
-
-    @property
-    def is_uniform(self) -> bool:
-        """Whether every pixel has the same weight: no mask, and an even depth."""
-        return self.noise.coverage is None
-
-    @property
-    def coverage(self) -> Array:
-        """The weight of each pixel `[y, x]`, relative to `data_precision`."""
-        return np.ones(self.grid.shape) if self.noise.coverage is None else self.noise.coverage
-
-    @property
-    def dof(self) -> int:
-        """The degrees of freedom of χ² at the maximum."""
-        return self.noise.dof
-
-    @cached_property
-    def window(self) -> Array:
-        """`[y, x]`, positive where there are data: the mask, with zero in pixels of no weight."""
-        return (1.0 if self.mask is None else self.mask) * (self.coverage > 0)
+        instrument = self.only_instrument()
+        transfer = instrument.transfers(self.grid, self.fields)
+        return Response(self.grid, transfer, self.noise.weighting, instrument.polarization_angle)
 
     @property
     def beam(self) -> Array:
         """B for each mode, of the first component."""
         return self.response.transfer[0]
 
-    @property
+    # What all channels see together.
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether every pixel has the same weight: no mask, and an even depth."""
+        return all(view.model.noise.coverage is None for view in self.views)
+
+    @cached_property
+    def coverage(self) -> Array:
+        """The weight of each pixel `[y, x]`, relative to `data_precision`."""
+        if not self.channels:
+            return self.views[0].coverage
+        variance = blocks.diagonal_of(self.field_covariance)
+        return coverage_of(self.views, variance, slice(len(self.fields)))
+
+    @cached_property
+    def dof(self) -> int:
+        """The degrees of freedom of χ² at the maximum."""
+        return sum(view.model.noise.dof for view in self.views)
+
+    @cached_property
+    def window(self) -> Array:
+        """`[y, x]`, positive where there are data: the mask, with zero in pixels of no weight."""
+        if self.channels:
+            return np.max([view.crop.nearest_up(view.model.window) for view in self.views], axis=0)
+        return (1.0 if self.mask is None else self.mask) * (self.coverage > 0)
+
+    @cached_property
     def data_precision(self) -> Array:
-        """B² N⁻¹ for each component and mode, as if there were no holes."""
-        return self.response.transfer**2 * self.noise.mode_weight
+        """B² N⁻¹ for each component and mode, as if there were no holes, but with foregrounds."""
+        together = sky_precision(self.views, [view.precision for view in self.views])
+        return marginal_precision(together, self.foreground_covariance)
+
+    @property
+    def highest_ell(self) -> float:
+        """Of the modes that are used."""
+        each = (view.model for view in self.views)
+        return max(own.grid.ell[own.noise.mode_weight.any(axis=0)].max() for own in each)
+
+    # The priors.
+
+    @cached_property
+    def foreground_covariance(self) -> Array:
+        return self.foregrounds.covariance(self.grid)
 
     @property
     def unlensed_spectra(self) -> Array:
@@ -172,7 +351,7 @@ class Model:
 
     def colouring(self, field_covariance: Array) -> Array:
         """The matrix that turns white T, E, B modes into Stokes modes of this covariance."""
-        rotation = blocks.stokes_rotation(self.grid, len(self.fields))
+        rotation = blocks.stokes_rotation(self.grid, len(field_covariance))
         return blocks.product(rotation, blocks.root(field_covariance))
 
     def log_determinant(self) -> float:
@@ -183,12 +362,17 @@ class Model:
         return field_term + blocks.log_determinant(self.grid, phi[None], phi > 0)
 
     def signal(self, lensed: Array) -> Array:
-        """K M B f̃: the data that a lensed sky gives without noise."""
-        return self.masked(self.response.smoothed(lensed))
+        """K M B f̃: the data that a lensed sky gives without noise. Foregrounds may follow it."""
+        each = [(view.model, view.maps_of(lensed)) for view in self.views]
+        return self.packed([own.masked(own.response.smoothed(maps)) for own, maps in each])
 
     def masked(self, maps: Array) -> Array:
         """K M applied to maps `[component, y, x]`."""
         return self.noise.restrict(self.response.in_pixels(maps))
+
+    def checked_data(self, data: Data) -> Array:
+        """The data in float64, if they fit this model."""
+        return self.packed([own.checked(maps) for own, maps in self.paired(data)])
 
     def checked(self, maps: Array) -> Array:
         """The maps as `[component, y, x]` in float64, if they fit this model."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import checks, seams
 from lensing_core.sky.grid import Array
@@ -71,7 +71,10 @@ def _planes_in(model: Model, patterns: list[Array], data: Array) -> Array:
 
 def without_long_modes(model: Model, data: Array) -> Array:
     """Return the data of a cut-out less their planes, and periodic data as they are."""
-    return data - _planes_in(model, _plane_patterns(model), data) if model.cut_out else data
+    if not model.cut_out:
+        return data
+    pairs = model.paired(data)
+    return model.packed([maps - _planes_in(own, _plane_patterns(own), maps) for own, maps in pairs])
 
 
 def prepare(model: Model, maps: Array, rng: np.random.Generator | None) -> Array:
@@ -80,7 +83,7 @@ def prepare(model: Model, maps: Array, rng: np.random.Generator | None) -> Array
     Parameters
     ----------
     model
-        Its mask, noise and cuts are applied.
+        Of one channel. Its mask, noise and cuts are applied.
     maps
         The patch before masking, in µK. Masked pixels may hold anything.
     rng
@@ -95,7 +98,7 @@ def prepare(model: Model, maps: Array, rng: np.random.Generator | None) -> Array
     return without_long_modes(model, model.noise.restrict(filled))
 
 
-def fill_in(model: Model, observed: Array, *, seed: int = 1) -> Array:
+def fill_in(model: Model, observed: Data, *, seed: int = 1) -> Array:
     """Turn an observed map into data for `maximize`: mask it, fill in noise, and cut in ℓ.
 
     Unless the map is periodic, each component also loses its offset and slope. Such a map needs a
@@ -107,7 +110,7 @@ def fill_in(model: Model, observed: Array, *, seed: int = 1) -> Array:
         The grid, mask and instrument of the map.
     observed
         `[component, y, x]` in µK, before masking. Where the mask is zero it may hold anything,
-        NaN included.
+        NaN included. With channels, a dict of such maps by name.
     seed
         Of the noise that fills the mask.
 
@@ -116,17 +119,22 @@ def fill_in(model: Model, observed: Array, *, seed: int = 1) -> Array:
     The data, `[component, y, x]` in µK.
     """
     checks.instance(model, Model, "model")
-    maps, used = checks.as_components(model.grid, observed).astype(float), model.window > 0
-    model.checked(np.where(used, maps, 0.0))
-    if not model.cut_out and not seams.is_periodic(maps, used):
-        model = replace(model, cut_out=True)
-    if model.cut_out and seams.gap_arcmin(model.grid, used) < seams.NARROWEST_GAP_ARCMIN:
+    each = []
+    for own, given in model.paired(observed):
+        maps, used = checks.as_components(own.grid, given).astype(float), own.window > 0
+        own.checked(np.where(used, maps, 0.0))
+        each.append(maps)
+        if not model.cut_out and not seams.is_periodic(maps, used):
+            model = replace(model, cut_out=True)
+    gap = seams.gap_arcmin(model.grid, model.window > 0)
+    if model.cut_out and gap < seams.NARROWEST_GAP_ARCMIN:
         warnings.warn(
             "The map is not periodic, and its mask leaves no gap of 1° between opposite edges. "
             "The step there will leak into B and φ. Pad the map, or use make_mask(border_deg=0.5).",
             stacklevel=2,
         )
-    return prepare(model, maps, generator(seed, Stream.FILL_IN))
+    rng, pairs = generator(seed, Stream.FILL_IN), zip(model.views, each, strict=True)
+    return model.packed([prepare(view.model, maps, rng) for view, maps in pairs])
 
 
 def model_for(model: Model, data: Array) -> Model:
@@ -137,6 +145,9 @@ def model_for(model: Model, data: Array) -> Model:
     """
     if model.cut_out:
         return model
-    patterns = _plane_patterns(model)
-    has_none = np.std(_planes_in(model, patterns, data)) < NO_PLANE * np.std(data)
-    return replace(model, cut_out=True) if has_none and any(map(len, patterns)) else model
+    for own, maps in model.paired(data):
+        patterns = _plane_patterns(own)
+        has_none = np.std(_planes_in(own, patterns, maps)) < NO_PLANE * np.std(maps)
+        if has_none and any(map(len, patterns)):
+            return replace(model, cut_out=True)
+    return model

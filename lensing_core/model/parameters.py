@@ -1,13 +1,15 @@
 """Parameters: how one number changes the model, and the score ∂ ln P/∂θ that follows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lensing_core.model.channels.foregrounds import Foregrounds
+from lensing_core.model.spectra.theory import covariance
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import dot, mix, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
@@ -17,8 +19,8 @@ if TYPE_CHECKING:
 
 DIFFERENCE_SHARE = 1e-4  # of a parameter's `step`, for derivatives of the model in float64
 LEAST_R_STEP = 0.02  # by which the true r is raised, to measure the score's response
-R_STEP_SIGMAS = 0.4  # a much shorter step would measure what the fits leave undone
-LARGEST_R_SIGMA = 10.0
+STEP_SIGMAS = 0.4  # a much shorter step would measure what the fits leave undone
+LARGEST_SIGMA = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +30,26 @@ class Slopes:
     Attributes
     ----------
     weighted_field
-        C_f⁻¹ f, as Stokes maps `[component, y, x]`. It is finite even where C_f is zero.
+        C_f⁻¹ f, as Stokes maps `[component, y, x]`. It is finite even where C_f is zero. Those of
+        any foregrounds follow the CMB's.
     pull
-        R† N⁻¹ (d − R f̃), in the same shape.
+        R† N⁻¹ (d − R f̃), as Stokes maps of the CMB.
     lensed, phi
         f̃ and φ. A fit without them has no score for what changes the response or C_φ.
+    foregrounds
+        The modes of their Q and U.
+    raw_pulls
+        From the modes of a sky to those of each channel's pull on it. One channel needs none.
     """
 
     weighted_field: Array
     pull: Array
     lensed: Array | None = None
     phi: Array | None = None
+    foregrounds: Array | None = None
+    raw_pulls: Callable[[Array], list[Array]] | None = None
     _modes: list[Array] = field(default_factory=list, init=False, repr=False)
+    _pulls: list[Array] = field(default_factory=list, init=False, repr=False)
 
     def weighted_modes(self, grid: Grid) -> Array:
         """Return C_f⁻¹ f as modes of T, E and B, which the scores of all bands share."""
@@ -47,6 +57,29 @@ class Slopes:
             stokes = to_modes(grid, self.weighted_field.astype(float))
             self._modes.append(mix(_to_teb(grid, len(stokes)), stokes))
         return self._modes[0]
+
+    def sky(self, grid: Grid) -> Array:
+        """Return the modes of the lensed CMB and of the foregrounds."""
+        assert self.lensed is not None
+        cmb = to_modes(grid, self.lensed)
+        return cmb if self.foregrounds is None else np.concatenate([cmb, self.foregrounds])
+
+    def channel_pulls(self, model: "Model") -> list[Array]:
+        """Return the modes of each channel's pull on what it sees.
+
+        They sum to `pull`, which is free of most of the solver's error. Each channel takes the
+        share of that correction that it has of the precision.
+        """
+        if not self._pulls:
+            total = to_modes(model.grid, self.pull.astype(float))
+            if len(model.views) == 1:
+                return [total]
+            assert self.raw_pulls
+            raw = self.raw_pulls(self.sky(model.grid))
+            correction, precision = total - sum(raw), sum(view.precision for view in model.views)
+            for own, view in zip(raw, model.views, strict=True):
+                self._pulls.append(own + divide(view.precision, np.asarray(precision)) * correction)
+        return self._pulls
 
 
 @lru_cache(2)
@@ -87,7 +120,7 @@ class Parameter:
         """Return its value in `model`."""
         return model.moves.get(self, self.default)
 
-    def added_power(self, model: "Model") -> tuple[float, Array] | None:
+    def added_power(self, model: "Model") -> tuple[float, Array | Foregrounds] | None:
         """Return a step and the spectra that it adds to `model`'s unlensed sky, or else None.
 
         A parameter that adds a sky of its own, as r does, is best raised that way in simulations.
@@ -100,25 +133,32 @@ class Parameter:
         That is ∂ ln P/∂θ but for the determinants, which are the same for all data. It follows
         from `apply`, so a subclass need not write it.
         """
-        return sum(dot(model.grid, *pair) for pair in _score_factors(self, model, slopes))
+        return sum(dot(*factors) for factors in _score_factors(self, model, slopes))
 
 
 def _score_factors(
     parameter: Parameter, model: "Model", slopes: Slopes
-) -> Iterator[tuple[Array, Array]]:
-    """Yield pairs of modes whose products sum to the score."""
-    change, grid = _derivative(parameter, model), model.grid
-    if change.field_covariance is not None:  # ½ (C⁻¹f) · ∂C/∂θ (C⁻¹f)
-        modes = slopes.weighted_modes(grid)
-        yield modes / 2, mix(change.field_covariance, modes)
+) -> Iterator[tuple[Grid, Array, Array]]:
+    """Yield pairs of modes, with their grid, whose products sum to the score."""
+    change, grid, count = _derivative(parameter, model), model.grid, len(model.fields)
+    for slope, maps in (
+        (change.field_covariance, slice(count)),
+        (change.foreground_covariance, slice(count, None)),
+    ):
+        if slope is not None:  # ½ (C⁻¹f) · ∂C/∂θ (C⁻¹f)
+            modes = slopes.weighted_modes(grid)[maps]
+            yield grid, modes / 2, mix(slope, modes)
     if change.phi_variance is not None:  # the same for φ
         assert slopes.phi is not None
         weighted = divide(1.0, model.phi_variance) * to_modes(grid, slopes.phi)
-        yield weighted / 2, change.phi_variance * weighted
-    if change.relative_response is not None:  # the pull on the change of the signal
-        assert slopes.lensed is not None
-        moved = mix(change.relative_response, to_modes(grid, slopes.lensed.astype(float)))
-        yield to_modes(grid, slopes.pull.astype(float)), moved
+        yield grid, weighted / 2, change.phi_variance * weighted
+    if change.mixings is not None:  # the pull on the change of the signal
+        pulls = np.tensordot(change.mixings, slopes.channel_pulls(model), ((0, 1), (0, 1)))
+        yield grid, pulls[count:], slopes.sky(grid)[count:]
+    for k, relative in change.relative_responses.items():
+        view, pull = model.views[k], slopes.channel_pulls(model)[k]
+        seen = view.sum_of(slopes.sky(grid)).astype(complex)
+        yield grid, pull, mix(view.crop.table_up(relative), seen)
 
 
 def score_scatter(parameter: Parameter, model: "Model", slopes: Slopes) -> float:
@@ -127,16 +167,21 @@ def score_scatter(parameter: Parameter, model: "Model", slopes: Slopes) -> float
     That is exact for independent Gaussian modes. A mask ties them together, and makes it too low.
     """
     pairs = _score_factors(parameter, model, slopes)
-    return float(np.sqrt(sum(2 * np.sum((a * b.conj()).real ** 2) for a, b in pairs)))
+    return float(np.sqrt(sum(2 * np.sum((a * b.conj()).real ** 2) for _, a, b in pairs)))
 
 
 @dataclass(frozen=True, eq=False)
 class _Derivative:
-    """∂C_f/∂θ, ∂C_φ/∂θ and B⁻¹ ∂B/∂θ, for each mode. None stands for zero."""
+    """By θ: of the covariances, of each view's `mixing`, and B⁻¹ ∂B/∂θ by the number of a view.
+
+    What is zero is None, or left out.
+    """
 
     field_covariance: Array | None
     phi_variance: Array | None
-    relative_response: Array | None
+    foreground_covariance: Array | None
+    mixings: Array | None
+    relative_responses: dict[int, Array]
 
 
 def _derivative(parameter: Parameter, model: "Model") -> _Derivative:
@@ -155,10 +200,19 @@ def _differences(parameter: Parameter, model: "Model") -> _Derivative:
     def slope(below: Array, above: Array) -> Array | None:
         return (above - below) / (ends[1] - ends[0]) if np.any(above != below) else None
 
+    responses = {
+        k: slope(
+            *(end.views[k].model.response.relative_to(view.model.response) for end in (low, high))
+        )
+        for k, view in enumerate(model.views)
+        if low.views[k].model.instrument is not high.views[k].model.instrument
+    }
     return _Derivative(
         field_covariance=slope(low.field_covariance, high.field_covariance),
         phi_variance=slope(low.phi_variance, high.phi_variance),
-        relative_response=slope(*(end.response.relative_to(model.response) for end in (low, high))),
+        foreground_covariance=slope(low.foreground_covariance, high.foreground_covariance),
+        mixings=slope(*(np.array([view.mixing for view in end.views]) for end in (low, high))),
+        relative_responses={k: own for k, own in responses.items() if own is not None},
     )
 
 
@@ -175,21 +229,28 @@ class TensorToScalarRatio(Parameter):
         return model.r
 
     def added_power(self, model: "Model") -> tuple[float, Array]:
-        step = max(model.r, LEAST_R_STEP, R_STEP_SIGMAS * _sigma_without_delensing(model))
+        step = max(model.r, LEAST_R_STEP, probing_step(model, share_of(model, model.theory.tensor)))
         return step, step * model.theory.tensor
 
     def score(self, model: "Model", slopes: Slopes) -> float:
-        modes = slopes.weighted_modes(model.grid)
+        modes = slopes.weighted_modes(model.grid)[: len(model.fields)]
         return dot(model.grid, modes, mix(model.tensor_covariance, modes)) / 2
 
 
-def _sigma_without_delensing(model: "Model") -> float:
-    """Roughly, for r. The score is all but linear in r, so weak data can take a long step."""
+def share_of(model: "Model", spectra: Array) -> Array:
+    """Return the variance that CMB `spectra` give each mode, over all that it has, with lensing."""
     precision = model.data_precision
     total = 1 + precision * blocks.diagonal_of(model.lensed_covariance)
-    share = precision * blocks.diagonal_of(model.tensor_covariance) / total
+    return precision * blocks.diagonal_of(covariance(model.grid, model.fields, spectra)) / total
+
+
+def probing_step(model: "Model", share: Array) -> float:
+    """Return the least step for an amplitude, one unit of which is this `share` of each mode.
+
+    The score is all but linear in an amplitude, so weak data can take a long step.
+    """
     information = np.sum(model.grid.multiplicity * share**2) * model.window.mean() / 2
-    return float(max(information, LARGEST_R_SIGMA**-2) ** -0.5)
+    return STEP_SIGMAS * float(max(information, LARGEST_SIGMA**-2) ** -0.5)
 
 
 R = TensorToScalarRatio()

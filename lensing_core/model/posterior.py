@@ -12,10 +12,10 @@ from lensing_core.lensing.flow import Flow, checked_flow
 from lensing_core.lensing.jacobian import TangentFlow
 from lensing_core.lensing.remap import LinearLensing
 from lensing_core.model.likelihood import Likelihood
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.priors import FieldPrior
 from lensing_core.sky import checks
-from lensing_core.sky.fourier import dot, filtered, to_maps
+from lensing_core.sky.fourier import dot, filtered, to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
 
 DOUBLE = np.dtype(float)
@@ -57,7 +57,7 @@ class Posterior:
     Parameters
     ----------
     model
-        The priors and the instrument.
+        The priors and the instrument. The methods below take none with foregrounds.
     data
         `[component, y, x]` in µK, from `simulate` or `fill_in`.
     parametrization
@@ -71,7 +71,7 @@ class Posterior:
     def __init__(
         self,
         model: Model,
-        data: Array,
+        data: Data,
         *,
         parametrization: Literal["unlensed", "lensed"] = "unlensed",
         steps: int | None = None,
@@ -80,7 +80,7 @@ class Posterior:
         if parametrization not in ("unlensed", "lensed"):
             raise InputError(f"parametrization is 'unlensed' or 'lensed', not {parametrization!r}.")
         checks.instance(model, Model, "model")
-        self.model, self.grid, self.data = model, model.grid, model.checked(data)
+        self.model, self.grid, self.data = model, model.grid, model.checked_data(data)
         self.threads = checks.thread_count(threads)
         self.prior = FieldPrior(model, model.field_covariance, self.threads)
         self._steps, self._is_lensed = steps, parametrization == "lensed"
@@ -98,12 +98,12 @@ class Posterior:
         phi
             The lensing potential, `[y, x]` in rad².
         """
-        f = self.model.checked(f)
+        f = self._checked(f)
         other = self._flow(phi).apply(f, inverse=self._is_lensed)
         unlensed, lensed = (other, f) if self._is_lensed else (f, other)
         white = self.prior.whiten(unlensed)
         return Terms(
-            chi2_data=self.likelihood(DOUBLE).chi2(lensed),
+            chi2_data=self.likelihood(DOUBLE).chi2(to_modes(self.grid, lensed)),
             chi2_f=dot(self.grid, white, white),
             chi2_phi=float(np.sum(phi * self._phi_precision(phi))),
             logdet=self.model.log_determinant(),
@@ -117,7 +117,7 @@ class Posterior:
         f, phi
             As for `terms`.
         """
-        f, is_lensed = self.model.checked(f), self._is_lensed
+        f, is_lensed = self._checked(f), self._is_lensed
         other, pull_back = self._flow(phi).linearize(f, inverse=is_lensed)
         by_field, by_phi_modes = pull_back(self._slope(other, of_data=not is_lensed))
         by_field = by_field + self._slope(f, of_data=is_lensed)
@@ -136,7 +136,7 @@ class Posterior:
         delta_f, delta_phi
             The direction, in the same shapes and units.
         """
-        pair = np.stack([self.model.checked(f), self.model.checked(delta_f)])
+        pair = np.stack([self._checked(f), self.model.checked(delta_f)])
         is_lensed = self._is_lensed
         tangent = TangentFlow(self._flow(phi), delta_phi, inverse=is_lensed)
         (other, change), pull_back = tangent.linearize(pair)
@@ -144,6 +144,11 @@ class Posterior:
         by_field, by_phi = pull_back(np.stack(cotangent))
         by_field = by_field + self._curvature(pair[1], of_data=is_lensed)
         return 2 * by_field, 2 * (by_phi + self._phi_precision(delta_phi))
+
+    def _checked(self, f: Array) -> Array:
+        if self.model.foregrounds.components:
+            raise InputError("Posterior is a function of the CMB alone: leave foregrounds out.")
+        return self.model.checked(f)
 
     def _flow(self, phi: Array) -> Flow:
         return checked_flow(Deflection.of_map(self.grid, phi, self.threads), self._steps)
@@ -154,20 +159,21 @@ class Posterior:
     def _slope(self, maps: Array, of_data: bool) -> Array:
         """Half the gradient of the data term, or of the f term."""
         if of_data:
-            return -self.likelihood(DOUBLE).evaluate(maps)[1]
+            return -self.likelihood(DOUBLE).evaluate_maps(maps)[1]
         return self._curvature(maps, of_data=False)
 
     def _curvature(self, maps: Array, of_data: bool) -> Array:
         """Half the Hessian of the data term, or of the f term, applied to the maps."""
         if of_data:
-            return self.likelihood(DOUBLE).precision(maps)
+            modes = to_modes(self.grid, maps, self.threads)
+            return to_maps(self.grid, self.likelihood(DOUBLE).precision(modes), self.threads)
         return self.prior.whiten_adjoint(self.prior.whiten(maps))
 
     # For the solvers, and no part of the public interface: as a function of the whitened field u,
     # at the φ and in the precision of a flow.
 
     @classmethod
-    def under(cls, prior: FieldPrior, data: Array) -> "Posterior":
+    def under(cls, prior: FieldPrior, data: Data) -> "Posterior":
         """Return the posterior with this prior on f, which many datasets can share."""
         posterior = cls(prior.model, data, threads=prior.threads)
         posterior.prior = prior
@@ -179,13 +185,13 @@ class Posterior:
         return self._likelihoods[dtype]
 
     def data_term(self, flow: LinearLensing, u: Array) -> tuple[float, Array]:
-        """Return the data term at f = S u, and its pull R† N⁻¹ (d − R L f)."""
-        return self.likelihood(flow.dtype).evaluate(self.prior.lensed(flow, u))
+        """Return the data term at f = S u, and the modes of its pull R† N⁻¹ (d − R L f)."""
+        return self.likelihood(flow.dtype).evaluate(self.prior.sky(flow, u))
 
     def pull_of(self, flow: LinearLensing, u: Array) -> Array:
         """Return R† N⁻¹ R L S u: by how much adding u lessens the pull."""
-        return self.likelihood(flow.dtype).precision(self.prior.lensed(flow, u))
+        return self.likelihood(flow.dtype).precision(self.prior.sky(flow, u))
 
     def field_precision(self, flow: LinearLensing) -> Callable[[Array], Array]:
         """Return the operator 1 + S† L† R† N⁻¹ R L S, which is half of χ²'s Hessian in u."""
-        return lambda u: u + self.prior.lensed_adjoint(flow, self.pull_of(flow, u))
+        return lambda u: u + self.prior.sky_adjoint(flow, self.pull_of(flow, u))

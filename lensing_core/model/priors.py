@@ -4,6 +4,7 @@ The solvers work on u = C_f^(−1/2) f and x = C_φ^(−1/2) φ, in modes. A mod
 stays at zero, and nothing is ever divided by it.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Literal
 
@@ -13,35 +14,38 @@ from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.remap import LinearLensing
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import complex_type, mix, to_maps, to_modes
+from lensing_core.sky.fourier import complex_type, mixer, to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
 
 Operation = Literal["forward", "adjoint", "inverse", "inverse adjoint"]
 
 
 class FieldPrior:
-    """S, which takes white T, E, B modes u to Stokes maps f of the T, E, B `covariance`."""
+    """S, which takes white T, E, B modes u to Stokes maps f of the T, E, B `covariance`.
+
+    The CMB's components come first. Any others are foregrounds, which lensing leaves alone.
+    """
 
     def __init__(self, model: Model, covariance: Array, threads: int) -> None:
         self.model, self.covariance, self.threads = model, covariance, threads
-        self._matrices: dict[tuple[Operation, np.dtype], Array] = {}
+        self._matrices: dict[tuple[Operation, np.dtype], Callable[[Array], Array]] = {}
 
     @cached_property
     def _colouring(self) -> Array:
         return self.model.colouring(self.covariance)
 
-    def _matrix(self, operation: Operation, dtype: np.dtype) -> Array:
+    def _matrix(self, operation: Operation, dtype: np.dtype) -> Callable[[Array], Array]:
         if (operation, dtype) not in self._matrices:
             matrix = self._colouring
             if operation.startswith("inverse"):
                 matrix = blocks.product(blocks.inverse(self.covariance), blocks.transpose(matrix))
             if operation.endswith("adjoint"):
                 matrix = blocks.transpose(matrix)
-            self._matrices[operation, dtype] = np.ascontiguousarray(matrix, dtype)
+            self._matrices[operation, dtype] = mixer(matrix, dtype, self.threads)
         return self._matrices[operation, dtype]
 
     def _mix(self, operation: Operation, modes: Array) -> Array:
-        return mix(self._matrix(operation, modes.real.dtype), modes, self.threads)
+        return self._matrix(operation, modes.real.dtype)(modes)
 
     def zero(self, dtype: np.dtype) -> Array:
         """Return u = 0."""
@@ -63,13 +67,27 @@ class FieldPrior:
         """Return S^−† u, which for u = S⁻¹ f is C_f⁻¹ f."""
         return to_maps(self.model.grid, self._mix("inverse adjoint", white), self.threads)
 
-    def lensed(self, flow: LinearLensing, white: Array) -> Array:
-        """Return L S u."""
-        return flow.of_modes(self._mix("forward", white))
+    def foregrounds(self, white: Array) -> Array:
+        """Return the modes of their part of S u."""
+        count = len(self.model.fields)
+        return self._mix("forward", white)[count:] if len(white) > count else white[count:]
 
-    def lensed_adjoint(self, flow: LinearLensing, maps: Array) -> Array:
-        """Return S† L† applied to the maps."""
-        return self._mix("adjoint", flow.adjoint_modes(maps))
+    def cmb(self, white: Array) -> Array:
+        """Return the maps of the CMB's part of S u."""
+        modes = self._mix("forward", white)[: len(self.model.fields)]
+        return to_maps(self.model.grid, modes, self.threads)
+
+    def sky(self, flow: LinearLensing, white: Array) -> Array:
+        """Return the modes of L S u."""
+        modes, count = self._mix("forward", white), len(self.model.fields)
+        modes[:count] = to_modes(self.model.grid, flow.of_modes(modes[:count]), self.threads)
+        return modes
+
+    def sky_adjoint(self, flow: LinearLensing, modes: Array) -> Array:
+        """Return S† L† applied to the modes."""
+        count = len(self.model.fields)
+        cmb = flow.adjoint_modes(to_maps(self.model.grid, modes[:count], self.threads))
+        return self._mix("adjoint", np.concatenate([cmb, modes[count:]]))
 
 
 class PhiPrior:

@@ -95,7 +95,12 @@ class Likeness:
     beam: Array
 
     @classmethod
-    def of(cls, model: Model) -> "Likeness":
+    def of_each(cls, model: Model) -> list["Likeness"]:
+        """Return that of each channel."""
+        return [cls._of(view.model) for view in model.views]
+
+    @classmethod
+    def _of(cls, model: Model) -> "Likeness":
         pixels = model.cut_out if isinstance(model.cut_out, CutOut) else None
         return cls(
             grid=model.grid,

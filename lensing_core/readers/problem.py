@@ -1,6 +1,7 @@
 """From a config and its files to a model and data."""
 
 import logging
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import asdict
 from functools import cached_property
@@ -27,10 +28,10 @@ from lensing_core.readers.formats.images import read_image
 from lensing_core.readers.instrument import InstrumentReader
 from lensing_core.readers.sanity import check_level, without_offset
 from lensing_core.readers.setting import setting_fingerprint
-from lensing_core.readers.simulations import supplied_files
+from lensing_core.readers.simulations import supplied_files, supplied_sets
 from lensing_core.readers.tables.theory import load_theory
 from lensing_core.sky import padding
-from lensing_core.sky.grid import Array
+from lensing_core.sky.grid import Array, Grid
 from lensing_core.store.fingerprints import Fingerprints
 
 log = logging.getLogger(__name__)
@@ -51,10 +52,19 @@ class Problem:
         self.cost = Cost.of(self.grid, config.fields, bool(uneven))
         check_memory(self.grid, config.fields, memory_share * self.cost.memory)
 
+    @property
+    def channels(self) -> Mapping[str, "Problem"]:
+        """The problem of each channel alone, by name."""
+        return {"": self}
+
+    def pad_to(self, shape: tuple[int, int]) -> None:
+        """Give the maps more padding. Call this before anything is asked of the model."""
+        self.grid = self.footprint.grid = Grid(shape, self.patch.pixel_arcmin)
+
     @cached_property
     def fingerprints(self) -> Fingerprints:
         setting = setting_fingerprint(self.footprint, self._instrument.readings)
-        return Fingerprints(self.config, setting, self.number, supplied_files(self.config))
+        return Fingerprints(self.config, setting, self.number, supplied_sets(self.config))
 
     def check(self) -> Model:
         """Read every input once, so that a bad one is refused now. CAMB is left to its own job."""
@@ -63,7 +73,7 @@ class Problem:
             require_camb()
             trial.theory = Theory.planck2015()
         _ = trial.start, trial.footprint.path and trial.data
-        if supplied := trial.model.supplied:
+        for supplied in filter(None, (view.model.supplied for view in trial.model.views)):
             supplied.maps(0)  # the others are read by the jobs that use them
         return trial.model
 
@@ -148,6 +158,11 @@ class Problem:
             )
         return phi[0]
 
+    @property
+    def _is_weighted(self) -> bool:
+        is_white = self._instrument.instrument.is_white(self.config.fields)
+        return bool(self.footprint.weights) and not is_white
+
     def attributes(self) -> dict[str, Any]:
         """What every file records of its origin."""
         found = {
@@ -158,7 +173,7 @@ class Problem:
             "geometry": store.to_json(asdict(self.geometry)),
             "cut_out": self.footprint.is_cut_out,
         }
-        if self.footprint.weights and not self._instrument.instrument.is_white(self.config.fields):
+        if self._is_weighted:
             found["weighted"] = True  # the data are √W × the map
         if isinstance(window := self.footprint.pixel_window, PixelWindow):
             found["pixel_window"] = store.to_json(asdict(window))

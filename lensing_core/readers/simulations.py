@@ -1,7 +1,7 @@
 """The files of a survey's own simulations."""
 
 import glob
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 
@@ -25,6 +25,14 @@ def supplied_files(config: Config) -> list[Path]:
     return _matches(patterns, tuple(folder.stat().st_mtime_ns for folder in folders))
 
 
+def supplied_sets(config: Config) -> Sequence[Path | tuple[Path, ...]]:
+    """Return what each simulation is read from: a file, or those of all channels that have any."""
+    if not config.channels:
+        return supplied_files(config)
+    each = filter(None, map(supplied_files, config.each_channel().values()))
+    return list(zip(*each, strict=False))
+
+
 def _needs(config: Config) -> Iterator[tuple[str, int]]:
     """Each setting that asks for simulations, and for how many."""
     if config.ensemble:
@@ -41,9 +49,16 @@ def _needs(config: Config) -> Iterator[tuple[str, int]]:
 
 def check_supplied(config: Config) -> None:
     """Refuse too few files, and any that would be used twice."""
+    known: dict[str, Path | None] = {}
+    for name, own in config.each_channel().items():
+        _check_channel(own, f"channels.{name}." * bool(name), known)
+
+
+def _check_channel(config: Config, prefix: str, known: dict[str, Path | None]) -> None:
+    """`known` holds the files that are in use so far, by their content."""
     if not config.simulations:
         return
-    key, files = f"simulations.{config.simulations.key}", supplied_files(config)
+    key, files = f"{prefix}simulations.{config.simulations.key}", supplied_files(config)
     if not files:
         raise InputError(f"{key}: no file matches {', '.join(config.simulations.patterns)}.")
     for setting, count in _needs(config):
@@ -52,8 +67,8 @@ def check_supplied(config: Config) -> None:
                 f"{key} matches {len(files)} files, but {setting} is {count}. None is used twice: "
                 f"supply more, or lower {setting}."
             )
-    data = {section.file for section in config.data.each_patch()}
-    known = {digest(path): path for path in data}
+    data = {section.only_file() for section in config.data.each_patch()}
+    known |= {digest(path): path for path in data}
     for path in files:
         if (content := digest(path)) in known:
             raise InputError(

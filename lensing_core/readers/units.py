@@ -4,6 +4,7 @@ import math
 import re
 
 from lensing_core.errors import InputError
+from lensing_core.model.channels.bandpass import Bandpass
 from lensing_core.sky.grid import ARCMIN
 
 MICROKELVINS = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
@@ -50,8 +51,29 @@ def temperature_power(unit: str) -> tuple[float, int, str] | None:
     return MICROKELVINS[match[2]], power, match[4]
 
 
-def microkelvins(unit: str, source: str) -> float:
-    """Return how many µK one `unit` is. `source` says where it was found."""
+def _by_frequency(unit: str, bandpass: Bandpass | None, source: str) -> float | None:
+    """The µK in a unit of Rayleigh–Jeans temperature or of intensity; None for any other."""
+    plain = plain_unit(unit)
+    rayleigh_jeans = re.fullmatch(rf"({'|'.join(MICROKELVINS)})k(?:elvin)?,?rj", plain)
+    intensity = re.fullmatch(r"([mk]?)jy(?:/sr|\.?sr-1)", plain)
+    if not (rayleigh_jeans or intensity):
+        return None
+    if not bandpass:
+        raise InputError(
+            f"{source} is {unit!r}, which is not a CMB temperature unit. To convert it, give "
+            "frequency_ghz or bandpass_file."
+        )
+    if rayleigh_jeans:
+        return MICROKELVINS[rayleigh_jeans[1]] * bandpass.kelvins_per_rj_kelvin
+    assert intensity
+    megajanskys = 1e-9 if "mJy" in unit else {"m": 1.0, "k": 1e-3, "": 1e-6}[intensity[1]]
+    return 1e6 * megajanskys * bandpass.kelvins_per_mjy
+
+
+def microkelvins(unit: str, source: str, bandpass: Bandpass | None = None) -> float:
+    """Return how many µK of the CMB one `unit` is. `source` says where it was found."""
+    if size := _by_frequency(unit, bandpass, source):
+        return size
     found = temperature_power(unit)
     if found and found[1:] == (1, ""):
         return found[0]

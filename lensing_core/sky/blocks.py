@@ -1,7 +1,10 @@
 """Operators that are diagonal in Fourier space: one small real matrix `[i, j, y, x]` per mode.
 
-Covariances in the T, E, B basis are diagonal but for TE, which only three components have.
+Most entries are zero for every mode. So a symmetric matrix is taken apart into groups of components
+that nothing else is coupled to: T with E, say, or the B modes of the CMB, dust and synchrotron.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,54 +22,98 @@ def diagonal_of(matrix: Array) -> Array:
     return np.stack([matrix[i, i] for i in range(len(matrix))])
 
 
+def joined(first: Array, second: Array) -> Array:
+    """The matrix that has these two on its diagonal."""
+    if not len(second):
+        return first
+    split, count = len(first), len(first) + len(second)
+    out = np.zeros((count, count, *first.shape[2:]))
+    out[:split, :split], out[split:, split:] = first, second
+    return out
+
+
 def transpose(matrix: Array) -> Array:
     return np.ascontiguousarray(matrix.swapaxes(0, 1))
 
 
 def product(first: Array, *others: Array) -> Array:
     for other in others:
-        first = np.einsum("ijyx,jkyx->ikyx", first, other)
+        modes = np.broadcast_shapes(first.shape[2:], other.shape[2:])
+        out = np.zeros((len(first), other.shape[1], *modes), np.result_type(first, other))
+        pairs = np.expand_dims(first.any(axis=(2, 3)), 2) & other.any(axis=(2, 3))
+        for i, j, k in zip(*np.nonzero(pairs), strict=True):
+            out[i, k] += first[i, j] * other[j, k]
+        first = out
     return first
 
 
-def _te_determinant(covariance: Array) -> Array:
+def _groups(matrix: Array) -> list[Array]:
+    """The indices of each set of components that are coupled, directly or through others."""
+    coupled = matrix.any(axis=(2, 3)) | np.eye(len(matrix), dtype=bool)
+    reached = np.linalg.matrix_power(coupled | coupled.T, len(matrix))
+    return [np.flatnonzero(row) for row in np.unique(reached, axis=0)]
+
+
+def _by_groups(function: Callable[[Array], Array], matrix: Array) -> Array:
+    out = np.zeros(matrix.shape)
+    for group in _groups(matrix):
+        out[np.ix_(group, group)] = function(matrix[np.ix_(group, group)])
+    return out
+
+
+def _determinant_of_two(covariance: Array) -> Array:
     return np.maximum(covariance[0, 0] * covariance[1, 1] - covariance[0, 1] ** 2, 0)
+
+
+def _eliminated(covariance: Array) -> tuple[Array, Array]:
+    """The inverse by Gauss and Jordan, and the pivots. One that is zero leaves zeros."""
+    out, pivots = covariance.astype(float), np.zeros(covariance.shape[1:])
+    for k in range(len(out)):
+        pivots[k] = out[k, k]
+        scale, column = divide(1.0, np.maximum(pivots[k], 0)), out[:, k].copy()
+        out[:, k], out[k, k] = 0, 1
+        row = out[k] * scale
+        out -= column[:, None] * row
+        out[k] = row
+    return out, pivots
 
 
 def inverse(covariance: Array) -> Array:
     """The inverse, and zero for modes of zero variance."""
-    out = diagonal(divide(1.0, diagonal_of(covariance)))
-    if len(covariance) == 3:
-        (tt, te), (_, ee) = covariance[:2, :2]
-        adjugate = np.array([[ee, -te], [-te, tt]])
-        out[:2, :2] = np.where(te != 0, divide(adjugate, _te_determinant(covariance)), out[:2, :2])
-    return out
+    return _by_groups(lambda group: _eliminated(group)[0], covariance)
+
+
+def _root(covariance: Array) -> Array:
+    if len(covariance) == 1:
+        return np.sqrt(covariance)
+    if len(covariance) == 2:
+        shift = np.sqrt(_determinant_of_two(covariance))
+        norm = np.sqrt(covariance[0, 0] + covariance[1, 1] + 2 * shift)
+        return divide(covariance + diagonal(np.stack([shift, shift])), norm)
+    sizes, axes = np.linalg.eigh(covariance.transpose(2, 3, 0, 1))
+    return np.einsum("yxik,yxk,yxjk->ijyx", axes, np.sqrt(np.maximum(sizes, 0)), axes)
 
 
 def root(covariance: Array) -> Array:
     """The symmetric square root."""
-    out = diagonal(np.sqrt(diagonal_of(covariance)))
-    if len(covariance) == 3:
-        shift = np.sqrt(_te_determinant(covariance))
-        norm = np.sqrt(covariance[0, 0] + covariance[1, 1] + 2 * shift)
-        out[:2, :2] = divide(covariance[:2, :2] + diagonal(np.stack([shift, shift])), norm)
-    return out
+    return _by_groups(_root, covariance)
 
 
 def log_determinant(grid: Grid, covariance: Array, modes: Array) -> float:
     """ln det over the chosen `modes` `[i, y, x]`; −∞ if one of them has no variance."""
-    pivots = diagonal_of(covariance)
-    if len(covariance) == 3:
-        pivots[1] -= divide(covariance[0, 1] ** 2, covariance[0, 0])
+    pivots = _eliminated(covariance)[1]
     if np.any(pivots[modes] <= 0):
         return -np.inf
     return float(np.sum(grid.multiplicity * np.log(np.where(modes, pivots, 1.0))))
 
 
 def stokes_rotation(grid: Grid, components: int) -> Array:
-    """The rotation from (T, E, B) to (T, Q, U): Q + iU = −(E + iB) exp(2iϑ)."""
+    """The rotation from T and pairs (E, B) to T and pairs (Q, U): Q + iU = −(E + iB) exp(2iϑ).
+
+    An even number of components has no T.
+    """
     out = diagonal(np.ones((components, *grid.ell.shape)))
-    if components > 1:
-        cos, sin = np.cos(grid.spin_angle), np.sin(grid.spin_angle)
-        out[-2:, -2:] = [[-cos, sin], [-sin, -cos]]
+    cos, sin = np.cos(grid.spin_angle), np.sin(grid.spin_angle)
+    for first in range(components % 2, components, 2):
+        out[first : first + 2, first : first + 2] = [[-cos, sin], [-sin, -cos]]
     return out

@@ -1,6 +1,7 @@
 """Unitary real transforms between maps and modes, and arithmetic on modes."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -121,22 +122,31 @@ def dot(grid: Grid, a: Array, b: Array) -> float:
 
 
 @Kernel
-def _mix(modes: Array, matrix: Array, out: Array, first: int, last: int) -> None:
+def _mix(modes: Array, matrix: Array, used: Array, out: Array, first: int, last: int) -> None:
     for y in range(first, last):
         for i in range(out.shape[0]):
-            for x in range(matrix.shape[3]):
-                out[i, y, 2 * x] = matrix[i, 0, y, x] * modes[0, y, 2 * x]
-                out[i, y, 2 * x + 1] = matrix[i, 0, y, x] * modes[0, y, 2 * x + 1]
-            for j in range(1, modes.shape[0]):
-                for x in range(matrix.shape[3]):
-                    out[i, y, 2 * x] += matrix[i, j, y, x] * modes[j, y, 2 * x]
-                    out[i, y, 2 * x + 1] += matrix[i, j, y, x] * modes[j, y, 2 * x + 1]
+            for x in range(out.shape[2]):
+                out[i, y, x] = 0
+            for j in range(modes.shape[0]):
+                if used[i, j]:
+                    for x in range(matrix.shape[3]):
+                        out[i, y, 2 * x] += matrix[i, j, y, x] * modes[j, y, 2 * x]
+                        out[i, y, 2 * x + 1] += matrix[i, j, y, x] * modes[j, y, 2 * x + 1]
 
 
-def mix(matrix: Array, modes: Array, threads: int = 1) -> Array:
-    """Apply a real matrix `[i, j, y, x]` to the components of each mode `[j, y, x]`."""
-    real = modes.real.dtype
+def mix(matrix: Array, modes: Array, threads: int = 1, used: Array | None = None) -> Array:
+    """Apply a real matrix `[i, j, y, x]` to the components of each mode `[j, y, x]`.
+
+    It saves time to say which entries are `used` `[i, j]`, if many are zero for every mode.
+    """
+    real, used = modes.real.dtype, np.ones(matrix.shape[:2], bool) if used is None else used
     out = np.empty((len(matrix), *modes.shape[1:]), modes.dtype)
-    arrays = np.ascontiguousarray(modes).view(real), np.ascontiguousarray(matrix, real)
+    arrays = np.ascontiguousarray(modes).view(real), np.ascontiguousarray(matrix, real), used
     _mix.by_rows(useful_threads(threads, 2 * out[0].size), out.shape[1], *arrays, out.view(real))
     return out
+
+
+def mixer(matrix: Array, dtype: Any, threads: int = 1) -> Callable[[Array], Array]:
+    """Return `mix` for one matrix that is applied many times, mostly in the precision `dtype`."""
+    used = np.ascontiguousarray(matrix.any(axis=(2, 3)))
+    return partial(mix, np.ascontiguousarray(matrix, dtype), threads=threads, used=used)

@@ -8,7 +8,7 @@ import numpy as np
 from lensing_core.sky.grid import Array, Grid
 
 
-def _fast_length(least: int, multiple: int) -> int:
+def fast_length(least: int, multiple: int) -> int:
     """A length with no prime factor above 5."""
     start = multiple * math.ceil(least / multiple)
     return next(n for n in range(start, 2 * start + 1, multiple) if pow(30, 20, n) == 0)
@@ -19,7 +19,7 @@ def padded_grid(grid: Grid, pad_deg: float, multiple: int = 2) -> Grid:
     if not pad_deg:
         return grid
     margin = math.ceil(60 * pad_deg / grid.pixel_arcmin)
-    ny, nx = (_fast_length(n + 2 * margin, multiple) for n in grid.shape)
+    ny, nx = (fast_length(n + 2 * margin, multiple) for n in grid.shape)
     return Grid((ny, nx), grid.pixel_arcmin)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import checked_flow
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.posterior import Posterior
 from lensing_core.model.simulation.draws import draw_periodic
 from lensing_core.model.streams import Stream, generator
@@ -62,6 +62,7 @@ def calibrate_with(
     profile: Profile, search: Search, seed: int, saved: Snapshot | None = None
 ) -> Cooling:
     """Its snapshots hold the weights so far, so that it can go on from one that was `saved`."""
+    profile.model.only_instrument("Algorithm 1")
     truth = draw_periodic(profile.model, generator(seed, Stream.COOLING))
     schedule = Calibration(profile.model, truth, search.iterations)
     if saved:
@@ -86,6 +87,7 @@ def run_search(
     """Run Algorithm 1 if there are cooling weights, and L-BFGS if not."""
     if cooling is None:
         return Lbfgs(profile, posterior, search, start).run()
+    profile.model.only_instrument("Algorithm 1")
     if len(cooling.weights) != search.iterations:
         raise InputError(
             f"The cooling has {len(cooling.weights)} iterations, not {search.iterations}."
@@ -98,7 +100,7 @@ def run_search(
 
 def maximize(
     model: Model,
-    data: Array,
+    data: Data,
     *,
     method: Literal["lbfgs", "coordinate"] = "lbfgs",
     start: Array | None = None,

@@ -8,7 +8,7 @@ import numpy as np
 from lensing_core.lensing.flow import Flow
 from lensing_core.lensing.remap import Lensing
 from lensing_core.model.mean_field import determinant_slope
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.parameters import Slopes
 from lensing_core.model.posterior import Posterior
 from lensing_core.model.priors import PhiPrior
@@ -58,7 +58,7 @@ class Profile:
         """Return all that any score needs of a point."""
         return replace(point.slopes, phi=self.phi_prior.colour(point.x.astype(np.complex64)))
 
-    def posterior(self, data: Array) -> Posterior:
+    def posterior(self, data: Data) -> Posterior:
         return self.wiener.posterior(data)
 
     def evaluate(

@@ -1,7 +1,7 @@
 """What a maximizer returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,7 +10,7 @@ from lensing_core.lensing.remap import Remap, lensing
 from lensing_core.model.parameters import R, Slopes
 from lensing_core.model.posterior import DOUBLE, Posterior
 from lensing_core.sky.bands import Bands
-from lensing_core.sky.fourier import dot
+from lensing_core.sky.fourier import dot, to_maps
 from lensing_core.sky.grid import Array
 from lensing_core.solve.profile import Point, Profile
 
@@ -55,6 +55,8 @@ class Maximum:
     history
         For each iteration: `chi2`, `chi2_cooling`, `cg_steps`, `seconds`, and `gradient_power` in
         the bands at `ell`.
+    foregrounds
+        Q and U of "dust" and "synchrotron" at their pivot frequencies, in µK, if there are any.
     slopes
         What a `Parameter` needs for its score.
     """
@@ -73,6 +75,7 @@ class Maximum:
     seconds: float
     history: dict[str, Array]
     slopes: Slopes | None = field(default=None, repr=False)
+    foregrounds: dict[str, Array] = field(default_factory=dict)
 
     @property
     def chi2(self) -> float:
@@ -114,14 +117,17 @@ def finish(
 ) -> Maximum:
     """Make the maps and χ² of the last point anew, in float64."""
     grid, steps, u = profile.grid, point.flow.steps, point.u.astype(complex)
-    phi, unlensed = profile.phi_prior.colour(point.x), posterior.prior.colour(u)
+    phi, unlensed = profile.phi_prior.colour(point.x), posterior.prior.cmb(u)
     lensed = lensing(profile.phi_prior.deflection(point.x, DOUBLE), steps).apply(unlensed)
-    slopes = Slopes(point.slopes.weighted_field, point.slopes.pull, lensed, phi)
+    likelihood, foregrounds = posterior.likelihood(DOUBLE), posterior.prior.foregrounds(u)
+    slopes = replace(
+        point.slopes, lensed=lensed, phi=phi, foregrounds=foregrounds, raw_pulls=likelihood.pulls
+    )
     return Maximum(
         phi=phi,
         unlensed=unlensed,
         lensed=lensed,
-        chi2_data=posterior.likelihood(DOUBLE).chi2(lensed),
+        chi2_data=likelihood.chi2(slopes.sky(grid)),
         chi2_f=dot(grid, u, u),
         chi2_phi=dot(grid, point.x, point.x),
         dof=profile.model.dof,
@@ -132,4 +138,5 @@ def finish(
         history=columns(outcome.history) | {"ell": _bands(grid).ell.copy()},
         seconds=elapsed(),
         slopes=slopes,
+        foregrounds=profile.model.foregrounds.by_name(to_maps(grid, foregrounds)),
     )

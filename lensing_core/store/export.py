@@ -15,7 +15,7 @@ from lensing_core.store.geometry import Geometry
 from lensing_core.version import __version__
 
 UNITS = {"phi": "rad2", "kappa": "", "mask": ""}  # all else is a temperature
-STOKES = ("unlensed", "lensed")
+STOKES = ("unlensed", "lensed", "dust", "synchrotron")
 
 
 def _plain_geometry(shape: tuple[int, ...], pixel_arcmin: float) -> Geometry:
@@ -36,7 +36,7 @@ def _image(name: str, maps: Array, geometry: Geometry, fields: str) -> fits.Prim
     unit = UNITS.get(name.partition("_")[0], "uK")
     hdu.header.update(EXTNAME=name.upper(), BUNIT=unit, POLCCONV="COSMO")
     if name in STOKES and fields != "T":
-        hdu.header.update(CTYPE3="STOKES", CRPIX3=1.0, CDELT3=1.0, CRVAL3=4.0 - len(fields))
+        hdu.header.update(CTYPE3="STOKES", CRPIX3=1.0, CDELT3=1.0, CRVAL3=4.0 - len(maps))
         hdu.header["POLAXES"] = ("PIXELS", "Q and U refer to the pixel axes")
     hdu.header.update(CREATOR=f"lensing-core {__version__}", FORMATV=files.FORMAT_VERSION)
     return hdu
@@ -64,7 +64,9 @@ def export(source: Path, folder: Path) -> list[Path]:
     if not geometry.header:
         geometry = _plain_geometry(patch, grid.pixel_arcmin)
     maps = _maps_in(record, grid)
-    sections = (config[section] for section in ("data", "mask", "instrument", "maximizer"))
+    channels = config.get("channels", {}).values() or [config]
+    sections = [own[name] for own in channels for name in ("data", "mask", "instrument")]
+    sections.append(config["maximizer"])
     named = [Path(v) for s in sections for k, v in s.items() if v and k.endswith(("file", "start"))]
     targets = {name: folder / f"{name}.fits" for name in maps}
     for target in targets.values():

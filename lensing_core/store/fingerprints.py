@@ -105,7 +105,7 @@ class Fingerprints:
     config: Config
     setting: str
     number: int = 0
-    supplied: Sequence[Path] = ()  # the files of the survey's own simulations
+    supplied: Sequence[Path | tuple[Path, ...]] = ()  # the survey's own simulations
     _draws: dict[float | None, str] = field(default_factory=dict, compare=False, repr=False)
 
     def model(self, r: float | None = None) -> str:
@@ -117,14 +117,19 @@ class Fingerprints:
             self._draws[r] = digest(self.model(r), self.config.seed)
         ours = self._draws[r]
         used = [self.supplied[k] for k in numbers if k is not None and self.supplied]
-        if not used or not self.config.simulations:
+        if not used:
             return ours
-        reading = self.config.data.model_copy(update={"file": None})
-        return digest(ours, self.config.simulations.key, self.config.theory.r, reading, used)
+        parts: list[Any] = []
+        for own in self.config.each_channel().values():
+            if own.simulations:
+                reading = own.data.model_copy(update={"file": None})
+                parts += [own.simulations.key, own.theory.r, reading]
+        return digest(ours, *parts, used)
 
     @property
     def data(self) -> str:
         if not self.config.data.file:
             return self.draws()
         fill_in = [self.config.seed, self.number] if self.number else [self.config.seed]
-        return digest(self.setting, self.config.data, *fill_in)
+        sections = [own.data for own in self.config.each_channel().values()]
+        return digest(self.setting, *sections, *fill_in)

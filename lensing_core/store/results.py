@@ -54,9 +54,28 @@ class Content:
             files.write(path, self.kind, self.arrays, origin | self.attributes)
 
 
+def arrays_of_data(model: Model, data: Array) -> dict[str, Array]:
+    """Return `mask`, and `data` or else `channels/NAME` and `masks/NAME` of each channel."""
+    if not model.channels:
+        return {"data": data, "mask": model.window}
+    arrays = {f"channels/{name}": maps for name, maps in model.by_channel(data).items()}
+    masks = {f"masks/{view.name}": view.model.window for view in model.views}
+    return arrays | masks | {"mask": model.window}
+
+
+def read_data(path: Path, model: Model) -> tuple[Array, Simulation | None]:
+    """Return the data in a file, and their truth if they are simulated."""
+    record = files.read(path, ["simulation", "data"])
+    data = model.packed([record[f"channels/{name}"] for name in model.channels] or [record["data"]])
+    if not (truth := record.group("truth")):
+        return data, None
+    phi, unlensed, lensed = (truth.pop(name) for name in MAPS)
+    return data, Simulation(data, phi, unlensed, lensed, truth)
+
+
 def of_simulation(model: Model, simulation: Simulation, index: int) -> Content:
-    truth = {f"truth/{name}": getattr(simulation, name) for name in MAPS}
-    arrays = {"data": simulation.data, "mask": model.window, **truth}
+    truth = {name: getattr(simulation, name) for name in MAPS} | simulation.foregrounds
+    arrays = arrays_of_data(model, simulation.data) | {f"truth/{n}": v for n, v in truth.items()}
     return Content("simulation", arrays, {"index": index})
 
 
@@ -80,16 +99,25 @@ def read_theory(path: Path) -> Theory:
     return Theory(**files.read(path, ["spectra"]).arrays)
 
 
-def b_mode_maps(model: Model, data: Array, phi: Array, unlensed: Array) -> dict[str, Array]:
-    return {} if model.fields == "T" else vars(delense(model, data, phi, unlensed))
+def b_mode_maps(
+    model: Model,
+    data: Array,
+    phi: Array,
+    unlensed: Array,
+    foregrounds: dict[str, Array] | None = None,
+) -> dict[str, Array]:
+    return {} if model.fields == "T" else vars(delense(model, data, phi, unlensed, foregrounds))
 
 
 def of_maximum(model: Model, data: Array, result: Maximum, method: str) -> Content:
     arrays = {name: getattr(result, name) for name in MAPS} | {"mask": model.window}
     arrays |= {f"history/{name}": values for name, values in result.history.items()}
-    arrays |= b_mode_maps(model, data, result.phi, result.unlensed)
+    arrays |= b_mode_maps(model, data, result.phi, result.unlensed, result.foregrounds)
+    arrays |= result.foregrounds
     numbers = [
-        entry.name for entry in fields(result) if entry.name not in (*MAPS, "history", "slopes")
+        entry.name
+        for entry in fields(result)
+        if entry.name not in (*MAPS, "history", "slopes", "foregrounds")
     ]
     attributes = {name: getattr(result, name) for name in (*numbers, "chi2")}
     return Content("maximum", arrays, attributes | {"method": method, "r": model.r})

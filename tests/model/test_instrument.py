@@ -160,7 +160,8 @@ def test_the_precision_and_the_wiener_filter_equal_dense_ones(case):
     model, (response, weight) = model_of(case), CASES[case][1]()
     precision, zero = response.T @ weight @ response, np.zeros(SHAPE)
     likelihood = Posterior(model, np.zeros((3, *SHAPE))).likelihood(np.dtype(float))
-    assert relative(dense(likelihood.precision, (3, *SHAPE)), precision) < 1e-6
+    ours = dense(lambda maps: -likelihood.evaluate_maps(maps)[1], (3, *SHAPE))
+    assert relative(ours, precision) < 1e-6
     assert model.dof == np.linalg.matrix_rank(weight, hermitian=True)
     sky, prior = simulate(model).unlensed, DenseModel(make_model(SHAPE, "TQU", PIXEL)).prior
     expected = np.linalg.solve(
@@ -198,8 +199,8 @@ def test_the_response_has_its_adjoint_on_any_shape(ny, nx, precision, mixing, se
     response = model.response.computing_in(np.dtype(precision), 1)
     f, g = rng.standard_normal((2, 3, ny, nx)).astype(precision)
     forward, backward = (
-        dot(grid, to_modes(grid, g), response.apply(f)),
-        np.sum(f * response.adjoint(to_modes(grid, g))),
+        dot(grid, to_modes(grid, g), response.apply(to_modes(grid, f))),
+        dot(grid, to_modes(grid, f), response.adjoint(to_modes(grid, g))),
     )
     assert forward == pytest.approx(backward, abs=1e-3 if precision == "f" else 1e-10)
 

@@ -5,7 +5,7 @@ import pytest
 
 from lensing_core import simulate
 from lensing_core.lensing.flow import Flow
-from lensing_core.sky.fourier import dot, to_modes
+from lensing_core.sky.fourier import dot, to_maps, to_modes
 from lensing_core.solve.field.stand_ins import TemperatureByFlow, carrier, stand_in
 from lensing_core.solve.field.wiener import Accuracy
 from lensing_core.solve.profile import Profile
@@ -45,7 +45,7 @@ def test_the_mean_of_a_carried_temperature_stays_in_the_holes(monkeypatch):
 
     def offset():
         carried = wiener.carry(u, carrier(model, old), carrier(model, new))
-        change = wiener.prior.lensed(new, carried) - wiener.prior.lensed(old, u)
+        change = to_maps(model.grid, wiener.prior.sky(new, carried) - wiener.prior.sky(old, u))
         return abs(np.average(change[0], weights=model.window))
 
     kept = offset()

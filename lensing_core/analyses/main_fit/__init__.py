@@ -10,6 +10,7 @@ from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.readers.corrections import corrections_to_theory
+from lensing_core.report.caveats import caveats_on_t
 from lensing_core.store import results
 from lensing_core.store.fingerprints import theory_fingerprint
 from lensing_core.store.results import Content
@@ -24,7 +25,7 @@ def _spectra(worker: Worker) -> Content:
 
 def _data(worker: Worker) -> Content:
     if worker.config.data.file:
-        return Content("data", {"data": worker.problem.data, "mask": worker.model.window}, {})
+        return Content("data", results.arrays_of_data(worker.model, worker.problem.data), {})
     truth = worker.dataset(0)[1]
     assert truth
     return results.of_simulation(worker.model, truth, 0)
@@ -54,13 +55,14 @@ class MainFit(Analysis):
             fit.plan(planner, patch, MAXIMIZE, Batch("main"))
 
     def verdicts(self, run: Run) -> list[Verdict]:
-        return fit_verdicts(run, MAXIMUM)
+        verdicts = fit_verdicts(run, MAXIMUM)
+        return verdicts + [Verdict("Foregrounds", None, text) for text in caveats_on_t(run.config)]
 
     def headlines(self, run: Run) -> list[str]:
         if not all(run.is_current(patch.folder / MAXIMUM) for patch in run.patches):
             return []
         name = "Joint maximum" if run.config.maximizer.mean_field == "keep" else "Main fit"
-        return [f"{name}: {fit_verdicts(run, MAXIMUM)[0].text}"]
+        return [f"{name}: {fit_verdicts(run, MAXIMUM)[0].text}", *caveats_on_t(run.config)]
 
     def plates(self, run: Run) -> Iterator[Plate]:
         from lensing_core.analyses.main_fit import places
@@ -74,12 +76,15 @@ class MainFit(Analysis):
             yield replace(plate, title=f"{plate.title}, patch 0")
 
     def _plates_of_the_first_patch(self, run: Run) -> Iterator[Plate]:
-        from lensing_core.analyses.main_fit import curves, maps
+        from lensing_core.analyses.main_fit import curves, foregrounds, maps
 
         config, folder = run.config, run.patches[0].folder
         data, maximum = run.read(folder / layout.DATA), run.read(folder / MAXIMUM)
         yield maps.data_plate(data)
         yield from maps.reconstruction_plates(data, maximum)
+        if config.foregrounds:
+            yield foregrounds.components_plate(data, maximum)
+            yield foregrounds.seds_plate(config)
         if config.fields != "T":
             yield maps.delensing_plate(data, maximum)
         theory = results.read_theory(run.folder / layout.SPECTRA)

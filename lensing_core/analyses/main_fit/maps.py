@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lensing_core.campaign.analysis import Plate
-from lensing_core.report.drawing import PHI, map_columns
+from lensing_core.report.drawing import PHI, colour_limit, map_columns, panels, show_map
 from lensing_core.sky.fields import convergence, deprojected, to_teb
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.store.files import Record
@@ -17,7 +17,20 @@ def grid_of(record: Record) -> Grid:
     return Grid(record["mask"].shape, record.attributes["pixel_arcmin"])
 
 
+def _channels_plate(data: Record) -> Plate:
+    channels, grid, fields = data.group("channels"), grid_of(data), data.attributes["fields"]
+    figure, axes = panels(len(fields), len(channels), width=4.2, height=3.2)
+    for row, (name, maps) in zip(axes, channels.items(), strict=True):
+        for panel, component, values in zip(row, fields, maps, strict=True):
+            shown = np.where(data[f"masks/{name}"] > 0, values, np.nan)
+            image = show_map(panel, grid, shown, colour_limit(shown), f"{component}, {name}")
+            figure.colorbar(image, label="µK")
+    return Plate("data", "Data", "The maps that are fitted. Masked pixels are grey.", figure)
+
+
 def data_plate(data: Record) -> Plate:
+    if "data" not in data.arrays:
+        return _channels_plate(data)
     grid, mask = grid_of(data), data["mask"]
     columns = [
         (name, "µK", [np.where(mask > 0, values, np.nan)])

@@ -22,6 +22,7 @@ NULL_TESTS = {
     "curl": "the curl of the deflection",
     "EB": "EB after delensing",
     "TB": "TB after delensing",
+    "foregrounds": "the B spectra between channels",
     "split_lensing": "lensing in the splits' difference",
     "split_B": "B power in the splits' difference",
 }
@@ -67,6 +68,8 @@ def _null_verdicts(found: dict[str, Any]) -> Iterator[Verdict]:
         )
         if name in ("EB", "TB") and ANGLE.name in found["names"]:
             text += " The fitted angle has been taken out."
+        if name == "foregrounds" and not test["passed"]:
+            text += " The model of the foregrounds does not fit, so do not trust r."
         yield Verdict(f"Null test, {name.replace('_', ' ')}", test["passed"], text)
 
 

@@ -15,6 +15,7 @@ MOST_IN_THE_CORNER = 6
 SPECTRA = {
     "phi": (r"$10^7\,[L(L+1)]^2 C_L^{\phi\phi}/2\pi$", "$L$", 2, 1e7),
     "EE": (r"unlensed $\mathcal{D}_\ell^{EE}$ [$\mu$K$^2$]", r"$\ell$", 1, 1.0),
+    "BB": (r"unlensed $\mathcal{D}_\ell^{BB}$ [$\mu$K$^2$]", r"$\ell$", 1, 1.0),
     "TT": (r"unlensed $\mathcal{D}_\ell^{TT}$ [$\mu$K$^2$]", r"$\ell$", 1, 1.0),
 }
 
@@ -32,6 +33,13 @@ def _draw_bands(upper: Any, lower: Any, found: BandPowers, name: str) -> None:
     widths = np.maximum([centre - edges[:, 0], edges[:, 1] - centre], 0)
     amplitude, sigma = found.amplitude[chosen], np.sqrt(np.diag(found.covariance))[chosen]
     shown = slice(2, int(1.1 * edges.max()))
+    if name == "BB":  # its amplitudes are D_ℓ, and of no theory
+        for panel, scale in ((upper, 1), (lower, sigma)):
+            panel.axhline(0, color="0.5", lw=1)
+            panel.errorbar(centre, amplitude / scale, sigma / scale, widths, "o", ms=4)
+        upper.set(ylabel=label)
+        lower.set(xlabel=multipole, ylabel=r"estimate / $\sigma$")
+        return
     upper.plot(ell[shown], curve[shown], color="0.5", lw=1, label="theory")
     upper.plot(centre, level, "_", color="0.2", ms=12, label="theory in the band")
     upper.errorbar(centre, level * amplitude, level * sigma, widths, "o", ms=4, label="estimate")

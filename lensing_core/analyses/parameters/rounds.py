@@ -24,7 +24,7 @@ from lensing_core.infer.muse.iteration import (
 )
 from lensing_core.infer.muse.request import Request
 from lensing_core.infer.muse.simulations import Simulated
-from lensing_core.model.catalogue import PARAMETERS, Band
+from lensing_core.model.catalogue import Band, is_built_in
 from lensing_core.model.parameters import Parameter, R
 from lensing_core.store.results import Content
 
@@ -43,6 +43,7 @@ def request_of(config: Config) -> Request:
         section.priors,
         section.simulations,
         plugins=plugins.offered(config, "PARAMETERS", Parameter),
+        channels=config.channels,
         prefix="parameters.",
     )
 
@@ -55,7 +56,7 @@ def definition(parameter: Parameter) -> list[Any]:
     """Return what its scores depend on. A plugin's source stands for all that it does."""
     if isinstance(parameter, Band):
         return [parameter.name, parameter.low, parameter.high]
-    source = None if parameter in PARAMETERS else inspect.getsourcefile(type(parameter))
+    source = None if is_built_in(parameter) else inspect.getsourcefile(type(parameter))
     return [parameter.name, Path(source) if source else None]
 
 

@@ -69,7 +69,7 @@ def _band_powers(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker
         moments=np.sum([each[path]["moments"] for path in paths], axis=0),
     )
     request, state = request_of(worker.config), State.from_json(_last_state(steps, worker))
-    found = BandPowers.of(request, state, total, worker.problem.theory)
+    found = BandPowers.of(request, state, total, worker.problem.theory, worker.config.theory.r)
     return Content("band powers", asdict(found), {"names": " ".join(b.name for b in request.bands)})
 
 
@@ -90,7 +90,9 @@ def _summary(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker) ->
     from lensing_core.store.sacc_file import sacc_bytes
 
     found = BandPowers(**store.read(worker.folder / BAND_POWERS).arrays)
-    return Content("summary", {}, values, {SACC: sacc_bytes(found)})
+    each = zip(request.parameters, state["estimate"], state["sigma"], strict=True)
+    others = {own.name: (value, sigma) for own, value, sigma in each if own not in request.bands}
+    return Content("summary", {}, values, {SACC: sacc_bytes(found, others)})
 
 
 def plan(planner: Planner, steps: list[Path], of_splits: list[Path]) -> None:

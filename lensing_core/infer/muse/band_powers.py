@@ -10,7 +10,7 @@ from lensing_core.infer.muse.iteration import State
 from lensing_core.infer.muse.request import Request
 from lensing_core.infer.muse.windows import Sensitivity, spectrum_of
 from lensing_core.model.catalogue import A_PHI, SPECTRA
-from lensing_core.model.spectra.theory import Theory
+from lensing_core.model.spectra.theory import BB, Theory
 from lensing_core.sky.grid import Array, divide
 
 LEAST_POWER = 0.1  # signal and noise over the theory's. Below it, a band is taken for Gaussian.
@@ -28,9 +28,10 @@ class BandPowers:
     Attributes
     ----------
     spectrum, edges
-        Each band's place in ("phi", "EE", "TT"), and its lowest and highest ℓ.
+        Each band's place in ("phi", "EE", "TT", "BB"), and its lowest and highest ℓ.
     amplitude
         With `A_phi`, a band of φ is the product of the two, and `A_phi` is the band of all other L.
+        The theory of BB has a D_ℓ of 1 µK², so that its amplitudes are D_ℓ.
     covariance
         It includes the Monte Carlo error, and was measured at the amplitudes `evaluated_at`.
     noise
@@ -39,6 +40,8 @@ class BandPowers:
         `[band, ℓ]`: a true C gives on average the amplitude 1 + Σ window (C / theory − 1).
     simulations
         How many gave the covariance.
+    offset
+        To be added to that amplitude. It is for BB, whose `theory` holds inside its bands only.
     """
 
     spectrum: Array
@@ -50,10 +53,11 @@ class BandPowers:
     windows: Array
     theory: Array
     simulations: Array
+    offset: Array | float = 0.0
 
     @classmethod
     def of(
-        cls, request: Request, state: State, sensitivity: Sensitivity, theory: Theory
+        cls, request: Request, state: State, sensitivity: Sensitivity, theory: Theory, r: float
     ) -> "BandPowers":
         bands, parameters = request.bands, request.parameters
         # True where a parameter is a factor of a band's amplitude.
@@ -62,20 +66,29 @@ class BandPowers:
         )
         values = state.evaluated_at
         evaluated_at = np.prod(np.where(is_factor, values, 1.0), axis=1)
-        slopes = divide(is_factor * evaluated_at[:, None], values)
+        is_other = is_factor[:, None] & ~np.eye(len(values), dtype=bool)
+        slopes = is_factor * np.prod(np.where(is_other, values, 1.0), axis=2)
         covariance = state.covariance + state.monte_carlo_covariance
         windows = sensitivity.windows(bands)
         above = np.cumsum(np.abs(windows[:, ::-1]), axis=1).max(axis=0)
         length = int(np.count_nonzero(above > NEGLIGIBLE_WINDOW))
+        tables = np.array([_to_length(spectrum_of(theory, b.spectrum), length) for b in bands])
+        is_b = np.array([band.spectrum == "BB" for band in bands])
+        outside = ~np.any([bands[k].covers(length) for k in np.flatnonzero(is_b)], axis=0)
+        assumed = _to_length(theory.unlensed[BB], length) + r * _to_length(
+            theory.tensor[BB], length
+        )
+        offset = np.sum(windows[:, :length] * outside * divide(tables - assumed, tables), axis=1)
         return cls(
             spectrum=np.array([SPECTRA.index(band.spectrum) for band in bands]),
             edges=np.array([(band.low, band.high) for band in bands]),
             amplitude=evaluated_at + slopes @ (state.estimate - values),
             covariance=slopes @ covariance @ slopes.T,
             evaluated_at=evaluated_at,
-            noise=sensitivity.noise,
+            noise=sensitivity.noise_of(state.theory[[parameters.index(b) for b in bands]]),
             windows=windows[:, :length],
-            theory=np.array([_to_length(spectrum_of(theory, b.spectrum), length) for b in bands]),
+            theory=tables,
+            offset=is_b * offset,
             simulations=np.array(request.simulations),
         )
 
@@ -95,7 +108,11 @@ class BandPowers:
         tables = np.array(
             [_to_length(spectra[name], self.theory.shape[1]) for name in self.spectra]
         )
-        return 1 + np.sum(self.windows * divide(tables - self.theory, self.theory), axis=1)
+        return (
+            1
+            + self.offset
+            + np.sum(self.windows * divide(tables - self.theory, self.theory), axis=1)
+        )
 
     @cached_property
     def _precision(self) -> Array:
@@ -111,7 +128,8 @@ class BandPowers:
         """
         predicted = self.predicted(spectra)
         measured, expected = self.amplitude + self.noise, predicted + self.noise
-        is_positive = np.minimum(measured, expected) > LEAST_POWER * (1 + self.noise)
+        usual = np.where(np.array(self.spectra) == "BB", self.evaluated_at, 1) + self.noise
+        is_positive = np.minimum(measured, expected) > LEAST_POWER * usual
         x = np.where(is_positive, divide(measured, expected), 1.0)
         reshaped = np.sign(x - 1) * np.sqrt(2 * np.maximum(x - np.log(x) - 1, 0))
         residual = np.where(

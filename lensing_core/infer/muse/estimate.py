@@ -9,7 +9,7 @@ from lensing_core.infer.muse.newton import Measured
 from lensing_core.infer.muse.request import Request
 from lensing_core.infer.muse.scores import Scorer, fitter
 from lensing_core.infer.muse.simulations import InMemory, Simulated
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.observation import model_for
 from lensing_core.model.parameters import Parameter
 from lensing_core.sky import checks
@@ -32,7 +32,8 @@ class ParameterEstimate:
     converged
         Whether every fit converged, and the last step was under 0.3σ.
     null_tests
-        For "curl", "EB" and "TB": its `p_value` among the simulations, and whether it `passed`.
+        For "curl", "EB", "TB" and with channels "foregrounds": its `p_value` among the simulations,
+        and whether it `passed`.
     """
 
     names: list[str]
@@ -46,7 +47,7 @@ class ParameterEstimate:
 
 def estimate_parameters(
     model: Model,
-    data: Array,
+    data: Data,
     fit: Sequence[str | Parameter] = (),
     *,
     bands: Mapping[str, Sequence[float]] | None = None,
@@ -69,9 +70,10 @@ def estimate_parameters(
         `[component, y, x]` in µK, from `simulate` or `fill_in`.
     fit
         Any of "r", "A_phi", "polarization_angle_deg", "polarization_gain" and "beam_scale", or a
-        `Parameter` of your own.
+        `Parameter` of your own. With channels, also those of the foregrounds, such as "A_dust", and
+        those of one channel, such as "beam_scale.f150".
     bands
-        Edges in ℓ for any of "phi", and unlensed "EE" and "TT".
+        Edges in ℓ for any of "phi", and unlensed "EE", "TT" and "BB".
     priors
         The mean and σ of a Gaussian, by the parameter's name.
     simulations
@@ -88,9 +90,9 @@ def estimate_parameters(
     from tqdm.auto import tqdm
 
     checks.instance(model, Model, "model")
-    data = model.checked(data)
+    data = model.checked_data(data)
     model = model_for(model, data)
-    request = Request.of(fit, bands or {}, priors or {}, simulations)
+    request = Request.of(fit, bands or {}, priors or {}, simulations, channels=model.channels)
     request.check(model)
     rounds = rounds_for(request, checks.whole(iterations, "iterations"))
     keeper = InMemory() if reuses_skies(request, rounds) else None

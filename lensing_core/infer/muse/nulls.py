@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
 from lensing_core.infer.quadratic import QuadraticEstimator
 from lensing_core.model.model import Model
+from lensing_core.model.parameters import Slopes
 from lensing_core.model.streams import Stream, generator
+from lensing_core.sky import blocks
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import to_teb
 from lensing_core.sky.fourier import filtered, to_modes
@@ -18,6 +21,8 @@ from lensing_core.solve.result import Maximum
 BANDS = 4
 LEVEL = 0.01  # how often a test of clean data fails, given at least 99 simulations
 RELABELLINGS = 1999
+FOREGROUND_EDGES = (0, 150, 400)  # in ℓ
+FOREGROUND_FUNDAMENTAL = 75  # on a map whose lowest ℓ is higher, the edges grow with that
 
 Statistics = Mapping[str, Array]
 
@@ -29,8 +34,7 @@ def _bands_up_to(grid: Grid, highest: float) -> Bands:
 
 def _bands(model: Model) -> Bands:
     """They widen with ℓ, up to the highest that is used."""
-    highest = model.grid.ell[model.noise.mode_weight.any(axis=0)].max()
-    return _bands_up_to(model.grid, min(highest, model.grid.nyquist))
+    return _bands_up_to(model.grid, min(model.highest_ell, model.grid.nyquist))
 
 
 def _lensing_power(bands: Bands, raw: Array) -> Array:
@@ -39,11 +43,23 @@ def _lensing_power(bands: Bands, raw: Array) -> Array:
     return bands.mode_power(modes, modes)
 
 
+def _between_channels(model: Model, slopes: Slopes) -> Array:
+    """A channel's pull is its delensed map, filtered by the inverse covariance of all channels."""
+    grid = model.grid
+    to_b = blocks.stokes_rotation(grid, 2)[:, 1]
+    b = [np.sum(to_b * pull[-2:], axis=0) for pull in slopes.channel_pulls(model)]
+    bands = Bands(
+        grid, np.array(FOREGROUND_EDGES) * max(1, grid.fundamental / FOREGROUND_FUNDAMENTAL)
+    )
+    return np.concatenate([bands.mode_power(*pair) for pair in combinations_with_replacement(b, 2)])
+
+
 def null_statistics(model: Model, found: Maximum) -> dict[str, Array]:
     """Return the band powers "curl", and as far as the fields allow "EB" and "TB", of a maximum.
 
     The curl is that of the quadratic estimator's vector field, made from what the fit leaves over.
     EB and TB cross the unlensed E and T with the inverse-variance filtered, delensed B.
+    With channels, "foregrounds" has the large-scale B spectra between all pairs of them.
     """
     assert found.slopes
     grid, bands, (ell_x, ell_y) = model.grid, _bands(model), model.grid.derivative_symbols
@@ -53,9 +69,11 @@ def null_statistics(model: Model, found: Maximum) -> dict[str, Array]:
     )
     out = {"curl": _lensing_power(bands, ell_x * y - ell_y * x)}
     if model.fields != "T":
-        b = to_teb(grid, found.slopes.weighted_field.astype(float))[-1]
+        b = to_teb(grid, found.slopes.weighted_field[: len(model.fields)].astype(float))[-1]
         others = zip(model.fields.replace("QU", "E"), to_teb(grid, found.unlensed), strict=False)
         out |= {f"{name}B": bands.power(values, b) for name, values in others}
+        if model.channels:
+            out["foregrounds"] = _between_channels(model, found.slopes)
     return out
 
 

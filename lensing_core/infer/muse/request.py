@@ -1,11 +1,12 @@
 """Which parameters a user asks for, and whether the data can tell them apart."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lensing_core.errors import InputError
+from lensing_core.infer.muse.degeneracy import degenerate
 from lensing_core.infer.muse.windows import signal_share
 from lensing_core.model.catalogue import (
     A_PHI,
@@ -15,8 +16,12 @@ from lensing_core.model.catalogue import (
     PARAMETERS,
     SPECTRA,
     Band,
+    InstrumentSetting,
     bands_between,
+    is_built_in,
+    of_channels,
 )
+from lensing_core.model.channels.parameters import ForegroundSetting
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter
 from lensing_core.sky import checks
@@ -52,24 +57,38 @@ def _changes_the_noise(parameter: Parameter, model: Model) -> bool:
         factor = weighting.factor if weighting else np.ones(1)
         return [own.noise.mode_weight, own.noise.pixel_weight, own.coverage, factor]
 
-    return not all(map(np.array_equal, marks(model), marks(moved)))
+    pairs = zip(model.views, moved.views, strict=True)
+    return not all(all(map(np.array_equal, marks(a.model), marks(b.model))) for a, b in pairs)
 
 
 def check_visible(parameters: Sequence[Parameter], model: Model, key: str) -> None:
     """Refuse a parameter on which these data do not depend, or that has no score."""
     for parameter in parameters:
-        is_ours = parameter in PARAMETERS or isinstance(parameter, Band)
-        if not is_ours and _changes_the_noise(parameter, model):
+        if not is_built_in(parameter) and _changes_the_noise(parameter, model):
             raise InputError(
                 f"{key}: {parameter.name} changes the noise or the mask, and only changes of the "
                 "spectra and of the instrument's response can be fitted."
             )
-        if parameter in (ANGLE, GAIN) and model.fields == "T":
-            raise InputError(f"{key}: {parameter.name} needs polarization, but fields is T.")
-    if BEAM_SCALE in parameters:
-        wider = model.at({BEAM_SCALE: 1.1 * BEAM_SCALE.value_in(model)})
+        if isinstance(parameter, ForegroundSetting) and not parameter.is_in(model):
+            missing = parameter.component or "both dust and synchrotron"
+            raise InputError(f"{key}: {parameter.name} needs {missing} among the foregrounds.")
+        if isinstance(parameter, InstrumentSetting):
+            _check_setting(parameter, parameters, model, key)
+
+
+def _check_setting(
+    setting: InstrumentSetting, parameters: Sequence[Parameter], model: Model, key: str
+) -> None:
+    if setting.attribute in (ANGLE.name, GAIN.name) and model.fields == "T":
+        raise InputError(f"{key}: {setting.name} needs polarization, but fields is T.")
+    if setting.channel and setting.attribute in [other.name for other in parameters]:
+        raise InputError(
+            f"{key}: {setting.attribute} is that of all channels: leave it or {setting.name} out."
+        )
+    if setting.attribute == BEAM_SCALE.name:
+        wider = model.at({setting: 1.1 * setting.value_in(model)})
         if np.array_equal(wider.data_precision, model.data_precision):
-            raise InputError(f"{key}: beam_scale needs a beam, but the instrument has none.")
+            raise InputError(f"{key}: {setting.name} needs a beam, but the instrument has none.")
 
 
 def _bands(edges_by_spectrum: Mapping[str, Sequence[float]], key: str) -> list[Band]:
@@ -106,9 +125,10 @@ class Request:
         simulations: int,
         *,
         plugins: Sequence[Parameter] = (),
+        channels: Iterable[str] = (),
         prefix: str = "",
     ) -> "Request":
-        scalars = named(fit, [*PARAMETERS, *plugins], f"{prefix}fit")
+        scalars = named(fit, [*PARAMETERS, *of_channels(channels), *plugins], f"{prefix}fit")
         return cls([*scalars, *_bands(bands, f"{prefix}bands")], priors, simulations, prefix)
 
     def __post_init__(self) -> None:
@@ -182,6 +202,11 @@ class Request:
                     "no modes that the data see. Check the edges against ell_min, ell_max and the "
                     f"map's lowest ℓ, which is {model.grid.fundamental:.0f}."
                 )
+        if model.channels and (lost := degenerate(model, self.parameters, self.prior_arrays()[1])):
+            raise InputError(
+                f"{self.prefix}fit: these channels cannot tell {', '.join(lost)} from the other "
+                f"parameters, or from each other. Add to {self.prefix}priors, or fit fewer."
+            )
         if A_PHI.name in self._free and (free := self._free_bands("phi")):
             inside = np.any([(ell >= b.low) & (ell < b.high) for b in free.values()], axis=0)
             if weights["phi"][~inside].sum() < LEAST_SHARE_OUTSIDE * weights["phi"].sum():

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter, R
 from lensing_core.model.simulation.draws import mock_data
@@ -107,7 +108,7 @@ class Simulated:
             return self._mock + np.sqrt(r - self.mock_r) * self._parts["tensor"]
         return self._mock
 
-    def _added_sky(self, parameter: Parameter, step: float, spectra: Array) -> Array:
+    def _added_sky(self, parameter: Parameter, step: float, spectra: Array | Foregrounds) -> Array:
         if self.keeper and parameter == R:
             return np.sqrt(step) * self._parts["probe"]
         _ = self.data  # which draws first

@@ -9,27 +9,44 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensing_core.model.catalogue import A_PHI, Band
+from lensing_core.model.catalogue import A_PHI, Band, unit_band_power
 from lensing_core.model.model import Model
-from lensing_core.model.spectra.theory import EE, TT, Theory
+from lensing_core.model.spectra.theory import BB, EE, TT, Theory
 from lensing_core.sky.grid import Array, Grid, divide
 from lensing_core.solve.information import fisher_information
 
 OVERSAMPLING = 6  # a cut-out's sky has modes between those of its grid
+LENSES_OF_B = 1000  # φ below this L makes most of the lensing B modes on large scales
 FINE_SIDE = 1024  # beyond this, a grid's own modes lie close enough
 
 
 def spectrum_of(theory: Theory, name: str) -> Array:
-    """Return the table of "phi", "EE" or "TT"."""
+    """Return the table of "phi", "EE" or "TT"; for "BB", that whose D_ℓ is 1."""
+    if name == "BB":
+        return unit_band_power(theory.unlensed.shape[1])
     return theory.potential if name == "phi" else theory.unlensed[EE if name == "EE" else TT]
 
 
+def _b_power_left(model: Model) -> Array:
+    """The table of BB after delensing, roughly: lensing's share that φ's noise leaves, and more."""
+    ell, share = model.grid.ell, signal_share(model, "phi")
+    weight = model.phi_variance * ell**4 * (ell < LENSES_OF_B) * model.grid.multiplicity
+    left = 1 - np.average(share, weights=weight) if weight.any() else 1.0
+    lensed, unlensed = model.theory.after_lensing[BB], model.unlensed_spectra[BB]
+    length = min(len(lensed), len(unlensed))
+    return left * lensed[:length] + unlensed[:length]
+
+
 def signal_share(model: Model, spectrum: str) -> Array:
-    """Return C / (C + N) for each mode of "phi", "EE" or "TT"."""
+    """Return C / (C + N) for each mode of "phi", "EE" or "TT", and C_unit / (C + N) of "BB"."""
+    if spectrum == "BB":
+        precision = model.data_precision[-1]
+        total = 1 + precision * model.grid.variance(_b_power_left(model))
+        return model.grid.variance(spectrum_of(model.theory, "BB")) * precision / total
     if spectrum == "phi":
         precision = fisher_information(model, model.field_covariance)
     else:
-        precision = model.data_precision[-1 if spectrum == "EE" else 0]
+        precision = model.data_precision[-2 if spectrum == "EE" else 0]
     ratio = model.grid.variance(spectrum_of(model.theory, spectrum)) * precision
     return ratio / (1 + ratio)
 
@@ -55,6 +72,8 @@ def _share_on(model: Model, fine: Grid, spectrum: str) -> Array:
     """The noise is smooth in ℓ, but the signal has peaks, so that is taken from its table."""
     grid, table = model.grid, spectrum_of(model.theory, spectrum)
     share = signal_share(model, spectrum)
+    if spectrum == "BB":
+        return _on_a_finer_grid(grid, fine, share)
     precision = divide(share, (1 - share) * grid.variance(table))
     ratio = fine.variance(table) * _on_a_finer_grid(grid, fine, precision)
     return ratio / (1 + ratio)
@@ -110,7 +129,9 @@ class Sensitivity:
         scale = divide(1.0, np.diag(between))[:, None]
         return np.linalg.pinv(scale * between) @ (scale * self.fisher)
 
-    @property
-    def noise(self) -> Array:
-        """For each band, n such that its σ grows as its amplitude + n."""
-        return np.maximum(divide(self.moments[0], self.moments[1]) - 1, 0)
+    def noise_of(self, amplitudes: Array) -> Array:
+        """Return for each band n, such that its σ grows as its amplitude + n.
+
+        The `amplitudes` are those of the model that this is the sensitivity of.
+        """
+        return np.maximum(divide(self.moments[0], self.moments[1]) - amplitudes, 0)

@@ -99,7 +99,7 @@ class Sampler:
         wiener = WienerFilter(model, model.field_covariance, density.threads)
         white = rng.standard_normal(density.data.shape).astype(density.dtype)
         u = to_modes(self._grid, white)
-        mock = model.signal(wiener.prior.lensed(flow, u)) + model.noise.draw(rng)
+        mock = model.signal(to_maps(self._grid, wiener.prior.sky(flow, u))) + model.noise.draw(rng)
         posterior, zero = wiener.posterior(density.data - mock), np.zeros_like(u)
         found = wiener.improve(posterior, flow, zero, Accuracy(STARTING_TOLERANCE))
         return u + found.u, found.steps

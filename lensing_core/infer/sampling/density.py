@@ -197,7 +197,7 @@ class Density:
         mixed = self._modes(self._to_teb, maps)
         unlensed = self._maps(self._to_stokes, mix(tables.field.unmix, mixed))
         lensed, back_to_field = flow.linearize(unlensed)
-        chi2, on_lensed = self._likelihood_under(tables.model).evaluate(lensed)
+        chi2, on_lensed = self._likelihood_under(tables.model).evaluate_maps(lensed)
         volume, volume_slope = log_volume(self.grid, phi, steps, self.threads)
 
         on_field, on_phi = back_to_field(on_lensed)

@@ -101,6 +101,7 @@ def sample(
     checks.instance(model, Model, "model")
     if method not in METHODS:
         raise InputError(f"method is 'langevin' or 'hmc', not {method!r}.")
+    model.only_instrument("The sampler")
     data, threads = model.checked(data), checks.thread_count(threads)
     model, chosen = model_for(model, data), named(parameters, PARAMETERS, "parameters")
     check_visible(chosen, model, "parameters")

@@ -45,7 +45,7 @@ class Weighting:
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """R = M B, from lensed Stokes maps to the modes of the data.
+    """R = M B, from the lensed Stokes maps to the data.
 
     Attributes
     ----------
@@ -82,21 +82,19 @@ class Response:
         return self.weighting.apply(maps) if self.weighting else maps
 
     def apply(self, lensed: Array) -> Array:
-        """Return the modes of R f̃."""
+        """Return the modes of R f̃, from those of f̃."""
         grid, threads = self.grid, self.threads
-        lensed = _turned(np.asarray(lensed, self.transfer.dtype), self.angle)
-        modes = to_modes(grid, lensed, threads)
-        modes *= self.transfer
+        modes = self.transfer * _turned(lensed, self.angle)
         if not self.weighting:
             return modes
         return to_modes(grid, self.weighting.apply(to_maps(grid, modes, threads)), threads)
 
     def adjoint(self, modes: Array) -> Array:
-        """Return the maps R† d."""
+        """Return the modes of R† d, from those of d."""
         grid, threads = self.grid, self.threads
         if self.weighting:
             modes = to_modes(grid, self.weighting.adjoint(to_maps(grid, modes, threads)), threads)
-        return _turned(to_maps(grid, self.transfer * modes, threads), -self.angle)
+        return _turned(self.transfer * modes, -self.angle)
 
 
 def _turned(maps: Array, angle: float) -> Array:

@@ -17,9 +17,12 @@ def draw(model: Model, rng: np.random.Generator, index: int) -> Simulation:
 
 def mock_data(model: Model, seed: int, index: int) -> Array | None:
     """Return the survey's own mock observation number `index` as data, if it has supplied any."""
-    if not (model.supplied and model.supplied.has_sky):
-        return None
-    return prepare(model, model.supplied.maps(index), generator(seed, Stream.MOCK, index))
+    rng, each = generator(seed, Stream.MOCK, index), []
+    for own in (view.model for view in model.views):
+        if not (own.supplied and own.supplied.has_sky):
+            return None
+        each.append(prepare(own, own.supplied.maps(index), rng))
+    return model.packed(each)
 
 
 def draw_periodic(model: Model, rng: np.random.Generator) -> Simulation:

@@ -6,31 +6,30 @@ alone, those with their tensor modes `apart`, `noise_alone`, and the
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from lensing_core.errors import InputError, NumericalError
 from lensing_core.lensing.flow import LenseFlow
-from lensing_core.model.cut_out import CutOut
-from lensing_core.model.instrument import pixelwise
-from lensing_core.model.instrument.noise import SpectralNoise, continued_in_ell
+from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.model import Model
 from lensing_core.model.observation import prepare
 from lensing_core.model.simulation.cap import Cap, CapField
+from lensing_core.model.simulation.foregrounds import on_a_canvas, on_a_grid
+from lensing_core.model.simulation.observer import Observer, canvas_for
 from lensing_core.model.spectra.theory import BB, covariance
 from lensing_core.sky import scattered, sphere
 from lensing_core.sky.fields import potential
 from lensing_core.sky.fourier import filtered, mix, to_maps, to_modes
 from lensing_core.sky.grid import ARCMIN, Array, Grid
-from lensing_core.sky.padding import crop, pad
+from lensing_core.sky.padding import crop
 
 LENSING_REACH = 1500  # lensing brings the modes up to this much higher in ℓ into the data
-FADING_PIXELS = 12  # of the canvas, over which it fades out so as to be periodic
-BEAM_REACH = 4.0  # in σ of the beam
 LARGEST_DEFLECTION = 15 * ARCMIN
-NOISE_BOX = 2  # noise is cut from a box this many times as wide, for the long modes of 1/f
+
+Noises = Sequence[Array | None]  # of each channel's patch before masking; None where it is drawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +39,22 @@ class Simulation:
     Attributes
     ----------
     data
-        `[component, y, x]` in µK, ready for `maximize`.
+        `[component, y, x]` in µK, ready for `maximize`. With channels, `Model.by_channel` takes
+        them apart.
     phi
         The lensing potential, `[y, x]` in rad². For a cut-out, whose own φ is not periodic, it is
         the periodic one that has the true κ on the patch.
     unlensed, lensed
         The sky without beam and noise, `[component, y, x]` in µK; zero in a cut-out's padding.
+    foregrounds
+        Q and U of "dust" and "synchrotron" at their pivot frequencies, if the model has them.
     """
 
     data: Array
     phi: Array
     unlensed: Array
     lensed: Array
+    foregrounds: dict[str, Array] = field(default_factory=dict)
 
 
 def gaussian_map(grid: Grid, variance: Array, rng: np.random.Generator) -> Array:
@@ -78,20 +81,20 @@ def _tensors_own_b(model: Model) -> bool:
     return model.fields != "T" and not model.theory.unlensed[BB].any()
 
 
-class PeriodicSkies:
-    """Draws from the model itself, lensed by `phi` or else by a φ from `rng`.
+def _more_of(model: Model, added: Foregrounds, maps: Array) -> Array:
+    """The sky that holds nothing but these `maps` of some of the model's foregrounds."""
+    own, black = added.by_name(maps), np.zeros((len(model.fields), *maps.shape[1:]))
+    each = (own.get(one.name, black[:2]) for one in model.foregrounds.components)
+    return np.concatenate([black, *each])
 
-    `noise` is that of the patch before masking; left out, it is drawn too.
-    """
+
+class PeriodicSkies:
+    """Draws from the model itself, lensed by `phi` or else by a φ from `rng`."""
 
     def __init__(
-        self,
-        model: Model,
-        rng: np.random.Generator,
-        phi: Array | None = None,
-        noise: Array | None = None,
+        self, model: Model, rng: np.random.Generator, phi: Array | None = None, noises: Noises = ()
     ) -> None:
-        self._model, self._noise = model, noise
+        self._model, self._noises = model, noises or [None] * len(model.views)
         self._phi = gaussian_map(model.grid, model.phi_variance, rng) if phi is None else phi
         try:
             self._flow = LenseFlow(model.grid, self._phi)
@@ -106,12 +109,20 @@ class PeriodicSkies:
 
     def _observed(self, unlensed: Array, rng: np.random.Generator) -> Simulation:
         model, lensed = self._model, self._flow.lense(unlensed)
-        if self._noise is None:
-            data = model.signal(lensed) + model.noise.draw(rng)
-        else:
-            smoothed = model.response.smoothed(lensed)
-            data = prepare(model, crop(smoothed, self._noise.shape[1:]) + self._noise, rng)
-        return Simulation(data, self._phi, unlensed, lensed)
+        foregrounds = on_a_grid(model.foregrounds, model.grid, rng)
+        data = self._data_of(np.concatenate([lensed, foregrounds]), rng)
+        return Simulation(data, self._phi, unlensed, lensed, model.foregrounds.by_name(foregrounds))
+
+    def _data_of(self, sky: Array, rng: np.random.Generator) -> Array:
+        each = []
+        for view, noise in zip(self._model.views, self._noises, strict=True):
+            own, seen = view.model, view.maps_of(sky)
+            if noise is None:
+                each.append(own.signal(seen) + own.noise.draw(rng))
+            else:
+                patch = crop(own.response.smoothed(seen), noise.shape[1:]) + noise
+                each.append(prepare(own, patch, rng))
+        return self._model.packed(each)
 
     def data(self, rng: np.random.Generator) -> Array:
         return self.simulation(rng).data
@@ -130,13 +141,13 @@ class PeriodicSkies:
 
     def noise_alone(self, rng: np.random.Generator) -> Array:
         """Return the data of a black sky."""
-        if self._noise is None:
-            return self._model.noise.draw(rng)
-        return prepare(self._model, self._noise, rng)
+        return self._data_of(np.zeros((len(self._model.fields), *self._model.grid.shape)), rng)
 
-    def response(self, spectra: Array, rng: np.random.Generator) -> Array:
-        """Return what a further sky with these `spectra` `[TT EE BB TE, ℓ]` adds to the data."""
+    def response(self, spectra: Array | Foregrounds, rng: np.random.Generator) -> Array:
+        """Return what a further sky adds to the data: a CMB of `[TT EE BB TE, ℓ]`, or others."""
         model = self._model
+        if isinstance(spectra, Foregrounds):
+            return model.signal(_more_of(model, spectra, on_a_grid(spectra, model.grid, rng)))
         added = draw_field(model, rng, covariance(model.grid, model.fields, spectra))
         return model.signal(self._flow.lense(added))
 
@@ -145,28 +156,23 @@ class CurvedSkies:
     """Skies on the sphere, lensed by moving each point, and observed as the user's map was.
 
     The lensed sky is first laid on a *canvas*: a flat grid that is finer and a little wider than
-    the map, where the beam is applied.
+    the map, where each channel's beam is applied.
     """
 
     def __init__(
-        self,
-        model: Model,
-        rng: np.random.Generator,
-        phi: Array | None = None,
-        noise: Array | None = None,
+        self, model: Model, rng: np.random.Generator, phi: Array | None = None, noises: Noises = ()
     ) -> None:
-        self._model, self._noise = model, noise
-        self._pixels = (
-            model.cut_out if isinstance(model.cut_out, CutOut) else CutOut.plain(model.grid)
-        )
-        highest = model.grid.ell[model.noise.mode_weight.any(axis=0)].max()
-        ell_max = math.ceil(highest) + LENSING_REACH
-        self._canvas = self._canvas_for(ell_max)
+        self._model, channels = model, [view.model for view in model.views]
+        ell_max = math.ceil(model.highest_ell) + LENSING_REACH
+        self._canvas = canvas_for(channels, ell_max)
+        self._observers = [
+            Observer(own, self._canvas, noise)
+            for own, noise in zip(channels, noises or [None] * len(channels), strict=True)
+        ]
         points = sphere.pixel_centres(self._canvas)
         if (corner := np.hypot(*points).max()) > math.sqrt(2):
             raise InputError("The map is too wide to be a flat patch of the sky: check the grid.")
         self._cap = Cap(2 * math.asin(corner / 2) + LARGEST_DEFLECTION, ell_max)
-        self._fade = scattered.soft_frame(self._canvas, points, FADING_PIXELS * self._canvas.pixel)
         self._seen_at = sphere.unflatten(points)
         if phi is None:
             self._deflect(self._cap.draw_deflection(model.theory.potential, rng).at(self._seen_at))
@@ -179,104 +185,51 @@ class CurvedSkies:
         step = np.einsum("ayx,aiyx->iyx", deflection, sphere.carried_axes(self._seen_at))
         self._deflection, self._came_from = deflection, self._seen_at + step
 
-    def _canvas_for(self, ell_max: int) -> Grid:
-        from scipy.fft import next_fast_len
+    def _foregrounds(self, which: Foregrounds, rng: np.random.Generator) -> Array:
+        return on_a_canvas(which, self._canvas, self._cap.radius, self._seen_at, rng)
 
-        pixel = math.pi / ell_max
-        instrument, ell = self._model.instrument, np.arange(ell_max, dtype=float)
-        beams = [instrument.of(name).beam_at(ell) for name in self._model.fields]
-        sigma = 1 / min(np.count_nonzero(beam >= math.exp(-0.5) * beam.max()) for beam in beams)
-        margin = BEAM_REACH * sigma + 2 * self._model.grid.pixel + FADING_PIXELS * pixel
-        half_x, half_y = np.abs(self._pixels.points).reshape(2, -1).max(axis=1) + margin
-        ny, nx = (next_fast_len(math.ceil(2 * half / pixel)) for half in (half_y, half_x))
-        return Grid((ny, nx), pixel / ARCMIN)
+    def _observe(self, sky: Array, rng: np.random.Generator) -> Array:
+        pairs = zip(self._model.views, self._observers, strict=True)
+        return self._model.packed([own.data(view.sum_of(sky), rng) for view, own in pairs])
 
-    def _smoothed_at(self, maps: Array, transfer: Array, points: Array) -> Array:
-        """Maps on the canvas, multiplied by `transfer` in Fourier space, at these points."""
-        from scipy.fft import irfft2, rfft2  # our own transforms would plan for this one shape
-
-        smoothed = irfft2(transfer * rfft2(self._fade * maps), self._canvas.shape)
-        return scattered.sample(self._canvas, smoothed, points)
-
-    @cached_property
-    def _on_the_patch(self) -> Array:
-        """True for the modes of the canvas that the patch's pixels resolve."""
-        canvas, nyquist = self._canvas, self._model.grid.nyquist
-        return (np.abs(canvas.ell_y) < nyquist) & (canvas.ell_x < nyquist)
-
-    def _signal(self, lensed: Array) -> Array:
-        """The values of the user's pixels. Pixels that average the sky also alias it."""
-        instrument, pixels = self._model.instrument, self._pixels
-        transfer = instrument.transfers(self._canvas, self._model.fields, pixels.patch.pixel_arcmin)
-        if pixels.projection:
-            transfer = transfer * (self._canvas.ell < pixels.projection.ell_limit)
-        elif not instrument.pixel_window:
-            transfer = transfer * self._on_the_patch
-        if angle := instrument.polarization_angle:
-            lensed = sphere.turned(lensed, angle)
-        return self._smoothed_at(lensed, transfer, pixels.points)
-
-    def _stationary_noise(self, rng: np.random.Generator) -> Array:
-        """In the user's pixels, and with every mode that they hold, since the cuts come later."""
-        from scipy.fft import irfft2, rfft2
-
-        model, pixels = self._model, self._pixels
-        extent = np.ptp(pixels.points.reshape(2, -1), axis=1)[::-1] / pixels.patch.pixel + 1
-        ny, nx = (NOISE_BOX * math.ceil(length) + 1 for length in extent)
-        box = Grid((ny, nx), pixels.patch.pixel_arcmin)
-        known = model.instrument.noise_variance(box, model.fields, cut=False)
-        variance = continued_in_ell(box, known)
-        if pixels.projection:
-            variance = variance * (box.ell < pixels.projection.ell_limit)
-        white = rng.standard_normal((len(variance), *box.shape))
-        noise = irfft2(np.sqrt(variance) * rfft2(white), box.shape)
-        if pixels.projection:
-            return scattered.sample(box, noise, pixels.points)
-        return crop(noise, pixels.patch.shape)
-
-    def _patch_with_noise(self, signal: Array, rng: np.random.Generator) -> Array:
-        """Noise is added in the user's pixels, so that the projection acts on it too."""
-        noise, pixels, shape = self._model.noise, self._pixels, self._pixels.patch.shape
-        if self._noise is not None:
-            return pixels.to_patch(signal) + self._noise
-        if not isinstance(noise, SpectralNoise):
-            if pixels.pixel_noise is None:
-                return pixels.to_patch(signal) + crop(noise.draw(rng), shape)
-            white = rng.standard_normal(signal.shape)[:, None]
-            return pixels.to_patch(signal + pixelwise.times(pixels.pixel_noise, white)[:, 0])
-        stationary = self._stationary_noise(rng)
-        if pixels.projection and noise.is_even:
-            return pixels.to_patch(signal + stationary)
-        stationary = pixels.to_patch(stationary) if pixels.projection else stationary
-        uneven = noise.at_its_depth(pad(stationary, self._model.grid.shape))
-        return pixels.to_patch(signal) + crop(uneven, shape)
-
-    def _observe(self, lensed: Array, rng: np.random.Generator) -> Array:
-        return prepare(self._model, self._patch_with_noise(self._signal(lensed), rng), rng)
+    def _added_by(self, sky: Array) -> Array:
+        pairs = zip(self._model.views, self._observers, strict=True)
+        return self._model.packed([own.added_by(view.sum_of(sky)) for view, own in pairs])
 
     def _draw(self, rng: np.random.Generator) -> CapField:
         return self._cap.draw_cmb(self._model.unlensed_spectra, self._model.fields, rng)
 
-    def _truth(self, maps: Array, transfer: Array | float = 1.0) -> Array:
-        values = self._smoothed_at(maps, transfer * self._on_the_patch, self._pixels.centres)
-        return pad(self._pixels.on_pixel_axes(values), self._model.grid.shape)
+    def _sky(self, cmb: CapField, rng: np.random.Generator) -> Array:
+        foregrounds = self._foregrounds(self._model.foregrounds, rng)
+        return np.concatenate([cmb.at(self._came_from), foregrounds])
+
+    def _on_the_grid(self) -> Observer:
+        """That of a channel on the model's own grid, to show the truth as that would see it."""
+        model = self._model
+        for view, observer in zip(model.views, self._observers, strict=True):
+            if view.crop.is_identity:
+                return observer
+        return Observer(model, self._canvas)
 
     def simulation(self, rng: np.random.Generator) -> Simulation:
-        sky = self._draw(rng)
-        lensed = sky.at(self._came_from)
+        model, cmb, truth = self._model, self._draw(rng), self._on_the_grid().truth
+        sky = self._sky(cmb, rng)
+        lensed, foregrounds = np.split(sky, [len(model.fields)])
         kappa = sum(
-            self._truth(component[None], -0.5j * k)[0]
+            truth(component[None], -0.5j * k)[0]
             for component, k in zip(self._deflection, self._canvas.derivative_symbols, strict=True)
         )
+        by_name = model.foregrounds.by_name(foregrounds)
         return Simulation(
-            data=self._observe(lensed, rng),
-            phi=potential(self._model.grid, np.asarray(kappa)),
-            unlensed=self._truth(sky.at(self._seen_at)),
-            lensed=self._truth(lensed),
+            data=self._observe(sky, rng),
+            phi=potential(model.grid, np.asarray(kappa)),
+            unlensed=truth(cmb.at(self._seen_at)),
+            lensed=truth(lensed),
+            foregrounds={name: truth(maps) for name, maps in by_name.items()},
         )
 
     def data(self, rng: np.random.Generator) -> Array:
-        return self._observe(self._draw(rng).at(self._came_from), rng)
+        return self._observe(self._sky(self._draw(rng), rng), rng)
 
     def apart(self, rng: np.random.Generator, own: np.random.Generator) -> tuple[Array, Array]:
         """Return `data` at r = 0, and what tensor modes add at r = 1. Their T and E use `own`."""
@@ -285,22 +238,20 @@ class CurvedSkies:
         tensor_white = cap.draw_white(fields, own)
         if _tensors_own_b(self._model):
             tensor_white["B"] = white["B"]
-        scalar = self._cap.cmb(theory.unlensed, white).at(self._came_from)
-        return self._observe(scalar, rng), self._added_by(cap.cmb(theory.tensor, tensor_white))
-
-    def _added_by(self, sky: CapField) -> Array:
-        signal = self._signal(sky.at(self._came_from))
-        return prepare(self._model, self._pixels.to_patch(signal), None)
+        scalar = self._sky(self._cap.cmb(theory.unlensed, white), rng)
+        tensor = cap.cmb(theory.tensor, tensor_white).at(self._came_from)
+        return self._observe(scalar, rng), self._added_by(tensor)
 
     def noise_alone(self, rng: np.random.Generator) -> Array:
         """Return the data of a black sky."""
-        black = np.zeros((len(self._model.fields), *self._pixels.points.shape[1:]))
-        return prepare(self._model, self._patch_with_noise(black, rng), rng)
+        return self._model.packed([own.noise_alone(rng) for own in self._observers])
 
-    def response(self, spectra: Array, rng: np.random.Generator) -> Array:
-        """Return what a further sky with these `spectra` `[TT EE BB TE, ℓ]` adds to the data."""
-        cap = self._cap.just_enough_for(spectra)
-        return self._added_by(cap.draw_cmb(spectra, self._model.fields, rng))
+    def response(self, spectra: Array | Foregrounds, rng: np.random.Generator) -> Array:
+        """Return what a further sky adds to the data: a CMB of `[TT EE BB TE, ℓ]`, or others."""
+        if isinstance(spectra, Foregrounds):
+            return self._added_by(_more_of(self._model, spectra, self._foregrounds(spectra, rng)))
+        cmb = self._cap.just_enough_for(spectra).draw_cmb(spectra, self._model.fields, rng)
+        return self._added_by(cmb.at(self._came_from))
 
 
 def skies(
@@ -310,6 +261,6 @@ def skies(
 
     If the survey has supplied noise, they get number `index` of it.
     """
-    supplied = model.supplied
-    noise = supplied.maps(index) if supplied and not supplied.has_sky else None
-    return (CurvedSkies if model.cut_out else PeriodicSkies)(model, rng, phi, noise)
+    supplied = (view.model.supplied for view in model.views)
+    noises = [own.maps(index) if own and not own.has_sky else None for own in supplied]
+    return (CurvedSkies if model.cut_out else PeriodicSkies)(model, rng, phi, noises)

@@ -11,6 +11,7 @@ from lensing_core.model.instrument import pixelwise
 from lensing_core.readers.formats.images import Contents
 from lensing_core.readers.formats.labels import covariance_label
 from lensing_core.readers.maps.blanks import with_blanks
+from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.readers.units import microkelvins, temperature_power
 from lensing_core.sky.grid import Array
 
@@ -95,9 +96,9 @@ def _unweighted(file: Contents, values: Array) -> Array:
 def map_unit(file: Contents, plane: int, config: Config) -> float:
     """Return the µK in one unit of a plane."""
     if config.data.units:
-        return microkelvins(config.data.units, "data.units")
+        return microkelvins(config.data.units, "data.units", read_bandpass(config))
     own = file.units[plane].strip()
-    return microkelvins(own, f"{file.path}: its unit") if own else 1.0
+    return microkelvins(own, f"{file.path}: its unit", read_bandpass(config)) if own else 1.0
 
 
 def convention_of(file: Contents, config: Config) -> str:

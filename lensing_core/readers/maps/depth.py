@@ -21,6 +21,7 @@ from lensing_core.readers.maps.components import (
     planes_for,
     weight_planes,
 )
+from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.readers.units import microkelvins, temperature_power
 from lensing_core.sky.grid import Array
 
@@ -95,7 +96,9 @@ class DepthReader:
         level = self._pixel_arcmin / np.sqrt(np.median(values[values > 0]))
         parsed = temperature_power(unit)
         if not unit:
-            usual = microkelvins(stated, "data.units") if stated else 1.0
+            usual = (
+                microkelvins(stated, "data.units", read_bandpass(self._config)) if stated else 1.0
+            )
             choices = (usual, self._data.microkelvins)
             size = min(choices, key=lambda s: abs(np.log(level * s / USUAL_UK_ARCMIN)))
             self._reading = "" if size == usual else "in the map's unit"

@@ -179,7 +179,7 @@ def _rows(
         if numbers >= least_columns and _is_row(cells, (width, numbers), n == 1)
     )
     if (first := next(starts, None)) is None:
-        raise InputError(f"{path} holds no table: expected rows of ℓ and at least one value.")
+        raise InputError(f"{path} holds no table: expected rows of ℓ or GHz, and a value.")
     return [line for line in lines[: filled[first][0] - 1] if line.strip()], filled[first:]
 
 
@@ -196,7 +196,7 @@ def read_text_table(path: Path, least_columns: int = 2) -> Table:
     columns = list(zip(*(cells for _, cells in rows), strict=True))
     values, is_text = zip(*(_parsed(path, column, rows) for column in columns), strict=True)
     if len(rows) < 2 or width - sum(is_text) < least_columns:
-        raise InputError(f"{path} holds no table: expected rows of ℓ and at least one value.")
+        raise InputError(f"{path} holds no table: expected rows of ℓ or GHz, and a value.")
     return Table(path, np.array(values), header, is_text)
 
 

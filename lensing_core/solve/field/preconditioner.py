@@ -6,9 +6,10 @@ import numpy as np
 
 from lensing_core.compute.threads import in_parallel, useful_threads
 from lensing_core.lensing.remap import Lensing, remap
+from lensing_core.model.channels.views import coverage_of, sky_precision
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import filtered, mix, to_maps, to_modes
+from lensing_core.sky.fourier import filtered, mix, mixer, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.solve.field.cg import Operator
 from lensing_core.solve.field.frames import STYLES, Frames, gaussian
@@ -93,6 +94,21 @@ def away_from_edges(grid: Grid, coverage: Array) -> Array:
     return (np.minimum(evenness, 1) ** PRECONDITIONING.edge_power).astype(np.float32)
 
 
+def _as_lensing_spreads_it(grid: Grid, precision: Array) -> tuple[Array, Array]:
+    """One channel's precision: without its filter along the scan, and with it."""
+    columns = [_filtered_columns(grid, row) for row in precision]
+    rows = [_unfiltered(grid, *pair) for pair in zip(precision, columns, strict=True)]
+    unfiltered = smeared_precision(grid, np.stack(rows))
+    return unfiltered, unfiltered * [_share_past_the_filter(grid, count) for count in columns]
+
+
+def _coverages(model: Model, covariance: Array) -> list[Array]:
+    """That of the CMB, and then that of each foreground."""
+    variance, firsts = blocks.diagonal_of(covariance), range(len(model.fields), len(covariance), 2)
+    pairs = (slice(first, first + 2) for first in firsts)
+    return [model.coverage, *(coverage_of(model.views, variance[own], own) for own in pairs)]
+
+
 class FieldPreconditioner:
     """The Fourier-diagonal inverse, plus the variance that the data miss and it does not know of.
 
@@ -104,33 +120,41 @@ class FieldPreconditioner:
         self.grid, self._coverage = model.grid, None if model.is_uniform else model.coverage
         self._threads = useful_threads(threads, self.grid.size)
         grid, root = self.grid, blocks.root(covariance)
-        columns = [_filtered_columns(grid, row) for row in model.data_precision]
-        rows = [
-            _unfiltered(grid, *pair) for pair in zip(model.data_precision, columns, strict=True)
-        ]
-        # The blobs are round, and must be fitted to a precision that is the same in all directions.
-        unfiltered = smeared_precision(grid, np.stack(rows))
-        precision = unfiltered * [_share_past_the_filter(grid, count) for count in columns]
-        weighted_root = precision[:, None] * root
-        identity = blocks.diagonal(np.ones_like(precision))
+        spread = [_as_lensing_spreads_it(grid, view.precision) for view in model.views]
+        unfiltered, precision = (
+            sky_precision(model.views, own) for own in zip(*spread, strict=True)
+        )
+        weighted_root = blocks.product(precision, root)
+        identity = blocks.diagonal(np.ones_like(precision[0]))
         inverse = blocks.inverse(identity + blocks.product(root, weighted_root))
         self.diagonal = inverse.astype(np.float32)
+        self._by_mode = mixer(self.diagonal, np.float32, self._threads)
         rotation = blocks.stokes_rotation(self.grid, len(root))
         # From the residual of u to the error that it implies in R† N⁻¹ (d − R f̃).
-        self.data_error = blocks.product(rotation, weighted_root, inverse).astype(np.float32)
+        self.data_error = mixer(
+            blocks.product(rotation, weighted_root, inverse), np.float32, threads
+        )
         self._frames: list[Frames] = []
         if self._coverage is not None:
+            self._coverages = _coverages(model, covariance)
+            names = model.fields.replace("QU", "EB") + "EB" * (len(self._coverages) - 1)
+            # The place in `_coverages` of each component.
+            self._places = [max(0, (i - len(model.fields)) // 2 + 1) for i in range(len(names))]
+            # The blobs are round, so they are fitted to a precision that is the same all round.
             self._frames = [
-                Frames(self.grid, covariance[i, i], unfiltered[i], self._coverage, STYLES[name])
-                for i, name in enumerate(model.fields.replace("QU", "EB"))
+                Frames(grid, covariance[i, i], unfiltered[i, i], self._coverages[k], STYLES[name])
+                for i, (name, k) in enumerate(zip(names, self._places, strict=True))
             ]
         self._beyond, self._interior = beyond_the_cut(model, covariance), None
         if self._beyond is not None and self._coverage is not None:
             self._interior = away_from_edges(grid, self._coverage)
         if self._frames or self._beyond is not None:
-            self._whiten = blocks.inverse(root)[: len(self._frames) or 1].astype(np.float32)
-            self._whiten_transposed = blocks.transpose(self._whiten)
-        self._sees_offset = "T" in model.fields and model.noise.sees_offset
+            whiten = blocks.inverse(root)[: len(self._frames) or 1]
+            self._whiten = mixer(whiten, np.float32, self._threads)
+            self._whiten_transposed = mixer(blocks.transpose(whiten), np.float32, self._threads)
+        self._sees_offset = "T" in model.fields and any(
+            view.model.noise.sees_offset for view in model.views
+        )
         self._offset: Array | None = None
         self.shift: Array | None = None  # of the mask, when the weights were last made
         self._weights: list[list[Array]] = []
@@ -147,18 +171,17 @@ class FieldPreconditioner:
             return partial(self._apply, self._in_masked_pixels)
         if self._beyond is not None:
             return partial(self._apply, partial(self._past_the_cut, flow.rough(refinement)))
-        return partial(mix, self.diagonal, threads=self._threads)
+        return self._by_mode
 
     def _apply(self, missed: Operator, residual: Array) -> Array:
-        out = mix(self.diagonal, residual, self._threads)
-        fields = missed(mix(self._whiten, residual, self._threads))
-        out += mix(self._whiten_transposed, fields, self._threads)
+        out = self._by_mode(residual)
+        out += self._whiten_transposed(missed(self._whiten(residual)))
         return out
 
     def without_lensing(self, residual: Array) -> Array:
         """Apply the preconditioner for φ = 0. After `at`, it is no longer that."""
         if self._coverage is None:
-            return mix(self.diagonal, residual, self._threads)
+            return self._by_mode(residual)
         if self.shift is None:
             self.move_mask(np.zeros((2, *self.grid.shape)))
         return self._apply(self._in_masked_pixels, residual)
@@ -173,7 +196,7 @@ class FieldPreconditioner:
             self.move_mask(np.zeros((2, *self.grid.shape)))
         pairs = zip(self._frames, self._weights, strict=True)
         blobs = self.with_mean_in_holes(np.stack([frames.draw(own, rng) for frames, own in pairs]))
-        return out + mix(self._whiten_transposed, blobs, self._threads)
+        return out + self._whiten_transposed(blobs)
 
     @cached_property
     def _root(self) -> Array:
@@ -181,10 +204,11 @@ class FieldPreconditioner:
 
     def move_mask(self, shift: Array) -> None:
         """Make the blobs' weights for the mask as the unlensed sky sees it, `shift` pixels away."""
-        assert self._coverage is not None
-        modes = to_modes(self.grid, delensed(self.grid, self._coverage, shift))
+        cmb, *foregrounds = self._coverages
+        modes = to_modes(self.grid, np.array([delensed(self.grid, cmb, shift), *foregrounds]))
         self.shift = shift.copy()
-        self._weights = [frames.weights(modes) for frames in self._frames]
+        pairs = zip(self._frames, self._places, strict=True)
+        self._weights = [frames.weights(modes[place]) for frames, place in pairs]
         if self._sees_offset:
             self._offset = self._mean_pattern()
 

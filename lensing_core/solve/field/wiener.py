@@ -10,12 +10,12 @@ from lensing_core.errors import NumericalError
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import checked_flow
 from lensing_core.lensing.remap import Lensing, LinearLensing
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.parameters import Slopes
 from lensing_core.model.posterior import Posterior
 from lensing_core.model.priors import FieldPrior
 from lensing_core.sky import blocks, checks
-from lensing_core.sky.fourier import dot, mix, to_maps, to_modes
+from lensing_core.sky.fourier import dot, to_maps, to_modes
 from lensing_core.sky.grid import Array
 from lensing_core.solve.field.cg import conjugate_gradient
 from lensing_core.solve.field.preconditioner import FieldPreconditioner
@@ -58,18 +58,20 @@ class Filtered:
 class WienerFilter:
     """Solves (1 + S† L† R† N⁻¹ R L S) u = S† L† R† N⁻¹ d, where f = S u has this `covariance`.
 
-    Its set-up serves any data of the model.
+    The model's foregrounds follow the CMB in u and f. The set-up serves any data of the model.
     """
 
     def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
         self.model, self.grid, self.threads = model, model.grid, threads
+        self._cmb_covariance = covariance
+        covariance = blocks.joined(covariance, model.foreground_covariance)
         self.prior = FieldPrior(model, covariance, threads)
         self.preconditioner = FieldPreconditioner(model, covariance, threads)
         self._patience = 1
         self._patience += FILTERING.patience_for_temperature * ("T" in model.fields)
         self._patience += FILTERING.patience_for_holes * (not model.is_uniform)
 
-    def posterior(self, data: Array) -> Posterior:
+    def posterior(self, data: Data) -> Posterior:
         """Return the posterior of these data, under this filter's prior.
 
         The preconditioner starts afresh, so that no result depends on which came before it.
@@ -85,10 +87,10 @@ class WienerFilter:
         The residual comes from `flow`, and the correction from a rough one: its error is small
         times small. Should `flow` not confirm the gain, the solve is redone with a finer one.
         """
-        grid, prior = self.grid, posterior.prior
+        grid, prior, likelihood = self.grid, posterior.prior, posterior.likelihood(flow.dtype)
         data_term, pull = posterior.data_term(flow, start)
         chi2_before = data_term + dot(grid, start, start)
-        residual = prior.lensed_adjoint(flow, pull) - start
+        residual = prior.sky_adjoint(flow, pull) - start
         steps, refinement = 0, accuracy.refinement
         while True:
             rough = stand_in(self.model, flow, refinement)
@@ -101,8 +103,9 @@ class WienerFilter:
                 patience=accuracy.patience * self._patience,
             )
             u, steps = start + correction.x, steps + correction.steps
-            lensed, pull_back = flow.linearize(prior.colour(u))
-            data_term = posterior.likelihood(flow.dtype).chi2(lensed)
+            lensed, pull_back = flow.linearize(prior.cmb(u))
+            foregrounds = prior.foregrounds(u)
+            data_term = likelihood.chi2(np.concatenate([likelihood.modes_of(lensed), foregrounds]))
             chi2 = data_term + dot(grid, u, u)
             slack = accuracy.tolerance + ROUNDING[flow.dtype.name] * chi2_before
             if chi2_before - chi2 > FILTERING.confirmed_share * correction.gain - slack:
@@ -115,8 +118,11 @@ class WienerFilter:
             # The pull as CG saw it. A fresh one would bring errors that nothing has filtered.
             final_pull = pull - posterior.pull_of(rough, correction.x)
             final_pull = self._without_solver_error(final_pull, correction.residual, rough)
-            weighted_field, phi_pull = pull_back(final_pull)
-            return Slopes(weighted_field, final_pull, lensed), phi_pull
+            cmb_pull, on_foregrounds = np.split(final_pull, [len(lensed)])
+            weighted_field, phi_pull = pull_back(cmb_pull)
+            weighted_field = np.concatenate([weighted_field, on_foregrounds])
+            slopes = Slopes(weighted_field, cmb_pull, lensed, None, foregrounds, likelihood.pulls)
+            return slopes, phi_pull
 
         return Filtered(
             u=u,
@@ -145,21 +151,30 @@ class WienerFilter:
         return replace(found, steps=steps, converged=settled)
 
     def _without_solver_error(self, pull: Array, residual: Array, flow: LinearLensing) -> Array:
-        """R† N⁻¹ (d − R f̃) with most of the error of an unfinished solve taken out.
+        """The maps R† N⁻¹ (d − R f̃), with most of the error of an unfinished solve taken out.
 
         Where the data are precise, that error is N⁻¹ δf and would swamp the φ gradient. There
         the prior's side of the same equation, L^−† C⁻¹ f, is used instead.
         """
-        error = mix(self.preconditioner.data_error, residual, self.threads)
-        return pull - flow.adjoint(to_maps(self.grid, error, self.threads), inverse=True)
+        error = self.preconditioner.data_error(residual)
+        count = len(self.model.fields)
+        of_cmb = flow.adjoint(to_maps(self.grid, error[:count], self.threads), inverse=True)
+        error[:count] = 0
+        maps = to_maps(self.grid, pull - error, self.threads)
+        maps[:count] -= of_cmb
+        return maps
 
     @cached_property
     def _mixing(self) -> FieldPrior:
         """D S, where D² = (C_f + lensing noise + 2 N) / C_f."""
-        noise = 1 / self.model.noise.mode_weight.max(axis=(1, 2), keepdims=True)
+        noise = 1 / sum(
+            view.model.noise.mode_weight.max(axis=(1, 2), keepdims=True)
+            * (view.crop.coarse.size / self.grid.size)
+            for view in self.model.views
+        )
         floor = (FILTERING.lensing_noise_uk_arcmin / self.grid.pixel_arcmin) ** 2 + 2 * noise
         extra = blocks.diagonal(floor * np.ones(self.grid.ell.shape))
-        return FieldPrior(self.model, self.prior.covariance + extra, self.threads)
+        return FieldPrior(self.model, self._cmb_covariance + extra, self.threads)
 
     def carry(self, u: Array, old: LinearLensing, new: LinearLensing) -> Array:
         """Return a start at the new φ that keeps L D f (Millea, Anderes & Wandelt 2020).
@@ -167,22 +182,23 @@ class WienerFilter:
         Only the change goes through the inverse, so the step error vanishes with the step in φ.
         The change has a mean, which T cannot have. To drop it would offset all that the data see.
         """
-        mixed = self._mixing.colour(u)
+        count = len(self.model.fields)
+        mixed = self._mixing.colour(u[:count])
         change = new.apply(old.apply(mixed) - new.apply(mixed), inverse=True)
         modes = self.preconditioner.with_mean_in_holes(to_modes(self.grid, change, self.threads))
-        return u + self._mixing.whiten_modes(modes)
+        return np.concatenate([u[:count] + self._mixing.whiten_modes(modes), u[count:]])
 
 
 def wiener_filter(
     model: Model,
-    data: Array,
+    data: Data,
     phi: Array,
     *,
     tolerance: float = 1e-4,
     steps: int | None = None,
     threads: int = 1,
 ) -> Array:
-    """Return the most probable unlensed maps at a given φ, `[component, y, x]` in µK.
+    """Return the most probable unlensed CMB at a given φ, `[component, y, x]` in µK.
 
     Parameters
     ----------
@@ -211,4 +227,4 @@ def wiener_filter(
     solution = wiener.solve(posterior, flow, tolerance)
     if not solution.converged:
         raise NumericalError(f"The Wiener filter did not reach a tolerance of {tolerance:g}.")
-    return posterior.prior.colour(solution.u)
+    return posterior.prior.cmb(solution.u)

@@ -1,0 +1,53 @@
+"""Figures of the foregrounds: their maps, and their spectra in frequency."""
+
+import numpy as np
+
+from lensing_core.analyses.main_fit.maps import grid_of
+from lensing_core.campaign.analysis import Plate
+from lensing_core.config.schema import Config
+from lensing_core.model.channels.bandpass import Bandpass
+from lensing_core.model.channels.foregrounds import PIVOT_ELL, Dust, Synchrotron
+from lensing_core.readers.channels import foregrounds_of
+from lensing_core.readers.tables.bandpasses import read_bandpass
+from lensing_core.report.drawing import log_axes, map_columns, panels
+from lensing_core.store.files import Record
+
+TENSOR_POWER = 7e-4  # D_ℓ of BB in µK² at the pivot ℓ, for r = 0.01
+
+
+def components_plate(data: Record, maximum: Record) -> Plate:
+    sources = {"True": data.group("truth"), "Recovered": maximum.arrays}
+    sources = {row: maps for row, maps in sources.items() if maps}
+    seen = np.where(data["mask"] > 0, 1, np.nan)
+    columns = [
+        (
+            f"{kind.name} {stokes}",
+            f"µK at {kind.pivot_ghz:g} GHz",
+            [seen * maps[kind.name][k] for maps in sources.values()],
+        )
+        for kind in (Dust, Synchrotron)
+        if kind.name in maximum.arrays
+        for k, stokes in enumerate("QU")
+    ]
+    caption = "They are Wiener filtered: a component that no channel measures well comes out faint."
+    figure = map_columns(grid_of(data), list(sources), columns)
+    return Plate("foregrounds", "The foregrounds", caption, figure)
+
+
+def seds_plate(config: Config) -> Plate:
+    figure, ((axes,),) = panels(1, width=7, height=4)
+    bandpasses = [own for own in map(read_bandpass, config.each_channel().values()) if own]
+    centres = [own.centre_ghz for own in bandpasses]
+    frequencies = np.geomspace(min(20, 0.8 * min(centres)), max(400, 1.2 * max(centres)), 100)
+    for colour, component in zip(("C3", "C0"), foregrounds_of(config).components, strict=False):
+        curve, points = (
+            [component.amplitude * component.factor(band) ** 2 for band in bands]
+            for bands in (map(Bandpass, frequencies), bandpasses)
+        )
+        axes.plot(frequencies, curve, colour, label=component.name)
+        axes.plot(centres, points, "o", color=colour)
+    axes.axhline(TENSOR_POWER, color="0.3", ls="--", label="tensor modes of about r = 0.01")
+    log_axes(axes, "frequency [GHz]", rf"$\mathcal{{D}}_{{{PIVOT_ELL}}}^{{BB}}$ [$\mu$K$^2$]")
+    axes.set_xticks(ticks := [20, 50, 100, 200, 400], map(str, ticks))
+    caption = "At the config's values, in µK of the CMB. The dots are the channels."
+    return Plate("seds", "The foregrounds against frequency", caption, figure)

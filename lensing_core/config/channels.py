@@ -1,0 +1,55 @@
+"""What the channels of a config must have in common, and what cannot be done with them."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from lensing_core.model.channels.channel import MOST_CHANNELS
+
+if TYPE_CHECKING:
+    from lensing_core.config.schema import Config
+
+
+def _needing_one_map(config: "Config") -> Iterator[str]:
+    if config.maximizer.method == "coordinate":
+        yield "maximizer.method: coordinate"
+    yield from (f"also: {name}" for name in config.also if name != "true_start")
+    if config.ensemble and config.ensemble.baselines:
+        yield "ensemble.baselines"
+    if config.sampling:
+        yield "sampling"
+    if config.parameters and config.parameters.splits:
+        yield "parameters.splits"
+
+
+def _check_files(config: "Config") -> None:
+    (first, reference), *others = config.channels.items()
+    for name, own in others:
+        if bool(own.data.file) != bool(reference.data.file):
+            raise ValueError(f"channels: only one of {first} and {name} has a data.file")
+        if len(own.data.each_patch()) != len(reference.data.each_patch()):
+            raise ValueError(f"channels: {first} and {name} differ in their number of patches")
+        has_mocks = {bool(one.simulations and one.simulations.files) for one in (own, reference)}
+        if len(has_mocks) > 1:
+            raise ValueError(
+                f"channels: only one of {first} and {name} has simulations.files, but a mock is "
+                "one sky in every channel"
+            )
+
+
+def check_channels(config: "Config") -> None:
+    """Raise a ValueError if the channels of a config cannot be fitted together as it asks."""
+    if len(config.channels) > MOST_CHANNELS:
+        raise ValueError(
+            f"channels: there are {len(config.channels)}, and the most is {MOST_CHANNELS}"
+        )
+    if work := next(_needing_one_map(config), None):
+        raise ValueError(f"{work} takes one map of the CMB alone, not channels or foregrounds")
+    if config.foregrounds and config.fields == "T":
+        raise ValueError("foregrounds are polarized, but fields is T")
+    for name, own in config.channels.items():
+        if config.foregrounds and not (own.frequency_ghz or own.bandpass_file):
+            raise ValueError(
+                f"foregrounds need the frequency_ghz or bandpass_file of each channel, but {name} "
+                "has neither"
+            )
+    _check_files(config)

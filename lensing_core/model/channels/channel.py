@@ -1,0 +1,46 @@
+"""One of several instruments that look at the same sky."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from lensing_core.model.channels.bandpass import Bandpass
+from lensing_core.model.cut_out import CutOut
+from lensing_core.model.instrument.instrument import Instrument
+from lensing_core.model.supplied import Supplied
+from lensing_core.sky import checks
+from lensing_core.sky.grid import Array, Grid
+
+MOST_CHANNELS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One set of maps of the sky. A `Model` takes several, by name, in place of its instrument.
+
+    Parameters
+    ----------
+    instrument
+        Its beam, noise and cuts in ℓ.
+    bandpass
+        A `Bandpass`, or one frequency in GHz. Foregrounds need it.
+    grid
+        Its pixels, if they are larger than the model's. Both grids cover the same patch.
+    mask
+        `[y, x]` on its grid; left out, the model's.
+    cut_out, supplied
+        For runs: as for a `Model`, where they differ between channels.
+    """
+
+    instrument: Instrument
+    bandpass: Bandpass | float | None = None
+    _: KW_ONLY
+    grid: Grid | None = None
+    mask: Array | None = None
+    cut_out: CutOut | None = None
+    supplied: Supplied | None = None
+
+    def __post_init__(self) -> None:
+        checks.instance(self.instrument, Instrument, "instrument")
+        if self.grid is not None:
+            checks.instance(self.grid, Grid, "grid")
+        if self.bandpass is not None and not isinstance(self.bandpass, Bandpass):
+            object.__setattr__(self, "bandpass", Bandpass(self.bandpass))

@@ -1,0 +1,45 @@
+"""Simulated foregrounds: Q and U of each component in one stack, at its pivot frequency."""
+
+import numpy as np
+
+from lensing_core.model.channels.foregrounds import Foregrounds
+from lensing_core.model.simulation.cap import Cap
+from lensing_core.model.spectra.theory import BB, EE
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import mix
+from lensing_core.sky.grid import Array, Grid
+
+CURVED_ELL_MAX = 600  # above this, a patch is flat and wide enough to hold a foreground's modes
+
+
+def on_a_grid(
+    foregrounds: Foregrounds, grid: Grid, rng: np.random.Generator, above: float = 0.0
+) -> Array:
+    """Return periodic maps with the modes `above` this ℓ."""
+    from scipy.fft import irfft2, rfft2  # our own transforms would plan for a canvas's one shape
+
+    components, out = foregrounds.components, [np.zeros((0, *grid.shape))]
+    whites = foregrounds.correlated([rng.standard_normal((2, *grid.shape)) for _ in components])
+    for component, white in zip(components, whites, strict=True):
+        roots = np.sqrt([grid.variance(component.spectra[row]) for row in (EE, BB)])
+        modes = mix(blocks.stokes_rotation(grid, 2), roots * (grid.ell > above) * rfft2(white))
+        out.append(irfft2(modes, grid.shape))
+    return np.concatenate(out)
+
+
+def on_a_canvas(
+    foregrounds: Foregrounds,
+    canvas: Grid,
+    radius: float,
+    directions: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Return maps that are cut from the sphere, for pixels in `directions` within `radius`."""
+    maps = on_a_grid(foregrounds, canvas, rng, above=CURVED_ELL_MAX + 0.5)
+    cap, components = Cap(radius, CURVED_ELL_MAX), foregrounds.components
+    drawn = [cap.draw_white("QU", rng) for _ in components]
+    of_e, of_b = (foregrounds.correlated([white[name] for white in drawn]) for name in "EB")
+    for k, component in enumerate(components):
+        large_scales = cap.cmb(component.spectra, {"E": of_e[k], "B": of_b[k]})
+        maps[2 * k : 2 * k + 2] += large_scales.at(directions)
+    return maps
