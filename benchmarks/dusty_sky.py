@@ -45,12 +45,16 @@ def foreground(amplitude: float, ell_max: int, rng: np.random.Generator) -> Arra
 
 
 def write_survey(folder: Path, truth: dict[str, float], nside: int, seed: int) -> dict[str, Any]:
-    """Save a HEALPix map for each channel, and return the config's `channels`."""
+    """Save a HEALPix map for each channel, and return the config's `channels`.
+
+    Below nside 1024, the beams and the noise grow with the pixels.
+    """
     ell_max, rng = int(2.6 * nside), np.random.default_rng([seed, 9])
     cmb = lensed_sky(truth["r"], ell_max, seed).lensed
     dust, synchrotron = (foreground(truth[name], ell_max, rng) for name in ("A_dust", "A_sync"))
     channels = {}
     for number, (name, (ghz, fwhm, level)) in enumerate(CHANNELS.items()):
+        fwhm, level = fwhm * 1024 // nside, level * 1024 // nside
         of_dust = in_cmb_units(
             lambda f: f ** (3 + truth["beta_dust"]) / np.expm1(f / 408.4), ghz, 353
         )

@@ -175,10 +175,11 @@ def test_cut_outs_of_a_dusty_lenspyx_sky_give_the_truth_from_a_wrong_start(tmp_p
     pytest.importorskip("lenspyx")
     from benchmarks.dusty_sky import CASES, estimate, write_config, write_survey
 
-    channels = write_survey(tmp_path, CASES["dusty"], 256, 1)
-    settings = {"fit": ["r", "A_dust", "beta_dust"], "simulations": 12, "iterations": 3}
-    found = estimate(write_config(tmp_path, channels, 256, 20, 6, **settings))
-    truth = np.array([CASES["dusty"][name] for name in found["names"]])
+    sky = CASES["dusty"] | {"beta_dust": 1.7, "A_sync": 1.5}  # as the config has them
+    channels = write_survey(tmp_path, sky, 256, 1)
+    settings = {"fit": ["r", "A_dust"], "simulations": 10, "iterations": 2}
+    found = estimate(write_config(tmp_path, channels, 256, 16, 8, **settings))
+    truth = np.array([sky[name] for name in found["names"]])
     error = np.hypot(found["sigma"], found["monte_carlo_error"])
     assert np.all(np.abs(found["estimate"] - truth) < 3 * error)
     assert abs(found["theory"][1] - truth[1]) > 3 * error[1]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import detrend
 
 from lensing_core import (
     Bandpass,
@@ -37,7 +38,7 @@ from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.sphere import pixel_centres, turned
 from lensing_core.solve.field.wiener import WienerFilter
-from tests.support import DenseModel, band, correlation, dense, relative
+from tests.support import DenseModel, correlation, dense, relative
 
 GRID = Grid((9, 11), 20.0)
 SKY = Foregrounds(Dust(28), Synchrotron(20), 0.3)
@@ -237,8 +238,10 @@ def test_the_maximum_separates_the_components_of_maps_that_a_user_gives():
     found = maximize(model, fill_in(model, maps), mean_field="remove", lensing="interpolation")
     assert found.converged and abs(found.z) < 4
     for name, true in sky.foregrounds.items():
-        taper = np.pad(np.outer(*2 * [np.hanning(28)]), 6)
-        pair = (band(taper * own, 8.0, 100, 300) for own in (true, found.foregrounds[name]))
+        # A cut-out has lost its offset and slopes.
+        pair = (
+            detrend(detrend(own[:, 6:-6, 6:-6]), axis=1) for own in (true, found.foregrounds[name])
+        )
         assert correlation(*pair) > (0.8 if name == "dust" else 0.4)
 
 

@@ -109,6 +109,15 @@ def test_stored_band_powers_open_and_chains_are_current(tmp_path, cli):
     assert fits.getdata(tmp_path / "fits/kappa_mean.fits").shape == (16, 16)
 
 
+def test_a_stored_run_with_channels_opens_and_is_current(tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format_1_channels"), tmp_path / "stored")
+    redone = {"spectra.h5", "parameters/summary.json"}  # left out for their size
+    assert work(folder / "run.yaml", folder) == (redone, 0)
+    assert store.read(folder / "data.h5")["channels/f220"].shape == (2, 8, 10)
+    cli("export", folder, "--out", tmp_path / "fits")
+    assert fits.getdata(tmp_path / "fits/dust.fits").shape == (2, 8, 10)
+
+
 def test_stored_files_serve_as_inputs(run, cli):
     stored, config = store.read(run / "maximum.h5"), run / "run.yaml"
     cli(
