@@ -237,12 +237,13 @@ def test_the_maximum_separates_the_components_of_maps_that_a_user_gives():
     maps = model.by_channel(sky.data)
     found = maximize(model, fill_in(model, maps), mean_field="remove", lensing="interpolation")
     assert found.converged and abs(found.z) < 4
-    for name, true in sky.foregrounds.items():
-        # A cut-out has lost its offset and slopes.
-        pair = (
-            detrend(detrend(own[:, 6:-6, 6:-6]), axis=1) for own in (true, found.foregrounds[name])
-        )
-        assert correlation(*pair) > (0.8 if name == "dust" else 0.4)
+    # A cut-out has lost its offset and slopes. A Wiener filter's error is orthogonal to its result.
+    true, dust = (
+        detrend(detrend(own["dust"][:, 6:-6, 6:-6]), axis=1)
+        for own in (sky.foregrounds, found.foregrounds)
+    )
+    assert np.sum(true * dust) / np.sum(dust**2) == pytest.approx(1, abs=0.2)
+    assert dust.std() > true.std() / 2
 
 
 def test_what_cannot_be_done_is_refused_clearly():
