@@ -14,7 +14,8 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.model.channels.bandpass import Bandpass
-from lensing_core.model.channels.channel import MOST_CHANNELS, Channel
+from lensing_core.model.channels.channel import Channel
+from lensing_core.model.channels.consistency import check_channels, check_foregrounds
 from lensing_core.model.channels.crop import Crop
 from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.channels.views import (
@@ -34,7 +35,6 @@ from lensing_core.model.supplied import Supplied
 from lensing_core.sky import blocks, checks
 from lensing_core.sky.grid import Array, Grid
 
-SAME_SIZE = 2e-3  # relative, between the sides of two channels' grids
 Data = Array | Mapping[str, Array]
 
 
@@ -92,40 +92,11 @@ class Model:
                 raise InputError("The mask must lie between 0 and 1, and keep some pixel.")
             object.__setattr__(self, "mask", None if mask.min() == 1 else mask)
         if self.foregrounds.components:
-            self._check_foregrounds()
+            check_foregrounds(self)
         if isinstance(self.instrument, Mapping):
-            self._check_channels()
+            check_channels(self)
         elif not self.noise.mode_weight.any(axis=(1, 2)).all():
             raise InputError("No data are left: check ell_min, ell_max, the noise and the mask.")
-
-    def _check_foregrounds(self) -> None:
-        if self.fields == "T":
-            raise InputError("foregrounds are polarized, but fields is T.")
-        if not self.channels:
-            raise InputError(
-                "foregrounds need channels with frequencies in place of the instrument."
-            )
-        for name, channel in self.channels.items():
-            if getattr(channel, "bandpass", True) is None:
-                raise InputError(f"foregrounds need frequencies, but the channel {name} has none.")
-
-    def _check_channels(self) -> None:
-        if not 0 < len(self.channels) <= MOST_CHANNELS:
-            raise InputError(f"Give 1 to {MOST_CHANNELS} channels, not {len(self.channels)}.")
-        for name, channel in self.channels.items():
-            checks.instance(channel, Channel, f"The channel {name}")
-            grid = channel.grid or self.grid
-            sides = np.divide(grid.shape, self.grid.shape) * grid.pixel / self.grid.pixel
-            if np.abs(sides - 1).max() > SAME_SIZE or grid.size > self.grid.size:
-                raise InputError(
-                    f"The grid of the channel {name} must cover the same patch as the model's, "
-                    "with pixels that are no smaller."
-                )
-        seen = {view.name: view.coverage > 0 for view in self.views}
-        for name, own in seen.items():
-            others = [there for other, there in seen.items() if other != name]
-            if others and not np.any(own & others):
-                raise InputError(f"The channel {name} shares no sky with any other.")
 
     def at(self, values: Mapping[Parameter, float]) -> "Model":
         """Return the model with some parameters at other values.
