@@ -8,6 +8,7 @@ All skies are periodic, with r = 0.01. r, A_dust, A_sync and β_dust, with its p
 import argparse
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -123,8 +124,8 @@ def wrong() -> None:
     right = [scorer.of_data(sky.data) for sky in skies]
     faults: dict[str, Callable[[Model, Simulation, int], Array]] = {
         "Filaments": filamentary,
-        "β varies by 0.1": lambda *given: varying_beta(*given, 0.1),
-        "β varies by 0.3": lambda *given: varying_beta(*given, 0.3),
+        "β varies by 0.1": partial(varying_beta, scatter=0.1),
+        "β varies by 0.3": partial(varying_beta, scatter=0.3),
     }
 
     def step(one: Measurement) -> tuple[float, float]:
