@@ -7,9 +7,11 @@ from scipy import optimize, stats
 from benchmarks.null_tests import observed, statistics_of
 from lensing_core import NumericalError, Theory, estimate_parameters, simulate
 from lensing_core.infer.muse.band_powers import BandPowers
-from lensing_core.infer.muse.newton import Group, newton_step
+from lensing_core.infer.muse.iteration import Plan, Round, next_state
+from lensing_core.infer.muse.newton import Group, Measured, newton_step
 from lensing_core.infer.muse.nulls import null_tests
 from lensing_core.infer.muse.request import Request
+from lensing_core.infer.muse.scores import Measurement
 from lensing_core.infer.muse.windows import Sensitivity
 from tests.support import DenseModel, make_model
 
@@ -62,6 +64,21 @@ def test_a_step_is_the_gaussian_posterior_of_a_linear_problem():
     precision = response.T @ response + np.diag([0, 400])
     assert np.allclose(step.covariance, np.linalg.inv(precision))
     assert np.allclose(precision @ step.estimate, response.T @ response @ truth + [0, 80])
+
+
+def test_a_spectral_index_moves_in_short_steps_and_the_rest_follow():
+    request, response = (
+        Request.of(["A_dust", "beta_dust"], {}, {}, 200),
+        np.array([[1, -5], [0, 30.0]]),
+    )
+    group, start = linear_group(response, np.array([15, -1.0])), np.array([10, 1.7])
+    data, simulations = (
+        [Measurement(row, response) for row in rows] for rows in (group.data, group.simulations)
+    )
+    measured = [Measured([0], data, simulations)]
+    state = next_state(request, Round(200, 200, True), Plan(start, start), measured, 1)
+    assert state.estimate == pytest.approx([25, 0.7]) and not state.finished
+    assert state.next == pytest.approx([25 + 5 * 0.8, 1.5])
 
 
 def test_shared_simulations_leave_an_error_that_more_patches_do_not_lessen():

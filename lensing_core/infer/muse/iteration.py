@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from lensing_core.infer.muse.newton import Group, Measured, newton_step, patch_steps
+from lensing_core.infer.muse.newton import Group, Measured, Step, newton_step, patch_steps
 from lensing_core.infer.muse.nulls import null_tests
 from lensing_core.infer.muse.request import SPARE_SIMULATIONS, Request
+from lensing_core.model.channels.parameters import ForegroundSetting
 from lensing_core.model.parameters import R
 from lensing_core.sky.grid import Array, divide
 
@@ -116,6 +117,27 @@ def ranked_nulls(measured: Sequence[Measured], seed: int) -> dict[str, Any]:
     return null_tests(groups, seed)
 
 
+def _within_reach(request: Request, values: Array, step: Step) -> Array:
+    """The estimate, but with the foregrounds' indices kept near their `values`.
+
+    The data are far from linear in those, so a step from a wrong amplitude overshoots. The other
+    parameters go to what is best given the shorter step.
+    """
+    reach = np.array(
+        [p.reach if isinstance(p, ForegroundSetting) else np.inf for p in request.parameters]
+    )
+    reach, wanted = np.maximum(reach, step.sigma), step.estimate
+    held, target = np.zeros(len(values), bool), np.zeros(len(values))
+    while np.any(too_far := ~held & (np.abs(wanted - values) > reach)):
+        target[too_far] = np.clip(wanted, values - reach, values + reach)[too_far]
+        held |= too_far
+        change = np.linalg.solve(
+            step.covariance[np.ix_(held, held)], (target - step.estimate)[held]
+        )
+        wanted = step.estimate + step.covariance[:, held] @ change
+    return wanted
+
+
 def next_state(
     request: Request, this: Round, plan: Plan, measured: Sequence[Measured], seed: int
 ) -> State:
@@ -123,9 +145,9 @@ def next_state(
     values, groups = plan.next, _groups(measured, plan)
     step = newton_step(request, values, groups)
     lowest, highest = np.array([(p.lowest, p.highest) for p in request.parameters]).T
-    wanted = np.clip(step.estimate, lowest, highest)
+    wanted = np.clip(_within_reach(request, values, step), lowest, highest)
     error = np.hypot(step.sigma, step.monte_carlo_error)
-    length = float(np.max(np.abs(wanted - values) / error))
+    length = float(np.max(np.abs(np.clip(step.estimate, lowest, highest) - values) / error))
     response_at = values if plan.wants_response else plan.response_at
     reach = RESPONSE_REACH * step.sigma * np.sqrt(sum(len(group.data) for group in groups))
     each = [] if this.is_scouting else patch_steps(request, values, groups)

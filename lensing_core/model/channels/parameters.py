@@ -22,6 +22,11 @@ class ForegroundSetting(Parameter):
     lowest: float
     highest: float
 
+    @property
+    def reach(self) -> float:
+        """The longest step of an estimate. The data's power is linear in an amplitude."""
+        return np.inf if self.attribute == "amplitude" else 2 * self.step
+
     def is_in(self, model: Model) -> bool:
         """Return whether the model has what this parameter describes."""
         needed = [self.component] if self.component else ["dust", "synchrotron"]
