@@ -88,7 +88,9 @@ class CoordinateDescent:
         found = finish(profile, posterior, point, outcome, self._search.elapsed)
         sigma = np.sqrt(2 * self._model.dof)
         tolerance = max(self._search.tolerance, COORDINATE.gap_sigmas * sigma)
-        search = Search(tolerance=tolerance, steps=self._search.steps)
+        search = Search(
+            tolerance=tolerance, steps=self._search.steps, precision=self._search.precision
+        )
         best = Lbfgs(profile, posterior, search, Snapshot(point.x, point.u)).run()
         gap = max(found.chi2 - best.chi2, 0.0)
         converged = bool(point.solved and best.converged and gap < sigma)

@@ -111,7 +111,7 @@ class Stopping:
     negligible_share: float = 1e-3  # of the tolerance: such a start needs no step to prove it
     confirming_patience: int = 3
     watching_gain_per_dof: float = 1e-2  # until steps gain less, scores may stand still by chance
-    settled_scores: float = 0.25  # of their scatter: what is left of them is then under 0.1
+    settled_scores: float = 0.25  # of their scatter: about as much is then left of them, at most
     settled_gap_per_dof: float = 5e-3  # only the tiniest maps settle further from the optimum
     few_dof: int = 1000  # a map with fewer is fitted more tightly, which costs next to nothing
     settled_steps: int = 2  # one short step proves nothing

@@ -145,7 +145,7 @@ def test_with_mocks_it_takes_one_step_and_says_so(finished, tmp_path, cli):
         ("{bands: {EE: [100, 1300, 1600]}}", "EE_1, from"),
         ("{bands: {EE: [500, 100]}}", "bands.EE must be two or more edges"),
         ("{bands: {TT: [100, 500]}}", "bands.TT cannot be fitted: fields is QU"),
-        ("{bands: {BB: [100, 500]}}", "bands.BB is not a setting"),
+        ("{bands: {EB: [100, 500]}}", "bands.EB is not a setting"),
         ("{bands: {EE: [100, 300, 500]}, simulations: 4}", "parameters, which number 2"),
         ("{fit: [r], priors: {A_phi: [1, 1]}}", "priors: A_phi is not fitted"),
         ("{fit: [r], priors: {r: [0, 0]}}", "parameters.priors.r should be greater than 0"),
