@@ -116,7 +116,7 @@ BAD_CALLS = [
     "lc.quadratic_estimate(MODEL, MAPS, simulations=1)",
     "lc.estimate_parameters(MODEL, WRONG, ['r'])",
     "lc.estimate_parameters(MODEL, MAPS, 'r')",
-    "lc.estimate_parameters(MODEL, MAPS, bands={'BB': [1, 900]})",
+    "lc.estimate_parameters(MODEL, MAPS, bands={'EB': [1, 900]})",
     "lc.estimate_parameters(MODEL, MAPS, ['r'], priors={'r': 1})",
     "lc.estimate_parameters(MODEL, MAPS, ['r'], iterations=0)",
     "lc.Instrument(noise_uk_arcmin=1, polarization_angle_deg=np.nan)",

@@ -16,7 +16,8 @@ from llvmlite import binding
 from lensing_core.compute.helpers import OPTIONS
 from lensing_core.compute.threads import in_parallel, shares
 
-KERNEL_FOLDERS = ("compute", "sky", "lensing")  # every kernel, and all that one calls, is in these
+# Every kernel, and all that one calls, is in these.
+KERNEL_FOLDERS = ("compute", "sky", "lensing", "model/simulation")
 
 
 class WorkClock:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lensing_core import Posterior, maximize, simulate
-from lensing_core.model.catalogue import ANGLE, BEAM_SCALE, GAIN, PARAMETERS, SPECTRA, bands_between
+from lensing_core.model.catalogue import A_PHI, ANGLE, BEAM_SCALE, GAIN, bands_between
 from lensing_core.model.parameters import Parameter, R
 from tests.support import make_model, relative
 
@@ -37,8 +37,19 @@ def test_every_score_is_the_slope_of_chi2_at_the_maximum():
     model = make_model((20, 24), "TQU", pixel=6.0, border=0.2).at({ANGLE: 0.7, GAIN: 1.1})
     data = simulate(model).data
     fit = maximize(model, data, tolerance=1e-5, precision="float64")
-    bands = [band for name in SPECTRA for band in bands_between(name, [100, 700, 1500])]
-    for parameter in (*PARAMETERS, *bands, PlainR(), LensingAmplitude(), BeamWidth()):
+    # The tests of channels have the parameters of the foregrounds, and the bands of BB.
+    bands = [band for name in ("phi", "EE", "TT") for band in bands_between(name, [100, 700, 1500])]
+    for parameter in (
+        R,
+        A_PHI,
+        ANGLE,
+        GAIN,
+        BEAM_SCALE,
+        *bands,
+        PlainR(),
+        LensingAmplitude(),
+        BeamWidth(),
+    ):
         value, step = parameter.value_in(model), 1e-5
         low, high = (
             Posterior(model.at({parameter: value + sign * step}), data, steps=fit.steps)
