@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core import store
+from lensing_core.infer.comparison import taper
 from lensing_core.model.model import Model
 from lensing_core.model.simulation.draws import simulate
 from lensing_core.report.drawing import panels
@@ -21,20 +22,10 @@ MOST_SHOWN = 8  # channels
 TAPER_SHARE = 0.8  # of the greatest distance from the mask
 
 
-def _taper(window: Array) -> Array:
-    from scipy.ndimage import distance_transform_edt
-
-    if window.min() > 0:
-        return np.ones(window.shape)
-    depth = distance_transform_edt(window > 0)
-    taper = np.sin(np.pi / 2 * np.minimum(depth / (TAPER_SHARE * depth.max()), 1)) ** 2
-    return taper / np.sqrt(np.mean(taper**2))
-
-
-def _spectra(model: Model, data: Array, bands: Bands, taper: Array) -> Array:
+def _spectra(model: Model, data: Array, bands: Bands, window: Array) -> Array:
     """D_ℓ `[pair, E and B, band]`."""
     pairs = zip(model.views[:MOST_SHOWN], model.by_channel(data).values(), strict=False)
-    each = [to_teb(model.grid, taper * view.crop.maps_up(maps))[-2:] for view, maps in pairs]
+    each = [to_teb(model.grid, window * view.crop.maps_up(maps))[-2:] for view, maps in pairs]
     powers = [list(map(bands.power, *pair)) for pair in combinations_with_replacement(each, 2)]
     return np.array(powers) * bands.ell * (bands.ell + 1) / (2 * np.pi)
 
@@ -43,9 +34,10 @@ def draw_between_channels(path: Path, model: Model, data: Array, seed: int) -> N
     """Draw the data's spectra beside the mean and scatter of a few simulations."""
     lowest = model.grid.fundamental
     bands = Bands(model.grid, np.geomspace(lowest, max(HIGHEST_ELL, 6 * lowest), BANDS + 1))
-    taper, names = _taper(model.window), list(model.channels)[:MOST_SHOWN]
+    inside, names = model.window > 0, list(model.channels)[:MOST_SHOWN]
+    window = np.ones(inside.shape) if inside.all() else taper(inside, TAPER_SHARE)
     simulated = [simulate(model, seed=seed, index=1 + k).data for k in range(SIMULATIONS)]
-    found, *expected = (_spectra(model, own, bands, taper) for own in (data, *simulated))
+    found, *expected = (_spectra(model, own, bands, window) for own in (data, *simulated))
     mean, scatter = np.mean(expected, axis=0), np.std(expected, axis=0, ddof=1)
     figure, axes = panels(len(names), len(names), width=3.4, height=2.8)
     for panel in axes[np.triu_indices(len(names), 1)]:

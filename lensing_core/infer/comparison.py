@@ -30,23 +30,27 @@ UNIT_FACTOR = 2.0  # in power; a calibration is better than this
 UNITS = {1e-6: "K", 1e-3: "mK", 1e3: "nK"}
 
 
+def taper(inside: Array, share: float) -> Array:
+    """Return a window of unit rms that rises `inside` a mask, over this `share` of its depth."""
+    from scipy.ndimage import distance_transform_edt
+
+    depth = distance_transform_edt(inside)
+    window = np.sin(np.pi / 2 * np.minimum(depth / (share * depth.max()), 1)) ** 2
+    return window / np.sqrt(np.mean(window**2))
+
+
 class Spectrometer:
     """Band powers `[spectrum, band]` of a model's data, under a smooth window, in µK²."""
 
     def __init__(self, model: Model) -> None:
-        from scipy.ndimage import distance_transform_edt
-
         self._model, self.names = model, NAMES[model.fields]
         used = model.grid.ell[model.noise.mode_weight.any(axis=0)]
         ends = used.min() * 0.999, min(used.max() * 1.001, max(model.grid.nyquist, 2 * used.min()))
         self.bands = Bands(model.grid, np.linspace(ends[0] ** 0.5, ends[1] ** 0.5, BANDS + 1) ** 2)
-        self._window = np.ones(model.grid.shape)
+        inside = model.window >= UNMASKED * model.window.max()
+        self._window = np.ones(inside.shape)
         if model.window.min() < UNMASKED:
-            depth = distance_transform_edt(model.window >= UNMASKED * model.window.max())
-            self._window = (
-                np.sin(np.pi / 2 * np.minimum(depth / (TAPER_SHARE * depth.max()), 1)) ** 2
-            )
-        self._window /= np.sqrt(np.mean(self._window**2))
+            self._window = taper(inside, TAPER_SHARE)
         self._kept = model.noise.mode_weight > 0
         counts = np.array([self.bands.average(kept) * self.bands.count for kept in self._kept])
         self._share = counts / self.bands.count

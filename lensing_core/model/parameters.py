@@ -133,13 +133,13 @@ class Parameter:
         That is ∂ ln P/∂θ but for the determinants, which are the same for all data. It follows
         from `apply`, so a subclass need not write it.
         """
-        return sum(dot(*factors) for factors in _score_factors(self, model, slopes))
+        return sum(dot(model.grid, *pair) for pair in _score_factors(self, model, slopes))
 
 
 def _score_factors(
     parameter: Parameter, model: "Model", slopes: Slopes
-) -> Iterator[tuple[Grid, Array, Array]]:
-    """Yield pairs of modes, with their grid, whose products sum to the score."""
+) -> Iterator[tuple[Array, Array]]:
+    """Yield pairs of modes whose products sum to the score."""
     change, grid, count = _derivative(parameter, model), model.grid, len(model.fields)
     for slope, maps in (
         (change.field_covariance, slice(count)),
@@ -147,18 +147,18 @@ def _score_factors(
     ):
         if slope is not None:  # ½ (C⁻¹f) · ∂C/∂θ (C⁻¹f)
             modes = slopes.weighted_modes(grid)[maps]
-            yield grid, modes / 2, mix(slope, modes)
+            yield modes / 2, mix(slope, modes)
     if change.phi_variance is not None:  # the same for φ
         assert slopes.phi is not None
         weighted = divide(1.0, model.phi_variance) * to_modes(grid, slopes.phi)
-        yield grid, weighted / 2, change.phi_variance * weighted
+        yield weighted / 2, change.phi_variance * weighted
     if change.mixings is not None:  # the pull on the change of the signal
         pulls = np.tensordot(change.mixings, slopes.channel_pulls(model), ((0, 1), (0, 1)))
-        yield grid, pulls[count:], slopes.sky(grid)[count:]
+        yield pulls[count:], slopes.sky(grid)[count:]
     for k, relative in change.relative_responses.items():
         view, pull = model.views[k], slopes.channel_pulls(model)[k]
         seen = view.sum_of(slopes.sky(grid)).astype(complex)
-        yield grid, pull, mix(view.crop.table_up(relative), seen)
+        yield pull, mix(view.crop.table_up(relative), seen)
 
 
 def score_scatter(parameter: Parameter, model: "Model", slopes: Slopes) -> float:
@@ -167,7 +167,7 @@ def score_scatter(parameter: Parameter, model: "Model", slopes: Slopes) -> float
     That is exact for independent Gaussian modes. A mask ties them together, and makes it too low.
     """
     pairs = _score_factors(parameter, model, slopes)
-    return float(np.sqrt(sum(2 * np.sum((a * b.conj()).real ** 2) for _, a, b in pairs)))
+    return float(np.sqrt(sum(2 * np.sum((a * b.conj()).real ** 2) for a, b in pairs)))
 
 
 @dataclass(frozen=True, eq=False)

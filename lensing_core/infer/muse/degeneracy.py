@@ -40,6 +40,13 @@ def _signal(model: Model, modes: tuple[Array, Array]) -> Array:
     return np.einsum("iam,abm,jbm->mij", response, sky, response, optimize=True)
 
 
+def least_measured(precision: Array) -> tuple[Array, Array]:
+    """Return a normalized precision's rising eigenvalues, and each weight in the first mode."""
+    scale = divide(1.0, np.sqrt(np.diag(precision)))
+    sizes, directions = np.linalg.eigh(precision * np.outer(scale, scale))
+    return sizes, np.abs(directions[:, 0])
+
+
 def degenerate(model: Model, parameters: Sequence[Parameter], priors: Array) -> list[str]:
     """Return the names in a combination that neither the data nor these `priors` (1 / σ²) hold.
 
@@ -65,11 +72,9 @@ def degenerate(model: Model, parameters: Sequence[Parameter], priors: Array) -> 
         return []
     fisher = np.einsum("amij,bmji,m->ab", np.array(slopes), np.array(slopes), counts) / 2
     fisher += np.diag(priors[chosen])
-    scale = divide(1.0, np.sqrt(np.diag(fisher)))
-    sizes, directions = np.linalg.eigh(fisher * np.outer(scale, scale))
+    sizes, weights = least_measured(fisher)
     if sizes[0] > LEAST_INFORMATION:
         return []
-    weights = np.abs(directions[:, 0])
     return [
         parameters[k].name for k, w in zip(chosen, weights, strict=True) if w > weights.max() / 10
     ]

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lensing_core.errors import NumericalError
+from lensing_core.infer.muse.degeneracy import least_measured
 from lensing_core.infer.muse.request import Request
 from lensing_core.infer.muse.scores import Measurement
 from lensing_core.sky.grid import Array, divide
@@ -105,10 +106,8 @@ def _mean_without_each(values: Array, count: int) -> Array:
 
 
 def _refuse_the_unmeasured(names: Sequence[str], precision: Array) -> None:
-    scale = divide(1.0, np.sqrt(np.diag(precision)))
-    sizes, directions = np.linalg.eigh(precision * np.outer(scale, scale))
+    sizes, weights = least_measured(precision)
     if sizes[0] * LARGEST_CONDITION <= sizes[-1]:
-        weights = np.abs(directions[:, 0])
         lost = [name for name, w in zip(names, weights, strict=True) if w > weights.max() / 5]
         raise NumericalError(
             f"The simulations' scores do not respond to {', '.join(lost)} on their own. These data "
