@@ -48,8 +48,7 @@ def _summary(points: list[Path], worker: Worker) -> Content:
 class SliceInR(Analysis):
     def is_wanted(self, config: Config) -> bool:
         """Where the grid serves the posterior of several patches, their slices are not worth it."""
-        several = len(config.data.each_patch()) > 1
-        return bool(config.r_grid) and not (several and config.r_posterior)
+        return bool(config.r_grid) and not (config.data.has_several and config.r_posterior)
 
     def plan(self, planner: Planner) -> None:
         points = []

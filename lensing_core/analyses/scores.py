@@ -18,6 +18,7 @@ from lensing_core.errors import InputError
 from lensing_core.infer.muse.newton import Measured
 from lensing_core.infer.muse.scores import Measurement, Scorer
 from lensing_core.infer.muse.simulations import Keeper, Parts
+from lensing_core.infer.muse.tiles import over_all_tiles
 from lensing_core.model.parameters import Parameter
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Maximum
@@ -102,15 +103,29 @@ def _read(path: Path, prefix: str) -> Measurement:
 def gather(
     root: Path, patches: Sequence[Patch], folder: str, simulations: int, prefix: str = ""
 ) -> tuple[list[Measured], list[str]]:
-    """Return the measurements in `folder`, by set of simulations, and those not converged."""
+    """Return the measurements in `folder`, by set of simulations, and those not converged.
+
+    Tiles have one such set, summed over all of them.
+    """
     paths = {(p.number, k): path_of(p, folder, k) for p, k in datasets(patches, simulations)}
     found = {key: _read(root / path, prefix) for key, path in paths.items()}
+    not_converged = [str(paths[key]) for key, one in found.items() if not one.converged]
+    if patches[0].config.data.is_tiled:
+        skies = [[found[p.number, k] for p in patches] for k in (None, *range(simulations))]
+        return [over_all_tiles(skies)], not_converged
     groups = []
     for leader in sorted({patch.leader for patch in patches}):
         numbers = [patch.number for patch in patches if patch.leader == leader]
         data = [found[number, None] for number in numbers]
         groups.append(Measured(numbers, data, [found[leader, k] for k in range(simulations)]))
-    return groups, [str(paths[key]) for key, one in found.items() if not one.converged]
+    return groups, not_converged
+
+
+def footprint_of(patches: Sequence[Patch]) -> dict[str, float]:
+    """Return what the summary of a run with tiles says of them."""
+    if not patches[0].config.data.is_tiled:
+        return {}
+    return {"area_deg2": sum(patch.area_deg2 for patch in patches), "tiles": len(patches)}
 
 
 def explain_older_scores(run: Run, folder: str) -> None:

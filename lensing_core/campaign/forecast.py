@@ -112,6 +112,10 @@ def _size(count: float) -> str:
 def describe(runs: dict[str, Run], on_cluster: bool) -> Iterator[str]:
     """Yield the lines of `delens run --dry-run`."""
     stages, slower = forecast(runs, on_cluster), slowness()
+    for name, run in runs.items():
+        if run.tiling:
+            area = sum(patch.area_deg2 for patch in run.patches)
+            yield f"{name + ': ' if name else ''}{area:,.0f} deg² in {run.tiling.describe()}\n"
     rows = [["stage", "reused", "to make", "replaced", "jobs", "core-hours", "memory", "disk"]]
     for name, own in stages.items():
         counts = [f"{count:,}" for count in (own.reused, own.new, own.replaced, own.jobs)]

@@ -17,7 +17,9 @@ from lensing_core.campaign import layout
 from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
+from lensing_core.model.tiles.tile import core_on
 from lensing_core.readers.channels import read_problem
+from lensing_core.readers.footprint.tiling import Tiling, tiling_of
 from lensing_core.readers.overlap import Likeness, Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import supplied_sets
@@ -27,7 +29,7 @@ from lensing_core.store.fingerprints import Fingerprints, digest, theory_fingerp
 from lensing_core.version import __version__
 
 NOTES = layout.STATE / "patches.json"
-NOTES_REVISION = 2  # raise it when a note, or the fingerprint in it, is made in another way
+NOTES_REVISION = 3  # raise it when a note, or the fingerprint in it, is made in another way
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,8 @@ class Patch:
     place
         Its `centre` and `corners` as (longitude, latitude) in degrees, and their `frame`. It is
         empty for a map without sky coordinates.
+    area_deg2
+        Of the sky with data that it answers for: its core's, if it is a tile.
     """
 
     number: int
@@ -66,6 +70,7 @@ class Patch:
     keys: Fingerprints
     is_cut_out: bool
     place: dict[str, Any]
+    area_deg2: float
 
 
 def _place(problem: Problem) -> dict[str, Any]:
@@ -80,6 +85,14 @@ def _place(problem: Problem) -> dict[str, Any]:
     }
 
 
+def _area_deg2(problem: Problem) -> float:
+    footprint, patch = problem.footprint, problem.patch
+    counted = footprint.observed
+    if footprint.config.data.tile and footprint.cut_out and footprint.cut_out.tile:
+        counted = counted & core_on(footprint.cut_out.tile, patch, patch)
+    return np.count_nonzero(counted) * (patch.pixel_arcmin / 60) ** 2
+
+
 def note_on(problem: Problem, leader: int = 0) -> dict[str, Any]:
     """Return what planning must know of a patch, in a form that JSON can hold."""
     return {
@@ -89,6 +102,7 @@ def note_on(problem: Problem, leader: int = 0) -> dict[str, Any]:
         "setting": problem.fingerprints.setting,
         "is_cut_out": problem.footprint.is_cut_out,
         "place": _place(problem),
+        "area_deg2": _area_deg2(problem),
     }
 
 
@@ -108,8 +122,15 @@ def _key(config: Config) -> str:
     )
 
 
-def survey(config: Config, memory_share: float) -> list[dict[str, Any]]:
-    """Read and check each of several patches, and return a note on each."""
+@dataclass(frozen=True)
+class Survey:
+    """A note on each patch, and the tiling that they follow from, if there is one."""
+
+    notes: Sequence[dict[str, Any]]
+    tiling: Tiling | None = None
+
+
+def _notes_on(config: Config, memory_share: float) -> list[dict[str, Any]]:
     notes, territories = [], []
     leaders: dict[int, list[Likeness]] = {}
     theory = None
@@ -118,7 +139,11 @@ def survey(config: Config, memory_share: float) -> list[dict[str, Any]]:
         if theory:
             problem.theory = theory
         model = problem.check()
-        theory, likeness = model.theory, Likeness.of_each(model)
+        theory = model.theory
+        if model.tile:  # it has its own part of each simulated sky
+            notes.append(note_on(problem, number))
+            continue
+        likeness = Likeness.of_each(model)
         alike = (n for n, known in leaders.items() if all(map(Likeness.resembles, known, likeness)))
         leader, is_supplied = next(alike, number), bool(supplied_sets(config))
         if is_supplied and config.data.patches:  # each is cut from its own part of them
@@ -135,20 +160,30 @@ def survey(config: Config, memory_share: float) -> list[dict[str, Any]]:
     return notes
 
 
-def save_notes(config: Config, folder: Path, notes: list[dict[str, Any]]) -> None:
-    store.write_json(folder / NOTES, {"fingerprint": _key(config), "patches": notes})
+def survey(config: Config, memory_share: float) -> Survey:
+    """Read and check each of several patches or tiles."""
+    tiling = tiling_of(config) if config.data.is_tiled else None
+    return Survey(
+        _notes_on(config.with_tiles(tiling.tiles) if tiling else config, memory_share), tiling
+    )
 
 
-def saved_notes(config: Config, folder: Path) -> list[dict[str, Any]] | None:
-    """Return the notes in a run's folder, if they are of these very settings and files."""
+def save_survey(config: Config, folder: Path, found: Survey) -> None:
+    content = {"fingerprint": _key(config), "patches": found.notes}
+    store.write_json(folder / NOTES, content | {"tiling": found.tiling and found.tiling.as_json()})
+
+
+def saved_survey(config: Config, folder: Path) -> Survey | None:
+    """Return the one in a run's folder, if it is of these very settings and files."""
     with suppress(InputError):
         saved = store.read_json(folder / NOTES)
         if saved["fingerprint"] == _key(config):
-            return saved["patches"]
+            return Survey(saved["patches"], saved["tiling"] and Tiling.from_json(saved["tiling"]))
     return None
 
 
-def patches_from(config: Config, notes: Sequence[dict[str, Any]]) -> list[Patch]:
+def patches_from(config: Config, found: Survey) -> list[Patch]:
+    notes, config = found.notes, config.with_tiles(found.tiling.tiles) if found.tiling else config
     return [
         Patch(
             number=number,
@@ -160,6 +195,7 @@ def patches_from(config: Config, notes: Sequence[dict[str, Any]]) -> list[Patch]
             keys=Fingerprints(own, note["setting"], number, supplied_sets(config)),
             is_cut_out=note["is_cut_out"],
             place=note["place"],
+            area_deg2=note["area_deg2"],
         )
         for number, (own, note) in enumerate(zip(config.each_patch(), notes, strict=True))
     ]

@@ -12,7 +12,7 @@ from lensing_core.campaign.collect import scheduler_address
 from lensing_core.campaign.ledger import Ledger
 from lensing_core.campaign.tasks import Planner, Task
 from lensing_core.campaign.worker import Worker
-from lensing_core.config.limits import check_results
+from lensing_core.config.limits import check_disk, check_results
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.channels import read_problem
@@ -35,6 +35,8 @@ class Run:
         Its settings, and where its results lie.
     patches
         Its patches, of which most runs have one.
+    tiling
+        With `data.patches: auto`, how those were placed.
     """
 
     def __init__(
@@ -52,14 +54,13 @@ class Run:
         self.ledger = Ledger(folder)
         self._worker: Worker | None = None
         self._only_problem: Problem | None = None
-        if len(config.data.each_patch()) == 1:
+        if not config.data.has_several:
             self._only_problem = read_problem(config, memory_share)
-            self._notes = [patches.note_on(self._only_problem)]
+            self._survey = patches.Survey([patches.note_on(self._only_problem)])
         else:
-            self._notes = patches.saved_notes(config, folder) or patches.survey(
-                config, memory_share
-            )
-        self.patches = patches.patches_from(config, self._notes)
+            saved = patches.saved_survey(config, folder)
+            self._survey = saved or patches.survey(config, memory_share)
+        self.patches, self.tiling = patches.patches_from(config, self._survey), self._survey.tiling
         check_results(config, sum(patch.leader == patch.number for patch in self.patches))
         self.analyses = catalogue(config)
         planner = Planner(config, self.patches)
@@ -81,6 +82,8 @@ class Run:
             self._only_problem.check()
         for analysis in self.analyses:
             analysis.check(self)
+        if self.tiling:
+            check_disk(self.folder, sum(task.disk for task in self.missing() if task.is_likely))
 
     def first_problem(self) -> Problem:
         """Return the inputs of the first patch, for an analysis to check."""
@@ -89,7 +92,7 @@ class Run:
     def save_notes(self) -> None:
         """Spare the jobs the reading of every patch."""
         if not self._only_problem:
-            patches.save_notes(self.config, self.folder, self._notes)
+            patches.save_survey(self.config, self.folder, self._survey)
 
     def read(self, path: Path) -> store.Record:
         """Return the `arrays` and `attributes` of the HDF5 result at `path`."""
@@ -127,7 +130,8 @@ class Run:
         self.ledger.refresh()
         return [task for task in self.wanted() if not self.is_current(task.path)]
 
-    def _problem(self, number: int) -> Problem:
+    def problem(self, number: int) -> Problem:
+        """Return the model and data of the patch with this `number`, read anew."""
         config = self.patches[number].config
         problem = self._only_problem or read_problem(config, self._memory_share, number)
         if self.is_current(layout.SPECTRA):
@@ -137,7 +141,7 @@ class Run:
     def _worker_for(self, number: int) -> Worker:
         """Only the latest is kept: a patch's model and preconditioners are large."""
         if not self._worker or self._worker.patch.number != number:
-            read = partial(self._problem, number)
+            read = partial(self.problem, number)
             self._worker = Worker(self.patches[number], self.folder, self._threads, read)
         return self._worker
 

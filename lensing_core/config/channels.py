@@ -26,6 +26,8 @@ def _check_files(config: "Config") -> None:
     for name, own in others:
         if bool(own.data.file) != bool(reference.data.file):
             raise ValueError(f"channels: only one of {first} and {name} has a data.file")
+        if own.data.is_tiled != reference.data.is_tiled:
+            raise ValueError(f"channels: only one of {first} and {name} has data.patches: auto")
         if len(own.data.each_patch()) != len(reference.data.each_patch()):
             raise ValueError(f"channels: {first} and {name} differ in their number of patches")
         has_mocks = {bool(one.simulations and one.simulations.files) for one in (own, reference)}

@@ -1,6 +1,7 @@
 """What a maximization costs, roughly, and whether this machine can hold it."""
 
 import math
+import shutil
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -67,8 +68,8 @@ class Cost:
 
 def _results(config: Config, sets: int) -> int:
     """Roughly. `sets` of simulations serve all patches."""
-    patches, grid = len(config.data.each_patch()), len(config.r_grid)
-    count = patches * (2 + 2 * grid)
+    patches, grid = max(len(config.data.each_patch()), sets), len(config.r_grid)
+    count = patches * (2 + 2 * grid + config.mock_maps)
     if config.ensemble:
         count += (
             2 * sets * (config.ensemble.size + min(config.ensemble.baselines, config.ensemble.size))
@@ -106,4 +107,15 @@ def check_memory(grid: Grid, fields: str, needed: float) -> None:
             f"grid: {fields} on {grid.shape[0]} × {grid.shape[1]} pixels needs about "
             f"{needed / 2**30:.1f} GiB of memory, but {available / 2**30:.1f} GiB are available. "
             "Use a smaller patch, larger pixels or a larger node."
+        )
+
+
+def check_disk(folder: Path, needed: float) -> None:
+    nearest = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    if needed > (free := shutil.disk_usage(nearest).free):
+        raise InputError(
+            f"{folder}: this needs about {needed / 2**30:.2g} GiB of disk, but {free / 2**30:.2g} "
+            "GiB are free. Choose another --out, or ask for less."
         )

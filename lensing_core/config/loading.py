@@ -5,6 +5,7 @@ import json
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from itertools import pairwise
 from pathlib import Path
@@ -30,6 +31,7 @@ NOT_INHERITED = (
     "parameters",
     "sampling",
     "studies",
+    "mock_maps",
     "parts",
 )
 
@@ -42,6 +44,7 @@ RIVALS = (  # a channel that gives one key of such a set does without the top le
     ("noise_uk_arcmin", "inverse_variance_file"),
     ("files", "noise_files"),
 )
+FOR_TILES = {"mean_field": "remove", "lensing": "interpolation"}
 ONLY_CHANNEL = "main"  # the name of the top level's, where foregrounds need it to be a channel
 
 
@@ -164,6 +167,17 @@ def _with_whole_channels(settings: Any) -> Any:
     return rest | first | {"channels": channels}
 
 
+def _completed(settings: Any) -> Any:
+    """Tiles are by default fitted without the mean field, which would leave steps at the seams."""
+    settings = _with_whole_channels(settings)
+    with suppress(AttributeError, KeyError, TypeError):  # validation says what is wrong
+        given = settings.get("maximizer", {})
+        is_lbfgs = given.get("method", "lbfgs").lower() == "lbfgs"
+        if settings["data"]["patches"].lower() == "auto" and is_lbfgs:
+            return settings | {"maximizer": FOR_TILES | given}
+    return settings
+
+
 def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
     key, equals, text = assignment.partition("=")
     path = key.strip().split(".")
@@ -245,10 +259,9 @@ def load_config(name: str | Path, assignments: Sequence[str] = ()) -> Config:
     if isinstance(settings.get("parts"), dict):
         shared = {key: value for key, value in settings.items() if key not in NOT_INHERITED}
         settings["parts"] = {
-            key: _with_whole_channels(_merged(shared, part))
-            for key, part in settings["parts"].items()
+            key: _completed(_merged(shared, part)) for key, part in settings["parts"].items()
         }
-    settings = _with_whole_channels(settings)
+    settings = _completed(settings)
     try:
         return Config.model_validate(settings, context={"folder": path.absolute().parent})
     except ValidationError as error:

@@ -1,7 +1,9 @@
 """The settings of a run. docs/config.md describes each one."""
 
 import glob
+import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
@@ -21,6 +23,7 @@ from pydantic import (
 from lensing_core.config.channels import check_channels
 from lensing_core.config.choices import chosen_like, file_of
 from lensing_core.errors import InputError
+from lensing_core.sky.grid import Grid
 
 LARGEST_SIDE = 8192
 LARGEST_COUNT = 100_000
@@ -143,8 +146,12 @@ class Section(BaseModel):
 
 
 class GridSection(Section):
-    shape: tuple[Side, Side]
+    shape: tuple[Side, Side] | None = None
     pixel_arcmin: Annotated[Number, Field(ge=0.01, le=600)]
+
+    def as_grid(self) -> Grid:
+        assert self.shape
+        return Grid(self.shape, self.pixel_arcmin)
 
 
 class CambSection(Section):
@@ -281,9 +288,29 @@ class PatchSection(Section):
     dec_deg: Annotated[Number, BeforeValidator(_in_degrees), Field(ge=-90, le=90)]
 
 
+class TileSection(PatchSection):
+    """A patch that `data.patches: auto` has placed. No config can give one.
+
+    `sides_deg` are its height and width, `core_deg` the south, north, west and east of its core,
+    and `survey_deg` is the middle of the footprint.
+    """
+
+    number: int
+    sides_deg: tuple[float, float]
+    core_deg: tuple[float, float, float, float]
+    survey_deg: tuple[float, float]
+
+
+Patches = Annotated[
+    Annotated[Literal["auto"], Tag(FORMS[0])]
+    | Annotated[tuple[PatchSection, ...], Field(max_length=MOST_PATCHES), Tag(FORMS[1])],
+    Discriminator(lambda value: FORMS[not isinstance(value, str)]),
+]
+
+
 class DataSection(Section):
     file: Files | None = None
-    patches: Annotated[tuple[PatchSection, ...], Field(max_length=MOST_PATCHES)] = ()
+    patches: Patches = ()
     frame: Frame | None = None
     units: str | None = None
     polarization: Convention | None = None
@@ -304,14 +331,38 @@ class DataSection(Section):
             )
         return self
 
+    @property
+    def placed(self) -> tuple[PatchSection, ...]:
+        """The patches whose places are known. Those of `auto` are not, until the map is read."""
+        return () if self.patches == "auto" else self.patches
+
+    @property
+    def tile(self) -> TileSection | None:
+        """Of the section of one tile."""
+        return next((own for own in self.placed if isinstance(own, TileSection)), None)
+
+    @property
+    def is_tiled(self) -> bool:
+        return self.patches == "auto" or bool(self.tile)
+
+    @property
+    def has_several(self) -> bool:
+        """Whether there may be several patches."""
+        return self.patches == "auto" or len(self.each_patch()) > 1
+
     def each_patch(self) -> list["DataSection"]:
         """Return one section for each patch, in the config's order."""
         if isinstance(self.file, tuple):
             return [self.model_copy(update={"file": file}) for file in self.file]
-        return [self.model_copy(update={"patches": (patch,)}) for patch in self.patches] or [self]
+        return [self.model_copy(update={"patches": (patch,)}) for patch in self.placed] or [self]
 
     def only_file(self) -> Path | None:
         """Return the file of a section that must have one patch."""
+        if self.patches == "auto":
+            raise InputError(
+                "data.patches: auto makes tiles, but this command works on one patch. Use `delens "
+                "run`, or place a patch by hand."
+            )
         if isinstance(self.file, tuple) or len(self.patches) > 1:
             key = "data.patches" if self.patches else "data.file"
             raise InputError(
@@ -442,9 +493,31 @@ class ChannelSection(Section):
             raise ValueError("give frequency_ghz or bandpass_file, not both")
         if self.simulations and not self.data.file:
             raise ValueError("simulations calibrate an observed map, but there is no data.file")
-        if self.data.patches and not self.grid:
+        if self.data.patches == "auto":
+            self._check_tiles()
+        elif self.data.patches and not self.grid:
             raise ValueError("data.patches needs a grid, the shape and pixel size of each patch")
+        elif self.grid and not self.grid.shape:
+            raise ValueError("grid.shape is missing")
         return self
+
+    def _check_tiles(self) -> None:
+        if not self.grid:
+            raise ValueError("data.patches: auto needs grid.pixel_arcmin, the tiles' pixel size")
+        if not self.data.file:
+            raise ValueError("data.patches: auto needs data.file, the HEALPix or CAR map to tile")
+        if self.mask.border_deg or self.mask.holes:
+            raise ValueError("mask.border_deg and mask.holes are for patches: tiles take mask.file")
+
+    def with_data(self, data: DataSection) -> Self:
+        """Return a copy with the `data` of one patch. A tile has a grid of its own size."""
+        if not (data.tile and self.grid):
+            return self.model_copy(update={"data": data})
+        pixel = self.grid.pixel_arcmin
+        shape = tuple(2 * math.ceil(30 * side / pixel) for side in data.tile.sides_deg)
+        return self.model_copy(
+            update={"data": data, "grid": self.grid.model_copy(update={"shape": shape})}
+        )
 
 
 class Config(ChannelSection):
@@ -468,6 +541,7 @@ class Config(ChannelSection):
     parameters: ParametersSection | None = None
     sampling: SamplingSection | None = None
     studies: StudiesSection | None = None
+    mock_maps: Annotated[Integer, Field(ge=0, le=LARGEST_COUNT)] = 0
     workflow: WorkflowSection = WorkflowSection()
     plugins: Annotated[tuple[ModuleName, ...], AfterValidator(_without_repeats)] = ()
     parts: dict[PartName, "Config"] = {}
@@ -489,9 +563,15 @@ class Config(ChannelSection):
             raise ValueError("ensemble.baselines needs the true φ, which simulations.files lack")
         if self.parameters and self.parameters.splits and not isinstance(self.data.file, Path):
             raise ValueError("parameters.splits are halves of one map, which data.file must name")
-        if self.sampling and len(self.data.each_patch()) > 1:
+        if self.sampling and self.data.has_several:
             raise ValueError("sampling takes one patch: give each a part, or a run, of its own")
-        if self.maximizer.start and len(self.data.each_patch()) > 1:
+        if self.data.is_tiled and self.r_grid and not self.r_posterior:
+            raise ValueError("tiles overlap, so they have no slice in r: add r_posterior to r_grid")
+        if self.mock_maps and not (
+            self.data.is_tiled and self.simulations and self.simulations.files
+        ):
+            raise ValueError("mock_maps needs data.patches: auto, and mocks as simulations.files")
+        if self.maximizer.start and self.data.has_several:
             raise ValueError("maximizer.start is one map, but there are several patches")
         if any(part.parts for part in self.parts.values()):
             raise ValueError("a part cannot have parts")
@@ -520,12 +600,24 @@ class Config(ChannelSection):
 
         def of_patch(number: int, data: DataSection) -> "Config":
             channels = {
-                name: own.model_copy(update={"data": of_channels[name][number]})
+                name: own.with_data(of_channels[name][number])
                 for name, own in self.channels.items()
             }
-            return self.model_copy(update={"data": data, "channels": channels})
+            return self.with_data(data).model_copy(update={"channels": channels})
 
         return [of_patch(*pair) for pair in enumerate(self.data.each_patch())]
+
+    def with_tiles(self, tiles: Sequence[TileSection]) -> "Config":
+        """Return a copy with these `tiles` in place of `auto`."""
+
+        def placed(own: ChannelSection) -> DataSection:
+            return own.data.model_copy(update={"patches": tuple(tiles)})
+
+        channels = {
+            name: own.model_copy(update={"data": placed(own)})
+            for name, own in self.channels.items()
+        }
+        return self.model_copy(update={"data": placed(self), "channels": channels})
 
     def changed(self, section: str, **values: Any) -> "Config":
         """A copy with other values in one section."""

@@ -1,9 +1,11 @@
 """Where the pixels of an observed map lie, so that simulations can be observed in the same ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from lensing_core.model.tiles.tile import Tile
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.projection import Projection
 from lensing_core.sky.sphere import axes_angle, pixel_centres, turned
@@ -24,12 +26,18 @@ class CutOut:
     pixel_noise
         With a projection and per-pixel noise: the root of its covariance in µK, for the pixels of
         the wide map as one row.
+    tile
+        Its place in a survey, if it is a tile. A lone patch is all core.
+    kept
+        What simulations have worked out about these pixels, by name.
     """
 
     patch: Grid
     centres: Array
     projection: Projection | None = None
     pixel_noise: Array | None = None
+    tile: Tile | None = None
+    kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def plain(cls, patch: Grid) -> "CutOut":

@@ -32,6 +32,7 @@ from lensing_core.model.instrument.response import Response
 from lensing_core.model.parameters import Parameter
 from lensing_core.model.spectra.theory import COMPONENTS, Theory, covariance
 from lensing_core.model.supplied import Supplied
+from lensing_core.model.tiles.tile import Tile, core_on
 from lensing_core.sky import blocks, checks
 from lensing_core.sky.grid import Array, Grid
 
@@ -273,6 +274,23 @@ class Model:
         if self.channels:
             return np.max([view.crop.nearest_up(view.model.window) for view in self.views], axis=0)
         return (1.0 if self.mask is None else self.mask) * (self.coverage > 0)
+
+    @property
+    def tile(self) -> Tile | None:
+        """Its place in a survey, if it is a tile."""
+        return self.cut_out.tile if isinstance(self.cut_out, CutOut) else None
+
+    @property
+    def core(self) -> Array | None:
+        """`[y, x]`, true for the pixels that count in a score; None where all do."""
+        if not (isinstance(self.cut_out, CutOut) and self.tile):
+            return None
+        return core_on(self.tile, self.cut_out.patch, self.grid)
+
+    @property
+    def counted_window(self) -> Array:
+        """The `window` inside the `core`."""
+        return self.window if self.core is None else self.window * self.core
 
     @cached_property
     def data_precision(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.spectra.theory import covariance
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import dot, mix, to_modes
+from lensing_core.sky.fourier import dot, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
 
 if TYPE_CHECKING:
@@ -40,6 +40,8 @@ class Slopes:
         The modes of their Q and U.
     raw_pulls
         From the modes of a sky to those of each channel's pull on it. One channel needs none.
+    core
+        `[y, x]`: true for the pixels that count, if not all do.
     """
 
     weighted_field: Array
@@ -48,6 +50,7 @@ class Slopes:
     phi: Array | None = None
     foregrounds: Array | None = None
     raw_pulls: Callable[[Array], list[Array]] | None = None
+    core: Array | None = None
     _modes: list[Array] = field(default_factory=list, init=False, repr=False)
     _pulls: list[Array] = field(default_factory=list, init=False, repr=False)
 
@@ -57,6 +60,25 @@ class Slopes:
             stokes = to_modes(grid, self.weighted_field.astype(float))
             self._modes.append(mix(_to_teb(grid, len(stokes)), stokes))
         return self._modes[0]
+
+    def product(self, grid: Grid, first: Array, second: Array) -> float:
+        """Return the sum over the core of the product of two maps, given their modes."""
+        if self.core is None:
+            return dot(grid, first, second)
+        return float(np.sum((to_maps(grid, first) * to_maps(grid, second))[..., self.core]))
+
+    def halves(self, grid: Grid, modes: Array, matrix: Array) -> tuple[Array, Array]:
+        """Return two sets of modes whose product is ½ `modes` · `matrix` `modes`.
+
+        For a core, each gets about the root of the matrix, and is turned back to Q and U. Their
+        product in a pixel then depends on the data near that pixel alone.
+        """
+        first, second = modes / 2, mix(matrix, modes)
+        if self.core is None:
+            return first, second
+        root = np.sum(matrix**2, axis=1) ** 0.25
+        rotation = blocks.stokes_rotation(grid, len(modes))
+        return mix(rotation, root * first), mix(rotation, divide(1.0, root) * second)
 
     def sky(self, grid: Grid) -> Array:
         """Return the modes of the lensed CMB and of the foregrounds."""
@@ -133,7 +155,9 @@ class Parameter:
         That is ∂ ln P/∂θ but for the determinants, which are the same for all data. It follows
         from `apply`, so a subclass need not write it.
         """
-        return sum(dot(model.grid, *pair) for pair in _score_factors(self, model, slopes))
+        return sum(
+            slopes.product(model.grid, *pair) for pair in _score_factors(self, model, slopes)
+        )
 
 
 def _score_factors(
@@ -146,12 +170,11 @@ def _score_factors(
         (change.foreground_covariance, slice(count, None)),
     ):
         if slope is not None:  # ½ (C⁻¹f) · ∂C/∂θ (C⁻¹f)
-            modes = slopes.weighted_modes(grid)[maps]
-            yield modes / 2, mix(slope, modes)
+            yield slopes.halves(grid, slopes.weighted_modes(grid)[maps], slope)
     if change.phi_variance is not None:  # the same for φ
         assert slopes.phi is not None
         weighted = divide(1.0, model.phi_variance) * to_modes(grid, slopes.phi)
-        yield weighted / 2, change.phi_variance * weighted
+        yield slopes.halves(grid, weighted[None], change.phi_variance[None, None])
     if change.mixings is not None:  # the pull on the change of the signal
         pulls = np.tensordot(change.mixings, slopes.channel_pulls(model), ((0, 1), (0, 1)))
         yield pulls[count:], slopes.sky(grid)[count:]
@@ -234,7 +257,9 @@ class TensorToScalarRatio(Parameter):
 
     def score(self, model: "Model", slopes: Slopes) -> float:
         modes = slopes.weighted_modes(model.grid)[: len(model.fields)]
-        return dot(model.grid, modes, mix(model.tensor_covariance, modes)) / 2
+        return slopes.product(
+            model.grid, *slopes.halves(model.grid, modes, model.tensor_covariance)
+        )
 
 
 def share_of(model: "Model", spectra: Array) -> Array:

@@ -33,7 +33,7 @@ class Territory:
 
     @classmethod
     def of(cls, footprint: Footprint) -> "Territory":
-        patches = footprint.config.data.patches
+        patches = footprint.config.data.placed
         return cls(
             name=name_of(patches[0]) if patches else str(footprint.path),
             content=None if patches else digest(footprint.path),

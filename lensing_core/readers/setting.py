@@ -36,5 +36,7 @@ def setting_fingerprint(footprint: Footprint, readings: list[str]) -> str:
         parts.append([geometry.swapped, geometry.flip_x, geometry.flip_y])  # for images in ℓ
     if config.frequency_ghz or config.bandpass_file:
         parts.append([config.frequency_ghz, config.bandpass_file])
+    if config.data.tile:
+        parts.append(config.data.tile)
     corrected = corrections_to_maps(config, geometry, footprint.patch.shape)
     return digest(*parts, *readings, *corrected)

@@ -41,6 +41,7 @@ def _needs(config: Config) -> Iterator[tuple[str, int]]:
         yield "r_posterior.simulations", config.r_posterior.simulations
     if config.parameters:
         yield "parameters.simulations", config.parameters.simulations
+    yield "mock_maps", config.mock_maps
     for name in ("quadratic", "marginal"):
         if name in config.also or (config.ensemble and config.ensemble.baselines):
             key = f"{name}_simulations"
@@ -67,7 +68,7 @@ def _check_channel(config: Config, prefix: str, known: dict[str, Path | None]) -
                 f"{key} matches {len(files)} files, but {setting} is {count}. None is used twice: "
                 f"supply more, or lower {setting}."
             )
-    data = {section.only_file() for section in config.data.each_patch()}
+    data = {own.file for own in config.data.each_patch() if isinstance(own.file, Path)}
     known |= {digest(path): path for path in data}
     for path in files:
         if (content := digest(path)) in known:

@@ -67,6 +67,17 @@ class Projection:
         values = np.where(self.blank, 0.0, values)
         return scattered.in_pairs(self._project, values)
 
+    def of_noise(self, values: Array) -> Array:
+        """The same for noise in all pixels, which needs no fill, fading or refinement."""
+        from scipy.fft import ifft2
+
+        def project(pair: Array) -> Array:
+            return crop(
+                ifft2(self._modes(pair.astype(np.complex64)), norm="forward"), self.patch.shape
+            )
+
+        return scattered.in_pairs(project, values)
+
     @cached_property
     def usable(self) -> Array:
         """`[y, x]`: true for the pixels of the patch that are clear of blank ones."""
@@ -111,7 +122,8 @@ class Projection:
     def _modes(self, values: Array, pixels: Array | slice = slice(None)) -> Array:
         """The Fourier integral, as a sum over the chosen pixels."""
         weights = self.areas[pixels] / (self._box.size * self._box.pixel**2)
-        modes = scattered.gather(weights * values, self._phases[pixels], self._box.shape)
+        weighted = (weights * values).astype(values.dtype)
+        modes = scattered.gather(weighted, self._phases[pixels], self._box.shape)
         return modes * (self._ell < self.ell_limit)
 
     def _filled(self, values: Array) -> Array:

@@ -71,8 +71,9 @@ def gather(values: Array, where: Array, shape: tuple[int, int]) -> Array:
     """The adjoint of `evaluate`."""
     from ducc0.nufft import nu2u
 
-    out = np.empty(shape, complex)
-    return nu2u(points=values, coord=where, forward=True, epsilon=ACCURACY, fft_order=True, out=out)
+    accuracy = SINGLE_ACCURACY if values.dtype == np.complex64 else ACCURACY
+    out = np.empty(shape, values.dtype)
+    return nu2u(points=values, coord=where, forward=True, epsilon=accuracy, fft_order=True, out=out)
 
 
 def sample(grid: Grid, maps: Array, points: Array) -> Array:

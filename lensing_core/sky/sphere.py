@@ -71,6 +71,10 @@ class Plane:
     latitude: float
 
     @classmethod
+    def at_degrees(cls, longitude: float, latitude: float) -> "Plane":
+        return cls(float(np.radians(longitude % 360)), float(np.radians(latitude)))
+
+    @classmethod
     def facing(cls, direction: Array) -> "Plane":
         """Return the plane whose centre lies along a vector of any length."""
         return cls(*(float(angle) for angle in angles_of(direction)))

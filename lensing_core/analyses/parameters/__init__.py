@@ -23,6 +23,7 @@ NULL_TESTS = {
     "EB": "EB after delensing",
     "TB": "TB after delensing",
     "foregrounds": "the B spectra between channels",
+    "tiles": "the differences between the tiles",
     "split_lensing": "lensing in the splits' difference",
     "split_B": "B power in the splits' difference",
 }

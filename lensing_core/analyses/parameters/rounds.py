@@ -24,6 +24,7 @@ from lensing_core.infer.muse.iteration import (
 )
 from lensing_core.infer.muse.request import Request
 from lensing_core.infer.muse.simulations import Simulated
+from lensing_core.infer.muse.tiles import AGREEMENT
 from lensing_core.model.catalogue import Band, is_built_in
 from lensing_core.model.parameters import Parameter, R
 from lensing_core.store.results import Content
@@ -112,7 +113,10 @@ class _Tasks:
         )
         plan, seed = self._plan(worker), worker.config.seed
         state = next_state(self.request, self.round, plan, measured, seed)
-        return Content.summary(vars(state) | {"not_converged": not_converged})
+        content = vars(state) | {"not_converged": not_converged}
+        if (pulls := measured[0].data[0].nulls.get(AGREEMENT)) is not None:
+            content["tile_pulls"] = pulls.reshape(len(self.patches), -1)
+        return Content.summary(content)
 
     def effort(self, patch: Patch, index: int | None) -> Effort:
         """Later rounds seldom measure the response, so it is counted for the first two alone."""

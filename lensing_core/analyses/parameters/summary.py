@@ -11,6 +11,7 @@ import numpy as np
 from lensing_core import store
 from lensing_core.analyses.parameters import splits
 from lensing_core.analyses.parameters.rounds import definition, has_mocks, request_of
+from lensing_core.analyses.scores import footprint_of
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
@@ -85,6 +86,9 @@ def _summary(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker) ->
         "caveats": _caveats(worker.config),
         "null_tests": state["null_tests"] | splits.tests(patches, worker),
     }
+    values |= footprint_of(patches)
+    if "tile_pulls" in state:
+        values["tile_pulls"] = state["tile_pulls"]
     if not request.bands:
         return Content.summary(values)
     from lensing_core.store.sacc_file import sacc_bytes

@@ -50,7 +50,7 @@ class PosteriorOfR(Analysis):
 
         found = run.summary(SUMMARY)
         yield figures.posterior_plate(found)
-        if len(run.patches) > 1:
+        if len(found["patches"]) > 1:
             yield figures.patches_plate(found)
 
     def headlines(self, run: Run) -> list[str]:

@@ -49,6 +49,8 @@ def _posterior(
 ) -> dict[str, Any]:
     grid, has_mocks = np.array(config.r_grid), config.simulations and config.simulations.files
     found = GridEstimate(grid, groups, least_r=config.theory.r if has_mocks else 0.0)
+    if config.data.is_tiled:
+        return _entries(grid, found.posterior) | {"patches": []}
     each = [
         {name: getattr(posterior, name) for name in OF_EACH_PATCH}
         | {"centre_deg": patch.place.get("centre"), "simulations_of": patch.leader}
@@ -73,6 +75,7 @@ def summarize(patches: Sequence[Patch], worker: Worker) -> Content:
         "caveats": caveats_on_r(config),
         "no_delensing": None,
     }
+    content |= scores.footprint_of(patches)
     with suppress(NumericalError):  # only the comparison is lost
         plain = read_groups(config, patches, worker.folder, NO_DELENSING)[0]
         content["no_delensing"] = _posterior(config, patches, plain)

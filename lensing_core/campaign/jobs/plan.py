@@ -21,6 +21,7 @@ from lensing_core.store.fingerprints import digest, stored_fingerprint
 from lensing_core.version import __version__
 
 JOB_SECONDS = {"cluster": 180.0, "local": 40.0}  # over ten times a job's start-up
+TILE_JOB_MAXIMA = 12  # reading a tile and preparing its harmonics takes about half of one
 # Each job lists all tasks of its run. That takes this long, and this much memory, for each.
 LISTING_SECONDS = 1e-4
 LISTING_BYTES = 2500
@@ -76,6 +77,8 @@ def batches(run: Run, tasks: list[Task], on_cluster: bool) -> Iterator[list[Task
     usual = max(
         JOB_SECONDS["cluster" if on_cluster else "local"], 20 * LISTING_SECONDS * len(run.tasks)
     )
+    if run.tiling:
+        usual = max(usual, TILE_JOB_MAXIMA * max(patch.cost.seconds for patch in run.patches))
     job_seconds = run.config.workflow.job_seconds or usual
     groups: dict[tuple[Rule, Batch, int], list[Task]] = defaultdict(list)
     for task in tasks:

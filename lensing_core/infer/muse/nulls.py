@@ -14,7 +14,7 @@ from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import blocks
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import to_teb
-from lensing_core.sky.fourier import filtered, to_modes
+from lensing_core.sky.fourier import filtered, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
 from lensing_core.solve.result import Maximum
 
@@ -37,9 +37,21 @@ def _bands(model: Model) -> Bands:
     return _bands_up_to(model.grid, min(model.highest_ell, model.grid.nyquist))
 
 
-def _lensing_power(bands: Bands, raw: Array) -> Array:
+def _in_core(model: Model, modes: Array) -> Array:
+    """The modes of a map's core, scaled so that the band powers of tiles add as their areas do."""
+    if (core := model.core) is None:
+        return modes
+    return to_modes(model.grid, core * to_maps(model.grid, modes)) * np.sqrt(model.grid.size)
+
+
+def _power(model: Model, bands: Bands, first: Array, second: Array) -> Array:
+    """The band powers between two maps."""
+    return bands.mode_power(*(_in_core(model, to_modes(model.grid, m)) for m in (first, second)))
+
+
+def _lensing_power(model: Model, bands: Bands, raw: Array) -> Array:
     """A quadratic estimator's unnormalized modes have about white noise once divided by L²."""
-    modes = raw * divide(1.0, bands.grid.ell**2)
+    modes = _in_core(model, raw * divide(1.0, bands.grid.ell**2))
     return bands.mode_power(modes, modes)
 
 
@@ -47,7 +59,7 @@ def _between_channels(model: Model, slopes: Slopes) -> Array:
     """A channel's pull is its delensed map, filtered by the inverse covariance of all channels."""
     grid = model.grid
     to_b = blocks.stokes_rotation(grid, 2)[:, 1]
-    b = [np.sum(to_b * pull[-2:], axis=0) for pull in slopes.channel_pulls(model)]
+    b = [_in_core(model, np.sum(to_b * pull[-2:], axis=0)) for pull in slopes.channel_pulls(model)]
     bands = Bands(
         grid, np.array(FOREGROUND_EDGES) * max(1, grid.fundamental / FOREGROUND_FUNDAMENTAL)
     )
@@ -67,11 +79,11 @@ def null_statistics(model: Model, found: Maximum) -> dict[str, Array]:
         to_modes(grid, np.sum(found.slopes.pull * filtered(grid, found.lensed, 1j * k), axis=0))
         for k in (ell_x, ell_y)
     )
-    out = {"curl": _lensing_power(bands, ell_x * y - ell_y * x)}
+    out = {"curl": _lensing_power(model, bands, ell_x * y - ell_y * x)}
     if model.fields != "T":
         b = to_teb(grid, found.slopes.weighted_field[: len(model.fields)].astype(float))[-1]
         others = zip(model.fields.replace("QU", "E"), to_teb(grid, found.unlensed), strict=False)
-        out |= {f"{name}B": bands.power(values, b) for name, values in others}
+        out |= {f"{name}B": _power(model, bands, values, b) for name, values in others}
         if model.channels:
             out["foregrounds"] = _between_channels(model, found.slopes)
     return out
@@ -80,9 +92,14 @@ def null_statistics(model: Model, found: Maximum) -> dict[str, Array]:
 def split_statistics(estimator: QuadraticEstimator, difference: Array) -> dict[str, Array]:
     """Return the band powers of lensing and of B in data that should be noise alone."""
     model, bands = estimator.model, _bands(estimator.model)
-    out = {"split_lensing": _lensing_power(bands, estimator.unnormalized(difference).sum(axis=0))}
+    out = {
+        "split_lensing": _lensing_power(
+            model, bands, estimator.unnormalized(difference).sum(axis=0)
+        )
+    }
     if model.fields != "T":
-        out["split_B"] = bands.power(to_teb(model.grid, estimator.filtered_sky(difference))[-1])
+        b = to_teb(model.grid, estimator.filtered_sky(difference))[-1]
+        out["split_B"] = _power(model, bands, b, b)
     return out
 
 

@@ -14,7 +14,7 @@ from lensing_core.infer.muse.nulls import null_statistics
 from lensing_core.infer.muse.simulations import Simulated
 from lensing_core.lensing.flow import no_lensing
 from lensing_core.model.model import Model
-from lensing_core.model.parameters import Parameter
+from lensing_core.model.parameters import Parameter, Slopes
 from lensing_core.sky.grid import Array
 from lensing_core.solve.field.wiener import WienerFilter
 from lensing_core.solve.maximize import run_search, starting_at
@@ -53,11 +53,15 @@ class Scorer:
     def __init__(self, model: Model, parameters: Sequence[Parameter], fit: Fitter) -> None:
         self.model, self.parameters, self._fit = model, parameters, fit
 
+    def _scores(self, slopes: Slopes) -> Array:
+        counted = replace(slopes, core=self.model.core)
+        return np.array([own.score(self.model, counted) for own in self.parameters])
+
     def of_data(self, data: Array, with_nulls: bool = True) -> Measurement:
         found = self._fit(data)
         assert found.slopes
         return Measurement(
-            scores=np.array([own.score(self.model, found.slopes) for own in self.parameters]),
+            scores=self._scores(found.slopes),
             nulls=null_statistics(self.model, found) if with_nulls else {},
             converged=found.converged,
             seconds=found.seconds,
@@ -92,4 +96,4 @@ class NoDelensing(Scorer):
     def of_data(self, data: Array, with_nulls: bool = True) -> Measurement:
         wiener, flow = self._wiener, no_lensing(self.model.grid, np.dtype(float))
         slopes = wiener.solve(wiener.posterior(data), flow, NO_DELENSING_TOLERANCE).gradients()[0]
-        return Measurement(np.array([own.score(self.model, slopes) for own in self.parameters]))
+        return Measurement(self._scores(slopes))

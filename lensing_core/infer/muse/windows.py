@@ -109,7 +109,9 @@ class Sensitivity:
         grid, length = model.grid, int(model.grid.ell.max()) + 2
         factor = max(1, min(OVERSAMPLING, FINE_SIDE // max(grid.shape))) if model.cut_out else 1
         fine = Grid((factor * grid.shape[0], factor * grid.shape[1]), grid.pixel_arcmin)
-        overlap = irfft2(np.abs(rfft2(model.window, fine.shape)) ** 2, fine.shape) / fine.size
+        overlap = (
+            irfft2(np.abs(rfft2(model.counted_window, fine.shape)) ** 2, fine.shape) / fine.size
+        )
         shares = {name: _share_on(model, fine, name) for name in {b.spectrum for b in bands}}
         fisher, moments = [], []
         for band, inside in zip(bands, coverage_of(bands, length), strict=True):

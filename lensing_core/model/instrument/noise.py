@@ -47,6 +47,10 @@ class Noise(ABC):
         """Return maps of noise, as the data have it."""
 
     @abstractmethod
+    def at_its_depth(self, stationary: Array) -> Array:
+        """Return the noise of a map, given maps of stationary noise for pixels of unit weight."""
+
+    @abstractmethod
     def restrict(self, maps: Array) -> Array:
         """Return the maps without what the likelihood ignores."""
 
@@ -118,7 +122,6 @@ class SpectralNoise(Noise):
         return self._root_weights is None
 
     def at_its_depth(self, stationary: Array) -> Array:
-        """Return the noise of a map, given maps of stationary noise for W = 1."""
         if self._root_weights is None:
             return stationary
         return pixelwise.times(pixelwise.power(self._root_weights, -1), stationary)
@@ -169,8 +172,10 @@ class PixelNoise(Noise):
         return to_modes(self._grid, weighted.astype(maps.dtype), threads)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        white = rng.standard_normal(self.pixel_weight.shape)
-        return pixelwise.times(pixelwise.power(self._weights, -0.5), white)
+        return self.at_its_depth(rng.standard_normal(self.pixel_weight.shape))
+
+    def at_its_depth(self, stationary: Array) -> Array:
+        return pixelwise.times(pixelwise.power(self._weights, -0.5), stationary)
 
     def restrict(self, maps: Array) -> Array:
         return np.where(self.pixel_weight > 0, maps, 0.0)

@@ -5,8 +5,9 @@ m > ℓ sin θ. So a draw costs a small part of a full sky's, and yet has every 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,30 +18,32 @@ from lensing_core.sky.grid import Array, divide
 
 RINGS_PER_NYQUIST = 1.15  # room for the modes that fading adds
 FADING_RINGS = 20
-NEGLIGIBLE_VARIANCE = 1e-5
 
 WhiteSky = dict[
     str, Array
 ]  # coefficients `[m, ℓ]` of unit variance: "E", and "T" and "B" if needed
 
 
+def dying_order(ell: int, theta: float) -> int:
+    """Return the highest m whose harmonics reach θ. Past its turning point, each dies away."""
+    turning = ell * math.sin(theta)
+    return min(ell, math.ceil(turning + 4 * turning ** (1 / 3) + 4))
+
+
 @dataclass(frozen=True, eq=False)
 class CapField:
-    """Real components on a cap, as Fourier series in θ and the azimuth, one for each `counts`."""
+    """Fields on a cap, as Fourier series in θ and the azimuth, one for each of the `spins`."""
 
     cap: "Cap"
     series: list[Array]
-    counts: list[int]  # of the components in each series: its real part, or both parts
+    spins: list[int]
 
     def at(self, local: Array) -> Array:
-        """Return `[component, ...]` at directions `[3, ...]`, where the third axis is the pole."""
-        x, y, z = local.reshape(3, -1)
-        ring = np.arctan2(np.hypot(x, y), z) / self.cap.ring_spacing - 0.5
-        where = np.stack([np.pi * ring / self.cap.rings, np.arctan2(y, x)], axis=1)
+        """Return `[component, ...]` at directions `[3, ...]`, on the axes of the patch's centre."""
         out = []
-        for modes, count in zip(self.series, self.counts, strict=True):
-            values = scattered.evaluate(modes, where)
-            out += [values.real, values.imag][:count]
+        for series, spin in zip(self.series, self.spins, strict=True):
+            values = self.cap.values_of(series, spin, local)
+            out += [values.real, values.imag] if spin else [values.real]
         return np.array(out, float).reshape((-1, *local.shape[1:]))
 
 
@@ -54,6 +57,8 @@ class Cap:
     radius: float
     ell_max: int
 
+    negligible_variance: ClassVar[float] = 1e-5
+
     @property
     def ring_spacing(self) -> float:
         return math.pi / (RINGS_PER_NYQUIST * self.ell_max)
@@ -66,9 +71,7 @@ class Cap:
 
     @cached_property
     def _m_max(self) -> int:
-        """Past its turning point a harmonic dies away as an Airy function, of width m^(1/3)."""
-        turning = self.ell_max * math.sin(min(self.radius, math.pi / 2))
-        return min(self.ell_max, math.ceil(turning + 4 * turning ** (1 / 3) + 4))
+        return dying_order(self.ell_max, min(self.radius, math.pi / 2))
 
     @cached_property
     def theta(self) -> Array:
@@ -77,8 +80,22 @@ class Cap:
     def just_enough_for(self, spectra: Array) -> "Cap":
         """Return the cap without the multipoles at which `spectra` `[TT EE BB TE, ℓ]` have died."""
         variance = np.cumsum(np.arange(spectra.shape[1]) * spectra[:TE], axis=1)
-        needed = np.sum(variance < (1 - NEGLIGIBLE_VARIANCE) * variance[:, -1:], axis=1).max()
-        return Cap(self.radius, int(np.clip(needed, min(100, self.ell_max), self.ell_max)))
+        needed = np.sum(variance < (1 - self.negligible_variance) * variance[:, -1:], axis=1).max()
+        return self.up_to(int(np.clip(needed, min(100, self.ell_max), self.ell_max)))
+
+    def up_to(self, ell_max: int) -> "Cap":
+        """Return the same part of the sky, with another highest multipole."""
+        return replace(self, ell_max=ell_max)
+
+    def values_of(self, series: Array, spin: int, local: Array) -> Array:
+        """Return the complex values of one series of this `spin`, in the directions `local`."""
+        x, y, z = local.reshape(3, -1)
+        ring = np.arctan2(np.hypot(x, y), z) / self.ring_spacing - 0.5
+        where = np.stack([np.pi * ring / self.rings, np.arctan2(y, x)], axis=1)
+        return scattered.evaluate(series, where)
+
+    def _at_each_ell(self, table: Array) -> Array:
+        return np.interp(np.arange(self.ell_max + 1), np.arange(len(table)), table, right=0)
 
     def _white(self, rng: np.random.Generator) -> Array:
         """Harmonic coefficients `[m, ℓ]` of unit variance. Those with ℓ < m are never read."""
@@ -90,19 +107,21 @@ class Cap:
 
     def _gathered(self, white: Array, amplitude: Array) -> Array:
         """`[node, m]` for white coefficients, which may be a larger cap's, times a table in ℓ."""
-        ell = np.arange(self.ell_max + 1)
-        factor = np.interp(ell, np.arange(len(amplitude)), amplitude, right=0)
-        return _nodes(self).gathered(white[: self._m_max + 1], factor)
+        return _nodes(self).gathered(white[: self._m_max + 1], self._at_each_ell(amplitude))
+
+    def _on_rings(self, gradient: Array, curl: Array | float, spin: int) -> Array:
+        """`[sign of m, |m|, ring]`: the Fourier coefficients along each ring."""
+        sign = -1 if spin else 1  # HEALPix's convention
+        plus = sign * (-1) ** spin * (gradient + 1j * curl)
+        minus = sign * (np.conj(gradient) + 1j * np.conj(curl))
+        return _harmonics(self, spin).sums(plus, minus)
 
     def _series(self, gradient: Array, curl: Array | float, spin: int) -> Array:
         """Synthesize a field on the rings, and continue it through the pole onto a torus."""
         from scipy.fft import fft, next_fast_len
 
         m = np.arange(self._m_max + 1)
-        sign = -1 if spin else 1  # HEALPix's convention
-        plus = sign * (-1) ** spin * (gradient + 1j * curl)
-        minus = sign * (np.conj(gradient) + 1j * np.conj(curl))
-        positive, negative = _harmonics(self, spin).sums(plus, minus)
+        positive, negative = self._on_rings(gradient, curl, spin)
         modes = np.zeros((self.rings, 2 * next_fast_len(self._m_max + 4)), np.complex64)
         modes[:, spin - m] = negative.T  # turning to the pole's axes adds the spin to m
         modes[:, spin + m] = positive.T
@@ -118,7 +137,7 @@ class Cap:
         """Return the x and y components of ∇φ in radians, for the spectrum `potential` of φ."""
         ell = np.arange(len(potential))
         gradient = self._gathered(self._white(rng), np.sqrt(ell * (ell + 1.0) * potential))
-        return CapField(self, [self._series(gradient, 0.0, spin=1)], [2])
+        return CapField(self, [self._series(gradient, 0.0, spin=1)], [1])
 
     def draw_white(self, fields: str, rng: np.random.Generator) -> WhiteSky:
         """Return the random numbers of a sky with the Stokes components `fields`."""
@@ -126,21 +145,21 @@ class Cap:
 
     def cmb(self, spectra: Array, white: WhiteSky) -> CapField:
         """Return the Stokes components of a `white` sky, for `spectra` `[TT EE BB TE, ℓ]`."""
-        series, counts = [], []
+        series, spins = [], []
         e_root = np.sqrt(spectra[EE]) * ("B" in white)
         if "T" in white:
             from_e = divide(spectra[TE], e_root)
             own = np.sqrt(np.maximum(spectra[TT] - from_e**2, 0))
             t = self._gathered(white["E"], from_e) + self._gathered(white["T"], own)
             series.append(self._series(t, 0.0, spin=0))
-            counts.append(1)
+            spins.append(0)
         if "B" in white:
             e = self._gathered(white["E"], e_root)
             b = self._gathered(white["B"], np.sqrt(spectra[BB])) if spectra[BB].any() else 0.0
             # COSMO's Q is positive along y, not along the x axis that the series refers to.
             series.append(-self._series(e, b, spin=2))
-            counts.append(2)
-        return CapField(self, series, counts)
+            spins.append(2)
+        return CapField(self, series, spins)
 
     def draw_cmb(self, spectra: Array, fields: str, rng: np.random.Generator) -> CapField:
         """Return the Stokes components `fields`, for `spectra` `[TT EE BB TE, ℓ]`."""

@@ -18,6 +18,8 @@ def draw(model: Model, rng: np.random.Generator, index: int) -> Simulation:
 def mock_data(model: Model, seed: int, index: int) -> Array | None:
     """Return the survey's own mock observation number `index` as data, if it has supplied any."""
     rng, each = generator(seed, Stream.MOCK, index), []
+    if model.tile:
+        model.tile.own_stream(rng)
     for own in (view.model for view in model.views):
         if not (own.supplied and own.supplied.has_sky):
             return None

@@ -30,13 +30,13 @@ def on_a_grid(
 def on_a_canvas(
     foregrounds: Foregrounds,
     canvas: Grid,
-    radius: float,
+    cap: Cap,
     directions: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """Return maps that are cut from the sphere, for pixels in `directions` within `radius`."""
+    """Return maps that are cut from the sphere, for pixels in `directions` on this `cap`."""
     maps = on_a_grid(foregrounds, canvas, rng, above=CURVED_ELL_MAX + 0.5)
-    cap, components = Cap(radius, CURVED_ELL_MAX), foregrounds.components
+    cap, components = cap.up_to(CURVED_ELL_MAX), foregrounds.components
     drawn = [cap.draw_white("QU", rng) for _ in components]
     of_e, of_b = (foregrounds.correlated([white[name] for white in drawn]) for name in "EB")
     for k, component in enumerate(components):

@@ -114,6 +114,7 @@ class _Rings:
             starts,
         )
         states[:, :, 3] = TINY * (-1.0) ** (starts + spin)  # the sign that d has where it dies away
+        states[:, :, 3] *= np.where(theta > np.pi / 2, (-1.0) ** (ell[:, None] - starts), 1)
         states[:, :, 3] *= self._norms(states.copy())
         self._states = states.astype(np.float32)
 

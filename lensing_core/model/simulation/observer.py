@@ -68,17 +68,27 @@ class Observer:
         canvas, nyquist = self._canvas, self._model.grid.nyquist
         return (np.abs(canvas.ell_y) < nyquist) & (canvas.ell_x < nyquist)
 
-    def _signal(self, lensed: Array) -> Array:
-        """The values of the user's pixels. Pixels that average the sky also alias it."""
+    def _seen_at(self, lensed: Array, points: Array, kept: Array | bool = True) -> Array:
+        """The sky after the instrument, at these points, from the modes that are `kept`."""
         instrument, pixels = self._model.only_instrument(), self._pixels
         transfer = instrument.transfers(self._canvas, self._model.fields, pixels.patch.pixel_arcmin)
         if pixels.projection:
-            transfer = transfer * (self._canvas.ell < pixels.projection.ell_limit)
-        elif not instrument.pixel_window:
-            transfer = transfer * self._on_the_patch
+            kept = kept & (self._canvas.ell < pixels.projection.ell_limit)
         if angle := instrument.polarization_angle:
             lensed = sphere.turned(lensed, angle)
-        return self._smoothed_at(lensed, transfer, pixels.points)
+        return self._smoothed_at(lensed, transfer * kept, points)
+
+    def _signal(self, lensed: Array) -> Array:
+        """The values of the user's pixels. Pixels that average the sky also alias it."""
+        aliases = self._pixels.projection or self._model.only_instrument().pixel_window
+        return self._seen_at(lensed, self._pixels.points, True if aliases else self._on_the_patch)
+
+    def _to_patch(self, values: Array) -> Array:
+        """Maps of the patch, from what `_signal` gives."""
+        return self._pixels.to_patch(values)
+
+    def _black(self) -> Array:
+        return np.zeros((len(self._model.fields), *self._pixels.points.shape[1:]))
 
     def _stationary_noise(self, rng: np.random.Generator) -> Array:
         """In the user's pixels, and with every mode that they hold, since the cuts come later."""
@@ -124,11 +134,10 @@ class Observer:
 
     def added_by(self, sky: Array) -> Array:
         """Return what a further sky adds to the data."""
-        return prepare(self._model, self._pixels.to_patch(self._signal(sky)), None)
+        return prepare(self._model, self._to_patch(self._signal(sky)), None)
 
     def noise_alone(self, rng: np.random.Generator) -> Array:
-        black = np.zeros((len(self._model.fields), *self._pixels.points.shape[1:]))
-        return prepare(self._model, self._patch_with_noise(black, rng), rng)
+        return prepare(self._model, self._patch_with_noise(self._black(), rng), rng)
 
     def truth(self, maps: Array, transfer: Array | float = 1.0) -> Array:
         """Return maps of the canvas, times a `transfer`, on the model's grid and without a beam."""

@@ -20,6 +20,8 @@ from lensing_core.model.simulation.cap import Cap, CapField
 from lensing_core.model.simulation.foregrounds import on_a_canvas, on_a_grid
 from lensing_core.model.simulation.observer import Observer, canvas_for
 from lensing_core.model.spectra.theory import BB, covariance
+from lensing_core.model.tiles.observer import TileObserver
+from lensing_core.model.tiles.zone import Zone
 from lensing_core.sky import scattered, sphere
 from lensing_core.sky.fields import potential
 from lensing_core.sky.fourier import filtered, mix, to_maps, to_modes
@@ -165,15 +167,19 @@ class CurvedSkies:
         self._model, channels = model, [view.model for view in model.views]
         ell_max = math.ceil(model.highest_ell) + LENSING_REACH
         self._canvas = canvas_for(channels, ell_max)
+        observer = TileObserver if model.tile else Observer
         self._observers = [
-            Observer(own, self._canvas, noise)
+            observer(own, self._canvas, noise)
             for own, noise in zip(channels, noises or [None] * len(channels), strict=True)
         ]
         points = sphere.pixel_centres(self._canvas)
         if (corner := np.hypot(*points).max()) > math.sqrt(2):
             raise InputError("The map is too wide to be a flat patch of the sky: check the grid.")
-        self._cap = Cap(2 * math.asin(corner / 2) + LARGEST_DEFLECTION, ell_max)
         self._seen_at = sphere.unflatten(points)
+        self._cap = Cap(2 * math.asin(corner / 2) + LARGEST_DEFLECTION, ell_max)
+        if model.tile:
+            self._cap = Zone.around(model.tile, self._seen_at, LARGEST_DEFLECTION, ell_max)
+            model.tile.own_stream(rng)
         if phi is None:
             self._deflect(self._cap.draw_deflection(model.theory.potential, rng).at(self._seen_at))
         else:
@@ -186,7 +192,7 @@ class CurvedSkies:
         self._deflection, self._came_from = deflection, self._seen_at + step
 
     def _foregrounds(self, which: Foregrounds, rng: np.random.Generator) -> Array:
-        return on_a_canvas(which, self._canvas, self._cap.radius, self._seen_at, rng)
+        return on_a_canvas(which, self._canvas, self._cap, self._seen_at, rng)
 
     def _observe(self, sky: Array, rng: np.random.Generator) -> Array:
         pairs = zip(self._model.views, self._observers, strict=True)

@@ -19,9 +19,9 @@ def read_footprint(config: Config, memory_share: float = 1.0) -> Footprint:
     def check_room(grid: Grid) -> None:
         check_memory(grid, config.fields, memory_share * Cost.of(grid, config.fields, False).memory)
 
-    path, patches = config.data.only_file(), config.data.patches
+    path, patches = config.data.only_file(), config.data.placed
     if config.grid:
-        check_room(Grid(config.grid.shape, config.grid.pixel_arcmin))
+        check_room(config.grid.as_grid())
     if path and file_kind(path) == "hdf5":
         return StoredFootprint(config, read_stored_data(path, config))
     if path and patches:
@@ -34,4 +34,4 @@ def read_footprint(config: Config, memory_share: float = 1.0) -> Footprint:
         raise InputError("data.patches needs data.file, the HEALPix or CAR map to cut them from.")
     if not config.grid:
         raise InputError("grid is missing. Give it, or a FITS map as data.file.")
-    return Footprint(config, Grid(config.grid.shape, config.grid.pixel_arcmin), Geometry())
+    return Footprint(config, config.grid.as_grid(), Geometry())

@@ -12,13 +12,14 @@ from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.filters import PixelWindow
+from lensing_core.model.tiles.tile import Core, Tile
 from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.maps.companions import Companions
 from lensing_core.readers.maps.cutting import Cutting, cut_patch, name_of
 from lensing_core.readers.maps.depth import MapConventions
 from lensing_core.sky.grid import Array
 from lensing_core.sky.projection import Projection
-from lensing_core.sky.sphere import pixel_centres
+from lensing_core.sky.sphere import Plane, pixel_centres
 
 log = logging.getLogger(__name__)
 LEAST_COVERAGE = 0.5  # of the pixels of a patch that the user's masks keep
@@ -48,7 +49,7 @@ class ProjectedFootprint(Footprint):
         return self._cutting.reading.assumptions
 
     def _read_another(self, path: Path) -> Array:
-        other = cut_patch(path, self.config.data.patches[0], self.config)
+        other = cut_patch(path, self.config.data.placed[0], self.config)
         if other.points.shape != self._cutting.points.shape or other.window != self._cutting.window:
             raise InputError(f"{path} does not have the pixels of {self.path}.")
         if missing := np.count_nonzero(
@@ -75,8 +76,10 @@ class ProjectedFootprint(Footprint):
         return replace(self._unobserved, blank=blank)
 
     def _known(self) -> Array:
+        if self.config.data.tile:  # it is meant to reach beyond the footprint
+            return self._projection.usable
         coverage = self._unobserved.usable[self.configured_mask > 0].mean()
-        name = name_of(self.config.data.patches[0])
+        name = name_of(self.config.data.placed[0])
         if coverage < LEAST_COVERAGE:
             raise InputError(
                 f"data.patches: {name} is mostly blank: {self.path} covers {coverage:.0%} of it. "
@@ -96,7 +99,13 @@ class ProjectedFootprint(Footprint):
         if self.weights and self.weights.in_cutting is not None:
             weights = self.weights.in_cutting * self._cutting.areas / self.patch.pixel**2
             noise = pixelwise.power(weights, -0.5)
-        return CutOut(self.patch, pixel_centres(self.patch), self._projection, noise)
+        return CutOut(self.patch, pixel_centres(self.patch), self._projection, noise, self._tile())
+
+    def _tile(self) -> Tile | None:
+        if not (own := self.config.data.tile):
+            return None
+        survey = Plane.at_degrees(*own.survey_deg)
+        return Tile(own.number, self._cutting.plane, Core(*own.core_deg), survey)
 
     @property
     def pixel_window(self) -> bool | PixelWindow:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lensing_core.config.schema import Config, PatchSection
+from lensing_core.config.schema import Config, PatchSection, TileSection
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.readers.formats.wcs import WIDE_DEG
@@ -56,7 +56,8 @@ class Cutting:
 
 
 def name_of(patch: PatchSection) -> str:
-    return f"the patch at ({patch.ra_deg:g}°, {patch.dec_deg:g}°)"
+    kind = f"tile {patch.number}" if isinstance(patch, TileSection) else "the patch"
+    return f"{kind} at ({patch.ra_deg:g}°, {patch.dec_deg:g}°)"
 
 
 def _check_width(grid: Grid) -> None:
@@ -90,9 +91,9 @@ def _radius(grid: Grid) -> float:
 def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
     """Read the pixels of the wide map in `path` that one patch needs."""
     assert config.grid
-    grid = Grid(config.grid.shape, config.grid.pixel_arcmin)
+    grid = config.grid.as_grid()
     _check_width(grid)
-    plane = Plane(math.radians(patch.ra_deg % 360), math.radians(patch.dec_deg))
+    plane = Plane.at_degrees(patch.ra_deg, patch.dec_deg)
     with open_wide(path, "map", config.fields) as wide:
         frame = frame_in_use(wide, config.data.frame, "data.frame")
         if isinstance(wide, SkyImage):

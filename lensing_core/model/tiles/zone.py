@@ -1,0 +1,149 @@
+"""One tile's part of Gaussian fields on the sphere, which are the same for every tile.
+
+The pole is the middle of the survey. Each tile draws the same harmonic coefficients, but only for
+the orders m that reach it, and sums them only on the rings that cross it. So its cost has a bound
+that does not depend on the size of the survey.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lensing_core.model.simulation.cap import FADING_RINGS, RINGS_PER_NYQUIST, Cap, dying_order
+from lensing_core.model.tiles.tile import Tile
+from lensing_core.sky import scattered
+from lensing_core.sky.grid import Array
+from lensing_core.sky.sphere import carried_axes
+
+ROW_STRIDE = 2**40  # between the random numbers of two orders m
+
+
+def _in_the_survey(tile: Tile, local: Array) -> tuple[Array, Array]:
+    """The distance θ from the survey's pole, and the azimuth, of directions on the tile's axes."""
+    x, y, z = tile.survey.axes @ tile.plane.axes.T @ local.reshape(3, -1)
+    return np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+
+
+def _wrapped(angle: Array) -> Array:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def _faded(count: int) -> Array:
+    depth = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
+    return scattered.soft_edge(depth / FADING_RINGS).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Zone(Cap):
+    """The sky from `nearest` to `radius` of the pole, within `half_width` of an `azimuth`."""
+
+    tile: Tile
+    nearest: float
+    azimuth: float
+    half_width: float
+
+    # This ends tensor modes near ℓ = 1300, where at r = 1 they have 1% of lensing's B power.
+    negligible_variance = 3e-3
+
+    @classmethod
+    def around(cls, tile: Tile, local: Array, reach: float, ell_max: int) -> "Zone":
+        """Return the zone that holds all within `reach` of the directions `local` of a tile."""
+        theta, azimuth = _in_the_survey(tile, local)
+        middle = float(_in_the_survey(tile, np.array([0.0, 0.0, 1.0]))[1][0])
+        nearest, farthest = max(theta.min() - reach, 0.0), min(theta.max() + reach, math.pi)
+        half_width = math.pi
+        if (least_sine := min(math.sin(nearest), math.sin(farthest))) > reach:
+            half_width = np.abs(_wrapped(azimuth - middle)).max() + reach / least_sine
+        return cls(farthest, ell_max, tile, nearest, middle, half_width)
+
+    @cached_property
+    def _rings_between_the_poles(self) -> int:
+        return math.ceil(RINGS_PER_NYQUIST * self.ell_max)
+
+    @property
+    def ring_spacing(self) -> float:
+        return math.pi / self._rings_between_the_poles
+
+    @cached_property
+    def _ring_numbers(self) -> Array:
+        """Ring j lies at θ = (j + ½) × the spacing. They may run on through a pole."""
+        from scipy.fft import next_fast_len
+
+        first = math.floor(self.nearest / self.ring_spacing) - FADING_RINGS - 1
+        last = math.ceil(self.radius / self.ring_spacing) + FADING_RINGS
+        return first + np.arange(next_fast_len(last - first + 1))
+
+    @cached_property
+    def _rings_on_the_sphere(self) -> tuple[Array, Array, Array]:
+        """Their numbers; which of those each ring is; and whether it lies beyond a pole."""
+        count = self._rings_between_the_poles
+        numbers = self._ring_numbers % (2 * count)
+        is_beyond = numbers >= count
+        mirrored = np.where(is_beyond, 2 * count - 1 - numbers, numbers)
+        return *np.unique(mirrored, return_inverse=True), is_beyond
+
+    @cached_property
+    def theta(self) -> Array:
+        return (self._rings_on_the_sphere[0] + 0.5) * self.ring_spacing
+
+    @cached_property
+    def _m_max(self) -> int:
+        widest = np.clip(math.pi / 2, self.nearest, self.radius)
+        return dying_order(self.ell_max, widest)
+
+    @cached_property
+    def _columns(self) -> tuple[int, Array]:
+        """The number of points on a whole ring, and those of them that are needed."""
+        from scipy.fft import next_fast_len
+
+        count = next_fast_len(math.ceil(2 * RINGS_PER_NYQUIST * (self._m_max + 2)))
+        per_radian = count / (2 * math.pi)
+        needed = next_fast_len(2 * (math.ceil(self.half_width * per_radian) + FADING_RINGS + 2))
+        needed = min(needed, count)
+        return count, round(self.azimuth * per_radian) - needed // 2 + np.arange(needed)
+
+    def _white(self, rng: np.random.Generator) -> Array:
+        """Each order has a stream of its own, so a number does not depend on how many are drawn."""
+        own = rng.spawn(1)[0]
+        bits, start = own.bit_generator, own.bit_generator.state
+        assert isinstance(bits, np.random.PCG64)
+        white = np.zeros((self._m_max + 1, self.ell_max + 1), np.complex64)
+        for m, row in enumerate(white):
+            bits.state = start
+            bits.advance(m * ROW_STRIDE)
+            own.standard_normal(dtype=np.float32, out=row[m:].view(np.float32))
+        white[0] = white[0].real
+        white[1:] *= np.float32(0.5**0.5)
+        return white
+
+    def _series(self, gradient: Array, curl: Array | float, spin: int) -> Array:
+        from scipy.fft import fft2, ifft
+
+        (count, columns), m = self._columns, np.arange(self._m_max + 1)
+        _, each, is_beyond = self._rings_on_the_sphere
+        sums = self._on_rings(gradient, curl, spin)[..., each]
+        sums[..., is_beyond] *= (-1.0) ** (m[:, None] + spin)
+        modes = np.zeros((len(each), count), np.complex64)
+        modes[:, -m], modes[:, m] = sums[1].T, sums[0].T
+        values = ifft(modes, norm="forward")[:, columns % count] * _faded(len(each))[:, None]
+        return fft2(
+            values * _faded(len(columns)) if len(columns) < count else values, norm="forward"
+        )
+
+    def values_of(self, series: Array, spin: int, local: Array) -> Array:
+        (count, columns), rings = self._columns, self._ring_numbers
+        theta, azimuth = _in_the_survey(self.tile, local)
+        ring = theta / self.ring_spacing - 0.5 - rings[0]
+        unwrapped = self.azimuth + _wrapped(azimuth - self.azimuth)
+        column = unwrapped * count / (2 * np.pi) - columns[0]
+        where = 2 * np.pi * np.stack([ring / len(rings), column / len(columns)], axis=1)
+        values = scattered.evaluate(series, where)
+        if not spin:
+            return values
+        # The series refers to the direction of growing θ, and the result to the tile's x axis.
+        away = np.cos(theta) * np.array([np.cos(azimuth), np.sin(azimuth), -np.tan(theta)])
+        away = self.tile.plane.axes @ self.tile.survey.axes.T @ away
+        x, y = np.einsum("aip,ip->ap", carried_axes(local.reshape(3, -1)), away)
+        return values * (x + 1j * y) ** spin

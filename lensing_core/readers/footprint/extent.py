@@ -1,0 +1,112 @@
+"""Where a survey has data, on cells that are coarse enough to hold a whole sky."""
+
+import logging
+import math
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
+from lensing_core.readers.formats.healpix_columns import Purpose
+from lensing_core.readers.formats.wide import SkyImage, frame_in_use, open_wide, reframed
+from lensing_core.readers.maps.companions import KEYS
+from lensing_core.readers.maps.components import converted
+from lensing_core.sky.grid import Array
+
+log = logging.getLogger(__name__)
+NSIDE = 256
+CELL_DEG2 = 360**2 / math.pi / (12 * NSIDE**2)
+LEAST_ISLAND_DEG2 = 2.0  # a smaller one has no B modes that can be told from E
+
+
+@cache
+def _healpix() -> Any:
+    from ducc0.healpix import Healpix_Base
+
+    return Healpix_Base(NSIDE, "RING")
+
+
+def _directions(cells: Array) -> Array:
+    return _healpix().pix2vec(cells).T
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Directions `[3, cell]` in the map's frame: of the cells to `fit`, and of those `left` out."""
+
+    fit: Array
+    left: Array
+
+
+def _allowed_by(path: Path, purpose: Purpose, config: Config, cells: Array, frame: str) -> Array:
+    """True for the cells where a mask or a depth is positive."""
+    is_mask = purpose == "mask"
+    configured = config.mask.frame if is_mask else config.instrument.depth_frame
+    with open_wide(path, purpose, config.fields) as wide:
+        own = frame_in_use(wide, configured, "mask.frame" if is_mask else "instrument.depth_frame")
+        positive = wide.values_at(reframed(_directions(cells), frame, own)) > 0
+    return positive.all(axis=0) if is_mask else positive.any(axis=0)
+
+
+def _cells_of(config: Config) -> Array:
+    """The cells at whose centres one channel has data."""
+    path, cells = config.data.file, np.arange(12 * NSIDE**2)
+    assert isinstance(path, Path)
+    with open_wide(path, "map", config.fields) as wide:
+        if isinstance(wide, SkyImage):
+            wide.require_car()
+        frame = frame_in_use(wide, config.data.frame, "data.frame")
+        values = wide.values_at(_directions(cells))
+        maps = converted(wide.contents, values, config, has_header=True)
+    if not len(cells := cells[np.isfinite(maps).all(axis=0)]):
+        raise InputError(f"data.file: the footprint is empty: {path} is blank or zero all over.")
+    companions: dict[Purpose, Path | None] = {
+        "mask": config.mask.file,
+        "hits": config.instrument.hits_file,
+        "weights": config.instrument.inverse_variance_file,
+    }
+    for purpose, file in companions.items():
+        if file and not len(cells := cells[_allowed_by(file, purpose, config, cells, frame)]):
+            raise InputError(
+                f"{KEYS[purpose]}: {file} misses the map: it is zero wherever {path} has data. "
+                "Check the coordinate frames of both."
+            )
+    return cells
+
+
+def _is_large_enough(cells: Array) -> Array:
+    """True for the cells of islands that have some area, and are three cells wide somewhere."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    place = np.full(12 * NSIDE**2 + 1, -1)  # the last serves a missing neighbour
+    place[cells] = np.arange(len(cells))
+    neighbours = place[_healpix().neighbors(cells)]
+    own, side = np.nonzero(neighbours >= 0)
+    links = coo_array((np.ones(len(own), bool), (own, neighbours[own, side])), (len(cells),) * 2)
+    island = connected_components(links, directed=False)[1]
+    has_interior = np.bincount(island, (neighbours >= 0).all(axis=1)) > 0
+    return (has_interior & (np.bincount(island) * CELL_DEG2 >= LEAST_ISLAND_DEG2))[island]
+
+
+def extent_of(config: Config) -> Extent:
+    """Return the sky that all channels have, less its slivers and small islands."""
+    each = []
+    for name, own in config.each_channel().items():
+        try:
+            each.append(_cells_of(own))
+        except InputError as error:
+            raise InputError(f"channels.{name}: {error}" if name else str(error)) from None
+    cells, counts = np.unique(np.concatenate(each), return_counts=True)
+    if not len(shared := cells[counts == len(each)]):
+        raise InputError("channels: the footprint is empty, since no sky is in all of them.")
+    if not len(kept := shared[_is_large_enough(shared)]):
+        raise InputError(
+            f"data.patches: the footprint, {len(shared) * CELL_DEG2:.2g} deg², has only slivers "
+            f"and islands under {LEAST_ISLAND_DEG2:g} deg², which are too small to fit."
+        )
+    return Extent(_directions(kept), _directions(np.setdiff1d(cells, kept)))
