@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from lensing_core.model.channels.foregrounds import Dust as Dust
     from lensing_core.model.channels.foregrounds import Foregrounds as Foregrounds
     from lensing_core.model.channels.foregrounds import Synchrotron as Synchrotron
+    from lensing_core.model.channels.tracer import Tracer as Tracer
     from lensing_core.model.instrument.filters import FourierImage as FourierImage
     from lensing_core.model.instrument.instrument import Instrument as Instrument
     from lensing_core.model.mask import make_mask as make_mask
@@ -66,6 +67,7 @@ _HOMES = {
     "Simulation": "model.simulation.skies",
     "Synchrotron": "model.channels.foregrounds",
     "Theory": "model.spectra.theory",
+    "Tracer": "model.channels.tracer",
     "calibrate": "solve.maximize",
     "convergence": "sky.fields",
     "delense": "infer.delensing",

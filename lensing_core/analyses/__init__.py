@@ -1,6 +1,7 @@
 """The analyses that a run can do. To add one, write its module and list it here."""
 
 from lensing_core.analyses import plugins
+from lensing_core.analyses.delensing import Delensing
 from lensing_core.analyses.ensemble import Ensemble
 from lensing_core.analyses.extra_fits import ExtraFits
 from lensing_core.analyses.main_fit import MainFit
@@ -10,11 +11,12 @@ from lensing_core.analyses.r_slice import SliceInR
 from lensing_core.analyses.sampling import Sampling
 from lensing_core.analyses.studies import Studies
 from lensing_core.analyses.supplied import SuppliedSimulations
-from lensing_core.campaign.analysis import Analysis
+from lensing_core.campaign.run import Analysis
 from lensing_core.config.schema import Config
 
 ANALYSES = (
     MainFit(),
+    Delensing(),
     ExtraFits(),
     SuppliedSimulations(),
     Ensemble(),

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from lensing_core.analyses import baselines
 from lensing_core.analyses.fits import MAXIMIZE, MAXIMUM, Fit, fit_verdicts
-from lensing_core.campaign.analysis import Analysis, Plate, Verdict
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.findings import Plate, Verdict
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.solver import with_method
 from lensing_core.campaign.tasks import Batch, Planner
 from lensing_core.config.schema import Config

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from lensing_core.campaign import layout
-from lensing_core.campaign.analysis import Verdict
 from lensing_core.campaign.collect import attributes_of
+from lensing_core.campaign.findings import Verdict
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.solver import ALGORITHM_1, as_joint, describe, iterations_of, with_method

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from lensing_core.analyses.fits import Fit
-from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.collect import attributes_of, dask_client, map_files
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.findings import Plate, Verdict
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.solver import as_joint
 from lensing_core.campaign.tasks import Batch, Planner, Rule
 from lensing_core.campaign.worker import Worker
@@ -75,7 +75,7 @@ class SliceInR(Analysis):
 
 
 def slice_plate(summary: dict[str, Any]) -> Plate:
-    from lensing_core.report.drawing import CHI2, panels
+    from lensing_core.report.drawing import CHI2, legend_above, panels
 
     figure, ((left, right),) = panels(2)
     r, chi2, logdet, total = (np.array(summary[k], float) for k in ("r", "chi2", "logdet", "total"))
@@ -86,11 +86,12 @@ def slice_plate(summary: dict[str, Any]) -> Plate:
             [0], [0.03], "C0v", transform=left.get_xaxis_transform(), label=r"$-\infty$ at $r=0$"
         )
     left.set(xlabel="$r$", ylabel=f"relative to $r$ = {r[-1]:g}")
-    left.legend(fontsize="small", loc="lower right")
+    legend_above(left)
     right.plot(r, chi2 - chi2[-1], "C1o-", ms=4)
     right.set(xlabel="$r$", ylabel=f"{CHI2} relative to $r$ = {r[-1]:g}")
     caption = (
         f"The joint posterior, maximized over f and φ at each r. It is highest at r = "
-        f"{summary['best_r']:g}. The determinant decides that, so this is no estimate of r."
+        f"{summary['best_r']:g}. The determinant decides that, so this is no estimate of r. "
+        "Expect both curves to be smooth; a kink is a fit that stopped early."
     )
     return Plate("r_slice", "A slice in r", caption, figure)

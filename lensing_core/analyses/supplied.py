@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, data_needs
-from lensing_core.campaign.analysis import Analysis, Plate, Verdict
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.findings import Plate, Verdict
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
@@ -103,6 +103,7 @@ class SuppliedSimulations(Analysis):
         caption = (
             "Band powers of the data as they are fitted, and the mean of "
             f"{found.attributes['count']} of your simulations. They include the beam, the "
-            "noise and what the edges leak."
+            "noise and what the edges leak. The points should follow your simulations' curve; "
+            "where they do not, those cannot calibrate the data."
         )
         yield Plate("simulations", "Your simulations' spectra", caption, figure)

@@ -59,6 +59,8 @@ class Patch:
         empty for a map without sky coordinates.
     area_deg2
         Of the sky with data that it answers for: its core's, if it is a tile.
+    has_tracer
+        Whether a tracer of κ covers some of it.
     """
 
     number: int
@@ -71,6 +73,7 @@ class Patch:
     is_cut_out: bool
     place: dict[str, Any]
     area_deg2: float
+    has_tracer: bool
 
 
 def _place(problem: Problem) -> dict[str, Any]:
@@ -102,6 +105,7 @@ def note_on(problem: Problem, leader: int = 0) -> dict[str, Any]:
         "setting": problem.fingerprints.setting,
         "is_cut_out": problem.footprint.is_cut_out,
         "place": _place(problem),
+        "has_tracer": problem.has_tracer,
         "area_deg2": _area_deg2(problem),
     }
 
@@ -117,7 +121,14 @@ def _key(config: Config) -> str:
         config.simulations,
         *sections,
         *filter(
-            None, [config.channels, config.foregrounds, config.frequency_ghz, config.bandpass_file]
+            None,
+            [
+                config.channels,
+                config.foregrounds,
+                config.frequency_ghz,
+                config.bandpass_file,
+                config.tracer,
+            ],
         ),
     )
 
@@ -128,6 +139,10 @@ class Survey:
 
     notes: Sequence[dict[str, Any]]
     tiling: Tiling | None = None
+
+
+def _are_alike(first: Sequence[Likeness], second: Sequence[Likeness]) -> bool:
+    return len(first) == len(second) and all(map(Likeness.resembles, first, second))
 
 
 def _notes_on(config: Config, memory_share: float) -> list[dict[str, Any]]:
@@ -144,7 +159,7 @@ def _notes_on(config: Config, memory_share: float) -> list[dict[str, Any]]:
             notes.append(note_on(problem, number))
             continue
         likeness = Likeness.of_each(model)
-        alike = (n for n, known in leaders.items() if all(map(Likeness.resembles, known, likeness)))
+        alike = (n for n, known in leaders.items() if _are_alike(known, likeness))
         leader, is_supplied = next(alike, number), bool(supplied_sets(config))
         if is_supplied and config.data.patches:  # each is cut from its own part of them
             leader = number
@@ -196,6 +211,7 @@ def patches_from(config: Config, found: Survey) -> list[Patch]:
             is_cut_out=note["is_cut_out"],
             place=note["place"],
             area_deg2=note["area_deg2"],
+            has_tracer=note["has_tracer"],
         )
         for number, (own, note) in enumerate(zip(config.each_patch(), notes, strict=True))
     ]

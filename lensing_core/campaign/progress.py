@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from lensing_core.compute.bars import progress_bar
 from lensing_core.solve.search import Snapshot
 
 log = logging.getLogger(__name__)
@@ -17,16 +18,8 @@ def progress(
 ) -> Iterator[Callable[[Snapshot], None]]:
     """Yield an observer. `interval` is the least time in seconds between two log lines."""
     if sys.stderr.isatty() and not interval:
-        from tqdm import tqdm
-
-        with tqdm(desc=label, total=total) as bar:
-
-            def draw(state: Snapshot) -> None:
-                bar.set_postfix_str(f"χ² = {state.history[-1].chi2:.1f}", refresh=False)
-                bar.update(len(state.history) - bar.n)
-
-            yield draw
-            bar.update((total or bar.n) - bar.n)
+        with progress_bar(label, total) as show:
+            yield lambda state: show(len(state.history), f"χ² = {state.history[-1].chi2:.1f}")
         return
     last = time.monotonic()
 

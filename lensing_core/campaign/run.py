@@ -1,14 +1,15 @@
-"""The folder of a run: which of its results are current, and making one that is not."""
+"""A run: the analyses that it is made of, which results are current, and making one that is not."""
 
 import logging
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from lensing_core import store
 from lensing_core.campaign import layout, patches
-from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.collect import scheduler_address
+from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.ledger import Ledger
 from lensing_core.campaign.tasks import Planner, Task
 from lensing_core.campaign.worker import Worker
@@ -24,6 +25,39 @@ from lensing_core.store.fingerprints import input_files, stored_fingerprint
 log = logging.getLogger(__name__)
 MANY_NEEDS = 200  # with more, reading the ledger is quicker than opening them
 PLANNING_MEMORY = 0.2  # of a maximization's
+
+
+class Analysis:
+    """One kind of work that a run can do. It owns its tasks, files, verdicts and figures."""
+
+    def is_wanted(self, config: Config) -> bool:
+        """Return whether this `config` asks for the analysis."""
+        return True
+
+    def check(self, run: "Run") -> None:
+        """Raise an `InputError` if it cannot be done in this `run`. No work has begun yet."""
+
+    def plan(self, planner: Planner) -> None:
+        """Add its tasks to `planner`, each after those that it needs."""
+
+    def answers(self, run: "Run") -> Iterable[Answer]:
+        """Return what the report leads with, from whichever results of `run` are finished."""
+        return ()
+
+    def verdicts(self, run: "Run") -> Iterable[Verdict]:
+        """Return its rows of the report, from the finished results of `run`."""
+        return ()
+
+    def plates(self, run: "Run") -> Iterable[Plate]:
+        """Return its figures, from the finished results of `run`."""
+        return ()
+
+    def headlines(self, run: "Run") -> Iterable[str]:
+        """Return its lines of `delens status`, from whichever results of `run` are finished."""
+        return ()
+
+
+Catalogue = Callable[[Config], Sequence[Analysis]]  # the analyses that a config asks for
 
 
 class Run:
@@ -64,8 +98,11 @@ class Run:
         check_results(config, sum(patch.leader == patch.number for patch in self.patches))
         self.analyses = catalogue(config)
         planner = Planner(config, self.patches)
+        self.paths_of: dict[Analysis, list[Path]] = {}
         for analysis in self.analyses:
+            before = len(planner.tasks)
             analysis.plan(planner)
+            self.paths_of[analysis] = list(planner.tasks)[before:]
         self.tasks = planner.tasks
 
     def check(self) -> None:

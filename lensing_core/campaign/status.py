@@ -9,11 +9,10 @@ from pathlib import Path
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.jobs.attempts import Attempt
 from lensing_core.campaign.jobs.plan import report_fingerprint, undecided
 from lensing_core.campaign.jobs.tickets import Ticket
-from lensing_core.campaign.run import Run, recall, runs_of
+from lensing_core.campaign.run import Catalogue, Run, recall, runs_of
 from lensing_core.campaign.tasks import Task
 from lensing_core.store.checkpoint import checkpoint_path
 from lensing_core.store.fingerprints import stored_fingerprint
@@ -34,7 +33,7 @@ def _trouble(run: Run, task: Task, root: Path) -> str | None:
     return None
 
 
-def _troubles(run: Run, missing: list[Task], root: Path) -> list[str]:
+def troubles(run: Run, missing: list[Task], root: Path) -> list[str]:
     """Only tasks that have left some file are looked into."""
 
     @cache
@@ -47,7 +46,7 @@ def _troubles(run: Run, missing: list[Task], root: Path) -> list[str]:
     begun = (
         task for task in missing if task.path.name in names_in(str(task.path).rpartition("/")[0])
     )
-    return list(filter(None, (_trouble(run, task, root) for task in begun)))
+    return _first_few(list(filter(None, (_trouble(run, task, root) for task in begun))))
 
 
 def _first_few(lines: list[str]) -> list[str]:
@@ -73,9 +72,10 @@ def _lines(run: Run, root: Path) -> Iterator[str]:
     left = Counter(task.rule.name for task in missing)
     for rule, count in Counter(task.rule.name for task in run.wanted()).items():
         yield f"{rule:<10} {count - left[rule]:>6} of {count - unlikely[rule]} done"
-    yield from _first_few(_troubles(run, missing, root))
+    yield from troubles(run, missing, root)
     yield from unconverged(run, missing)
     for analysis in run.analyses:
+        yield from (answer.sentence for answer in analysis.answers(run))
         yield from analysis.headlines(run)
 
 

@@ -1,25 +1,36 @@
 """`delens check`: what a config reads and assumes, and whether the data look like its model."""
 
-import io
 import logging
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from lensing_core import store
-from lensing_core.cli.between_channels import draw_between_channels
+from lensing_core.campaign.forecast import slowness
+from lensing_core.cli.check_figures import (
+    draw_between_channels,
+    draw_tiling,
+    draw_tracer,
+    save_figure,
+)
+from lensing_core.config.limits import Cost
 from lensing_core.config.loading import load_config
+from lensing_core.config.schema import Config
 from lensing_core.infer.comparison import Expectation, Spectrometer, diagnose, expectation
+from lensing_core.model.channels.tracer import TRACER
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.simulation.draws import simulate
 from lensing_core.readers.channels import read_problem
+from lensing_core.readers.footprint.extent import extent_of
+from lensing_core.readers.footprint.tiling import tiling_of
 from lensing_core.readers.overlap import Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import check_supplied, supplied_files
 from lensing_core.readers.tables.bandpasses import read_bandpass
+from lensing_core.readers.tracer import missed
 from lensing_core.report.drawing import colour_limit, panels, show_map
 from lensing_core.report.spectra import draw_spectra
 from lensing_core.sky.grid import Array, divide
@@ -125,8 +136,7 @@ def _draw(
     draw_spectra(bottom[: len(names)], names, spectrometer.bands.ell, found, curves)
     for panel in bottom[len(names) :]:
         panel.set_axis_off()
-    figure.savefig(image_file := io.BytesIO(), format="png", dpi=100)
-    store.write_bytes(path, image_file.getbuffer())
+    save_figure(path, figure)
 
 
 def _check_channel(
@@ -152,12 +162,37 @@ def _check_channel(
     return len(found)
 
 
+def _patches_of(config: Config, figure: Path) -> list[Config]:
+    """Return the config of each patch. Tiles are described first, and drawn."""
+    if not config.data.is_tiled:
+        return config.each_patch()
+    tiling = tiling_of(config)
+    configs = config.with_tiles(tiling.tiles).each_patch()
+    print(f"Tiling: {tiling.describe()}")
+    for tile in tiling.tiles:
+        place, (height, width) = f"({tile.ra_deg:.1f}°, {tile.dec_deg:.1f}°)", tile.sides_deg
+        print(f"  tile {tile.number}: {height:.1f}° × {width:.1f}° about {place}")
+    draw_tiling(figure, tiling, extent_of(config))
+    print(f"  figure: {figure}", flush=True)
+    return configs
+
+
+def _cost_of_the_tiles(costs: Sequence[Cost]) -> str:
+    seconds = slowness() * sum(cost.seconds * cost.inference_share for cost in costs)
+    return (
+        f"One fit of all tiles takes about {seconds:.0f} core-seconds, and a job needs "
+        f"{max(cost.memory for cost in costs) / 2**30:.1f} GiB. `delens run --dry-run` gives the "
+        "cost of the whole run."
+    )
+
+
 def check(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
     out = arguments.out if arguments.out.suffix.lower() == ".png" else arguments.out / "check.png"
     store.check_target(out, [Path(arguments.config), *input_files(config)])
     check_supplied(config)
-    configs, territories, theory = config.each_patch(), [], None
+    configs, territories, theory = _patches_of(config, out.with_stem(f"{out.stem}-tiles")), [], None
+    has_tracer, costs = False, []
     figures = alarms = 0
     for number, own in enumerate(configs):
         problem = read_problem(own, memory_share=0.3, number=number)
@@ -165,16 +200,25 @@ def check(arguments: Namespace) -> None:
         model, several = problem.model, len(configs) > 1
         data = problem.prepared(None) if own.data.file else simulate(model, seed=config.seed).data
         stem, found = f"{out.stem}-{number:03d}" if several else out.stem, 0
-        for name, maps in model.by_channel(data).items():
-            label = ", ".join([f"patch {number}"] * several + [f"channel {name}"] * bool(name))
+        each, kind = model.by_channel(data), "tile" if model.tile else "patch"
+        if model.traced and not has_tracer:
+            has_tracer = True
+            print(draw_tracer(out.with_stem(f"{out.stem}-{TRACER}"), model, each[TRACER]))
+        for name, maps in zip(problem.channels, each.values(), strict=False):
+            label = ", ".join([f"{kind} {number}"] * several + [f"channel {name}"] * bool(name))
             path = out.with_stem(f"{stem}-{name}" if name else stem)
             wanted = path if figures < MOST_FIGURES else None
             found += _check_channel(problem.channels[name], maps, label, wanted, not number)
-        if model.channels and model.fields != "T" and not number:
+        if len(model.channels) > bool(model.tracer) and model.fields != "T" and not number:
             draw_between_channels(out.with_stem(stem), model, data, config.seed)
             print(f"The spectra between channels: {out.with_stem(stem)}")
         figures += bool(found or not number)
         alarms += found
-        territories += [Territory.of(problem.footprint)] if several else []
+        costs.append(problem.cost)
+        territories += [Territory.of(problem.footprint)] if several and not model.tile else []
     refuse_overlaps(territories)
+    if config.tracer and not has_tracer:
+        raise missed(config.tracer)
+    if config.data.is_tiled:
+        print(_cost_of_the_tiles(costs))
     print("See the warnings above." if alarms else "The data's spectra agree with the model's.")

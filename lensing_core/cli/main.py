@@ -75,6 +75,10 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
     status = commands.add_parser("status", help="show the progress and failures of a run")
     status.add_argument("folder", type=Path, metavar="DIR")
+    report = commands.add_parser("report", help="write the report of a run, even an unfinished one")
+    report.add_argument("folder", type=Path, metavar="DIR")
+    example = commands.add_parser("example", help="write a small mock survey, ready to run")
+    example.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
     cancel = commands.add_parser("cancel", help="stop a run and its jobs, saving checkpoints")
     cancel.add_argument("folder", type=Path, metavar="DIR")
     for sub in (export, status):

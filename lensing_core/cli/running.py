@@ -13,8 +13,8 @@ from lensing_core.cli.cache import use_a_writable_cache
 from lensing_core.errors import InputError, NumericalError
 
 log = logging.getLogger("lensing_core")
-MODULES = {"check": "check"} | dict.fromkeys(
-    ["simulate", "calibrate", "maximize", "spectra", "export"], "single"
+MODULES = {"check": "check", "export": "export", "example": "example"} | dict.fromkeys(
+    ["simulate", "calibrate", "maximize", "spectra"], "single"
 )
 BAD_INPUT = 2
 

@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from pathlib import Path
 
 from lensing_core.analyses import analyses_for
@@ -31,6 +32,21 @@ def _write_report(runs: dict[str, Run]) -> None:
     write_report(runs)
     for own in runs.values():
         shutil.rmtree(own.folder / layout.SKIES, ignore_errors=True)
+
+
+def _report_what_there_is(runs: dict[str, Run]) -> None:
+    from lensing_core.report.page import write_report
+
+    with suppress(InputError):  # as on a full disk, whose error has been given
+        write_report(runs)
+
+
+def report(arguments: Namespace) -> None:
+    from lensing_core.report.page import write_report
+
+    runs = runs_of(recall(arguments.folder), arguments.folder, analyses_for)
+    write_report(runs)
+    _print_results(runs)
 
 
 def _print_results(runs: dict[str, Run]) -> None:
@@ -60,6 +76,8 @@ def run(arguments: Namespace) -> int:
         _warn_of_replacements(runs)
         supervisor = Supervisor(config, runs, way, arguments.verbose)
         if status := supervisor.run():
+            if status == 1:
+                _report_what_there_is(runs)
             return status
     used = f"Done, in {supervisor.core_seconds / 3600:.3g} core-hours."
     log.info(used if supervisor.passes else "All is up to date.")
@@ -144,6 +162,7 @@ def _make_here(
             return 128 + allocation.stopped_by
         if allocation.failed:
             log.error(f"{allocation.failed} failed; the others are saved. See `delens status`.")
+            _report_what_there_is(runs)
             return 1
         if not target:
             _write_report(runs)

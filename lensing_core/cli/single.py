@@ -8,11 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core import store
-from lensing_core.analyses.fits import MAXIMUM
-from lensing_core.analyses.sampling.summary import POSTERIOR_MAPS
-from lensing_core.campaign import layout
 from lensing_core.campaign.jobs.launch import usable_cores
-from lensing_core.campaign.run import recall
 from lensing_core.campaign.solver import Solver, describe, with_method
 from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
@@ -85,8 +81,9 @@ def maximize(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
     if config.channels:
         raise InputError(
-            f"{arguments.config} has channels or foregrounds, but `delens maximize` takes one map "
-            "of the CMB alone. Name each map in the config, and use `delens run`."
+            f"{arguments.config} has channels, foregrounds or a tracer, but `delens maximize` "
+            "takes one map of the CMB alone. Name each map in the config, and use `delens "
+            "run`."
         )
     config = config.changed("data", file=arguments.data.absolute())
     problem = _problem(arguments, config, *filter(None, [arguments.cooling]))
@@ -112,22 +109,3 @@ def spectra(arguments: Namespace) -> None:
     ell = np.arange(len(theory.potential))
     table = np.vstack([ell, theory.unlensed + config.theory.r * theory.tensor, theory.potential])
     np.savetxt(sys.stdout, table.T[2:], fmt=["%d"] + ["%.8e"] * 5, header="ell TT EE BB TE PP")
-
-
-def _exports(result: Path, out: Path) -> list[tuple[Path, Path]]:
-    """Each file to export, and the folder for it. A run with several patches has one for each."""
-    if not result.is_dir():
-        return [(result, out)]
-    count = len(recall(result).data.each_patch()) if (result / layout.STATE).is_dir() else 1
-    folders = [layout.patch(number, count) for number in range(count)]
-    maxima = [(result / folder / MAXIMUM, out / folder.name) for folder in folders]
-    is_sampled = (result / POSTERIOR_MAPS).exists() and recall(result).sampling
-    return [*maxima, (result / POSTERIOR_MAPS, out)] if is_sampled else maxima
-
-
-def export(arguments: Namespace) -> None:
-    from lensing_core.store.export import export
-
-    for source, folder in _exports(arguments.result, arguments.out):
-        written = export(source, folder)
-        log.info(f"Wrote {', '.join(path.name for path in written)} to {folder}.")

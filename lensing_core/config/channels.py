@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from lensing_core.model.channels.channel import MOST_CHANNELS
+from lensing_core.model.channels.tracer import TRACER
 
 if TYPE_CHECKING:
     from lensing_core.config.schema import Config
@@ -38,6 +39,24 @@ def _check_files(config: "Config") -> None:
             )
 
 
+def _check_tracer(config: "Config") -> None:
+    assert config.tracer
+    file = config.tracer.file
+    if TRACER in config.channels:
+        raise ValueError(f"channels: {TRACER} is the name of the tracer's map, so choose another")
+    if config.data.file and not file:
+        raise ValueError("tracer.file is missing")
+    if file and not config.data.file:
+        raise ValueError("tracer.file needs observed data: a simulation draws its own tracer")
+    if isinstance(file, tuple) and len(file) != len(config.data.each_patch()):
+        raise ValueError(f"tracer.file lists {len(file)} maps, but data.file does not")
+    if config.simulations and config.simulations.files:
+        raise ValueError(
+            "tracer: simulations.files have no tracer maps that follow their own lensing. Leave "
+            "one of the two out; simulations.noise_files do go with a tracer"
+        )
+
+
 def check_channels(config: "Config") -> None:
     """Raise a ValueError if the channels of a config cannot be fitted together as it asks."""
     if len(config.channels) > MOST_CHANNELS:
@@ -45,7 +64,8 @@ def check_channels(config: "Config") -> None:
             f"channels: there are {len(config.channels)}, and the most is {MOST_CHANNELS}"
         )
     if work := next(_needing_one_map(config), None):
-        raise ValueError(f"{work} takes one map of the CMB alone, not channels or foregrounds")
+        refused = "a tracer" if config.tracer else "channels or foregrounds"
+        raise ValueError(f"{work} takes one map of the CMB alone, not {refused}")
     if config.foregrounds and config.fields == "T":
         raise ValueError("foregrounds are polarized, but fields is T")
     for name, own in config.channels.items():
@@ -55,3 +75,5 @@ def check_channels(config: "Config") -> None:
                 "has neither"
             )
     _check_files(config)
+    if config.tracer:
+        _check_tracer(config)

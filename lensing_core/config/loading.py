@@ -18,6 +18,7 @@ from lensing_core.config.choices import file_of
 from lensing_core.config.schema import FORMS, ChannelSection, Config, Section
 from lensing_core.config.text import read_text
 from lensing_core.errors import InputError
+from lensing_core.model.channels.channel import ONLY_CHANNEL
 
 LARGEST_BYTES = 2**20
 LARGEST_NODES = 50_000  # with aliases expanded
@@ -45,7 +46,6 @@ RIVALS = (  # a channel that gives one key of such a set does without the top le
     ("files", "noise_files"),
 )
 FOR_TILES = {"mean_field": "remove", "lensing": "interpolation"}
-ONLY_CHANNEL = "main"  # the name of the top level's, where foregrounds need it to be a channel
 
 
 def bundled() -> Path:
@@ -156,7 +156,8 @@ def _with_whole_channels(settings: Any) -> Any:
     """Lay each channel over the top level, which then repeats the first."""
     if not isinstance(settings, dict):
         return settings
-    given = settings.get("channels") or ({ONLY_CHANNEL: {}} if "foregrounds" in settings else {})
+    needs_one = settings.keys() & {"foregrounds", "tracer"}
+    given = settings.get("channels") or ({ONLY_CHANNEL: {}} if needs_one else {})
     if not (given and isinstance(given, dict) and all(isinstance(c, dict) for c in given.values())):
         return settings
     keys = ChannelSection.model_fields

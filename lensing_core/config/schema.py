@@ -476,6 +476,20 @@ class ForegroundsSection(Section):
         return self
 
 
+class TracerSection(Section):
+    file: Files | None = None
+    spectra_file: File
+    mask_file: File | None = None
+    frame: Frame | None = None
+    ell_min: Multipole | None = None
+    ell_max: Annotated[Multipole, Field(gt=0)] | None = None
+
+    def of_patch(self, number: int) -> "TracerSection":
+        if isinstance(self.file, tuple):
+            return self.model_copy(update={"file": self.file[number]})
+        return self
+
+
 class ChannelSection(Section):
     """All that may differ between channels."""
 
@@ -527,6 +541,7 @@ class Config(ChannelSection):
     theory: TheorySection = TheorySection()
     channels: dict[PartName, ChannelSection] = {}
     foregrounds: ForegroundsSection | None = None
+    tracer: TracerSection | None = None
     maximizer: MaximizerSection = MaximizerSection()
     seed: Annotated[Integer, Field(ge=0, lt=2**63)] = 1
     also: tuple[Extra, ...] = ()
@@ -603,7 +618,8 @@ class Config(ChannelSection):
                 name: own.with_data(of_channels[name][number])
                 for name, own in self.channels.items()
             }
-            return self.with_data(data).model_copy(update={"channels": channels})
+            tracer = self.tracer and self.tracer.of_patch(number)
+            return self.with_data(data).model_copy(update={"channels": channels, "tracer": tracer})
 
         return [of_patch(*pair) for pair in enumerate(self.data.each_patch())]
 

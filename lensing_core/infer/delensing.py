@@ -7,6 +7,7 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.lensing.flow import LenseFlow
+from lensing_core.model.channels.views import View
 from lensing_core.model.model import Data, Model
 from lensing_core.model.observation import model_for, without_long_modes
 from lensing_core.sky import checks
@@ -34,6 +35,11 @@ class Delensed:
 def lensed_e(model: Model, phi: Array, unlensed: Array) -> Array:
     """Stokes maps of the field lensed without its own B modes."""
     return LenseFlow(model.grid, phi).lense(without_b(model.grid, unlensed))
+
+
+def best_view(model: Model) -> View:
+    """Return the channel that measures the CMB best."""
+    return max(model.views, key=lambda view: np.sum(view.precision))
 
 
 def delense(
@@ -68,6 +74,6 @@ def delense(
     others = [(foregrounds or {}).get(own.name, black) for own in model.foregrounds.components]
     signal = model.signal(np.concatenate([lensed, *others]))
     residuals = model.by_channel(without_long_modes(model_for(model, data), data - signal))
-    best = max(model.views, key=lambda view: np.sum(view.precision))
+    best = best_view(model)
     residual = best.crop.maps_up(residuals[best.name])
     return Delensed(to_teb(model.grid, lensed)[-1], to_teb(model.grid, residual)[-1])

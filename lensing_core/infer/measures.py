@@ -15,7 +15,7 @@ from lensing_core.sky.grid import Array
 from lensing_core.solve.profile import Profile
 
 
-def _lensing_b(model: Model, truth: Simulation) -> Array:
+def lensing_b(model: Model, truth: Simulation) -> Array:
     """The B modes that lensing made."""
     if not model.cut_out:
         return to_teb(model.grid, lensed_e(model, truth.phi, truth.unlensed))[-1]
@@ -43,7 +43,7 @@ def measure(
         "kappa_error_with_mean_field": (kappas[1] - kappas[0], None),
     }
     if b_template is not None:
-        lensing = _lensing_b(model, truth)
+        lensing = lensing_b(model, truth)
         pairs |= {"bb_lensing": (lensing, None), "bb_residual": (lensing - b_template, None)}
     out = {name: bands.power(a, b, window) for name, (a, b) in pairs.items()}
     return out | {"mean_kappa_true": means[0], "mean_kappa": means[1]}

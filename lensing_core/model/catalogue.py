@@ -120,11 +120,29 @@ class InstrumentSetting(Parameter):
         return getattr(view.model.instrument, self.attribute)
 
 
+@dataclass(frozen=True)
+class TracerAmplitude(Parameter):
+    """A factor on the tracer's cross-spectrum with κ."""
+
+    name = "A_tracer"
+    step = 0.05
+    highest = 3.0
+
+    def apply(self, model: Model, value: float) -> Model:
+        if not model.tracer:
+            return model
+        return model.with_same_noise(tracer=replace(model.tracer, amplitude=value))
+
+    def value_in(self, model: Model) -> float:
+        return model.tracer.amplitude if model.tracer else self.default
+
+
+A_TRACER = TracerAmplitude()
 A_PHI = Band("A_phi", "phi")
 ANGLE = InstrumentSetting("polarization_angle_deg", default=0.0, step=0.1, lowest=-45, highest=45)
 GAIN = InstrumentSetting("polarization_gain", default=1.0, step=0.05, lowest=0.25, highest=4)
 BEAM_SCALE = InstrumentSetting("beam_scale", default=1.0, step=0.1, lowest=0.25, highest=2)
-PARAMETERS = (R, A_PHI, ANGLE, GAIN, BEAM_SCALE, *FOREGROUND_PARAMETERS)
+PARAMETERS = (R, A_PHI, ANGLE, GAIN, BEAM_SCALE, *FOREGROUND_PARAMETERS, A_TRACER)
 
 
 def of_channels(names: Iterable[str]) -> list[Parameter]:

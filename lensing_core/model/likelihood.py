@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from lensing_core.model.channels.crop import Crop
+from lensing_core.model.channels.tracer import TRACER
 from lensing_core.model.channels.views import View
 from lensing_core.model.instrument.noise import SpectralNoise
 from lensing_core.model.instrument.response import Response, Weighting
@@ -112,7 +113,7 @@ class Likelihood:
         self._grid, self._threads, self._dtype = model.grid, threads, dtype
         self._terms = [
             _Term(view, maps, dtype, threads, ignored)
-            for view, maps in zip(model.views, model.by_channel(data).values(), strict=True)
+            for view, maps in zip(model.views, model.by_channel(data).values(), strict=False)
         ]
 
     def _summed(self, sky: Array, weighted: Iterable[Array]) -> Array:
@@ -134,6 +135,10 @@ class Likelihood:
         chi2, weighted = zip(*(term.residual(sky) for term in self._terms), strict=True)
         return sum(chi2), self._summed(sky, weighted)
 
+    def weighted_residuals(self, sky: Array) -> list[Array]:
+        """Return the modes N⁻¹ (d − R s) of each channel."""
+        return [term.residual(sky)[1] for term in self._terms]
+
     def pulls(self, sky: Array) -> list[Array]:
         """Return the pull of each channel on what it sees."""
         return [term.pull(term.residual(sky)[1]) for term in self._terms]
@@ -146,3 +151,31 @@ class Likelihood:
         """`evaluate`, from maps and to maps."""
         chi2, pull = self.evaluate(self.modes_of(maps))
         return chi2, to_maps(self._grid, pull, self._threads)
+
+
+class TracerLikelihood:
+    """The tracer's term of χ², as a function of the modes of φ. Without a tracer, it is zero."""
+
+    def __init__(self, model: Model, data: Array, threads: int) -> None:
+        self._to_kappa, self._own = model.grid.ell**2 / 2, None
+        if model.traced:
+            maps = model.by_channel(data)[TRACER]
+            self._own = Likelihood(model.traced, maps, np.dtype(float), threads)
+
+    def evaluate(self, phi: Array) -> tuple[float, Array | float]:
+        """Return the term, and the modes of its pull on φ, which is −½ its gradient."""
+        if not self._own:
+            return 0.0, 0.0
+        chi2, pull = self._own.evaluate((self._to_kappa * phi)[None])
+        return chi2, (self._to_kappa * pull[0]).astype(phi.dtype)
+
+    def precision(self, phi: Array) -> Array | float:
+        """Return half its Hessian, applied to the modes."""
+        if not self._own:
+            return 0.0
+        return self._to_kappa * self._own.precision((self._to_kappa * phi)[None])[0]
+
+    def weighted_residual(self, phi: Array) -> Array:
+        """Return the modes N⁻¹ (I − R κ), `[1, y, x]`."""
+        assert self._own
+        return self._own.weighted_residuals((self._to_kappa * phi)[None])[0]

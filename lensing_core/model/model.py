@@ -14,10 +14,11 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.model.channels.bandpass import Bandpass
-from lensing_core.model.channels.channel import Channel
+from lensing_core.model.channels.channel import ONLY_CHANNEL, Channel
 from lensing_core.model.channels.consistency import check_channels, check_foregrounds
 from lensing_core.model.channels.crop import Crop
 from lensing_core.model.channels.foregrounds import Foregrounds
+from lensing_core.model.channels.tracer import TRACER, Tracer, check_tracer, instrument_of
 from lensing_core.model.channels.views import (
     View,
     coverage_of,
@@ -63,6 +64,8 @@ class Model:
         For runs: a survey's own simulations, which then take the place of ours.
     foregrounds
         Dust and synchrotron. They need channels, each with a bandpass.
+    tracer
+        A map that follows κ. A plain instrument then becomes a channel called "main".
     """
 
     grid: Grid
@@ -75,6 +78,7 @@ class Model:
     cut_out: bool | CutOut = False
     supplied: Supplied | None = None
     foregrounds: Foregrounds = field(default_factory=Foregrounds)
+    tracer: Tracer | None = None
 
     def __post_init__(self) -> None:
         checks.instance(self.grid, Grid, "grid")
@@ -92,10 +96,18 @@ class Model:
             if not (mask.min() >= 0 and 0 < mask.max() <= 1):
                 raise InputError("The mask must lie between 0 and 1, and keep some pixel.")
             object.__setattr__(self, "mask", None if mask.min() == 1 else mask)
+        if self.tracer is not None:
+            checks.instance(self.tracer, Tracer, "tracer")
+            if not isinstance(self.instrument, Mapping):
+                alone = Channel(self.instrument, supplied=self.supplied)
+                object.__setattr__(self, "instrument", {ONLY_CHANNEL: alone})
         if self.foregrounds.components:
             check_foregrounds(self)
         if isinstance(self.instrument, Mapping):
             check_channels(self)
+            if self.tracer:
+                check_tracer(self.tracer, self.theory)
+                _ = self.traced
         elif not self.noise.mode_weight.any(axis=(1, 2)).all():
             raise InputError("No data are left: check ell_min, ell_max, the noise and the mask.")
 
@@ -109,7 +121,7 @@ class Model:
         """
         if all(parameter.value_in(self) == value for parameter, value in values.items()):
             return self
-        origin, moves = vars(self).get("_origin", self), {**self.moves, **values}
+        origin, moves = self.origin, {**self.moves, **values}
         moved = origin
         for parameter, value in moves.items():
             moved = parameter.apply(moved, float(value))
@@ -198,12 +210,43 @@ class Model:
             raise InputError(f"{work} takes one map of the CMB alone, but this model has channels.")
         return self.instrument
 
+    @cached_property
+    def traced(self) -> "Model | None":
+        """The model of the tracer's map, whose "T" is κ. None if there is none on this patch."""
+        tracer = self.tracer
+        if not tracer or (tracer.mask is not None and not np.any(tracer.mask)):
+            return None
+        try:
+            return Model(
+                self.grid,
+                "T",
+                instrument_of(tracer, self.theory),
+                theory=self.theory,
+                mask=self.mask if tracer.mask is None else tracer.mask,
+                cut_out=tracer.cut_out or self.cut_out,
+            )
+        except InputError as error:
+            raise InputError(f"The tracer: {error}") from None
+
+    @property
+    def tracer_precision(self) -> Array | float:
+        """What the tracer adds to 1 / N_φ, as if it had no holes."""
+        return self.traced.data_precision[0] * self.grid.ell**4 / 4 if self.traced else 0.0
+
+    @property
+    def observers(self) -> dict[str, "Model"]:
+        """By name, the model of each map in the data: the channels', and then the tracer's."""
+        each = {view.name: view.model for view in self.views}
+        return each | {TRACER: self.traced} if self.traced else each
+
     def packed(self, each: Sequence[Array]) -> Array:
-        """Return the data, given the maps of `each` channel."""
+        """Return the data, given the maps of `each` channel. A tracer's are zero if left out."""
+        if self.traced and len(each) == len(self.views):
+            each = [*each, np.zeros(self.grid.shape)]
         return np.concatenate([own.ravel() for own in each]) if self.channels else each[0]
 
     def by_channel(self, data: Array) -> dict[str, Array]:
-        """Return the maps `[component, y, x]` of each channel, by name.
+        """Return the maps `[component, y, x]` of each channel by name, and any of the "tracer".
 
         Parameters
         ----------
@@ -212,21 +255,27 @@ class Model:
         """
         if not self.channels:
             return {"": data}
-        shapes = {view.name: (len(self.fields), *view.model.grid.shape) for view in self.views}
+        shapes = {name: (len(own.fields), *own.grid.shape) for name, own in self.observers.items()}
         parts = np.split(data, np.cumsum([np.prod(shape) for shape in shapes.values()])[:-1])
         return {name: own.reshape(shapes[name]) for name, own in zip(shapes, parts, strict=True)}
 
     def paired(self, data: Data) -> list[tuple["Model", Array]]:
         """Return each channel's own model and maps. The `data` may be a dict of those maps."""
+        observers = self.observers
         if not isinstance(data, Mapping):
-            size = len(self.fields) * sum(view.model.grid.size for view in self.views)
+            size = sum(len(own.fields) * own.grid.size for own in observers.values())
             if self.channels and np.shape(data) != (size,):
-                raise InputError(f"Give a dict with maps for each of {', '.join(self.channels)}.")
+                raise InputError(f"Give a dict with maps for each of {', '.join(observers)}.")
             data = self.by_channel(data)
-        if data.keys() != {view.name for view in self.views}:
-            names = ", ".join(self.channels) or "none"
+        if data.keys() != observers.keys():
+            names = ", ".join(observers) or "none"
             raise InputError(f"There are maps for {', '.join(data)}, but the channels are {names}.")
-        return [(view.model, data[view.name]) for view in self.views]
+        return [(own, data[name]) for name, own in observers.items()]
+
+    @property
+    def origin(self) -> "Model":
+        """The model before `at` moved any parameter. The data were filled in under that."""
+        return vars(self).get("_origin", self)
 
     @cached_property
     def moves(self) -> Mapping[Parameter, float]:
@@ -266,7 +315,7 @@ class Model:
     @cached_property
     def dof(self) -> int:
         """The degrees of freedom of χ² at the maximum."""
-        return sum(view.model.noise.dof for view in self.views)
+        return sum(own.noise.dof for own in self.observers.values())
 
     @cached_property
     def window(self) -> Array:

@@ -133,8 +133,8 @@ def fill_in(model: Model, observed: Data, *, seed: int = 1) -> Array:
             "The step there will leak into B and φ. Pad the map, or use make_mask(border_deg=0.5).",
             stacklevel=2,
         )
-    rng, pairs = generator(seed, Stream.FILL_IN), zip(model.views, each, strict=True)
-    return model.packed([prepare(view.model, maps, rng) for view, maps in pairs])
+    rng, pairs = generator(seed, Stream.FILL_IN), zip(model.observers.values(), each, strict=True)
+    return model.packed([prepare(own, maps, rng) for own, maps in pairs])
 
 
 def model_for(model: Model, data: Array) -> Model:

@@ -40,6 +40,8 @@ class Slopes:
         The modes of their Q and U.
     raw_pulls
         From the modes of a sky to those of each channel's pull on it. One channel needs none.
+    tracer_residual
+        From the modes of φ to those of N⁻¹ (I − R κ), for the tracer's map I.
     core
         `[y, x]`: true for the pixels that count, if not all do.
     """
@@ -50,6 +52,7 @@ class Slopes:
     phi: Array | None = None
     foregrounds: Array | None = None
     raw_pulls: Callable[[Array], list[Array]] | None = None
+    tracer_residual: Callable[[Array], Array] | None = None
     core: Array | None = None
     _modes: list[Array] = field(default_factory=list, init=False, repr=False)
     _pulls: list[Array] = field(default_factory=list, init=False, repr=False)
@@ -175,6 +178,8 @@ def _score_factors(
         assert slopes.phi is not None
         weighted = divide(1.0, model.phi_variance) * to_modes(grid, slopes.phi)
         yield slopes.halves(grid, weighted[None], change.phi_variance[None, None])
+    if change.tracer is not None:
+        yield from _tracer_factors(model, slopes, *change.tracer)
     if change.mixings is not None:  # the pull on the change of the signal
         pulls = np.tensordot(change.mixings, slopes.channel_pulls(model), ((0, 1), (0, 1)))
         yield pulls[count:], slopes.sky(grid)[count:]
@@ -182,6 +187,25 @@ def _score_factors(
         view, pull = model.views[k], slopes.channel_pulls(model)[k]
         seen = view.sum_of(slopes.sky(grid)).astype(complex)
         yield pull, mix(view.crop.table_up(relative), seen)
+
+
+def _tracer_factors(
+    model: "Model", slopes: Slopes, by_transfer: Array, by_variance: Array
+) -> Iterator[tuple[Array, Array]]:
+    """With w = N⁻¹ (I − M b κ), the score is M w · (∂b/∂θ) κ + ½ w · (∂N/∂θ) w.
+
+    The second term leaves out masked pixels, whose fill-in would only add scatter.
+    """
+    assert model.traced and slopes.tracer_residual and slopes.phi is not None
+    grid, window = model.grid, model.traced.window
+    phi = to_modes(grid, slopes.phi.astype(float))
+    weighted, root = slopes.tracer_residual(phi), np.sqrt(np.abs(by_variance))
+
+    def masked(modes: Array) -> Array:
+        return to_modes(grid, window * to_maps(grid, modes))
+
+    yield masked(weighted), by_transfer * grid.ell**2 / 2 * phi
+    yield masked(root * weighted) / 2, np.sign(by_variance) * root * weighted
 
 
 def score_scatter(parameter: Parameter, model: "Model", slopes: Slopes) -> float:
@@ -197,7 +221,7 @@ def score_scatter(parameter: Parameter, model: "Model", slopes: Slopes) -> float
 class _Derivative:
     """By θ: of the covariances, of each view's `mixing`, and B⁻¹ ∂B/∂θ by the number of a view.
 
-    What is zero is None, or left out.
+    `tracer` is that of the tracer's b and N. What is zero is None, or left out.
     """
 
     field_covariance: Array | None
@@ -205,6 +229,7 @@ class _Derivative:
     foreground_covariance: Array | None
     mixings: Array | None
     relative_responses: dict[int, Array]
+    tracer: tuple[Array, Array] | None
 
 
 def _derivative(parameter: Parameter, model: "Model") -> _Derivative:
@@ -230,7 +255,16 @@ def _differences(parameter: Parameter, model: "Model") -> _Derivative:
         for k, view in enumerate(model.views)
         if low.views[k].model.instrument is not high.views[k].model.instrument
     }
+    tracer = None
+    if low.traced and high.traced and (low.tracer, low.theory) != (high.tracer, high.theory):
+        tables = (
+            np.array([own.response.transfer, divide(1.0, own.noise.mode_weight)])
+            for own in (low.traced, high.traced)
+        )
+        if (both := slope(*tables)) is not None:
+            tracer = both[0], both[1]
     return _Derivative(
+        tracer=tracer,
         field_covariance=slope(low.field_covariance, high.field_covariance),
         phi_variance=slope(low.phi_variance, high.phi_variance),
         foreground_covariance=slope(low.foreground_covariance, high.foreground_covariance),

@@ -11,7 +11,7 @@ from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import Flow, checked_flow
 from lensing_core.lensing.jacobian import TangentFlow
 from lensing_core.lensing.remap import LinearLensing
-from lensing_core.model.likelihood import Likelihood
+from lensing_core.model.likelihood import Likelihood, TracerLikelihood
 from lensing_core.model.model import Data, Model
 from lensing_core.model.priors import FieldPrior
 from lensing_core.sky import checks
@@ -85,6 +85,7 @@ class Posterior:
         self.prior = FieldPrior(model, model.field_covariance, self.threads)
         self._steps, self._is_lensed = steps, parametrization == "lensed"
         self._likelihoods: dict[np.dtype, Likelihood] = {}
+        self.tracer = TracerLikelihood(model, self.data, self.threads)
 
     # For users: as a function of maps.
 
@@ -103,7 +104,8 @@ class Posterior:
         unlensed, lensed = (other, f) if self._is_lensed else (f, other)
         white = self.prior.whiten(unlensed)
         return Terms(
-            chi2_data=self.likelihood(DOUBLE).chi2(to_modes(self.grid, lensed)),
+            chi2_data=self.likelihood(DOUBLE).chi2(to_modes(self.grid, lensed))
+            + self.tracer.evaluate(self._modes(phi))[0],
             chi2_f=dot(self.grid, white, white),
             chi2_phi=float(np.sum(phi * self._phi_precision(phi))),
             logdet=self.model.log_determinant(),
@@ -121,6 +123,7 @@ class Posterior:
         other, pull_back = self._flow(phi).linearize(f, inverse=is_lensed)
         by_field, by_phi_modes = pull_back(self._slope(other, of_data=not is_lensed))
         by_field = by_field + self._slope(f, of_data=is_lensed)
+        by_phi_modes = by_phi_modes - self.tracer.evaluate(self._modes(phi))[1]
         by_phi = to_maps(self.grid, by_phi_modes) + self._phi_precision(phi)
         return 2 * by_field, 2 * by_phi
 
@@ -143,6 +146,9 @@ class Posterior:
         cotangent = [self._curvature(change, not is_lensed), self._slope(other, not is_lensed)]
         by_field, by_phi = pull_back(np.stack(cotangent))
         by_field = by_field + self._curvature(pair[1], of_data=is_lensed)
+        if self.model.traced:
+            modes = np.asarray(self.tracer.precision(self._modes(delta_phi)))
+            by_phi = by_phi + to_maps(self.grid, modes)
         return 2 * by_field, 2 * (by_phi + self._phi_precision(delta_phi))
 
     def _checked(self, f: Array) -> Array:
@@ -152,6 +158,9 @@ class Posterior:
 
     def _flow(self, phi: Array) -> Flow:
         return checked_flow(Deflection.of_map(self.grid, phi, self.threads), self._steps)
+
+    def _modes(self, phi: Array) -> Array:
+        return to_modes(self.grid, np.asarray(phi, float))
 
     def _phi_precision(self, phi: Array) -> Array:
         return filtered(self.grid, np.asarray(phi), divide(1.0, self.model.phi_variance))

@@ -6,6 +6,8 @@ import numpy as np
 
 from lensing_core.sky import checks
 
+BEYOND_ALL_CHILDREN = 2**30
+
 
 class Stream(IntEnum):
     """Stored results depend on these numbers."""
@@ -25,6 +27,7 @@ class Stream(IntEnum):
     CHAIN = 12
     SKEW = 13
     TENSOR = 14
+    TRACER = 15
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:
@@ -33,3 +36,11 @@ def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:
     return np.random.default_rng(
         np.random.SeedSequence(checks.whole(seed, "seed", 0), spawn_key=key)
     )
+
+
+def beside(rng: np.random.Generator, stream: Stream) -> np.random.Generator:
+    """Return a generator that belongs to `rng`, but whose draws leave `rng` as it is."""
+    seeds = rng.bit_generator.seed_seq
+    assert isinstance(seeds, np.random.SeedSequence)
+    key = (*seeds.spawn_key, BEYOND_ALL_CHILDREN + stream)
+    return np.random.default_rng(np.random.SeedSequence(seeds.entropy, spawn_key=key))

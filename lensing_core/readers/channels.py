@@ -14,10 +14,12 @@ from lensing_core.errors import InputError
 from lensing_core.model.channels.channel import Channel
 from lensing_core.model.channels.foregrounds import Dust, Foregrounds, Synchrotron
 from lensing_core.model.model import Model
+from lensing_core.model.observation import prepare
 from lensing_core.readers.footprint.flat import StoredFootprint
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import supplied_sets
 from lensing_core.readers.tables.bandpasses import read_bandpass
+from lensing_core.readers.tracer import TracerReader
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.padding import fast_length
 from lensing_core.store.fingerprints import Fingerprints, digest
@@ -120,11 +122,16 @@ class ChannelsProblem(Problem):
             own.pad_to((round(sides[0] / own.grid.pixel), round(sides[1] / own.grid.pixel)))
         self.footprint, self.geometry = finest.footprint, finest.geometry
         self.patch, self.grid = finest.patch, finest.grid
+        self._tracer = config.tracer and TracerReader(self.footprint, config.tracer)
         masked = any(own.cost.masked or own.grid != own.patch for own in channels.values())
         self.cost = Cost.of(self.grid, config.fields, masked).for_several(
             len(channels), len(foregrounds_of(config).components)
         )
         check_memory(self.grid, config.fields, memory_share * self.cost.memory)
+
+    @property
+    def has_tracer(self) -> bool:
+        return bool(self._tracer and self._tracer.mask.any())
 
     @cached_property
     def channels(self) -> Mapping[str, Problem]:
@@ -141,6 +148,9 @@ class ChannelsProblem(Problem):
     def fingerprints(self) -> Fingerprints:
         each = [[name, own.fingerprints.setting] for name, own in self._channels.items()]
         setting = digest(each, repr(foregrounds_of(self.config)))
+        if self._tracer:
+            section = self._tracer.section.model_copy(update={"file": None})
+            setting = digest(setting, section, self._tracer.mask, self._tracer.ell_limit)
         return Fingerprints(self.config, setting, self.number, supplied_sets(self.config))
 
     @cached_property
@@ -164,10 +174,16 @@ class ChannelsProblem(Problem):
             r=self.config.theory.r,
             cut_out=self.footprint.cut_out or False,
             foregrounds=foregrounds_of(self.config),
+            tracer=self._tracer.tracer(self.theory) if self._tracer else None,
         )
 
     def prepared(self, rng: np.random.Generator | None) -> Array:
-        return self.model.packed([own.prepared(rng) for own in self.channels.values()])
+        model, each = self.model, [own.prepared(rng) for own in self.channels.values()]
+        if self._tracer and model.traced:
+            maps = self._tracer.maps
+            self._tracer.check_level(model, prepare(model.traced, maps, None))
+            each.append(prepare(model.traced, maps, rng))
+        return model.packed(each)
 
     @property
     def _is_weighted(self) -> bool:

@@ -97,7 +97,7 @@ class Likeness:
     @classmethod
     def of_each(cls, model: Model) -> list["Likeness"]:
         """Return that of each channel."""
-        return [cls._of(view.model) for view in model.views]
+        return [cls._of(own) for own in model.observers.values()]
 
     @classmethod
     def _of(cls, model: Model) -> "Likeness":

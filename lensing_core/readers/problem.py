@@ -57,6 +57,10 @@ class Problem:
         """The problem of each channel alone, by name."""
         return {"": self}
 
+    @property
+    def has_tracer(self) -> bool:
+        return False
+
     def pad_to(self, shape: tuple[int, int]) -> None:
         """Give the maps more padding. Call this before anything is asked of the model."""
         self.grid = self.footprint.grid = Grid(shape, self.patch.pixel_arcmin)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from lensing_core.campaign.analysis import Verdict
+from lensing_core.campaign.findings import Verdict
 from lensing_core.config.schema import Config
 
 NO_FOREGROUNDS = (

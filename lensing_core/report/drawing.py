@@ -59,4 +59,18 @@ def map_columns(
 
 def log_axes(axes: Any, xlabel: str, ylabel: str) -> None:
     axes.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=ylabel)
-    axes.legend(fontsize="small")
+    legend_above(axes)
+
+
+def legend_above(axes: Any, columns: int = 2) -> None:
+    """Put the legend above a panel, where it covers no curve. Its title is the panel's."""
+    title = axes.get_title()
+    axes.set_title("")
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "borderaxespad": 0.1}
+    options = {
+        "fontsize": "small",
+        "frameon": False,
+        "columnspacing": 1.0,
+        "title_fontsize": "large",
+    }
+    axes.legend(title=title or None, ncols=columns, **place, **options)

@@ -1,31 +1,87 @@
-"""What a finished run has found, in the order that a reader needs: trouble, then the answers."""
+"""What a run has found, in the order that a reader needs: answers, warnings, the verdict."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from lensing_core.campaign.analysis import Verdict
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.findings import Answer, Verdict
+from lensing_core.campaign.run import Analysis, Run
+from lensing_core.campaign.status import troubles
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Of one run. `answers` are its headlines, but for those that a failed verdict repeats."""
+    """Of one run.
 
+    Attributes
+    ----------
+    finished
+        The analyses that have all their results. Only these have verdicts and figures.
+    missing
+        Sentences on the results that are not there.
+    details
+        The headlines that no verdict repeats.
+    """
+
+    finished: list[Analysis]
+    missing: list[str]
+    answers: list[Answer]
     verdicts: list[Verdict]
-    failures: list[Verdict]
-    answers: list[str]
+    details: list[str]
 
     @classmethod
     def of(cls, run: Run) -> "Findings":
-        verdicts = [found for analysis in run.analyses for found in analysis.verdicts(run)]
-        failures = [found for found in verdicts if found.good is not None and not found.good]
-        said = tuple(found.text for found in failures)
-        lines = [line for analysis in run.analyses for line in analysis.headlines(run)]
-        return cls(verdicts, failures, [line for line in lines if not line.endswith(said)])
+        left = run.missing()
+        paths, wanted = {task.path for task in left}, Counter(t.rule.name for t in run.wanted())
+        finished = [own for own in run.analyses if paths.isdisjoint(run.paths_of[own])]
+        missing = [
+            f"{count} of the {wanted[rule]} results of the stage {rule}."
+            for rule, count in Counter(task.rule.name for task in left).items()
+        ]
+        verdicts = [found for analysis in finished for found in analysis.verdicts(run)]
+        answers = [found for analysis in finished for found in analysis.answers(run)]
+        said = tuple(found.text for found in verdicts)
+        lines = [line for analysis in finished for line in analysis.headlines(run)]
+        return cls(
+            finished,
+            missing + troubles(run, left, run.folder),
+            sorted(answers, key=lambda answer: answer.rank),
+            verdicts,
+            [line for line in lines if not line.endswith(said)],
+        )
+
+    @property
+    def failures(self) -> list[Verdict]:
+        return [found for found in self.verdicts if found.good is not None and not found.good]
+
+    @property
+    def doubts(self) -> list[Verdict]:
+        """What this run cannot tell."""
+        return [found for found in self.verdicts if found.good is None]
+
+    @property
+    def passes(self) -> list[Verdict]:
+        return [found for found in self.verdicts if found.good]
+
+    @property
+    def tally(self) -> str:
+        """The verdict in one sentence."""
+        passed, failed, doubts = len(self.passes), len(self.failures), len(self.doubts)
+        word = "FAILED" if failed else "Unfinished" if self.missing else "Passed"
+        counts = [f"{passed} of {passed + failed} checks hold"] if passed + failed else []
+        counts += [f"{doubts} {'is' if doubts == 1 else 'are'} open"] if doubts else []
+        return f"{word}: {', and '.join(counts) or 'nothing has been checked'}."
 
 
 def lines_for_a_terminal(runs: dict[str, Run]) -> Iterator[str]:
-    for name, run in runs.items():
-        found, prefix = Findings.of(run), f"{name}: " if name else ""
-        yield from (prefix + line for line in found.answers)
-        yield from (f"CHECK {prefix}{one.subject}: {one.text}" for one in found.failures)
+    """Yield the details first, so that the last lines are those that the report begins with."""
+    found = {f"{name}: " if name else "": Findings.of(run) for name, run in runs.items()}
+    for prefix, own in found.items():
+        yield from (prefix + line for line in own.details)
+        yield from (f"OK    {prefix}{one.subject}: {one.text}" for one in own.passes)
+    yield ""
+    for prefix, own in found.items():
+        yield from (prefix + answer.sentence for answer in own.answers)
+        yield from (f"CHECK {prefix}{one.subject}: {one.text}" for one in own.failures)
+        yield from (f"OPEN  {prefix}{one.subject}: {one.text}" for one in own.doubts)
+        yield f"{prefix}Verdict. {own.tally}"

@@ -4,7 +4,7 @@ import base64
 import io
 import platform
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
@@ -13,9 +13,9 @@ import yaml
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.analysis import Verdict
+from lensing_core.campaign.findings import Answer, Verdict
 from lensing_core.campaign.jobs.plan import report_fingerprint
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.report.findings import Findings
 from lensing_core.version import __version__
 
@@ -27,12 +27,16 @@ STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: auto; padding: 1rem;
        color: #222; background: #fff; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem; line-height: 1.2 } ul { padding-left: 1.2rem } th { overflow-wrap: normal }
-.trouble { background: #fdf0ef; padding: .1rem 1rem 1rem } .trouble h2 { margin-top: .8rem }
+.trouble { background: #fdf6ea; padding: .5rem 1rem }
+#answers { display: flex; flex-wrap: wrap; gap: .8rem; padding: 0; list-style: none }
+.answer { flex: 1 1 15rem; background: #eef3fa; padding: .7rem 1rem }
+.answer strong { display: block; font-size: 1.25rem; line-height: 1.3 }
+.answer span { color: #555 }
 img { max-width: 100%; height: auto } figure { margin: 0 0 2rem } figcaption { color: #555 }
 table { border-collapse: collapse } pre { background: #f4f4f4; padding: 1rem; overflow-x: auto }
 td, th { text-align: left; vertical-align: top; padding: .3rem .8rem .3rem 0;
          border-bottom: 1px solid #ddd }
-h2 { border-bottom: 2px solid #222; margin-top: 2.5rem }
+h2 { border-bottom: 2px solid #222; margin-top: 1.8rem }
 .good { color: #17692a } .bad { color: #b3261e } .open { color: #8a5a00 }
 """
 
@@ -41,6 +45,8 @@ def _heading(name: str, run: Run) -> str:
     grid, count = run.patches[0].grid, len(run.patches)
     size = f"{grid.shape[0]} × {grid.shape[1]} pixels of {grid.pixel_arcmin:.4g}′"
     size = f"{count} patches of {size}" if count > 1 else size
+    if run.tiling:
+        size = f"{count} tile{'s' * (count > 1)} with pixels of {grid.pixel_arcmin:.4g}′"
     return escape(f"{name or 'Main run'}: {run.config.fields}, {size}")
 
 
@@ -50,32 +56,40 @@ def _row(verdict: Verdict, prefix: str = "") -> str:
     return f'<tr><th class="{style}">{word}</th><td>{text}</td></tr>'
 
 
-def _lead(runs: dict[str, Run]) -> Iterator[str]:
-    """Anything that failed, the answers, and then every check."""
-    found = {name: Findings.of(run) for name, run in runs.items()}
-    prefixes = {name: f"{name}: " if name else "" for name in runs}
-    if failures := [_row(one, prefixes[name]) for name in runs for one in found[name].failures]:
-        yield from [
-            '<div class="trouble"><h2>Needs attention</h2><table>',
-            *failures,
-            "</table></div>",
-        ]
-    if answers := [prefixes[name] + line for name in runs for line in found[name].answers]:
-        yield from [
-            "<h2>Results</h2><ul>",
-            *(f"<li>{escape(line)}</li>" for line in answers),
-            "</ul>",
-        ]
+def _answer(answer: Answer, prefix: str) -> str:
+    claim, note = escape(prefix + answer.claim), escape(answer.note)
+    return f'<li class="answer"><strong>{claim}</strong> <span>{note}</span></li>'
+
+
+def _section(title: str, opening: str, rows: list[str], closing: str) -> list[str]:
+    return [f"<h2>{title}</h2>{opening}", *rows, closing] if rows else []
+
+
+def _lead(runs: dict[str, Run], found: dict[str, Findings]) -> Iterator[str]:
+    """The answers, what is missing or in doubt, the verdict, and further results."""
+    each = {f"{name}: " if name else "": own for name, own in found.items()}
+    answers = [_answer(one, prefix) for prefix, own in each.items() for one in own.answers]
+    yield from _section("Answers", '<ul id="answers">', answers, "</ul>")
+    missing = [f"<li>{escape(p + line)}</li>" for p, own in each.items() for line in own.missing]
+    opening = "<p>This run is unfinished. The same command carries on, and makes these:</p>"
+    yield from _section("Missing", f'<div class="trouble">{opening}<ul>', missing, "</ul></div>")
+    warnings = [_row(one, p) for p, own in each.items() for one in own.failures + own.doubts]
+    yield from _section("Warnings", '<div class="trouble"><table>', warnings, "</table></div>")
     yield "<h2>Verdict</h2><table>"
     for name, run in runs.items():
-        yield f'<tr><th colspan="2"><a href="#run-{name}">{_heading(name, run)}</a></th></tr>'
-        yield from map(_row, found[name].verdicts)
+        link = f'<a href="#run-{name}">{_heading(name, run)}</a>'
+        yield f'<tr><th colspan="2">{escape(found[name].tally)} {link}</th></tr>'
+        yield from map(_row, found[name].passes)
     yield "</table>"
+    details = [f"<li>{escape(p + line)}</li>" for p, own in each.items() for line in own.details]
+    yield from _section("Details", "<ul>", details, "</ul>")
 
 
-def _figures(name: str, run: Run, folder: Path) -> Iterator[str]:
+def _figures(name: str, run: Run, analyses: Sequence[Analysis], folder: Path) -> Iterator[str]:
+    """Those of the analyses that have answers come first."""
     yield f'<h2 id="run-{name}">{_heading(name, run)}</h2>'
-    for plate in (found for analysis in run.analyses for found in analysis.plates(run)):
+    analyses = sorted(analyses, key=lambda analysis: not list(analysis.answers(run)))
+    for plate in (found for analysis in analyses for found in analysis.plates(run)):
         plate.figure.savefig(
             image := io.BytesIO(), format="png", dpi=DPI, metadata={"Software": SIGNATURE}
         )
@@ -124,13 +138,14 @@ def _colophon(runs: dict[str, Run]) -> Iterator[str]:
 
 
 def write_report(runs: dict[str, Run]) -> None:
-    folder = runs[""].folder
+    """Write what there is. The page of an unfinished run has no fingerprint, and so is redone."""
+    folder, found = runs[""].folder, {name: Findings.of(run) for name, run in runs.items()}
     title = escape(f"Delensing report: {folder.resolve().name}")
     parts = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
-        *_lead(runs),
+        *_lead(runs, found),
     ]
     for old in (folder / layout.FIGURES).glob("*.png"):
         if SIGNATURE.encode() in old.read_bytes()[:200]:  # ours, and perhaps of other settings
@@ -138,10 +153,8 @@ def write_report(runs: dict[str, Run]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Data has no positive values")  # as without lensing
         for name, run in runs.items():
-            parts += _figures(name, run, folder)
-    parts += [
-        *_colophon(runs),
-        "</body></html>",
-        f"<!-- fingerprint {report_fingerprint(runs)} -->\n",
-    ]
+            parts += _figures(name, run, found[name].finished, folder)
+    parts += [*_colophon(runs), "</body></html>"]
+    if not any(own.missing for own in found.values()):
+        parts.append(f"<!-- fingerprint {report_fingerprint(runs)} -->\n")
     store.write_bytes(folder / layout.REPORT, "\n".join(parts).encode(errors="replace"))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lensing_core.report.drawing import legend_above
 from lensing_core.sky.grid import Array
 
 
@@ -33,4 +34,4 @@ def draw_spectra(
         panel.set(
             title=name, xlabel=r"$\ell$", ylabel=unit, yscale="linear" if name == "EB" else "log"
         )
-    panels[0].legend(fontsize="small")
+    legend_above(panels[0])

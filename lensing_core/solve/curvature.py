@@ -32,7 +32,7 @@ class ModelledCurvature:
         model, grid = self._model, self._grid
         signal = blocks.diagonal_of(model.field_covariance) * model.data_precision
         stiffness = np.sum(grid.multiplicity * grid.ell**2 * signal / (1 + signal)) / grid.size
-        fisher = fisher_information(model, model.field_covariance)
+        fisher = fisher_information(model, model.field_covariance) + model.tracer_precision
         return fisher + CURVATURE.shift_stiffness * stiffness * grid.ell**2
 
     @cached_property

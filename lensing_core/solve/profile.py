@@ -68,13 +68,14 @@ class Profile:
         start = start.astype(complex_type(flow.dtype), copy=False)
         found = self.wiener.improve(posterior, flow, start, accuracy)
         slopes, phi_pull = found.gradients()
+        traced_chi2, traced_pull = posterior.tracer.evaluate(self.phi_prior.root * x)
         return Point(
             x=x,
             u=found.u,
             flow=flow,
-            chi2=found.chi2 + dot(self.grid, x, x),
-            gradient=x - self.phi_prior.root * phi_pull,
-            slopes=slopes,
+            chi2=found.chi2 + traced_chi2 + dot(self.grid, x, x),
+            gradient=x - self.phi_prior.root * (phi_pull + traced_pull),
+            slopes=replace(slopes, tracer_residual=posterior.tracer.weighted_residual),
             cg_steps=found.steps,
             cg_gain=found.gain,
             solved=found.converged,

@@ -127,7 +127,8 @@ def finish(
         phi=phi,
         unlensed=unlensed,
         lensed=lensed,
-        chi2_data=likelihood.chi2(slopes.sky(grid)),
+        chi2_data=likelihood.chi2(slopes.sky(grid))
+        + posterior.tracer.evaluate(profile.phi_prior.root * point.x)[0],
         chi2_f=dot(grid, u, u),
         chi2_phi=dot(grid, point.x, point.x),
         dof=profile.model.dof,

@@ -132,4 +132,4 @@ class Fingerprints:
             return self.draws()
         fill_in = [self.config.seed, self.number] if self.number else [self.config.seed]
         sections = [own.data for own in self.config.each_channel().values()]
-        return digest(self.setting, *sections, *fill_in)
+        return digest(self.setting, *sections, *fill_in, *filter(None, [self.config.tracer]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lensing_core.sky.grid import Array, Grid
-from lensing_core.sky.sphere import Plane, directions_of
+from lensing_core.sky.sphere import Plane, angles_of, directions_of
 
 UNSTATED_FRAME = "frame not stated by the input"
 CYLINDRICAL = ("CAR", "CEA", "MER")
@@ -61,6 +61,14 @@ class Geometry:
         """
         y, x = np.indices(shape, sparse=True)
         return self._directions_at(shape, y + shift[0], x + shift[1])
+
+    def offsets(self, shape: tuple[int, ...], directions: Array) -> Array:
+        """The inverse of `directions`: `[x and y, n]` in pixels from the middle of the map."""
+        middle = (np.array(shape if self.swapped else shape[::-1]) - 1) / 2
+        wcs, world = centred_at(wcs_of(self.header), *middle), np.degrees(angles_of(directions))
+        on_file = wcs.wcs_world2pix(*world[:: 1 if wcs.wcs.lng == 0 else -1], 0) - middle[:, None]
+        signs = np.where([[self.flip_x], [self.flip_y]], -1, 1)
+        return signs * (on_file[::-1] if self.swapped else on_file)
 
     def corners(self, shape: tuple[int, ...]) -> Array:
         """Return unit vectors `[3, 4]` to the outer corners, in order around the map."""

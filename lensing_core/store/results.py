@@ -59,14 +59,16 @@ def arrays_of_data(model: Model, data: Array) -> dict[str, Array]:
     if not model.channels:
         return {"data": data, "mask": model.window}
     arrays = {f"channels/{name}": maps for name, maps in model.by_channel(data).items()}
-    masks = {f"masks/{view.name}": view.model.window for view in model.views}
+    masks = {f"masks/{name}": own.window for name, own in model.observers.items()}
     return arrays | masks | {"mask": model.window}
 
 
 def read_data(path: Path, model: Model) -> tuple[Array, Simulation | None]:
     """Return the data in a file, and their truth if they are simulated."""
     record = files.read(path, ["simulation", "data"])
-    data = model.packed([record[f"channels/{name}"] for name in model.channels] or [record["data"]])
+    data = model.packed(
+        [record[f"channels/{name}" if name else "data"] for name in model.observers]
+    )
     if not (truth := record.group("truth")):
         return data, None
     phi, unlensed, lensed = (truth.pop(name) for name in MAPS)

@@ -14,10 +14,10 @@ from lensing_core.analyses.ensemble import checks
 from lensing_core.analyses.ensemble.statistics import collect_members, sum_files
 from lensing_core.analyses.ensemble.validation import LEVEL, Members, place, validate
 from lensing_core.analyses.fits import MAXIMUM, Fit, shared_options
-from lensing_core.campaign.analysis import Analysis, Plate, Verdict
 from lensing_core.campaign.collect import attributes_of, dask_client
+from lensing_core.campaign.findings import Plate, Verdict
 from lensing_core.campaign.patches import Patch
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.solver import as_joint
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker

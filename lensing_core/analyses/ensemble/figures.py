@@ -6,8 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from lensing_core.campaign.analysis import Plate
-from lensing_core.report.drawing import CHI2, KAPPA_POWER, PHI, log_axes, map_columns, panels
+from lensing_core.campaign.findings import Plate
+from lensing_core.report.drawing import (
+    CHI2,
+    KAPPA_POWER,
+    PHI,
+    legend_above,
+    log_axes,
+    map_columns,
+    panels,
+)
 from lensing_core.sky.fields import convergence
 from lensing_core.sky.grid import Array, Grid, divide
 from lensing_core.store.files import Record
@@ -26,7 +34,6 @@ def _histogram(axes: Any, chi2: list[float], dof: int, offset: float = 0.0) -> N
     if offset:
         axes.plot(x, scale * law.pdf(x - offset), "C0", label="shifted by the predicted offset")
     axes.set(ylabel="simulations per bin")
-    axes.margins(y=0.35)
     axes.locator_params(axis="x", nbins=5)
 
 
@@ -47,13 +54,18 @@ def histogram_plate(summary: dict[str, Any], observed: list[float]) -> Plate:
         height = 1 if len(observed) == 1 else 0.1
         axes[-1].axvline(value, 0, height, color="C3", label=None if number else "the data")
     for panel in axes:
-        panel.legend(fontsize="small")
+        legend_above(panel)
     caption += f"At the maximum, p = {summary['p_value_plain']:.2g} (Kolmogorov–Smirnov)."
     if offset:
         caption += (
             f" There the mean field lowers χ², to first order by {-offset:.0f} ± "
             f"{summary['predicted_offset_error']:.0f}."
         )
+    caption += (
+        " The histograms should follow their curves, and the data's red line should lie among the "
+        "simulations. A histogram too far right means fits that stopped early; a line far outside "
+        "it, a wrong noise level or beam."
+    )
     return Plate("ensemble", "The ensemble's χ²", caption, figure)
 
 
@@ -95,12 +107,14 @@ def _recovery_plate(record: Record) -> Plate:
     log_axes(axes[0], "$L$", KAPPA_POWER)
     axes[0].set_ylim(bottom=max(1e4 * sets["joint"]["kappa_true"].max(), 1e-12))
     axes[1].set(xscale="log", xlabel="$L$", ylabel=r"correlation with the true $\phi$", ylim=(0, 1))
-    axes[1].legend(fontsize="small")
+    legend_above(axes[1])
     if polarized:
         axes[2].set(xscale="log", xlabel=r"$\ell$", ylabel="residual BB / lensing BB", ylim=(0, 1))
     caption = (
         f"Means over {compared or len(record['chi2'])} simulations, where there are data. Mean κ "
-        f"is relative to the truth, and BB is for ℓ < {LARGE_SCALES}. {'. '.join(notes)}."
+        f"is relative to the truth, and BB is for ℓ < {LARGE_SCALES}. {'. '.join(notes)}. "
+        "With deep data the correlation should be near 1 on large scales, and fall on small ones. "
+        "An error above the true power means that an estimate is worse than none."
     )
     caption += (
         "" if compared else " Set ensemble.baselines to add the quadratic and marginal estimates."
@@ -114,7 +128,11 @@ def _mean_field_plate(record: Record) -> Plate:
         (r"$\phi$", PHI, [1e6 * record["phi"]]),
         (r"$\kappa$", r"$\kappa$", [convergence(grid, record["phi"])]),
     ]
-    caption = f"The mean of the joint maximum over {len(record['chi2'])} simulations."
+    caption = (
+        f"The mean of the joint maximum over {len(record['chi2'])} simulations. Their true lensing "
+        "averages out, so this is what the mask adds. It should follow the mask's shape; a pattern "
+        "that does not would point to an uneven depth or a filter."
+    )
     return Plate(
         "ensemble_mean",
         "The ensemble's mean field",

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from lensing_core.analyses.fits import MAXIMIZE, MAXIMUM, Fit, fit_verdicts
 from lensing_core.campaign import layout
-from lensing_core.campaign.analysis import Analysis, Plate, Verdict
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.findings import Plate, Verdict
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.readers.corrections import corrections_to_theory
+from lensing_core.readers.tracer import missed
 from lensing_core.report.caveats import caveats_on_t
 from lensing_core.store import results
 from lensing_core.store.fingerprints import theory_fingerprint
@@ -54,6 +55,10 @@ class MainFit(Analysis):
             fit = Fit(patch.folder / MAXIMUM, config.theory.r, config.maximizer)
             fit.plan(planner, patch, MAXIMIZE, Batch("main"))
 
+    def check(self, run: Run) -> None:
+        if run.config.tracer and not any(patch.has_tracer for patch in run.patches):
+            raise missed(run.config.tracer)
+
     def verdicts(self, run: Run) -> list[Verdict]:
         verdicts = fit_verdicts(run, MAXIMUM)
         return verdicts + [Verdict("Foregrounds", None, text) for text in caveats_on_t(run.config)]
@@ -62,18 +67,22 @@ class MainFit(Analysis):
         if not all(run.is_current(patch.folder / MAXIMUM) for patch in run.patches):
             return []
         name = "Joint maximum" if run.config.maximizer.mean_field == "keep" else "Main fit"
-        return [f"{name}: {fit_verdicts(run, MAXIMUM)[0].text}", *caveats_on_t(run.config)]
+        area = sum(patch.area_deg2 for patch in run.patches)
+        tiles = [f"{area:,.0f} deg² in {run.tiling.describe()}"] if run.tiling else []
+        return [*tiles, f"{name}: {fit_verdicts(run, MAXIMUM)[0].text}", *caveats_on_t(run.config)]
 
     def plates(self, run: Run) -> Iterator[Plate]:
-        from lensing_core.analyses.main_fit import places
+        from lensing_core.analyses.main_fit import places, tiles
 
+        if run.tiling:
+            yield tiles.footprint_plate(run)
         if len(run.patches) == 1:
             yield from self._plates_of_the_first_patch(run)
             return
-        if all(patch.place for patch in run.patches):
+        if not run.tiling and all(patch.place for patch in run.patches):
             yield places.places_plate(run.patches)
         for plate in self._plates_of_the_first_patch(run):
-            yield replace(plate, title=f"{plate.title}, patch 0")
+            yield replace(plate, title=f"{plate.title}, {'tile' if run.tiling else 'patch'} 0")
 
     def _plates_of_the_first_patch(self, run: Run) -> Iterator[Plate]:
         from lensing_core.analyses.main_fit import curves, foregrounds, maps
@@ -85,8 +94,6 @@ class MainFit(Analysis):
         if config.foregrounds:
             yield foregrounds.components_plate(data, maximum)
             yield foregrounds.seds_plate(config)
-        if config.fields != "T":
-            yield maps.delensing_plate(data, maximum)
         theory = results.read_theory(run.folder / layout.SPECTRA)
         yield curves.spectra_plate(theory, config.theory.r, data, maximum)
         if "other_method" not in config.also:  # which draws both methods together

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lensing_core.analyses.main_fit.maps import grid_of
-from lensing_core.campaign.analysis import Plate
+from lensing_core.campaign.findings import Plate
 from lensing_core.config.schema import Config
 from lensing_core.model.channels.bandpass import Bandpass
 from lensing_core.model.channels.foregrounds import PIVOT_ELL, Dust, Synchrotron
@@ -29,7 +29,11 @@ def components_plate(data: Record, maximum: Record) -> Plate:
         if kind.name in maximum.arrays
         for k, stokes in enumerate("QU")
     ]
-    caption = "They are Wiener filtered: a component that no channel measures well comes out faint."
+    caption = (
+        "Look for smooth maps, which are strongest on large scales. A component that no channel "
+        "measures well comes out faint. The CMB's fine pattern in one of them would mean that a "
+        "channel's gain, beam or frequency is wrong."
+    )
     figure = map_columns(grid_of(data), list(sources), columns)
     return Plate("foregrounds", "The foregrounds", caption, figure)
 
@@ -49,5 +53,9 @@ def seds_plate(config: Config) -> Plate:
     axes.axhline(TENSOR_POWER, color="0.3", ls="--", label="tensor modes of about r = 0.01")
     log_axes(axes, "frequency [GHz]", rf"$\mathcal{{D}}_{{{PIVOT_ELL}}}^{{BB}}$ [$\mu$K$^2$]")
     axes.set_xticks(ticks := [20, 50, 100, 200, 400], map(str, ticks))
-    caption = "At the config's values, in µK of the CMB. The dots are the channels."
+    caption = (
+        "At the config's values, in µK of the CMB. The dots are the channels. Each foreground "
+        "needs one channel where it is far stronger than in the others; without that, it cannot "
+        "be told from tensor modes."
+    )
     return Plate("seds", "The foregrounds against frequency", caption, figure)

@@ -1,16 +1,23 @@
 """Figures of maps: the data, and the reconstruction beside the truth."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from lensing_core.campaign.analysis import Plate
+from lensing_core.campaign.findings import Plate
+from lensing_core.model.channels.tracer import TRACER
 from lensing_core.report.drawing import PHI, colour_limit, map_columns, panels, show_map
 from lensing_core.sky.fields import convergence, deprojected, to_teb
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.store.files import Record
 
 NAMES = {"T": "T", "QU": "EB", "TQU": "TEB"}
+DATA_CAPTION = (
+    "The maps that are fitted; any masked pixels are grey. Q should show upright and level "
+    "streaks, and U diagonal ones: that is how E modes look. Bright spots, stripes or a glowing "
+    "edge are not the CMB, and need a mask or a filter."
+)
 
 
 def grid_of(record: Record) -> Grid:
@@ -19,13 +26,20 @@ def grid_of(record: Record) -> Grid:
 
 def _channels_plate(data: Record) -> Plate:
     channels, grid, fields = data.group("channels"), grid_of(data), data.attributes["fields"]
-    figure, axes = panels(len(fields), len(channels), width=4.2, height=3.2)
-    for row, (name, maps) in zip(axes, channels.items(), strict=True):
-        for panel, component, values in zip(row, fields, maps, strict=True):
-            shown = np.where(data[f"masks/{name}"] > 0, values, np.nan)
-            image = show_map(panel, grid, shown, colour_limit(shown), f"{component}, {name}")
-            figure.colorbar(image, label="µK")
-    return Plate("data", "Data", "The maps that are fitted. Masked pixels are grey.", figure)
+    shown = [
+        (f"{component}, {name}" if name != TRACER else name, name, values)
+        for name, maps in channels.items()
+        for component, values in zip(fields, maps, strict=False)
+    ]
+    columns = min(len(shown), 4 if len(fields) < 3 else 3)
+    figure, axes = panels(columns, math.ceil(len(shown) / columns), width=3.6, height=2.9)
+    for panel, (title, name, values) in zip(axes.flat, shown, strict=False):
+        values = np.where(data[f"masks/{name}"] > 0, values, np.nan)
+        image = show_map(panel, grid, values, colour_limit(values), title)
+        figure.colorbar(image, label="" if name == TRACER else "µK")
+    for panel in axes.flat[len(shown) :]:
+        panel.set_axis_off()
+    return Plate("data", "Data", DATA_CAPTION, figure)
 
 
 def data_plate(data: Record) -> Plate:
@@ -36,10 +50,9 @@ def data_plate(data: Record) -> Plate:
         (name, "µK", [np.where(mask > 0, values, np.nan)])
         for name, values in zip(data.attributes["fields"], data["data"], strict=True)
     ]
-    figure = map_columns(grid, [""], [*columns, ("mask", "weight", [mask])])
-    return Plate(
-        "data", "Data and mask", "The maps that are fitted. Masked pixels are grey.", figure
-    )
+    columns += [("mask", "weight", [mask])] if mask.min() < 1 else []
+    title = "Data and mask" if mask.min() < 1 else "Data"
+    return Plate("data", title, DATA_CAPTION, map_columns(grid, [""], columns))
 
 
 def reconstruction_plates(data: Record, maximum: Record) -> Iterator[Plate]:
@@ -61,7 +74,9 @@ def reconstruction_plates(data: Record, maximum: Record) -> Iterator[Plate]:
         (f"unlensed {last}", "µK", [maps[-1] for maps in unlensed]),
     ]
     caption = (
-        "The joint maximum. Like a Wiener filter, it damps the modes that are poorly measured."
+        "The main fit. It damps the modes that are poorly measured, so it looks smoother and "
+        "fainter than a true sky; at r = 0 its unlensed B is zero. φ should show blobs a few "
+        "degrees wide. Rings or sharp spots in it mark sources that are not masked."
     )
     yield Plate("reconstruction", f"φ and {last}", caption, map_columns(grid, rows, columns))
     if window.min() == 1:
@@ -70,7 +85,10 @@ def reconstruction_plates(data: Record, maximum: Record) -> Iterator[Plate]:
         (f"unlensed {name}", "µK", [maps[i] for maps in unlensed])
         for i, name in enumerate(NAMES[fields])
     ]
-    caption = "The prior carries the fields a short way into the masked pixels."
+    caption = (
+        "The prior carries the fields a short way into the masked pixels, where they should fade "
+        "smoothly. A bright rim would mean that the mask is too small, or was applied twice."
+    )
     yield Plate("masked_fields", "Unlensed fields", caption, map_columns(grid, rows, columns))
     columns = [
         phi,
@@ -86,7 +104,8 @@ def reconstruction_plates(data: Record, maximum: Record) -> Iterator[Plate]:
     opening = "The mask's mean field is held off" if is_removed else "The mask adds a mean field"
     caption = (
         f"{opening}: the recovered κ averages {mean:+.4f} where there are data. "
-        "Deprojection removes that mean, and all κ in masked pixels."
+        "Deprojection removes that mean, and all κ in masked pixels. What is left should not "
+        "follow the outline of the mask."
     )
     yield Plate("mean_field", "The mean field", caption, map_columns(grid, rows, columns))
 
@@ -103,20 +122,8 @@ def true_start_plate(maximum: Record, restarted: Record) -> Plate:
         f"Starting from the true φ changes χ² by "
         f"{restarted.attributes['chi2'] - maximum.attributes['chi2']:+.2f}, and the mean κ where "
         f"there are data from {means[0]:+.5f} to {means[1]:+.5f}. The two κ maps differ by "
-        f"{np.std(first - second) / (np.std(first) or 1):.1%} rms."
+        f"{np.std(first - second) / (np.std(first) or 1):.1%} rms. The rows should look the same; "
+        "if not, a fit has stopped short of the maximum."
     )
     figure = map_columns(grid, ["From zero:", "From the truth:"], columns)
     return Plate("true_start", "Two starting points", caption, figure)
-
-
-def delensing_plate(data: Record, maximum: Record) -> Plate:
-    grid, seen = grid_of(data), np.where(data["mask"] > 0, 1, np.nan)
-    columns = [
-        ("lensing B template", "µK", [seen * maximum["b_template"]]),
-        ("delensed B", "µK", [seen * maximum["delensed_b"]]),
-    ]
-    caption = (
-        "The B modes that lensing made of the recovered E, and the data's B without them. "
-        "The delensed map keeps the data's beam and noise."
-    )
-    return Plate("delensed", "Delensed B modes", caption, map_columns(grid, [""], columns))

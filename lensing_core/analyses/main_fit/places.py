@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from lensing_core.campaign.analysis import Plate
+from lensing_core.campaign.findings import Plate
 from lensing_core.campaign.patches import Patch
 from lensing_core.sky.grid import Array
 from lensing_core.sky.sphere import angles_of, directions_of
@@ -40,7 +40,8 @@ def places_plate(patches: Sequence[Patch]) -> Plate:
     axes.grid(alpha=0.3)
     caption = (
         f"In {patches[0].place['frame'] or 'the map’s own'} coordinates, with east to the left. "
-        f"Patches of one colour share their simulations; there are {len(leaders)} such sets."
+        f"Patches of one colour share their simulations; there are {len(leaders)} such sets. "
+        "Check that they lie where you meant them to; if not, the frame is wrong."
     )
     return Plate(
         "patches", "Where the patches lie", caption.replace("are 1 such sets", "is one set"), figure

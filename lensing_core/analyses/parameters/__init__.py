@@ -8,12 +8,13 @@ import numpy as np
 from lensing_core.analyses.parameters import rounds, splits, summary
 from lensing_core.analyses.parameters.summary import BAND_POWERS, SUMMARY
 from lensing_core.analyses.scores import explain_older_scores
-from lensing_core.campaign.analysis import Analysis, Plate, Verdict
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.findings import Answer, Plate, Verdict
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.infer.muse.band_powers import BandPowers
 from lensing_core.model.catalogue import ANGLE
+from lensing_core.model.parameters import R
 from lensing_core.report.caveats import caveat_verdicts
 
 FAR_SIGMAS = 3.0  # so long a step is no longer sure to be linear
@@ -29,12 +30,12 @@ NULL_TESTS = {
 }
 
 
-def _estimates(found: dict[str, Any]) -> list[str]:
+def _estimates(found: dict[str, Any]) -> dict[str, Answer]:
     keys = ("names", "estimate", "sigma", "monte_carlo_error")
-    return [
-        f"{name} = {estimate:.4g} ± {sigma:.2g} (Monte Carlo error {error:.1g})."
+    return {
+        name: Answer(f"{name} = {estimate:.4g} ± {sigma:.2g}", f"Monte Carlo error {error:.1g}")
         for name, estimate, sigma, error in zip(*(found[key] for key in keys), strict=True)
-    ]
+    }
 
 
 def _iteration(found: dict[str, Any]) -> Verdict:
@@ -87,6 +88,10 @@ class JointParameters(Analysis):
     def plan(self, planner: Planner) -> None:
         summary.plan(planner, rounds.plan(planner), splits.plan(planner))
 
+    def answers(self, run: Run) -> list[Answer]:
+        found = _estimates(run.summary(SUMMARY)) if run.is_current(SUMMARY) else {}
+        return [found[R.name]] if R.name in found else []
+
     def verdicts(self, run: Run) -> Iterator[Verdict]:
         found = run.summary(SUMMARY)
         yield from _doubts(found)
@@ -94,6 +99,7 @@ class JointParameters(Analysis):
         yield from _null_verdicts(found)
 
     def plates(self, run: Run) -> Iterator[Plate]:
+        from lensing_core.analyses.main_fit.tiles import agreement_plate
         from lensing_core.analyses.parameters import figures
 
         found = run.summary(SUMMARY)
@@ -103,6 +109,8 @@ class JointParameters(Analysis):
         if len(found["names"]) > 1:
             yield figures.correlation_plate(found["names"], np.array(found["covariance"]))
             yield figures.corner_plate(found)
+        if "tile_pulls" in found:
+            yield agreement_plate(found["names"], np.array(found["tile_pulls"]))
         yield figures.nulls_plate(found["null_tests"], NULL_TESTS)
 
     def headlines(self, run: Run) -> list[str]:
@@ -111,4 +119,5 @@ class JointParameters(Analysis):
         found = run.summary(SUMMARY)
         failed = [verdict.text for verdict in _null_verdicts(found) if not verdict.good]
         doubts = [verdict.text for verdict in _doubts(found)]
-        return [*_estimates(found), *found.get("caveats", ()), *doubts, *failed]
+        others = [own.sentence for name, own in _estimates(found).items() if name != R.name]
+        return [*others, *found.get("caveats", ()), *doubts, *failed]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lensing_core.campaign.analysis import Plate
+from lensing_core.campaign.findings import Plate
 from lensing_core.infer.muse.band_powers import BandPowers
 from lensing_core.report.corner import corner
-from lensing_core.report.drawing import panels
+from lensing_core.report.drawing import legend_above, panels
 from lensing_core.sky.grid import Array
 
 MOST_IN_THE_CORNER = 6
@@ -44,7 +44,7 @@ def _draw_bands(upper: Any, lower: Any, found: BandPowers, name: str) -> None:
     upper.plot(centre, level, "_", color="0.2", ms=12, label="theory in the band")
     upper.errorbar(centre, level * amplitude, level * sigma, widths, "o", ms=4, label="estimate")
     upper.set(ylabel=label, yscale="log" if name == "TT" else "linear")
-    upper.legend(fontsize="small")
+    legend_above(upper)
     lower.axhline(1, color="0.5", lw=1)
     lower.errorbar(centre, amplitude, sigma, widths, "o", ms=4, color="C0")
     lower.set(xlabel=multipole, ylabel="estimate / theory", xlim=upper.get_xlim())
@@ -55,7 +55,11 @@ def bands_plate(found: BandPowers) -> Plate:
     figure, axes = panels(len(names), 2, width=5.2, height=2.9)
     for name, (upper, lower) in zip(names, axes.T, strict=True):
         _draw_bands(upper, lower, found, name)
-    caption = "The errors include the Monte Carlo error, and those of all other parameters."
+    caption = (
+        "The errors include the Monte Carlo error, and those of all other parameters. If the "
+        "theory is right, about two bars in three reach its line. A ratio that tilts at high ℓ "
+        "points to a wrong beam, and one that is off everywhere to a wrong calibration."
+    )
     return Plate("band_powers", "Band powers", caption, figure)
 
 
@@ -67,7 +71,11 @@ def distances_plate(found: dict[str, Any]) -> Plate:
     axes.axvline(0, color="0.6", lw=0.8)
     axes.set_yticks(np.arange(len(error)), found["names"], parse_math=False)
     axes.set(xlabel=r"(estimate $-$ theory) / $\sigma$", ylim=(len(error) - 0.5, -0.5))
-    caption = "Here σ includes the Monte Carlo error."
+    caption = (
+        "How far each estimate lies from the config's value, which is only where the search began. "
+        "σ includes the Monte Carlo error. Many σ are no fault if that value was a guess, but are "
+        "one for a number that you know, such as a calibrated gain."
+    )
     return Plate("parameters", "The joint estimate", caption, figure)
 
 
@@ -79,7 +87,10 @@ def correlation_plate(names: Sequence[str], covariance: Array) -> Plate:
     axes.set_xticks(range(len(names)), names, rotation=90, parse_math=False)
     axes.set_yticks(range(len(names)), names, parse_math=False)
     figure.colorbar(image, ax=axes, label="correlation", shrink=0.8)
-    caption = "It is measured on simulations, so each entry is uncertain by about 1 / √simulations."
+    caption = (
+        "Each entry is uncertain by about 1 / √simulations. Pale squares are best. A dark one off "
+        "the diagonal marks two parameters that the data hardly tell apart, and that need a prior."
+    )
     return Plate("parameter_correlations", "The correlation matrix", caption, figure)
 
 
@@ -94,7 +105,10 @@ def corner_plate(found: dict[str, Any]) -> Plate:
         names,
         found["theory"][shown],
     )
-    caption = "The 68% and 95% regions of MUSE's Gaussian. Dashed lines mark the config's theory."
+    caption = (
+        "The 68% and 95% regions. Dashed lines mark the config's values. A round region is best; a "
+        "thin tilted one means that the two parameters trade against each other."
+    )
     if len(names) < len(found["names"]):
         caption += f" These are the first {len(names)} of {len(found['names'])} parameters."
     return Plate("parameter_corner", "Parameters in pairs", caption, figure)
@@ -111,6 +125,8 @@ def nulls_plate(tests: Mapping[str, Any], descriptions: Mapping[str, str]) -> Pl
     axes.set(xscale="log", xlim=(3e-4, 1.2), ylim=(len(tests) - 0.5, -0.5), xlabel="p")
     caption = (
         "p is the share of simulations that lie further out than the data. A test fails in the "
-        "shaded range. With several patches, ticks mark each one's own p."
+        "shaded range, so every dot should lie to the right of it. One inside it points to a "
+        "polarization angle (EB, TB), sources (curl), or foregrounds that the model lacks. With "
+        "several patches, ticks mark each one's own p."
     )
     return Plate("null_tests", "Null tests", caption, figure)

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from functools import partial
 
 from lensing_core.analyses.r_posterior import points, summary
-from lensing_core.analyses.r_posterior.summary import SUMMARY, describe_r
+from lensing_core.analyses.r_posterior.summary import SUMMARY, answer_on_r
 from lensing_core.analyses.scores import explain_older_scores
-from lensing_core.campaign.analysis import Analysis, Plate, Verdict
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.findings import Answer, Plate, Verdict
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.report.caveats import caveat_verdicts, caveats_on_r
@@ -34,7 +34,7 @@ class PosteriorOfR(Analysis):
     def verdicts(self, run: Run) -> Iterator[Verdict]:
         found = run.summary(SUMMARY)
         left = len(found["not_converged"])
-        text = f"{describe_r(found)}." + f" {left} fits did not converge." * bool(left)
+        text = f"{left} fits did not converge." if left else "Every fit has converged."
         yield Verdict("Posterior of r", not left, text)
         yield from caveat_verdicts(found)
         if (p := found.get("agreement_p_value")) is not None:
@@ -56,5 +56,13 @@ class PosteriorOfR(Analysis):
     def headlines(self, run: Run) -> list[str]:
         if not run.is_current(SUMMARY):
             return []
+        return run.summary(SUMMARY).get("caveats", [])
+
+    def answers(self, run: Run) -> Iterator[Answer]:
+        if not run.is_current(SUMMARY):
+            return
         found = run.summary(SUMMARY)
-        return [f"From the grid, {describe_r(found)}.", *found.get("caveats", ())]
+        yield answer_on_r(found)
+        if plain := found["no_delensing"]:
+            claim = f"Delensing shrinks σ(r) by a factor of {plain['sigma'] / found['sigma']:.2g}"
+            yield Answer(claim, f"from {plain['sigma']:.2g}, on the same simulations", rank=2)

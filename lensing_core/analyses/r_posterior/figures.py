@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from lensing_core.analyses.r_posterior.summary import describe_r
-from lensing_core.campaign.analysis import Plate
-from lensing_core.report.drawing import panels
+from lensing_core.analyses.r_posterior.summary import answer_on_r
+from lensing_core.campaign.findings import Plate
+from lensing_core.report.drawing import legend_above, panels
 
 
 def posterior_plate(summary: dict[str, Any]) -> Plate:
@@ -18,10 +18,13 @@ def posterior_plate(summary: dict[str, Any]) -> Plate:
                 found["curve"]["r"], np.exp(found["curve"]["log_posterior"]), label=label
             )
             axes.plot(found["r"], np.exp(found["log_posterior"]), "o", ms=4, color=line.get_color())
-            notes.append(f"{label}: {describe_r(found)}.")
+            notes.append(f"{label}: {answer_on_r(found).sentence}")
     axes.set(xlabel="$r$", ylabel=r"$P(r\,|\,d)\,/\,P_\mathrm{max}$", ylim=(0, 1.05))
-    axes.legend()
-    caption = f"{' '.join(notes)} The curves are approximations; dots mark the grid."
+    legend_above(axes)
+    caption = (
+        f"{' '.join(notes)} The curve with delensing should be the narrower. Both are "
+        "approximations, and dots mark the grid: a peak beyond the last dot needs a wider grid."
+    )
     return Plate("r_posterior", "The marginal posterior of r", caption, figure)
 
 
@@ -34,9 +37,10 @@ def patches_plate(summary: dict[str, Any]) -> Plate:
     axes.errorbar(range(len(sigmas)), estimates, sigmas, fmt="o", ms=3, lw=1, label="each patch")
     axes.set(xlabel="patch", ylabel="$r$")
     axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.legend(fontsize="small")
+    legend_above(axes)
     caption = (
         "Each patch's σ is that at its own estimate. The combination weights them all at one r. "
-        f"The chance of a larger scatter is {summary['agreement_p_value']:.2g}."
+        f"The chance of a larger scatter is {summary['agreement_p_value']:.2g}. About two "
+        "bars in three should reach the band. A patch far from it has a fault of its own."
     )
     return Plate("r_patches", "r, patch by patch", caption, figure)

@@ -10,6 +10,7 @@ import numpy as np
 
 from lensing_core.analyses import scores
 from lensing_core.analyses.r_posterior.points import NO_DELENSING, folder_at
+from lensing_core.campaign.findings import Answer
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
@@ -82,10 +83,11 @@ def summarize(patches: Sequence[Patch], worker: Worker) -> Content:
     return Content.summary(content)
 
 
-def describe_r(found: dict[str, Any]) -> str:
+def answer_on_r(found: dict[str, Any]) -> Answer:
     """Return the estimate of a summary in words."""
-    text = f"r = {found['estimate']:.3g} ± {found['sigma']:.2g}"
     included = ", included" if "statistical_sigma" in found else ""
-    text += f" (Monte Carlo error {found['monte_carlo_error']:.1g}{included})"
-    text += "" if found["position"] == "on" else f", extrapolated {found['position']} the grid"
-    return text + (f"; r < {found['upper_limit']:.2g} at 95%" if found["upper_limit"] else "")
+    note = f"Monte Carlo error {found['monte_carlo_error']:.1g}{included}; "
+    where = found["position"]
+    note += "from the grid" if where == "on" else f"extrapolated {where} the grid"
+    note += f"; r < {found['upper_limit']:.2g} at 95%" if found["upper_limit"] else ""
+    return Answer(f"r = {found['estimate']:.3g} ± {found['sigma']:.2g}", note)

@@ -6,8 +6,8 @@ from typing import Any
 
 from lensing_core.analyses.sampling import segments, summary
 from lensing_core.analyses.sampling.summary import NO_MOCKS, POSTERIOR_MAPS, SUMMARY
-from lensing_core.campaign.analysis import Analysis, Plate, Verdict
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.findings import Answer, Plate, Verdict
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.infer.muse.request import check_visible
@@ -16,14 +16,15 @@ from lensing_core.report.caveats import caveat_verdicts
 log = logging.getLogger(__name__)
 
 
-def _estimates(found: dict[str, Any]) -> Iterator[str]:
+def _estimates(found: dict[str, Any]) -> dict[str, Answer]:
+    out = {}
     for name in found["names"]:
         own = found[name]
         low, high = own["interval_68"]
-        text = (
-            f"Sampled {name} = {own['mean']:.3g} ± {own['sd']:.2g}; 68% in {low:.3g} to {high:.3g}"
-        )
-        yield text + (f"; r < {own['upper_limit']:.2g} at 95%." if name == "r" else ".")
+        note = f"68% in {low:.3g} to {high:.3g}"
+        note += f"; r < {own['upper_limit']:.2g} at 95%" if name == "r" else ""
+        out[name] = Answer(f"Sampled {name} = {own['mean']:.3g} ± {own['sd']:.2g}", note)
+    return out
 
 
 def _verdicts(found: dict[str, Any]) -> Iterator[Verdict]:
@@ -52,6 +53,10 @@ class Sampling(Analysis):
     def plan(self, planner: Planner) -> None:
         summary.plan(planner, segments.Segments.of(planner))
 
+    def answers(self, run: Run) -> list[Answer]:
+        found = _estimates(run.summary(SUMMARY)) if run.is_current(SUMMARY) else {}
+        return [found["r"]] if "r" in found else []
+
     def verdicts(self, run: Run) -> Iterator[Verdict]:
         found = run.summary(SUMMARY)
         yield from _verdicts(found)
@@ -73,4 +78,5 @@ class Sampling(Analysis):
             return []
         found = run.summary(SUMMARY)
         texts = [verdict.text for verdict in _verdicts(found)]
-        return [*_estimates(found), *found.get("caveats", ()), *texts]
+        others = [own.sentence for name, own in _estimates(found).items() if name != "r"]
+        return [*others, *found.get("caveats", ()), *texts]

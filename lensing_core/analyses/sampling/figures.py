@@ -9,10 +9,10 @@ from lensing_core.analyses import r_slice
 from lensing_core.analyses.main_fit.maps import grid_of
 from lensing_core.analyses.parameters import summary as parameters
 from lensing_core.analyses.r_posterior import summary as r_posterior
-from lensing_core.campaign.analysis import Plate
+from lensing_core.campaign.findings import Plate
 from lensing_core.campaign.run import Run
 from lensing_core.report.corner import corner
-from lensing_core.report.drawing import colour_limit, panels, show_map
+from lensing_core.report.drawing import colour_limit, legend_above, panels, show_map
 from lensing_core.sky.grid import Array
 from lensing_core.store.files import Record
 
@@ -53,8 +53,9 @@ def r_plate(run: Run, draws: Array) -> Plate:
     axes.axvline(np.quantile(draws, 0.95), color="C0", ls="--", lw=1, label="95% upper limit")
     notes = _draw_others(axes, run, top)
     axes.set(xlabel="$r$", ylabel=r"$P(r\,|\,d)$", xlim=(-0.01 * top, 1.1 * top))
-    axes.legend(fontsize="small")
+    legend_above(axes)
     caption = " ".join(["The prior is flat.", *notes])
+    caption += " Look for one smooth peak. A ragged one needs more samples."
     return Plate("sampled_r", "The sampled posterior of r", caption, figure)
 
 
@@ -67,7 +68,8 @@ def traces_plate(chains: dict[str, Array], found: dict[str, Any]) -> Plate:
         title = f"{name}: {found[name]['ess']:.0f} effective samples, R-hat = {r_hat:.3f}"
         panel.set_title(title, fontsize="medium", parse_math=False)
     axes[-1, 0].set(xlabel="draw, after the warm-up")
-    caption = "One colour for each chain. They should overlap, and show no trend."
+    caption = "One colour for each chain. They should overlap, and show no trend. "
+    caption += "A chain that stays apart from the others has not converged."
     return Plate("sampling_traces", "The chains", caption, figure)
 
 
@@ -79,7 +81,10 @@ def corner_plate(chains: dict[str, Array], found: dict[str, Any]) -> Plate:
     figure = corner(
         partial(MCSamples, samples=samples, ranges=ranges), list(chains), found["theory"]
     )
-    caption = "The 68% and 95% regions. Dashed lines mark the config's theory."
+    caption = (
+        "The 68% and 95% regions. Dashed lines mark the config's theory. A tilt means that two "
+        "parameters trade against each other; separate islands, that the chains have not mixed."
+    )
     return Plate("sampling_corner", "Sampled parameters in pairs", caption, figure)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from lensing_core.campaign.analysis import Analysis, Plate
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.findings import Plate
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.limits import BASE_BYTES

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lensing_core.campaign.analysis import Plate
-from lensing_core.report.drawing import PHI, colour_limit, log_axes, panels, show_map
+from lensing_core.campaign.findings import Plate
+from lensing_core.report.drawing import PHI, colour_limit, legend_above, log_axes, panels, show_map
 from lensing_core.sky.grid import Grid
 from lensing_core.store.files import Record
 
@@ -67,7 +67,7 @@ def toy_plate(record: Record) -> Plate:
         axes.plot(r, record[name] - np.interp(record["true_r"], r, record[name]), label=label)
     axes.axvline(record["true_r"], color="0.5", ls=":", label="true $r$")
     axes.set(xlabel="$r$", ylabel=r"$-2\ln P$, relative to the true $r$", ylim=(-1500, 1500))
-    axes.legend(fontsize="small")
+    legend_above(axes)
     caption = (
         f"For d = rB + n, the marginal posterior peaks at r = {r[record['marginal'].argmin()]:.2f} "
         f"(true: {record['true_r']:g}). The joint maximum runs to infinity if B is unknown, and "

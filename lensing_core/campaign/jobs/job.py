@@ -5,8 +5,7 @@ from pathlib import Path
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.analysis import Catalogue
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.run import Catalogue, Run
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 

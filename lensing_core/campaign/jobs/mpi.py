@@ -13,10 +13,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from lensing_core.campaign.analysis import Catalogue
 from lensing_core.campaign.jobs import lock
 from lensing_core.campaign.jobs.plan import ready, undecided
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.run import Catalogue, Run
 from lensing_core.campaign.tasks import Task
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lensing_core.model.catalogue import Band
+from lensing_core.model.catalogue import A_TRACER, Band
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter
 from lensing_core.sky import blocks
@@ -58,7 +58,7 @@ def degenerate(model: Model, parameters: Sequence[Parameter], priors: Array) -> 
     chosen, slopes = [], []
     for k, parameter in enumerate(parameters):
         value, small = parameter.value_in(model), DIFFERENCE_SHARE * parameter.step
-        if isinstance(parameter, Band):
+        if isinstance(parameter, Band) or parameter == A_TRACER:
             continue
         low, high = (
             model.at({parameter: end})

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from lensing_core.compute.bars import progress_bar
 from lensing_core.infer.muse.iteration import Plan, next_state, reuses_skies, rounds_for
 from lensing_core.infer.muse.newton import Measured
 from lensing_core.infer.muse.request import Request
@@ -87,8 +88,6 @@ def estimate_parameters(
     progress
         Whether to show a progress bar, on a terminal.
     """
-    from tqdm.auto import tqdm
-
     checks.instance(model, Model, "model")
     data = model.checked_data(data)
     model = model_for(model, data)
@@ -101,14 +100,13 @@ def estimate_parameters(
         profile = checked_profile(model.at(request.moves(plan.next)), threads)
         scorer = Scorer(profile.model, request.parameters, fitter(profile, request.parameters))
         of_data, of_simulations = scorer.of_data(data), []
-        for index in tqdm(
-            range(this.simulations), f"round {number}", disable=None if progress else True
-        ):
-            sky = Simulated(
-                profile.model, seed, index, keeper, index < rounds[-1].responses, model.r
-            )
-            with_response = plan.wants_response and index < this.responses
-            of_simulations.append(scorer.of_simulation(sky, with_response))
+        with progress_bar(f"round {number}", this.simulations, progress) as show:
+            for index in range(this.simulations):
+                may_respond = index < rounds[-1].responses
+                sky = Simulated(profile.model, seed, index, keeper, may_respond, model.r)
+                with_response = plan.wants_response and index < this.responses
+                of_simulations.append(scorer.of_simulation(sky, with_response))
+                show(index + 1, "")
         plan = state = next_state(
             request, this, plan, [Measured([0], [of_data], of_simulations)], seed
         )

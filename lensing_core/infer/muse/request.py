@@ -10,6 +10,7 @@ from lensing_core.infer.muse.degeneracy import degenerate
 from lensing_core.infer.muse.windows import signal_share
 from lensing_core.model.catalogue import (
     A_PHI,
+    A_TRACER,
     ANGLE,
     BEAM_SCALE,
     GAIN,
@@ -72,6 +73,8 @@ def check_visible(parameters: Sequence[Parameter], model: Model, key: str) -> No
         if isinstance(parameter, ForegroundSetting) and not parameter.is_in(model):
             missing = parameter.component or "both dust and synchrotron"
             raise InputError(f"{key}: {parameter.name} needs {missing} among the foregrounds.")
+        if parameter == A_TRACER and not model.tracer:
+            raise InputError(f"{key}: {parameter.name} needs a tracer.")
         if isinstance(parameter, InstrumentSetting):
             _check_setting(parameter, parameters, model, key)
 

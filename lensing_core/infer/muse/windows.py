@@ -44,7 +44,7 @@ def signal_share(model: Model, spectrum: str) -> Array:
         total = 1 + precision * model.grid.variance(_b_power_left(model))
         return model.grid.variance(spectrum_of(model.theory, "BB")) * precision / total
     if spectrum == "phi":
-        precision = fisher_information(model, model.field_covariance)
+        precision = fisher_information(model, model.field_covariance) + model.tracer_precision
     else:
         precision = model.data_precision[-2 if spectrum == "EE" else 0]
     ratio = model.grid.variance(spectrum_of(model.theory, spectrum)) * precision

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from lensing_core.compute.bars import progress_bar
 from lensing_core.errors import InputError
 from lensing_core.infer.muse.request import check_visible, named
 from lensing_core.infer.sampling.chain import METHODS, Sampler, recorded_names
@@ -96,8 +97,6 @@ def sample(
     progress
         Whether to show a progress bar, on a terminal or in a notebook.
     """
-    from tqdm.auto import tqdm
-
     checks.instance(model, Model, "model")
     if method not in METHODS:
         raise InputError(f"method is 'langevin' or 'hmc', not {method!r}.")
@@ -116,16 +115,17 @@ def sample(
     sampler = Sampler(model, data, chosen, limits, method=method, seed=seed, threads=threads)
     phi = maximize(model, data, threads=threads).phi
     running, goal = [sampler.start(number, phi) for number in range(count)], min(FIRST_CHECK, most)
-    with tqdm(total=wanted, desc="effective samples", disable=None if progress else True) as bar:
+    reached = 0
+    with progress_bar("effective samples", wanted, progress) as show:
         while True:
             for chain in running:
                 while chain.walker.gradients < goal or len(chain.record.rows) < LEAST_DRAWS:
                     sampler.advance(chain)
-                    bar.set_postfix_str(f"chain {chain.number}", refresh=False)
-                    bar.update(0)
+                    show(reached, f"chain {chain.number}")
             rows = [chain.record.rows for chain in running]
             found = diagnose(names, rows, wanted)
-            bar.update(int(min(wanted, *(found[name]["ess"] for name in names))) - bar.n)
+            reached = int(min(wanted, *(found[name]["ess"] for name in names)))
+            show(reached, "")
             if found["converged"] or goal >= most:
                 break
             goal = min(GROWTH * goal, most)

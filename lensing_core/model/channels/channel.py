@@ -10,6 +10,9 @@ from lensing_core.sky import checks
 from lensing_core.sky.grid import Array, Grid
 
 MOST_CHANNELS = 32
+ONLY_CHANNEL = (
+    "main"  # the name of a lone instrument, where foregrounds or a tracer stand beside it
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.model.channels.channel import MOST_CHANNELS, Channel
+from lensing_core.model.channels.tracer import TRACER
 from lensing_core.sky import checks
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ def check_foregrounds(model: "Model") -> None:
 def check_channels(model: "Model") -> None:
     if not 0 < len(model.channels) <= MOST_CHANNELS:
         raise InputError(f"Give 1 to {MOST_CHANNELS} channels, not {len(model.channels)}.")
+    if model.tracer and TRACER in model.channels:
+        raise InputError(f"No channel may be called {TRACER}, if there is a tracer.")
     for name, channel in model.channels.items():
         checks.instance(channel, Channel, f"The channel {name}")
         grid = channel.grid or model.grid

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from lensing_core.model.model import Model
 
 
-def _first_pixel(model: "Model") -> Array:
+def first_pixel(model: "Model") -> Array:
     """(y, x) in radians from the middle of the user's maps. Their padding may be uneven."""
     patch = model.cut_out.patch if isinstance(model.cut_out, CutOut) else model.grid
     outer, inner = np.array(model.grid.shape), np.array(patch.shape)
@@ -31,8 +31,8 @@ def _first_pixel(model: "Model") -> Array:
 def crops_for(grid: Grid, models: Sequence["Model"]) -> list[Crop]:
     """Return the crop from `grid` to each of these. All their maps have the same middle."""
     middle = -(np.array(grid.shape) - 1) / 2 * grid.pixel
-    origin = next((_first_pixel(own) for own in models if own.grid.shape == grid.shape), middle)
-    offsets = (np.round(_first_pixel(own) - origin, 9) for own in models)
+    origin = next((first_pixel(own) for own in models if own.grid.shape == grid.shape), middle)
+    offsets = (np.round(first_pixel(own) - origin, 9) for own in models)
     return [Crop(grid, own.grid, (y, x)) for own, (y, x) in zip(models, offsets, strict=True)]
 
 

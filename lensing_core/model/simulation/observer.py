@@ -53,13 +53,13 @@ class Observer:
         self._model, self._canvas, self._noise = model, canvas, noise
         self._pixels = pixels_of(model)
         points = sphere.pixel_centres(canvas)
-        self._fade = scattered.soft_frame(canvas, points, FADING_PIXELS * canvas.pixel)
+        self.fade = scattered.soft_frame(canvas, points, FADING_PIXELS * canvas.pixel)
 
     def _smoothed_at(self, maps: Array, transfer: Array, points: Array) -> Array:
         """Maps on the canvas, multiplied by `transfer` in Fourier space, at these points."""
         from scipy.fft import irfft2, rfft2  # our own transforms would plan for this one shape
 
-        smoothed = irfft2(transfer * rfft2(self._fade * maps), self._canvas.shape)
+        smoothed = irfft2(transfer * rfft2(self.fade * maps), self._canvas.shape)
         return scattered.sample(self._canvas, smoothed, points)
 
     @cached_property

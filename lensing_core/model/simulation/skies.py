@@ -20,10 +20,11 @@ from lensing_core.model.simulation.cap import Cap, CapField
 from lensing_core.model.simulation.foregrounds import on_a_canvas, on_a_grid
 from lensing_core.model.simulation.observer import Observer, canvas_for
 from lensing_core.model.spectra.theory import BB, covariance
+from lensing_core.model.streams import Stream, beside
 from lensing_core.model.tiles.observer import TileObserver
 from lensing_core.model.tiles.zone import Zone
 from lensing_core.sky import scattered, sphere
-from lensing_core.sky.fields import potential
+from lensing_core.sky.fields import convergence, potential
 from lensing_core.sky.fourier import filtered, mix, to_maps, to_modes
 from lensing_core.sky.grid import ARCMIN, Array, Grid
 from lensing_core.sky.padding import crop
@@ -115,7 +116,7 @@ class PeriodicSkies:
         data = self._data_of(np.concatenate([lensed, foregrounds]), rng)
         return Simulation(data, self._phi, unlensed, lensed, model.foregrounds.by_name(foregrounds))
 
-    def _data_of(self, sky: Array, rng: np.random.Generator) -> Array:
+    def _data_of(self, sky: Array, rng: np.random.Generator, is_lit: bool = True) -> Array:
         each = []
         for view, noise in zip(self._model.views, self._noises, strict=True):
             own, seen = view.model, view.maps_of(sky)
@@ -124,7 +125,16 @@ class PeriodicSkies:
             else:
                 patch = crop(own.response.smoothed(seen), noise.shape[1:]) + noise
                 each.append(prepare(own, patch, rng))
-        return self._model.packed(each)
+        return self._model.packed([*each, *self._traced(rng)] if is_lit else each)
+
+    def _traced(self, rng: np.random.Generator) -> list[Array]:
+        """The tracer's map, if any. In its holes, the noise is that which filled in the data."""
+        own, first = self._model.traced, self._model.origin.traced
+        if not (own and first):
+            return []
+        noise, fill = (one.noise.draw(beside(rng, Stream.TRACER)) for one in (own, first))
+        kappa = convergence(own.grid, self._phi)[None]
+        return [own.signal(kappa) + fill + own.masked(noise - fill)]
 
     def data(self, rng: np.random.Generator) -> Array:
         return self.simulation(rng).data
@@ -143,7 +153,9 @@ class PeriodicSkies:
 
     def noise_alone(self, rng: np.random.Generator) -> Array:
         """Return the data of a black sky."""
-        return self._data_of(np.zeros((len(self._model.fields), *self._model.grid.shape)), rng)
+        return self._data_of(
+            np.zeros((len(self._model.fields), *self._model.grid.shape)), rng, is_lit=False
+        )
 
     def response(self, spectra: Array | Foregrounds, rng: np.random.Generator) -> Array:
         """Return what a further sky adds to the data: a CMB of `[TT EE BB TE, ℓ]`, or others."""
@@ -196,7 +208,23 @@ class CurvedSkies:
 
     def _observe(self, sky: Array, rng: np.random.Generator) -> Array:
         pairs = zip(self._model.views, self._observers, strict=True)
-        return self._model.packed([own.data(view.sum_of(sky), rng) for view, own in pairs])
+        each = [own.data(view.sum_of(sky), rng) for view, own in pairs]
+        return self._model.packed([*each, *self._traced(rng)])
+
+    def _traced(self, rng: np.random.Generator) -> list[Array]:
+        """The tracer's map, if any. It is filled in as the data were."""
+        from scipy.fft import irfft2, rfft2
+
+        own, first, canvas = self._model.traced, self._model.origin.traced, self._canvas
+        if not (own and first):
+            return []
+        rng = beside(rng, Stream.TRACER)
+        if own.tile:
+            own.tile.own_stream(rng)
+        observer = type(self._observers[0])(own, canvas)
+        (x, y), (ell_x, ell_y) = rfft2(observer.fade * self._deflection), canvas.derivative_symbols
+        kappa = irfft2(-0.5j * (ell_x * x + ell_y * y), canvas.shape)
+        return [prepare(first, observer.patch(kappa[None], rng), rng)]
 
     def _added_by(self, sky: Array) -> Array:
         pairs = zip(self._model.views, self._observers, strict=True)

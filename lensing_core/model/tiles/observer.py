@@ -11,6 +11,7 @@ import numpy as np
 
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument import pixelwise
+from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.instrument.noise import SpectralNoise, continued_in_ell
 from lensing_core.model.simulation.observer import NOISE_BOX, Observer
 from lensing_core.sky.grid import Array, Grid
@@ -49,6 +50,12 @@ def _fast_box(patch: Grid) -> Grid:
     return Grid((ny, nx), patch.pixel_arcmin)
 
 
+@lru_cache(8)
+def _noise_root(instrument: Instrument, box: Grid, fields: str, ell_limit: float) -> Array:
+    variance = continued_in_ell(box, instrument.noise_variance(box, fields, cut=False))
+    return np.sqrt(variance * (box.ell < ell_limit)).astype(np.float32)
+
+
 class TileObserver(Observer):
     def _signal(self, lensed: Array) -> Array:
         return self._seen_at(lensed, self._pixels.centres, self._on_the_patch)
@@ -78,13 +85,10 @@ class TileObserver(Observer):
 
         model, pixels, box = self._model, self._pixels, _fast_box(self._pixels.patch)
         assert pixels.projection
-        if "noise" not in pixels.kept:  # no parameter changes it
-            known = model.only_instrument().noise_variance(box, model.fields, cut=False)
-            variance = continued_in_ell(box, known) * (box.ell < pixels.projection.ell_limit)
-            pixels.kept["noise"] = np.sqrt(variance).astype(np.float32)
+        root = _noise_root(model.only_instrument(), box, model.fields, pixels.projection.ell_limit)
         wider = rng.standard_normal((len(white), *box.shape), np.float32)
         crop(wider, pixels.patch.shape)[:] = white
-        return crop(irfft2(pixels.kept["noise"] * rfft2(wider), box.shape), pixels.patch.shape)
+        return crop(irfft2(root * rfft2(wider), box.shape), pixels.patch.shape)
 
     def _patch_with_noise(self, signal: Array, rng: np.random.Generator) -> Array:
         if self._noise is not None:

@@ -13,6 +13,7 @@ from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.mask import make_mask
 from lensing_core.readers.maps.companions import Companions, Layer
+from lensing_core.readers.maps.cutting import Cutting
 from lensing_core.readers.maps.depth import Depth, DepthReader, MapConventions
 from lensing_core.readers.sanity import looks_masked
 from lensing_core.sky import padding, seams
@@ -36,9 +37,12 @@ class Footprint:
         `[y, x]` on `patch`: the config's masks, times that of the data file.
     weights
         The inverse variance of each pixel, if the noise is given so.
+    cutting
+        The pixels of the wide map that it is cut from, if any.
     """
 
     path: Path | None = None
+    cutting: Cutting | None = None
 
     def __init__(self, config: Config, patch: Grid, geometry: Geometry) -> None:
         self.config, self.patch, self.geometry = config, patch, geometry
@@ -110,7 +114,8 @@ class Footprint:
             pad_deg = max((seams.ample_gap_arcmin(width) - gap) / 120, 0 if gap else LEAST_PAD_DEG)
             if pad_deg <= 0:
                 return self.patch
-            log.info(f"{self.path} is not periodic: padding it by {pad_deg:.2g}°.")
+            if not self.config.data.tile:
+                log.info(f"{self.path} is not periodic: padding it by {pad_deg:.2g}°.")
             return padding.padded_grid(self.patch, pad_deg, multiple=4)  # for the fastest kernels
         if gap + 120 * stated < seams.NARROWEST_GAP_ARCMIN:
             log.warning(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lensing_core.config.schema import Config
+from lensing_core.config.schema import Config, TileSection
 from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument import pixelwise
@@ -25,12 +25,20 @@ log = logging.getLogger(__name__)
 LEAST_COVERAGE = 0.5  # of the pixels of a patch that the user's masks keep
 
 
+def tile_of(section: TileSection) -> Tile:
+    plane = Plane.at_degrees(section.ra_deg, section.dec_deg)
+    return Tile(
+        section.number, plane, Core(*section.core_deg), Plane.at_degrees(*section.survey_deg)
+    )
+
+
 class ProjectedFootprint(Footprint):
     """Of a patch of a HEALPix or CAR map."""
 
     def __init__(self, config: Config, cutting: Cutting) -> None:
         super().__init__(config, cutting.grid, cutting.geometry)
         self.path, self._cutting = cutting.path, cutting
+        self.cutting = cutting
 
     @cached_property
     def _companions(self) -> Companions:
@@ -99,13 +107,10 @@ class ProjectedFootprint(Footprint):
         if self.weights and self.weights.in_cutting is not None:
             weights = self.weights.in_cutting * self._cutting.areas / self.patch.pixel**2
             noise = pixelwise.power(weights, -0.5)
-        return CutOut(self.patch, pixel_centres(self.patch), self._projection, noise, self._tile())
-
-    def _tile(self) -> Tile | None:
-        if not (own := self.config.data.tile):
-            return None
-        survey = Plane.at_degrees(*own.survey_deg)
-        return Tile(own.number, self._cutting.plane, Core(*own.core_deg), survey)
+        tile = self.config.data.tile
+        return CutOut(
+            self.patch, pixel_centres(self.patch), self._projection, noise, tile and tile_of(tile)
+        )
 
     @property
     def pixel_window(self) -> bool | PixelWindow:

@@ -20,6 +20,7 @@ from lensing_core.readers.formats.labels import (
 )
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.sphere import Plane
+from lensing_core.store.sphere_files import Pixels
 
 # The sheared pixels of the polar caps resolve every direction up to 2.45 nside; the others, more.
 ELL_PER_NSIDE = 2.4
@@ -61,7 +62,8 @@ class _Extension:
         self._first_pixel = int(header.get("FIRSTPIX") or 0)
         self._index = self.columns[0] if lists_its_pixels(table) else None
         self.nside = self._nside(header, partial=self._index is not None)
-        self.base = Healpix_Base(self.nside, self._ordering(header))
+        self.ordering = self._ordering(header)
+        self.base = Healpix_Base(self.nside, self.ordering)
 
     def _ordering(self, header: dict[str, Any]) -> str:
         ordering = str(header.get("ORDERING") or "").strip().upper()
@@ -165,6 +167,13 @@ class HealpixMap:
             places = np.divmod(entries[extension][held], column.shape[1])
             row[held] = extension.cleaned(column[places])
         return values
+
+    def pixels(self) -> Pixels:
+        ordering = "RING" if self._planes[0][0].ordering == "RING" else "NESTED"
+        return Pixels((12 * self.nside**2,), {"NSIDE": self.nside, "ORDERING": ordering})
+
+    def numbers_at(self, directions: Array) -> Array:
+        return self._base.vec2pix(np.ascontiguousarray(directions.T))
 
     def mean_density(self, planes: list[int], power: int = 1) -> float:
         total, count = 0.0, 0

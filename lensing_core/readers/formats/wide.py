@@ -19,6 +19,7 @@ from lensing_core.readers.formats.wcs import celestial_wcs
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.sphere import Plane, angles_of, directions_of
 from lensing_core.store.geometry import centred_at, frame_of
+from lensing_core.store.sphere_files import Pixels
 
 ASTROPY_FRAMES = {
     "equatorial": "icrs",
@@ -55,6 +56,12 @@ class WideMap(Protocol):
     def values_at(self, directions: Array) -> Array:
         """Return `[plane, n]` of the pixels there; NaN where they are blank or off the map."""
 
+    def pixels(self) -> Pixels:
+        """Return what a file needs in order to have the same pixels."""
+
+    def numbers_at(self, directions: Array) -> Array:
+        """Return the places in such a file of the pixels there, which must be on the map."""
+
     def mean_density(self, planes: list[int], power: int = 1) -> float:
         """Return the mean per steradian of these planes to a `power`, where they are positive."""
 
@@ -71,7 +78,7 @@ class SkyImage:
         self._wcs: Any = wcs
         matrix, own = np.radians(self._wcs.pixel_scale_matrix), self._wcs.wcs
         self._steps = np.diag(matrix)
-        self._is_car = (
+        self.is_car = (
             own.ctype[0].endswith("CAR")
             and own.lng == 0
             and own.crval[1] == 0
@@ -83,7 +90,7 @@ class SkyImage:
         return frame_of(self._wcs)
 
     def require_car(self) -> None:
-        if not self._is_car:
+        if not self.is_car:
             raise InputError(
                 f"data.patches cuts a HEALPix map, or a CAR map about the equator (CRVAL2 = 0), "
                 f"and {self._path} is neither. If it is one flat patch, leave data.patches out."
@@ -97,7 +104,7 @@ class SkyImage:
 
     def _coordinates(self, longitude: Any, latitude: Any) -> tuple[Array, Array]:
         """Pixel coordinates x and y. A CAR map may straddle any meridian."""
-        if not self._is_car:
+        if not self.is_car:
             world = np.degrees([longitude, latitude])[:: 1 if self._wcs.wcs.lng == 0 else -1]
             return centred_at(self._wcs, *np.divide(self.shape[::-1], 2)).wcs_world2pix(*world, 0)
         middle = (self.shape[1] - 1) / 2
@@ -131,7 +138,7 @@ class SkyImage:
 
     def _areas(self, latitude: Array) -> Array:
         nominal = abs(np.linalg.det(np.radians(self._wcs.pixel_scale_matrix)))
-        return nominal * (np.cos(latitude) if self._is_car else np.ones_like(latitude))
+        return nominal * (np.cos(latitude) if self.is_car else np.ones_like(latitude))
 
     def areas_at(self, directions: Array) -> Array:
         return self._areas(angles_of(directions)[1])
@@ -163,6 +170,14 @@ class SkyImage:
             row[held] = plane[y[held].astype(int), x[held].astype(int)]
         values[~(np.abs(values) < UNSEEN)] = np.nan
         return values
+
+    def pixels(self) -> Pixels:
+        cards = dict(self._wcs.to_header())
+        return Pixels(self.shape, {key: v for key, v in cards.items() if key != "WCSAXES"})
+
+    def numbers_at(self, directions: Array) -> Array:
+        x, y, _ = self._nearest(directions)
+        return (y * self.shape[1] + x).astype(int)
 
     def mean_density(self, planes: list[int], power: int = 1) -> float:
         areas = self._areas(self._angles(0.0, np.arange(self.shape[0]))[1])

@@ -16,7 +16,7 @@ OUTLIER_SIGMAS = 30.0
 LEAST_REPEATS = 4  # of a floating-point value, which no sky with noise has twice
 
 
-def _filler(values: Array) -> Array:
+def filler(values: Array) -> Array:
     """True for the pixels of one component that hold a constant, such as 0 or −999, for no data."""
     levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     if len(levels) < 3:
@@ -29,7 +29,7 @@ def _filler(values: Array) -> Array:
 
 def with_blanks(path: Path, maps: Array) -> Array:
     """Return maps `[component, ...]` in µK, with NaN in each pixel that holds no usable data."""
-    maps = np.where([_filler(values) for values in maps], np.nan, maps)
+    maps = np.where([filler(values) for values in maps], np.nan, maps)
     impossible = np.zeros(maps.shape[1:], bool)
     for values in maps:
         if not len(known := values[np.isfinite(values)]):

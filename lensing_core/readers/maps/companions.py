@@ -32,10 +32,12 @@ from lensing_core.store.geometry import Geometry
 
 log = logging.getLogger(__name__)
 KEYS: dict[Purpose, str] = {
+    "map": "tracer.file",
     "mask": "mask.file",
     "hits": "instrument.hits_file",
     "weights": "instrument.inverse_variance_file",
 }
+AMOUNTS = ("hits", "weights")
 SAMPLES = 3  # a side: the points of a pixel at which a map of the sphere is looked up
 
 
@@ -59,14 +61,17 @@ class Samples:
 
 def _as_amounts(file: Contents, values: Array, purpose: Purpose) -> tuple[Contents, Array]:
     """The planes as they are, or their inverse where a depth is given as a variance."""
-    return inverted(file, values) if purpose != "mask" and holds_variances(file) else (file, values)
+    return (
+        inverted(file, values) if purpose in AMOUNTS and holds_variances(file) else (file, values)
+    )
 
 
 class Companions:
     """Reads companions for the pixels of `grid`, which lie on the sky as `geometry` says.
 
     `cutting` holds the wide map's pixels, if the data come from one. `padded_shape` is that of
-    stored data with padding, whose companions may have it too.
+    stored data with padding, whose companions may have it too. With `of_tracer`, maps and masks are
+    the tracer's: they have its frame, and may leave part of the patch or all of it blank.
     """
 
     def __init__(
@@ -76,8 +81,11 @@ class Companions:
         geometry: Geometry,
         cutting: Cutting | None = None,
         padded_shape: tuple[int, int] | None = None,
+        of_tracer: bool = False,
     ) -> None:
-        self._config, self.grid, self._geometry = config, grid, geometry
+        self._config, self.grid, self.geometry = config, grid, geometry
+        self._tracer = config.tracer if of_tracer else None
+        self._keys = KEYS | {"mask": "tracer.mask_file"} if of_tracer else KEYS
         self._cutting, self._padded_shape = cutting, padded_shape
         self.used = np.ones(grid.shape, bool)  # narrowed once the masks are known
 
@@ -89,14 +97,16 @@ class Companions:
     @cached_property
     def _sample_directions(self) -> Array:
         steps = (np.arange(SAMPLES) - SAMPLES // 2) / SAMPLES
-        shifted = [self._geometry.directions(self.grid.shape, (y, x)) for y in steps for x in steps]
+        shifted = [self.geometry.directions(self.grid.shape, (y, x)) for y in steps for x in steps]
         return np.stack(shifted, axis=1)
 
-    def _frame_of(self, wide: WideMap, purpose: Purpose) -> str:
+    def frame_of(self, wide: WideMap, purpose: Purpose) -> str:
         """Its frame. Where only one of it and the map states one, they are taken to share that."""
-        config, path, of_data = self._config, wide.contents.path, self._geometry.frame
+        config, path, of_data = self._config, wide.contents.path, self.geometry.frame
         key = "mask.frame" if purpose == "mask" else "instrument.depth_frame"
         configured = config.mask.frame if purpose == "mask" else config.instrument.depth_frame
+        if self._tracer:
+            key, configured = "tracer.frame", self._tracer.frame
         frame = frame_in_use(wide, configured, key)
         if frame and not of_data:
             log.warning(
@@ -112,10 +122,10 @@ class Companions:
         return frame
 
     def _looked_up(self, wide: WideMap, purpose: Purpose) -> Samples:
-        frame, file = self._frame_of(wide, purpose), wide.contents
+        frame, file = self.frame_of(wide, purpose), wide.contents
 
         def in_its_frame(directions: Array) -> Array:
-            own = reframed(directions.reshape(3, -1), self._geometry.frame, frame)
+            own = reframed(directions.reshape(3, -1), self.geometry.frame, frame)
             return own.reshape(directions.shape)
 
         def at(directions: Array, per_area: bool) -> tuple[Contents, Array]:
@@ -124,8 +134,8 @@ class Companions:
             values *= self.grid.pixel**2 / wide.areas_at(own) if per_area else 1
             return contents, values.reshape(-1, *directions.shape[1:])
 
-        if isinstance(wide, SkyImage) and not self._config.data.patches:
-            centres = self._geometry.directions(self.grid.shape)
+        if isinstance(wide, SkyImage) and not (self._config.data.patches or self._tracer):
+            centres = self.geometry.directions(self.grid.shape)
             if missed := np.count_nonzero(~wide.reaches(in_its_frame(centres))):
                 raise InputError(
                     f"{KEYS[purpose]}: {file.path} lies elsewhere on the sky than the map, or is "
@@ -137,14 +147,14 @@ class Companions:
         in_cutting = at(self._cutting.directions, per_area)[1] if self._cutting else None
         return Samples(*at(self._sample_directions, per_area), in_cutting, wide=True)
 
-    def _has_other_pixels(self, path: Path, purpose: Purpose) -> bool:
+    def has_other_pixels(self, path: Path, purpose: Purpose) -> bool:
         """Whether a file is a map of the sky on any other pixels than the data's."""
-        patches, geometry = bool(self._config.data.patches), self._geometry
+        patches, geometry = bool(self._config.data.patches), self.geometry
         if covers_the_sphere(path, images_too=patches):
             return True
         if not (geometry.header and covers_the_sphere(path, images_too=True)):
             return False
-        with open_wide(path, purpose, self._config.fields) as wide:
+        with open_wide(path, purpose, self._fields()) as wide:
             assert isinstance(wide, SkyImage)
             if wide.stated_frame("") != geometry.frame:
                 return True
@@ -153,7 +163,7 @@ class Companions:
             return sorted(wide.shape) != sorted(self.grid.shape)
 
     def _on_the_same_pixels(self, image: Image, key: str) -> Array:
-        grid, geometry, own, path = self.grid, self._geometry, image.geometry, image.contents.path
+        grid, geometry, own, path = self.grid, self.geometry, image.geometry, image.contents.path
         maps = np.nan_to_num(image.maps)
         if not own.header and file_kind(path) == "fits":
             maps = geometry.from_file(maps)
@@ -181,13 +191,16 @@ class Companions:
                 )
         return maps
 
+    def _fields(self) -> str:
+        return "T" if self._tracer else self._config.fields
+
     def read(self, path: Path, purpose: Purpose) -> Samples:
         """Hits and weights are amounts, and so are scaled to the area of the patch's pixels."""
-        key = KEYS[purpose]
-        if self._has_other_pixels(path, purpose):
-            if not self._geometry.header:
+        key = self._keys[purpose]
+        if self.has_other_pixels(path, purpose):
+            if not self.geometry.header:
                 raise InputError(f"{key}: {path} is a map of the sphere, but the data have no WCS.")
-            with open_wide(path, purpose, self._config.fields) as wide:
+            with open_wide(path, purpose, self._fields()) as wide:
                 return self._looked_up(wide, purpose)
         image, in_cutting = read_image(path), None
         file, maps = _as_amounts(image.contents, self._on_the_same_pixels(image, key), purpose)
@@ -200,20 +213,22 @@ class Companions:
 
     def mask(self, path: Path) -> Layer:
         """Return the mask in a file. Only a map of the sphere masks a cutting's own pixels."""
-        found = self.read(path, "mask")
+        key, found = self._keys["mask"], self.read(path, "mask")
         maps = np.where(found.on_patch < -1e6, 0, found.on_patch)  # a blank value that was rescaled
         # The masks of T and of polarization must both hold, since one serves all fields.
         is_a_pair = all(re.fullmatch("[TIP]_?MASK", name) for name in found.file.names)
         if not (is_a_pair or (maps == maps[0]).all()):
             raise InputError(
-                f"mask.file: {path} holds different masks, but one must serve all fields. "
+                f"{key}: {path} holds different masks, but one must serve all fields. "
                 f"{found.file.choices}"
             )
+        if self._tracer and not maps.any():
+            return Layer(np.zeros(self.grid.shape))
         if found.wide and not maps.any():
-            raise InputError(f"mask.file: {path} is zero all over the patch.")
+            raise InputError(f"{key}: {path} is zero all over the patch.")
         if maps.min() < -0.01 or not 0 < maps.max() <= 1.05:
             raise InputError(
-                f"mask.file: {path} runs from {maps.min():.3g} to {maps.max():.3g}, but a mask is "
+                f"{key}: {path} runs from {maps.min():.3g} to {maps.max():.3g}, but a mask is "
                 "0 where there are no data and 1 where there are."
             )
         in_cutting = found.in_cutting if found.wide else None

@@ -83,7 +83,7 @@ def _check_resolution(wide: WideMap, limit: float, grid: Grid, config: Config) -
     )
 
 
-def _radius(grid: Grid) -> float:
+def radius_of(grid: Grid) -> float:
     """The angle from the middle of a grid to its corners."""
     return 2 * math.asin(min(1.0, math.hypot(*grid.shape) * grid.pixel / 4))
 
@@ -98,10 +98,10 @@ def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
         frame = frame_in_use(wide, config.data.frame, "data.frame")
         if isinstance(wide, SkyImage):
             wide.require_car()
-        limit = wide.ell_limit(plane, _radius(grid))
+        limit = wide.ell_limit(plane, radius_of(grid))
         _check_resolution(wide, limit, grid, config)
         box = box_around(grid, limit)
-        directions = wide.pixels_near(plane, _radius(box))
+        directions = wide.pixels_near(plane, radius_of(box))
         points = plane.points(directions)
         inside = np.all(np.abs(points[::-1].T) < np.array(box.shape) * box.pixel / 2, axis=1)
         directions, points = directions[:, inside], points[:, inside]

@@ -1,0 +1,88 @@
+"""What every polarized run says of its delensing, of its tiles, and of any tracer."""
+
+from collections.abc import Iterator
+
+from lensing_core.analyses.delensing import tasks
+from lensing_core.analyses.delensing.outcome import Outcome
+from lensing_core.analyses.delensing.tasks import TEMPLATE
+from lensing_core.campaign.findings import Answer, Plate, Verdict
+from lensing_core.campaign.run import Analysis, Run
+from lensing_core.campaign.tasks import Planner
+from lensing_core.config.schema import Config
+from lensing_core.infer.efficiency import LOWEST_ELL
+from lensing_core.model.catalogue import A_TRACER
+
+TRACER_SIGMAS = 3.5
+TRACER_TOLERANCE = 0.15  # of its amplitude: the CMB's κ is only nearly a Wiener filter
+FITTED_AMPLITUDES = (0.5, 2.0)  # beyond these, the file is wrong and not just uncertain
+WEAKEST_TEST = 0.3  # σ of that amplitude, above which even a wrong frame might pass
+
+
+def _tracer_verdict(config: Config, found: Outcome) -> Verdict:
+    amplitude, sigma = found.tracer_amplitude()
+    is_fitted = config.parameters and A_TRACER.name in config.parameters.fit
+    low, high = FITTED_AMPLITUDES if is_fitted else (1 - TRACER_TOLERANCE, 1 + TRACER_TOLERANCE)
+    text = (
+        f"Its cross-spectrum with the κ of the CMB alone is {amplitude:.2f} ± {sigma:.2f} times "
+        "that of its file."
+    )
+    if not low - TRACER_SIGMAS * sigma < amplitude < high + TRACER_SIGMAS * sigma:
+        advice = "Check its sign, its frame and its spectra" + ", or fit A_tracer" * (not is_fitted)
+        return Verdict("Tracer", False, f"{text} {advice}.")
+    if sigma > WEAKEST_TEST:
+        return Verdict("Tracer", None, f"{text} The CMB's own lensing is too weak to test it.")
+    return Verdict("Tracer", True, text)
+
+
+def _scales(found: Outcome) -> str:
+    lowest, removed = found.lowest_ell_of_the_footprint, found.removed() or 0.0
+    text = f"The tiles keep ℓ ≥ {found.lowest_ell:.0f}."
+    if not (best := found.sigma(removed, lowest)):
+        return text
+    return (
+        f"{text} Without the footprint's modes from ℓ = {lowest:.0f} up to that, σ(r) is larger by "
+        f"{found.sigma(removed) / best - 1:.0%}, as forecast."
+    )
+
+
+class Delensing(Analysis):
+    def is_wanted(self, config: Config) -> bool:
+        return config.fields != "T"
+
+    def plan(self, planner: Planner) -> None:
+        tasks.plan(planner)
+
+    def answers(self, run: Run) -> Iterator[Answer]:
+        if not all(run.is_current(patch.folder / TEMPLATE) for patch in run.patches):
+            return
+        found = Outcome(run)
+        if (removed := found.removed()) is None:
+            return
+        where = "in a simulation like these data" if run.config.data.file else "against the truth"
+        note = f"at {LOWEST_ELL:.0f} ≤ ℓ < {found.free_below:.0f}, {where}"
+        if run.config.tracer and (alone := found.removed("without_tracer")) is not None:
+            note += f"; {alone:.0%} without the tracer"
+        yield Answer(f"{removed:.0%} of the lensing B power is removed", note, rank=1)
+        if not run.config.r_posterior and (gain := found.gain(removed)):  # which measures it
+            note = f"by a Fisher forecast at r = {run.config.theory.r:g}"
+            yield Answer(f"Delensing shrinks σ(r) by a factor of {gain:.2g}", note, rank=2)
+
+    def verdicts(self, run: Run) -> Iterator[Verdict]:
+        found = Outcome(run)
+        if left := found.not_converged:
+            yield Verdict("B template", False, f"Its fit did not converge in {left} patches.")
+        if run.config.tracer:
+            yield _tracer_verdict(run.config, found)
+
+    def headlines(self, run: Run) -> list[str]:
+        is_done = all(run.is_current(patch.folder / TEMPLATE) for patch in run.patches)
+        return [_scales(Outcome(run))] if run.tiling and is_done else []
+
+    def plates(self, run: Run) -> Iterator[Plate]:
+        from lensing_core.analyses.delensing import figures
+
+        found = Outcome(run)
+        yield figures.before_and_after_plate(found)
+        yield figures.spectra_plate(found)
+        if run.config.tracer:
+            yield figures.tracer_plate(found)

@@ -1,0 +1,114 @@
+"""The template fits: of the data, of a simulation whose truth is known, and of the user's mocks."""
+
+from functools import partial
+from pathlib import Path
+
+from lensing_core.analyses.fits import MAXIMIZE, MAXIMUM, Fit, data_needs, shared_options
+from lensing_core.analyses.scores import maxima_per_sky
+from lensing_core.campaign.patches import Patch
+from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
+from lensing_core.campaign.worker import Worker
+from lensing_core.infer import efficiency
+from lensing_core.infer.delensing import Delensed, delense
+from lensing_core.model.catalogue import A_PHI, A_TRACER
+from lensing_core.model.simulation.draws import simulate
+from lensing_core.sky.grid import Array
+from lensing_core.solve.result import Maximum
+from lensing_core.store.results import Content
+
+TEMPLATE = Path("template.h5")  # in the folder of each patch, and of each of its mocks
+MOCKS = Rule("mocks", "The maps of a batch of the survey's own mocks.")
+KIND = "template"
+MAXIMA_PER_FIT = 1.5  # in fits for inference on r: the scores of φ settle later
+
+
+def mock_folder(patch: Patch, index: int) -> Path:
+    return patch.folder / f"mocks/{index:05d}"
+
+
+class _Fits:
+    """The fits of the task that makes `path`."""
+
+    def __init__(self, worker: Worker, path: Path) -> None:
+        self._worker, self._path = worker, path
+        self.done: list[Maximum] = []
+
+    def fit(self, data: Array, with_tracer: bool = True) -> tuple[Maximum, Delensed]:
+        worker, model = self._worker, self._worker.model
+        values = efficiency.free_b(model.grid) | ({} if with_tracer else {A_TRACER: 0.0})
+        target = worker.folder / self._path.with_suffix(f".{len(self.done)}")
+        options = shared_options(worker.config, "lbfgs")
+        found = worker.solver_at(values).maximize(target, data, options, scored=[A_PHI])
+        self.done.append(found)
+        return found, delense(model, data, found.phi, found.unlensed, found.foregrounds)
+
+    def content(self, arrays: dict[str, Array]) -> Content:
+        numbers = {
+            "converged": all(found.converged for found in self.done),
+            "seconds": sum(found.seconds for found in self.done),
+            "free_below": efficiency.free_below(self._worker.model.grid),
+        }
+        return Content(KIND, arrays, numbers)
+
+
+def _maps(worker: Worker, found: Maximum, delensed: Delensed) -> dict[str, Array]:
+    before = efficiency.observed_b(worker.model, delensed)
+    return vars(delensed) | found.foregrounds | {"observed_b": before, "mask": worker.model.window}
+
+
+def _of_a_mock(path: Path, index: int, worker: Worker) -> Content:
+    fits = _Fits(worker, path)
+    return fits.content(_maps(worker, *fits.fit(worker.dataset(index)[0])))
+
+
+def _of_the_data(path: Path, worker: Worker) -> Content:
+    """Observed data have no truth, so the share that is removed is measured on a simulation."""
+    model, fits, (data, truth) = worker.model, _Fits(worker, path), worker.dataset()
+    found, delensed = fits.fit(data)
+    arrays = _maps(worker, found, delensed) | {"precision": efficiency.b_precision(model)}
+    arrays |= {f"spectra/{name}": v for name, v in efficiency.b_spectra(model, delensed).items()}
+    if not truth and worker.patch.leader == worker.patch.number:
+        truth = simulate(model, seed=worker.config.seed)
+        delensed = fits.fit(truth.data)[1]
+    if truth:
+        arrays["lensing_left"] = efficiency.lensing_left(model, truth, delensed.b_template)
+    if model.traced:
+        alone, delensed = fits.fit(data, with_tracer=False)
+        sums = efficiency.tracer_against_kappa(model, data, alone.phi)
+        arrays |= {f"tracer/{name}": values for name, values in sums.items()}
+        if truth and truth.data is not data:
+            delensed = fits.fit(truth.data, with_tracer=False)[1]
+    if truth and model.tracer:
+        arrays["without_tracer"] = efficiency.lensing_left(model, truth, delensed.b_template)
+    return fits.content(arrays)
+
+
+def plan(planner: Planner) -> None:
+    config, options = planner.config, shared_options(planner.config, "lbfgs")
+    for patch in planner.patches:
+        per_fit, path = MAXIMA_PER_FIT * patch.cost.inference_share, patch.folder / TEMPLATE
+        simulates = bool(config.data.file) and patch.leader == patch.number
+        fits = (1 + simulates) * (1 + patch.has_tracer)
+        planner.add(
+            MAXIMIZE,
+            path,
+            partial(_of_the_data, path),
+            depends=[patch.keys.draws(numbers=[0]), options, simulates],
+            needs=data_needs(patch, None),
+            effort=Effort(fits * per_fit + simulates * maxima_per_sky(patch), maps=4),
+            patch=patch,
+            batch=Batch("main"),
+        )
+        for index in range(config.mock_maps):
+            folder, batch = mock_folder(patch, index), Batch("mocks")
+            main = config.maximizer.model_copy(update={"start": None})
+            Fit(folder / MAXIMUM, config.theory.r, main, index).plan(planner, patch, MOCKS, batch)
+            planner.add(
+                MOCKS,
+                folder / TEMPLATE,
+                partial(_of_a_mock, folder / TEMPLATE, index),
+                depends=[patch.keys.draws(numbers=[index]), options],
+                effort=Effort(per_fit, maps=4),
+                patch=patch,
+                batch=batch,
+            )

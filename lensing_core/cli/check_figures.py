@@ -1,0 +1,114 @@
+"""The figures of `delens check` for a whole survey: its tiles, its channels and its tracer."""
+
+import io
+from itertools import combinations_with_replacement
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lensing_core import store
+from lensing_core.infer.comparison import taper
+from lensing_core.model.model import Model
+from lensing_core.model.simulation.draws import simulate
+from lensing_core.readers.footprint.extent import Extent
+from lensing_core.readers.footprint.projected import tile_of
+from lensing_core.readers.footprint.tiling import Tiling
+from lensing_core.readers.tracer import band_powers
+from lensing_core.report.drawing import colour_limit, legend_above, log_axes, panels, show_map
+from lensing_core.sky.bands import Bands
+from lensing_core.sky.fields import to_teb
+from lensing_core.sky.grid import Array
+
+SIMULATIONS = 12
+HIGHEST_ELL = 600  # foregrounds matter below this
+BANDS = 6
+MOST_SHOWN = 8  # channels
+TAPER_SHARE = 0.8  # of the greatest distance from the mask
+
+
+def save_figure(path: Path, figure: Figure) -> None:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=100)
+    store.write_bytes(path, image.getbuffer())
+
+
+def _spectra(model: Model, data: Array, bands: Bands, window: Array) -> Array:
+    """D_ℓ `[pair, E and B, band]`."""
+    pairs = zip(model.views[:MOST_SHOWN], model.by_channel(data).values(), strict=False)
+    each = [to_teb(model.grid, window * view.crop.maps_up(maps))[-2:] for view, maps in pairs]
+    powers = [list(map(bands.power, *pair)) for pair in combinations_with_replacement(each, 2)]
+    return np.array(powers) * bands.ell * (bands.ell + 1) / (2 * np.pi)
+
+
+def draw_between_channels(path: Path, model: Model, data: Array, seed: int) -> None:
+    """Draw the data's spectra beside the mean and scatter of a few simulations."""
+    lowest = model.grid.fundamental
+    bands = Bands(model.grid, np.geomspace(lowest, max(HIGHEST_ELL, 6 * lowest), BANDS + 1))
+    inside, names = model.window > 0, list(model.channels)[:MOST_SHOWN]
+    window = np.ones(inside.shape) if inside.all() else taper(inside, TAPER_SHARE)
+    simulated = [simulate(model, seed=seed, index=1 + k).data for k in range(SIMULATIONS)]
+    found, *expected = (_spectra(model, own, bands, window) for own in (data, *simulated))
+    mean, scatter = np.mean(expected, axis=0), np.std(expected, axis=0, ddof=1)
+    figure, axes = panels(len(names), len(names), width=3.4, height=2.8)
+    for panel in axes[np.triu_indices(len(names), 1)]:
+        panel.set_axis_off()
+    for pair, (i, j) in enumerate(combinations_with_replacement(range(len(names)), 2)):
+        panel = axes[j, i]
+        for k, name in enumerate(("EE", "BB")):
+            low, high = (mean[pair, k] + sign * scatter[pair, k] for sign in (-1, 1))
+            panel.fill_between(
+                bands.ell, low, high, color=f"C{k}", alpha=0.3, label=f"{name}, model"
+            )
+            panel.plot(bands.ell, found[pair, k], "o", color=f"C{k}", label=f"{name}, data")
+        panel.set(
+            xscale="log", yscale="log", xlabel=r"$\ell$", ylabel=r"$\mathcal{D}_\ell$ [µK$^2$]"
+        )
+        panel.set_title(f"{names[i]} × {names[j]}", parse_math=False)
+        panel.set_xticks(ticks := np.round(bands.ell[::2], -1), [f"{tick:g}" for tick in ticks])
+    legend_above(axes[0, 0])
+    save_figure(path, figure)
+
+
+def draw_tiling(path: Path, tiling: Tiling, extent: Extent) -> None:
+    """Draw the cells of the footprint in the colour of their core, and each tile's outline."""
+    figure, ((axes,),) = panels(1, width=7, height=6.5)
+    tiles = [tile_of(section) for section in tiling.tiles]
+    survey, along = tiles[0].survey, np.linspace(-1, 1, 20)
+    square = np.hstack([[along, -1 + 0 * along], [1 + 0 * along, along]])
+    square = np.hstack([square, -square])
+    for tile, section in zip(tiles, tiling.tiles, strict=True):
+        colour, cells = f"C{tile.number % 10}", extent.fit[:, tile.core.holds(extent.fit)]
+        x, y = np.degrees(survey.points(cells))
+        axes.plot(x, y, ".", color=colour, ms=2, alpha=0.5)
+        axes.text(x.mean(), y.mean(), str(tile.number), ha="center", weight="bold")
+        outline = square * np.radians(section.sides_deg[::-1])[:, None] / 2
+        axes.plot(*np.degrees(survey.points(tile.plane.directions(outline))), color=colour, lw=1)
+    axes.plot(*np.degrees(survey.points(extent.left)), "k.", ms=2)
+    longitude, latitude = tiling.tiles[0].survey_deg
+    title = f"Cores and tiles about ({longitude:.0f}°, {latitude:.0f}°). Black is left out."
+    axes.set(aspect="equal", xlabel="east [deg]", ylabel="north [deg]", title=title)
+    axes.invert_xaxis()
+    save_figure(path, figure)
+
+
+def draw_tracer(path: Path, model: Model, maps: Array) -> str:
+    """Draw the tracer's map, and its spectrum beside the file's. Return a line about it."""
+    assert model.tracer and model.traced
+    tracer, (figure, ((left, middle, right),)) = model.tracer, panels(3, width=4.2)
+    shown = np.where(model.traced.window > 0, maps[0], np.nan)
+    figure.colorbar(show_map(left, model.grid, shown, colour_limit(shown), "tracer"))
+    ell, found, expected, _ = band_powers(model, maps)
+    middle.plot(ell, found, "k.", label="map")
+    middle.plot(ell, expected, label="its file")
+    log_axes(middle, "$L$", "$C_L$")
+    used = np.arange(int(tracer.ell_min), int(min(tracer.ell_max or np.inf, len(tracer.total))))
+    correlation = tracer.correlation(model.theory)[used]
+    right.plot(used, correlation)
+    right.set(xlabel="$L$", ylabel="correlation with κ, by its file")
+    right.set_ylim(min(0, 1.05 * correlation.min()), 1)
+    save_figure(path, figure)
+    return (
+        f"Tracer: {used[0]} ≤ L < {used[-1] + 1}, with a correlation of up to "
+        f"{np.abs(correlation).max():.2f} and {np.median(found / expected):.2f} times its file's "
+        f"power. Figure: {path}"
+    )

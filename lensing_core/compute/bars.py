@@ -1,0 +1,31 @@
+"""Progress bars. They show on a terminal and in a notebook, and nowhere else."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def progress_bar(
+    label: str, total: int | None, is_wanted: bool = True
+) -> Iterator[Callable[[int, str], None]]:
+    """Yield a function that takes how many are done, and a remark to show beside that."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+
+    console = Console(stderr=True)
+    name, remark = (
+        TextColumn(text, markup=False)
+        for text in (label.replace("{", "{{").replace("}", "}}"), "{task.description}")
+    )
+    is_shown = is_wanted and (console.is_terminal or console.is_jupyter)
+    with Progress(
+        name,
+        BarColumn(),
+        MofNCompleteColumn(),
+        remark,
+        console=console,
+        disable=not is_shown,
+        redirect_stdout=False,
+    ) as bars:
+        task = bars.add_task("", total=total)
+        yield lambda done, remark: bars.update(task, completed=done, description=remark)

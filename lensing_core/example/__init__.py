@@ -1,0 +1,1 @@
+"""`delens example`: a small mock survey, written as a collaboration would publish it."""

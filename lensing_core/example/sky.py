@@ -1,0 +1,108 @@
+"""The example's sky, lensed on the sphere by ducc0 alone: none of our simulations' code is used."""
+
+import numpy as np
+
+from lensing_core.example import design
+from lensing_core.model.channels.tracer import kappa_spectrum
+from lensing_core.model.spectra.theory import BB, EE, Theory
+from lensing_core.sky.grid import Array
+from lensing_core.sky.sphere import angles_of, turned
+
+UNLENSED_ELL_MAX = 2600  # lensing makes large-scale B of E modes up to here
+ACCURACY = 1e-5
+
+
+def _ell(ell_max: int) -> Array:
+    """The ℓ of each harmonic coefficient, in the usual order."""
+    return np.concatenate([np.arange(m, ell_max + 1) for m in range(ell_max + 1)])
+
+
+def _gaussian(spectra: Array, ell_max: int, rng: np.random.Generator) -> Array:
+    """Harmonic coefficients `[field, coefficient]` for `spectra` `[field, ℓ]`."""
+    ell = _ell(ell_max)
+    white = rng.standard_normal((len(spectra), 2 * len(ell)), np.float32).view(np.complex64)
+    white[:, : ell_max + 1] = np.sqrt(2) * white[:, : ell_max + 1].real
+    return white * np.sqrt(spectra[:, : ell_max + 1] / 2).astype(np.float32)[:, ell]
+
+
+def _up_to(coefficients: Array, ell_max: int) -> Array:
+    ell = _ell(UNLENSED_ELL_MAX)
+    return coefficients[:, ell <= ell_max]
+
+
+def _at(coefficients: Array, spin: int, ell_max: int, directions: Array, threads: int) -> Array:
+    from ducc0.sht import synthesis_general
+
+    longitude, latitude = angles_of(directions)
+    where = np.stack([np.pi / 2 - latitude, longitude % (2 * np.pi)], axis=1)
+    return synthesis_general(
+        alm=coefficients.astype(np.complex64),
+        spin=spin,
+        lmax=ell_max,
+        loc=where,
+        epsilon=ACCURACY,
+        nthreads=threads,
+        mode="GRAD_ONLY" if spin and len(coefficients) == 1 else "STANDARD",
+    )
+
+
+def _lensed(unlensed: Array, phi: Array, threads: int) -> Array:
+    """E and B up to `design.ELL_MAX`, from rings that cover the footprint with room to spare."""
+    from ducc0.misc import get_deflected_angles
+    from ducc0.sht import adjoint_synthesis, synthesis, synthesis_general
+
+    top, count = UNLENSED_ELL_MAX, UNLENSED_ELL_MAX + design.ELL_MAX + 60
+    spacing, middle = 2 * np.pi / count, np.pi / 2 - design.CENTRE.latitude
+    reach = np.radians(design.HALF_HEIGHT_DEG + 6)
+    theta = np.arange(middle - reach, middle + reach, spacing)
+    numbers = np.arange(len(theta), dtype=np.uint64)
+    rings = {
+        "theta": theta,
+        "nphi": np.full_like(numbers, count),
+        "phi0": np.zeros(len(theta)),
+        "ringstart": numbers * np.uint64(count),
+    }
+    ell = _ell(top)
+    gradient = phi * np.sqrt(ell * (ell + 1.0))
+    deflection = synthesis(
+        alm=gradient, spin=1, lmax=top, mode="GRAD_ONLY", nthreads=threads, **rings
+    )
+    angles = get_deflected_angles(
+        deflect=deflection.T, calc_rotation=True, nthreads=threads, **rings
+    )
+    maps = synthesis_general(
+        alm=unlensed, spin=2, lmax=top, loc=angles[:, :2], epsilon=ACCURACY, nthreads=threads
+    )
+    fade = np.sin(np.pi / 2 * np.clip((reach - np.abs(theta - middle)) / np.radians(2), 0, 1)) ** 2
+    weights = np.repeat(fade * np.sin(theta) * spacing**2, count)
+    weighted = weights * turned(maps, angles[:, 2])
+    return adjoint_synthesis(map=weighted, spin=2, lmax=design.ELL_MAX, nthreads=threads, **rings)
+
+
+def tracer_spectra() -> Array:
+    """Return `[L, total and cross, row]` of the tracer, in MJy/sr."""
+    ell = np.arange(design.ELL_MAX + 1)
+    cross = design.TRACER_GAIN * kappa_spectrum(Theory.planck2015(), len(ell))
+    return np.array([ell, design.TRACER_GAIN * cross / design.TRACER_CORRELATION**2, cross])
+
+
+def sky_maps(directions: Array, rng: np.random.Generator, threads: int) -> dict[str, Array]:
+    """Return by name Q and U of each band without noise, the "tracer", and the true "kappa"."""
+    theory, top = Theory.planck2015(), design.ELL_MAX
+    spectra = (theory.unlensed + design.TRUE_R * theory.tensor)[[EE, BB]]
+    phi = _gaussian(theory.potential[None], UNLENSED_ELL_MAX, rng)
+    cmb = _lensed(_gaussian(spectra, UNLENSED_ELL_MAX, rng), phi, threads)
+    components, ell = design.FOREGROUNDS.components, _ell(top)
+    foregrounds = [_gaussian(own.spectra[[EE, BB]], top, rng) for own in components]
+    out = {}
+    for band in design.BANDS:
+        factors = [own.factor(band.bandpass) for own in components]
+        seen = band.beam(ell) * (cmb + np.tensordot(factors, foregrounds, 1))
+        out[band.name] = _at(seen, 2, top, directions, threads)
+    kappa = _up_to(phi, top) * ell * (ell + 1) / 2
+    _, total, cross = tracer_spectra()
+    tracer = design.TRACER_GAIN * kappa + _gaussian(
+        total[None] - design.TRACER_GAIN * cross, top, rng
+    )
+    scalars = {"tracer": tracer, "kappa": kappa}
+    return out | {name: _at(own, 0, top, directions, threads) for name, own in scalars.items()}

@@ -1,0 +1,170 @@
+"""How well delensing has worked: the B power before and after, and what that is worth for r.
+
+A joint maximum explains some of the data's own large-scale B modes as lensing, noise and tensor
+modes included. Subtracting its template would take those away too. So the *template fit* leaves the
+unlensed B free on large scales. φ then follows from smaller scales alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensing_core.infer.comparison import taper
+from lensing_core.infer.delensing import Delensed, best_view
+from lensing_core.infer.measures import lensing_b
+from lensing_core.model.catalogue import FlatBand
+from lensing_core.model.channels.tracer import TRACER, kappa_spectrum
+from lensing_core.model.mask import fading
+from lensing_core.model.model import Model
+from lensing_core.model.parameters import Parameter
+from lensing_core.model.simulation.skies import Simulation
+from lensing_core.model.spectra.theory import BB
+from lensing_core.sky.bands import Bands
+from lensing_core.sky.fields import convergence, recentred
+from lensing_core.sky.fourier import filtered, to_modes
+from lensing_core.sky.grid import Array, Grid, divide
+
+FREE_BELOW = 300.0  # in ℓ: all that matters for r
+LEAST_FREE_FUNDAMENTALS = 3  # a small map has hardly any modes below that
+FREE_POWER = 1.0  # D_ℓ in µK²: at ℓ = 300, 35 times lensing's
+LOWEST_ELL = 30.0  # of the share that is removed
+EDGES = np.array([0, 30, 60, 100, 150, 220, 300, 420, 600, 800, 1050, 1400, 1800])
+EDGE_SHARE = 0.1  # of the way from a mask's edge to its deepest interior, for band powers
+HIGHEST_ELL_OF_R = 1000
+
+
+def free_below(grid: Grid) -> float:
+    """Return the ℓ below which the template fit leaves B free."""
+    return max(FREE_BELOW, LEAST_FREE_FUNDAMENTALS * grid.fundamental)
+
+
+def free_b(grid: Grid) -> dict[Parameter, float]:
+    """Return what `Model.at` needs to make the model of the template fit."""
+    top = free_below(grid)
+    return {FlatBand("free_B", "BB", 0.0, top): FREE_POWER * (top / FREE_BELOW) ** 2}
+
+
+def _window(model: Model) -> Array:
+    """Where there are data that count. The truth of a cut-out fades towards its edges."""
+    return model.counted_window * (fading(model.window > 0) ** 2 if model.cut_out else 1)
+
+
+def lensing_left(model: Model, truth: Simulation, template: Array) -> Array:
+    """Return the large-scale B power that lensing made in a simulation, and what a template leaves.
+
+    Both add over tiles.
+    """
+    grid, lensing = model.grid, lensing_b(model, truth)
+    scales = (grid.ell >= LOWEST_ELL) & (grid.ell < free_below(grid))
+    both = filtered(grid, np.stack([lensing, lensing - template]), scales)
+    return np.sum(_window(model) * both**2, axis=(1, 2)) * grid.pixel**2
+
+
+def _band_sums(grid: Grid, values: Array) -> Array:
+    ring = np.digitize(grid.ell, EDGES).ravel()
+    return np.bincount(ring, (grid.multiplicity * values).ravel(), len(EDGES) + 1)[1:-1]
+
+
+def b_spectra(model: Model, found: Delensed) -> dict[str, Array]:
+    """Return sums over the modes of each band in `EDGES`, which add over patches.
+
+    Over `weight`, each is a mean: of `ell`, or of C_ℓ on the sky, with the beam divided out.
+    """
+    grid, view = model.grid, best_view(model)
+    inside = view.crop.nearest_up(view.model.window) > 0
+    window = np.ones(grid.shape) if inside.all() else taper(inside, EDGE_SHARE)
+    window = window * (True if model.core is None else model.core)
+    depth = view.coverage if view.model.noise.weighting else 1.0
+    weight = (view.precision[-1] > 0) * np.mean(window**2 * depth)
+    inverse_beam = divide(1.0, view.crop.table_up(view.model.response.transfer[-1]))
+    maps = {"after": found.delensed_b, "before": observed_b(model, found)}
+    powers = {
+        name: np.abs(inverse_beam * to_modes(grid, window * values) * grid.pixel) ** 2
+        * (weight > 0)
+        for name, values in maps.items()
+    }
+    expected = {
+        "weight": np.ones(1),
+        "ell": grid.ell,
+        "noise": divide(grid.pixel**2, view.precision[-1]),
+        "lensing": grid.on_modes(model.theory.after_lensing[BB] - _unlensed_b(model)),
+        "tensor": grid.on_modes(model.theory.tensor[BB]),
+    }
+    if model.foregrounds.components:
+        row = view.mixing[-1, len(model.fields) :]
+        row = np.where(np.arange(len(row)) % 2, row, 0)  # U's factor is also that of B
+        variance = np.einsum("i,ijyx,j->yx", row, model.foreground_covariance, row)
+        expected["foregrounds"] = variance * grid.pixel**2
+    powers |= {name: weight * values for name, values in expected.items()}
+    return {name: _band_sums(grid, values) for name, values in powers.items()}
+
+
+def _unlensed_b(model: Model) -> Array:
+    length, table = model.theory.after_lensing.shape[1], model.theory.unlensed[BB]
+    return np.interp(np.arange(length), np.arange(len(table)), table, right=0)
+
+
+def observed_b(model: Model, found: Delensed) -> Array:
+    """Return the data's B before delensing, `[y, x]`, without what the mask leaks from E."""
+    view = best_view(model)
+    own, template = view.model, view.crop.maps_down(found.b_template)
+    stack = np.broadcast_to(template, (len(own.fields), *template.shape))
+    seen = own.masked(filtered(own.grid, stack, own.response.transfer))[-1]
+    return found.delensed_b + view.crop.maps_up(seen)
+
+
+def b_precision(model: Model) -> Array:
+    """Return 1 / N_ℓ of the CMB's B from ℓ = 0, with the foregrounds counted as noise.
+
+    Below the map's own modes, it goes on as the noise's slope does there.
+    """
+    grid, ell = model.grid, np.maximum(np.arange(HIGHEST_ELL_OF_R), 1)
+    bands = Bands(grid, np.geomspace(0.99 * grid.fundamental, grid.ell.max(), 40))
+    known = bands.average(model.data_precision[-1]) / grid.pixel**2
+    slope = np.log(known[1] / known[0]) / np.log(bands.ell[1] / bands.ell[0]) if known[0] else 0
+    return np.interp(ell, bands.ell, known) * np.minimum(ell / bands.ell[0], 1) ** max(slope, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The Fisher information on r, from tables in ℓ of B's `lensing`, `tensor` and `precision`."""
+
+    lensing: Array
+    tensor: Array
+    precision: Array
+    r: float
+
+    def sigma(self, left: float, lowest_ell: float) -> float:
+        """Return σ(r) on the whole sky, if this share of lensing is `left`."""
+        ell = np.arange(len(self.precision))
+        lensing, tensor = (
+            np.interp(ell, np.arange(len(t)), t) for t in (self.lensing, self.tensor)
+        )
+        share = tensor * self.precision / (1 + self.precision * (left * lensing + self.r * tensor))
+        information = np.sum((ell + 0.5) * share**2 * (ell >= max(lowest_ell, 2)))
+        return float(divide(1.0, np.sqrt(information)))
+
+
+def tracer_against_kappa(model: Model, data: Array, phi: Array) -> dict[str, Array]:
+    """Return sums in each band, for the tracer's map and a `phi` that was fitted without it.
+
+    That φ is a Wiener filter, so its power is also its cross-spectrum with the true one. The
+    tracer's amplitude is then `found` over `expected`, with the variance `variance` / `expected`².
+    """
+    assert model.tracer and model.traced
+    grid, window = model.grid, model.traced.window * (True if model.core is None else model.core)
+    kept, share = model.traced.noise.mode_weight[0] > 0, np.mean(window**2)
+    kappa = recentred(convergence(grid, phi), model.window)
+    pair = np.stack([kappa, model.by_channel(data)[TRACER][0]])
+    own, traced = kept * to_modes(grid, window * pair) * grid.pixel
+    total, cross = (grid.on_modes(table) for table in (model.tracer.total, model.tracer.cross))
+    slope = divide(cross, grid.on_modes(kappa_spectrum(model.theory, len(model.tracer.total))))
+    weight, power = divide(slope, total), np.abs(own) ** 2
+    sums = {
+        "found": weight * (own * traced.conj()).real,
+        "expected": weight * slope * power,
+        "variance": weight**2 * total * power * share * divide(np.mean(window**4), share**2),
+        "modes": kept * share,
+        "ell": kept * share * grid.ell,
+    }
+    return {name: _band_sums(grid, values) for name, values in sums.items()}
