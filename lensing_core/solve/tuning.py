@@ -103,7 +103,7 @@ class Stages:
 
 @dataclass(frozen=True)
 class Stopping:
-    """When L-BFGS has converged. `benchmarks/convergence.py` checks the outcome."""
+    """When L-BFGS has converged. `benchmarks/fits/convergence.py` checks the outcome."""
 
     model_safety: float = 3.0  # the quadratic model underrates the remaining gain by up to this
     iterations_per_window: int = 8  # count the gains of one more step for each so many iterations

@@ -173,7 +173,7 @@ def test_units_that_need_a_frequency_are_converted_as_astropy_does(unit):
 
 def test_cut_outs_of_a_dusty_lenspyx_sky_give_the_truth_from_a_wrong_start(tmp_path):
     pytest.importorskip("lenspyx")
-    from benchmarks.dusty_sky import CASES, estimate, write_config, write_survey
+    from benchmarks.bias.dusty_sky import CASES, estimate, write_config, write_survey
 
     sky = CASES["dusty"] | {"beta_dust": 1.7, "A_sync": 1.5}  # as the config has them
     channels = write_survey(tmp_path, sky, 256, 1)

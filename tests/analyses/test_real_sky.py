@@ -1,4 +1,4 @@
-"""r from patches of a sky that lenspyx has lensed: `benchmarks/real_sky.py` in miniature."""
+"""r from patches of a sky that lenspyx has lensed: `benchmarks/bias/real_sky.py` in miniature."""
 
 import numpy as np
 import pytest

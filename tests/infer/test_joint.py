@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from benchmarks.null_tests import observed, statistics_of
+from benchmarks.fits.null_tests import observed, statistics_of
 from lensing_core import NumericalError, Theory, estimate_parameters, simulate
 from lensing_core.infer.muse.band_powers import BandPowers
 from lensing_core.infer.muse.iteration import Plan, Round, next_state

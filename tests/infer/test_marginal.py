@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.textbook import textbook_lense
+from benchmarks.common.textbook import textbook_lense
 from lensing_core import convergence, maximize, maximize_marginal, simulate
 from lensing_core.infer.marginal import determinant_gradient
 from lensing_core.sky.fourier import dot

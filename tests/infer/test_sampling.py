@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks import calibration
+from benchmarks.bias import calibration
 from lensing_core import Grid, LenseFlow, Theory, sample, simulate
 from lensing_core.infer.sampling.chain import WARM_UP, Sampler
 from lensing_core.infer.sampling.density import Density, Vector
@@ -79,7 +79,7 @@ def exact_posterior(model, data, grid):
 
 @pytest.mark.parametrize(("method", "samples"), [("langevin", 100), ("hmc", 40)])
 def test_without_lensing_it_is_the_exact_gaussian_likelihood(method, samples):
-    """`benchmarks/calibration.py` has the same, to 0.1σ."""
+    """`benchmarks/bias/calibration.py` has the same, to 0.1σ."""
     model = make_model((15, 15), pixel=30.0, border=0.6, theory=UNLENSED, noise_uk_arcmin=5)
     data = simulate(model).data
     found = sample(model, data, ["r"], chains=2, effective_samples=samples, method=method)
@@ -92,7 +92,7 @@ def test_without_lensing_it_is_the_exact_gaussian_likelihood(method, samples):
 
 
 def test_the_calibration_notices_a_missing_determinant():
-    """The whole test, over a hundred datasets, is `benchmarks/calibration.py`."""
+    """The whole test, over a hundred datasets, is `benchmarks/bias/calibration.py`."""
     model = calibration.small_model()
     right = calibration.ranks_of(model, 1, 30)[0]
     with calibration.without_determinant():

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.textbook import textbook_lense
+from benchmarks.common.textbook import textbook_lense
 from lensing_core import Grid, InputError, LenseFlow, PowerLens, simulate
 from lensing_core.lensing.kernels import plans, strips
 from lensing_core.lensing.kernels.engine import Engine

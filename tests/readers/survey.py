@@ -4,7 +4,7 @@ import healpy
 import numpy as np
 from astropy.wcs import WCS
 
-from benchmarks import full_sky
+from benchmarks.common import full_sky
 
 NSIDE = 512
 

@@ -19,7 +19,7 @@ from tests.readers.skies import header, write_fits
 from tests.support import relative, write_config
 
 healpy, enmap = pytest.importorskip("healpy"), pytest.importorskip("pixell.enmap")
-full_sky = pytest.importorskip("benchmarks.full_sky")
+full_sky = pytest.importorskip("benchmarks.common.full_sky")
 NSIDE, ELL_MAX, PIXEL = (
     256,
     240,

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.textbook import textbook_lense
+from benchmarks.common.textbook import textbook_lense
 from lensing_core import simulate, wiener_filter
 from lensing_core.lensing.flow import Flow, no_lensing
 from lensing_core.sky.fourier import to_modes

@@ -1,0 +1,157 @@
+"""σ(r) of several channels beside the Fisher limit, and what a wrong model of the dust does.
+
+    python -m benchmarks.bias.foreground_limits [fisher] [wrong]
+
+All skies are periodic, with r = 0.01. r, A_dust, A_sync and β_dust, with its prior, are fitted.
+"""
+
+import argparse
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.speed.channels import FOREGROUNDS, SURVEYS, THREE_BANDS, channels_of
+from lensing_core import Dust, Foregrounds, Grid, Model, Simulation, simulate, to_teb
+from lensing_core.infer.muse.newton import Group, Measured, newton_step
+from lensing_core.infer.muse.nulls import null_tests
+from lensing_core.infer.muse.request import Request
+from lensing_core.infer.muse.scores import Measurement, Scorer, fitter
+from lensing_core.infer.muse.simulations import Simulated
+from lensing_core.model.simulation.skies import gaussian_map
+from lensing_core.sky.bands import Bands
+from lensing_core.sky.fourier import filtered
+from lensing_core.sky.grid import Array
+from lensing_core.solve.profile import Profile
+
+FISHER = {"three bands": 0.0119, "two telescopes": 0.0075}  # with iterated delensing
+FILAMENTS = Path(__file__).resolve().parents[3] / "shared/samples/dust"
+REQUEST = Request.of(["r", "A_dust", "beta_dust", "A_sync"], {}, {"beta_dust": [1.59, 0.11]}, 99)
+SKIES = 32
+
+
+def calibrated(
+    model: Model, request: Request, count: int, responses: int
+) -> tuple[Scorer, list[Measurement]]:
+    scorer = Scorer(model, request.parameters, fitter(Profile(model), request.parameters))
+    found = [scorer.of_simulation(Simulated(model, 1, k), k < responses) for k in range(count)]
+    assert all(one.converged for one in found)
+    return scorer, found
+
+
+def fisher() -> None:
+    print("| Channels | σ(r) | Over the Fisher limit | σ(A_dust) |\n|---|---|---|---|")
+    for name, bands in SURVEYS.items():
+        model = Model(
+            Grid((128, 128), 3), "QU", channels_of(bands), r=0.01, foregrounds=FOREGROUNDS
+        )
+        found = calibrated(model, REQUEST, 200, 30)[1]
+        rng, values = np.random.default_rng(0), REQUEST.values_in(model)
+
+        def sigma_from(own: Sequence[Measurement], values: Array = values) -> Array:
+            return newton_step(REQUEST, values, [Group.of(Measured([0], own[:1], own))]).sigma
+
+        sigma = sigma_from(found)
+        drawn = ([found[k] for k in rng.integers(len(found), size=len(found))] for _ in range(200))
+        error = np.std([sigma_from(own)[0] for own in drawn])
+        ratio = f"{sigma[0] / FISHER[name]:.2f} ± {error / FISHER[name]:.2f}"
+        print(f"| {name} | {sigma[0]:.4f} | {ratio} | {sigma[1]:.2f} |", flush=True)
+
+
+def _with_dust(model: Model, sky: Simulation, dust_in: Callable[[int], Array]) -> Array:
+    """The data with other dust: `dust_in` gives Q and U in each channel, by its number."""
+    each = []
+    for k, (view, maps) in enumerate(
+        zip(model.views, model.by_channel(sky.data).values(), strict=True)
+    ):
+        change = dust_in(k) - view.factors[0] * sky.foregrounds["dust"]
+        each.append(maps + view.model.signal(change))
+    return model.packed(each)
+
+
+def filamentary(model: Model, sky: Simulation, index: int) -> Array:
+    """The sample's dust in place of the sky's, with its E and B recoloured to the model's power."""
+    grid, whole = model.grid, np.array([np.load(FILAMENTS / f"{s}_1.npy")[...] for s in "QU"])
+    side = whole.shape[-1] // grid.shape[0]
+    box = Grid(whole.shape[-2:], grid.pixel_arcmin)
+    bands = Bands(box, np.geomspace(0.9 * box.fundamental, 1.5 * box.nyquist, 20))
+    wanted = box.on_modes(model.foregrounds.components[0].spectra[2])
+    power = np.mean(
+        [bands.power(maps) for maps in to_teb(box, whole.reshape(2, *box.shape))], axis=0
+    )
+    has = np.exp(np.interp(np.log(np.maximum(box.ell, 1)), np.log(bands.ell), np.log(power)))
+    e, b = filtered(box, to_teb(box, whole.reshape(2, *box.shape)), np.sqrt(wanted / has))
+    row, column = (grid.shape[0] * k for k in divmod(index % side**2, side))
+    piece = np.array([np.sqrt(2) * e, b])[
+        :, row : row + grid.shape[0], column : column + grid.shape[1]
+    ]
+    cos, sin = np.cos(grid.spin_angle), np.sin(grid.spin_angle)
+    q = filtered(grid, piece[0], -cos) + filtered(grid, piece[1], sin)
+    u = filtered(grid, piece[0], -sin) + filtered(grid, piece[1], -cos)
+    return _with_dust(model, sky, lambda k: model.views[k].factors[0] * np.array([q, u]))
+
+
+def varying_beta(model: Model, sky: Simulation, index: int, scatter: float) -> Array:
+    """β varies by `scatter` rms, with a power that falls as ℓ⁻³."""
+    grid, rng = model.grid, np.random.default_rng([index, 5])
+    change = gaussian_map(grid, np.maximum(grid.ell, 1) ** -3.0 * (grid.ell > 0), rng)
+    change *= scatter / change.std()
+
+    def dust_in(k: int) -> Array:
+        band = model.bandpasses[k]
+        assert band
+        factor = model.views[k].factors[0] * (band.centre_ghz / 353) ** change
+        return factor * sky.foregrounds["dust"]
+
+    return _with_dust(model, sky, dust_in)
+
+
+def _failures(data: Sequence[Measurement], simulations: Sequence[Measurement]) -> str:
+    nulls = [one.nulls for one in simulations]
+    tests = (null_tests([([0], [one.nulls], nulls)], 1)["foregrounds"] for one in data)
+    return f"{sum(not test['passed'] for test in tests)} of {len(data)}"
+
+
+def wrong() -> None:
+    """Each sky is compared with its twin that has the model's own dust."""
+    bands = {name: (ghz, 6, noise, 1700) for name, (ghz, _, noise, _) in THREE_BANDS.items()}
+    dusty = replace(FOREGROUNDS, dust=Dust(28))
+    model = Model(Grid((64, 64), 6), "QU", channels_of(bands), r=0.01, foregrounds=dusty)
+    scorer, simulations = calibrated(model, REQUEST, 99, 12)
+    skies = [simulate(model, seed=2, index=k) for k in range(100)]
+    right = [scorer.of_data(sky.data) for sky in skies]
+    faults: dict[str, Callable[[Model, Simulation, int], Array]] = {
+        "Filaments": filamentary,
+        "β varies by 0.1": partial(varying_beta, scatter=0.1),
+        "β varies by 0.3": partial(varying_beta, scatter=0.3),
+    }
+
+    def step(one: Measurement) -> tuple[float, float]:
+        group = Group.of(Measured([0], [one], simulations))
+        found = newton_step(REQUEST, REQUEST.values_in(model), [group])
+        return found.estimate[0], found.sigma[0]
+
+    print(f"σ(r) = {step(right[0])[1]:.4f}")
+    print("| Dust | Bias of r / σ | Skies that fail the test |\n|---|---|---|")
+    print(f"| As the model has it | | {_failures(right, simulations)} |")
+    for name, fault in faults.items():
+        found = [scorer.of_data(fault(model, sky, k)) for k, sky in enumerate(skies[:SKIES])]
+        shifts = [
+            (step(a)[0] - step(b)[0]) / step(b)[1] for a, b in zip(found, right, strict=False)
+        ]
+        bias = f"{np.mean(shifts):+.2f} ± {np.std(shifts, ddof=1) / np.sqrt(SKIES):.2f}"
+        print(f"| {name} | {bias} | {_failures(found, simulations)} |", flush=True)
+    clean = replace(model, foregrounds=Foregrounds())
+    scorer, simulations = calibrated(clean, Request.of(["r"], {}, {}, 99), 99, 0)
+    faint = replace(model, foregrounds=FOREGROUNDS)
+    found = [scorer.of_data(simulate(faint, seed=2, index=k).data) for k in range(10)]
+    print(f"| A_dust = 4.4, fitted without dust | | {_failures(found, simulations)} |")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["fisher", "wrong"])
+    for part in parser.parse_args().parts:
+        {"fisher": fisher, "wrong": wrong}[part]()
