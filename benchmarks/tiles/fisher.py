@@ -34,7 +34,7 @@ def lensing_left(noise: Array) -> Array:
     terms = [(weight, turn, a * b) for weight, turn in turns for a in (x, y) for b in (x, y)]
 
     def b_power(of_e: Array, of_phi: Array) -> Array:
-        return sum(w * turn * _convolved(turn * ab * of_e, ab * of_phi) for w, turn, ab in terms)
+        return np.sum([w * t * _convolved(t * ab * of_e, ab * of_phi) for w, t, ab in terms], 0)
 
     left = lensing = b_power(ee, phi)
     for _ in range(12):

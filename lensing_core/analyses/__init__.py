@@ -1,6 +1,5 @@
 """The analyses that a run can do. To add one, write its module and list it here."""
 
-from lensing_core.analyses import plugins
 from lensing_core.analyses.delensing import Delensing
 from lensing_core.analyses.ensemble import Ensemble
 from lensing_core.analyses.extra_fits import ExtraFits
@@ -12,6 +11,7 @@ from lensing_core.analyses.sampling import Sampling
 from lensing_core.analyses.studies import Studies
 from lensing_core.analyses.supplied import SuppliedSimulations
 from lensing_core.campaign.run import Analysis
+from lensing_core.config import plugins
 from lensing_core.config.schema import Config
 
 ANALYSES = (

@@ -26,6 +26,8 @@ from lensing_core.store.results import Content
 
 log = logging.getLogger(__name__)
 MAXIMUM = Path("maximum.h5")  # in the folder of each patch
+TEMPLATE = Path("template.h5")  # likewise: the fit that makes the lensing B template
+SIMULATED_Z = "simulated_z"  # its attribute for (χ² − dof) / σ of a simulation like the data
 CALIBRATE = Rule("calibrate", "The cooling weights of Algorithm 1, for a mask and r.", "lone fit")
 MAXIMIZE = Rule("maximize", "A maximum of the main data.", "lone fit")
 METHODS = {"lbfgs": "L-BFGS", "coordinate": "Algorithm 1", "marginal": "Marginal"}
@@ -133,7 +135,15 @@ class Fit:
         return measured(worker, content, truth)
 
 
-def _judge(found: dict[str, Any], subject: str) -> Verdict:
+def _simulated_z(run: Run, patch: Patch) -> float:
+    """Pixels that are coarse for their depth leave some lensing unexplained, which raises χ²."""
+    path = run.patches[patch.leader].folder / TEMPLATE
+    if not (patch.is_cut_out and path in run.tasks and run.is_current(path)):
+        return 0.0
+    return attributes_of(run.folder / path).get(SIMULATED_Z, 0.0)
+
+
+def _judge(found: dict[str, Any], subject: str, simulated_z: float) -> Verdict:
     sigma = np.sqrt(2 * found["dof"])
     z = (found["chi2"] - found["dof"]) / sigma
     text = (
@@ -144,6 +154,9 @@ def _judge(found: dict[str, Any], subject: str) -> Verdict:
     good: bool | None = abs(z) < EXPECTED_Z
     if good:
         text += ", as expected."
+    elif 0 < z < simulated_z + EXPECTED_Z:
+        good = True
+        text += f". A simulation in these pixels is high too ({simulated_z:+.1f}σ)."
     elif allowance and -FAR_Z - allowance / sigma < z < 0:
         good = None
         text += ". A mask lowers χ²; it takes an ensemble to tell whether by this much."
@@ -161,14 +174,20 @@ def fit_verdicts(run: Run, name: Path, suffix: str = "") -> list[Verdict]:
     """Return verdicts on the maximum `name` of each patch. Of several, only bad ones get a row."""
     fits = [attributes_of(run.folder / patch.folder / name) for patch in run.patches]
     subject = METHODS[fits[0]["method"]] + suffix
+    simulated = [_simulated_z(run, patch) for patch in run.patches]
     if len(fits) == 1:
-        return [_judge(fits[0], subject)]
-    each = [_judge(found, f"{subject}, patch {n}") for n, found in enumerate(fits)]
+        return [_judge(fits[0], subject, simulated[0])]
+    one, several = ("tile", "tiles") if run.tiling else ("patch", "patches")
+    each = [_judge(found, f"{subject}, {one} {n}", simulated[n]) for n, found in enumerate(fits)]
     bad = [verdict for verdict in each if verdict.good is not None and not verdict.good]
     z = [(found["chi2"] - found["dof"]) / np.sqrt(2 * found["dof"]) for found in fits]
     text = (
-        f"{sum(found['converged'] for found in fits)} of {len(fits)} patches converged, with χ² "
-        f"from {min(z):+.1f}σ to {max(z):+.1f}σ of the degrees of freedom."
+        f"{sum(found['converged'] for found in fits)} of {len(fits)} {several} converged, with "
+        f"χ² from {min(z):+.1f}σ to {max(z):+.1f}σ of the degrees of freedom."
     )
+    if max(z) > EXPECTED_Z and max(simulated) > 0:
+        text += (
+            f" Simulations in these pixels give {min(simulated):+.1f}σ to {max(simulated):+.1f}σ."
+        )
     is_open = any(verdict.good is None for verdict in each)
     return [Verdict(subject, False if bad else None if is_open else True, text), *bad]

@@ -218,7 +218,7 @@ def _section_in(annotation: Any) -> type[Section] | None:
 def _keys_at(path: Sequence[Any]) -> list[str]:
     section: type[Section] | None = Config
     for before, name in pairwise([None, *path]):
-        if isinstance(name, int) or before in ("parts", "channels"):  # an entry among sections
+        if isinstance(name, int) or before in ("parts", "channels", "others"):  # a section's name
             continue
         field = section.model_fields.get(str(name)) if section else None
         section = _section_in(field.annotation) if field else None

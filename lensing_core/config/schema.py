@@ -466,10 +466,11 @@ class ForegroundsSection(Section):
     dust: ComponentSection | None = None
     synchrotron: ComponentSection | None = None
     correlation: Annotated[Number, Field(ge=-0.95, le=0.95)] = 0.0
+    others: dict[PartName, ComponentSection] = {}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not (self.dust or self.synchrotron):
+        if not (self.dust or self.synchrotron or self.others):
             raise ValueError("name dust or synchrotron; `dust: {}` takes the usual values")
         if self.correlation and not (self.dust and self.synchrotron):
             raise ValueError("correlation is between dust and synchrotron, so it needs both")

@@ -13,7 +13,7 @@ from lensing_core.infer.comparison import taper
 from lensing_core.infer.delensing import Delensed, best_view
 from lensing_core.infer.measures import lensing_b
 from lensing_core.model.catalogue import FlatBand
-from lensing_core.model.channels.tracer import TRACER, kappa_spectrum
+from lensing_core.model.channels.tracer import kappa_spectrum
 from lensing_core.model.mask import fading
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter
@@ -145,17 +145,18 @@ class Forecast:
         return float(divide(1.0, np.sqrt(information)))
 
 
-def tracer_against_kappa(model: Model, data: Array, phi: Array) -> dict[str, Array]:
-    """Return sums in each band, for the tracer's map and a `phi` that was fitted without it.
+def tracer_against_kappa(model: Model, tracer: Array, phi: Array) -> dict[str, Array]:
+    """Return sums in each band, for a `tracer`'s map `[1, y, x]` and a `phi` fitted without it.
 
-    That φ is a Wiener filter, so its power is also its cross-spectrum with the true one. The
+    Were that φ a Wiener filter, its power would be its cross-spectrum with the true one. The
     tracer's amplitude is then `found` over `expected`, with the variance `variance` / `expected`².
+    It has more power where it also mimics lensing by modes that the pixels do not resolve.
     """
     assert model.tracer and model.traced
     grid, window = model.grid, model.traced.window * (True if model.core is None else model.core)
     kept, share = model.traced.noise.mode_weight[0] > 0, np.mean(window**2)
     kappa = recentred(convergence(grid, phi), model.window)
-    pair = np.stack([kappa, model.by_channel(data)[TRACER][0]])
+    pair = np.stack([kappa, tracer[0]])
     own, traced = kept * to_modes(grid, window * pair) * grid.pixel
     total, cross = (grid.on_modes(table) for table in (model.tracer.total, model.tracer.cross))
     slope = divide(cross, grid.on_modes(kappa_spectrum(model.theory, len(model.tracer.total))))

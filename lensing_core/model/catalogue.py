@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lensing_core.model.channels.parameters import FOREGROUND_PARAMETERS
+from lensing_core.model.channels.parameters import FOREGROUND_PARAMETERS, ForegroundSetting
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter, R, probing_step, share_of
 from lensing_core.model.spectra.theory import BB, EE, TE, TT
@@ -152,4 +152,5 @@ def of_channels(names: Iterable[str]) -> list[Parameter]:
 
 
 def is_built_in(parameter: Parameter) -> bool:
-    return parameter in PARAMETERS or type(parameter) in (Band, FlatBand, InstrumentSetting)
+    kinds = (Band, FlatBand, InstrumentSetting, ForegroundSetting)
+    return parameter in PARAMETERS or type(parameter) in kinds

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from dataclasses import fields as dataclass_fields
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -30,7 +30,6 @@ from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.instrument.noise import Noise
 from lensing_core.model.instrument.response import Response
-from lensing_core.model.parameters import Parameter
 from lensing_core.model.spectra.theory import COMPONENTS, Theory, covariance
 from lensing_core.model.supplied import Supplied
 from lensing_core.model.tiles.tile import Tile, core_on
@@ -38,6 +37,17 @@ from lensing_core.sky import blocks, checks
 from lensing_core.sky.grid import Array, Grid
 
 Data = Array | Mapping[str, Array]
+
+
+class Movable(Protocol):
+    """All that a model needs to know of a `Parameter`."""
+
+    def value_in(self, model: "Model") -> float: ...
+
+    def apply(self, model: "Model", value: float) -> "Model": ...
+
+
+AnyParameter = TypeVar("AnyParameter", bound=Movable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +73,7 @@ class Model:
     supplied
         For runs: a survey's own simulations, which then take the place of ours.
     foregrounds
-        Dust and synchrotron. They need channels, each with a bandpass.
+        Dust, synchrotron and any others. They need channels, each with a bandpass.
     tracer
         A map that follows κ. A plain instrument then becomes a channel called "main".
     """
@@ -111,7 +121,7 @@ class Model:
         elif not self.noise.mode_weight.any(axis=(1, 2)).all():
             raise InputError("No data are left: check ell_min, ell_max, the noise and the mask.")
 
-    def at(self, values: Mapping[Parameter, float]) -> "Model":
+    def at(self, values: Mapping[AnyParameter, float]) -> "Model":
         """Return the model with some parameters at other values.
 
         Parameters
@@ -278,8 +288,8 @@ class Model:
         return vars(self).get("_origin", self)
 
     @cached_property
-    def moves(self) -> Mapping[Parameter, float]:
-        """The values that `at` has set."""
+    def moves(self) -> Mapping[Any, float]:
+        """The values that `at` has set, by parameter."""
         return {}
 
     @cached_property

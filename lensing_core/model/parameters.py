@@ -4,18 +4,15 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lensing_core.model.channels.foregrounds import Foregrounds
+from lensing_core.model.model import Model
 from lensing_core.model.spectra.theory import covariance
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import dot, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
-
-if TYPE_CHECKING:
-    from lensing_core.model.model import Model
 
 DIFFERENCE_SHARE = 1e-4  # of a parameter's `step`, for derivatives of the model in float64
 LEAST_R_STEP = 0.02  # by which the true r is raised, to measure the score's response
@@ -89,7 +86,7 @@ class Slopes:
         cmb = to_modes(grid, self.lensed)
         return cmb if self.foregrounds is None else np.concatenate([cmb, self.foregrounds])
 
-    def channel_pulls(self, model: "Model") -> list[Array]:
+    def channel_pulls(self, model: Model) -> list[Array]:
         """Return the modes of each channel's pull on what it sees.
 
         They sum to `pull`, which is free of most of the solver's error. Each channel takes the
@@ -133,7 +130,7 @@ class Parameter:
     lowest: float = 0.0
     highest: float = math.inf
 
-    def apply(self, model: "Model", value: float) -> "Model":
+    def apply(self, model: Model, value: float) -> Model:
         """Return `model`, in which the parameter has its default, with it at `value`.
 
         It may change the spectra and the instrument's response, but not the noise or the mask.
@@ -141,18 +138,18 @@ class Parameter:
         """
         raise NotImplementedError(f"{type(self).__name__} needs a method apply(model, value).")
 
-    def value_in(self, model: "Model") -> float:
+    def value_in(self, model: Model) -> float:
         """Return its value in `model`."""
         return model.moves.get(self, self.default)
 
-    def added_power(self, model: "Model") -> tuple[float, Array | Foregrounds] | None:
+    def added_power(self, model: Model) -> tuple[float, Array | Foregrounds] | None:
         """Return a step and the spectra that it adds to `model`'s unlensed sky, or else None.
 
         A parameter that adds a sky of its own, as r does, is best raised that way in simulations.
         """
         return None
 
-    def score(self, model: "Model", slopes: Slopes) -> float:
+    def score(self, model: Model, slopes: Slopes) -> float:
         """Return −½ ∂χ²/∂θ at the fixed f and φ of a maximum of `model`, from its `slopes`.
 
         That is ∂ ln P/∂θ but for the determinants, which are the same for all data. It follows
@@ -164,7 +161,7 @@ class Parameter:
 
 
 def _score_factors(
-    parameter: Parameter, model: "Model", slopes: Slopes
+    parameter: Parameter, model: Model, slopes: Slopes
 ) -> Iterator[tuple[Array, Array]]:
     """Yield pairs of modes whose products sum to the score."""
     change, grid, count = _derivative(parameter, model), model.grid, len(model.fields)
@@ -190,7 +187,7 @@ def _score_factors(
 
 
 def _tracer_factors(
-    model: "Model", slopes: Slopes, by_transfer: Array, by_variance: Array
+    model: Model, slopes: Slopes, by_transfer: Array, by_variance: Array
 ) -> Iterator[tuple[Array, Array]]:
     """With w = N⁻¹ (I − M b κ), the score is M w · (∂b/∂θ) κ + ½ w · (∂N/∂θ) w.
 
@@ -208,7 +205,7 @@ def _tracer_factors(
     yield masked(root * weighted) / 2, np.sign(by_variance) * root * weighted
 
 
-def score_scatter(parameter: Parameter, model: "Model", slopes: Slopes) -> float:
+def score_scatter(parameter: Parameter, model: Model, slopes: Slopes) -> float:
     """Return about how much a score scatters between skies, from its terms in this one.
 
     That is exact for independent Gaussian modes. A mask ties them together, and makes it too low.
@@ -232,7 +229,7 @@ class _Derivative:
     tracer: tuple[Array, Array] | None
 
 
-def _derivative(parameter: Parameter, model: "Model") -> _Derivative:
+def _derivative(parameter: Parameter, model: Model) -> _Derivative:
     """It is kept with the model, and so goes when that does."""
     known = vars(model).setdefault("_derivatives", {})
     if parameter not in known:
@@ -240,7 +237,7 @@ def _derivative(parameter: Parameter, model: "Model") -> _Derivative:
     return known[parameter]
 
 
-def _differences(parameter: Parameter, model: "Model") -> _Derivative:
+def _differences(parameter: Parameter, model: Model) -> _Derivative:
     value, small = parameter.value_in(model), DIFFERENCE_SHARE * parameter.step
     ends = max(value - small, parameter.lowest), value + small
     low, high = (model.at({parameter: end}) for end in ends)
@@ -279,31 +276,31 @@ class TensorToScalarRatio(Parameter):
     name = "r"
     default = 0.0
 
-    def apply(self, model: "Model", value: float) -> "Model":
+    def apply(self, model: Model, value: float) -> Model:
         return model.with_same_noise(r=value)
 
-    def value_in(self, model: "Model") -> float:
+    def value_in(self, model: Model) -> float:
         return model.r
 
-    def added_power(self, model: "Model") -> tuple[float, Array]:
+    def added_power(self, model: Model) -> tuple[float, Array]:
         step = max(model.r, LEAST_R_STEP, probing_step(model, share_of(model, model.theory.tensor)))
         return step, step * model.theory.tensor
 
-    def score(self, model: "Model", slopes: Slopes) -> float:
+    def score(self, model: Model, slopes: Slopes) -> float:
         modes = slopes.weighted_modes(model.grid)[: len(model.fields)]
         return slopes.product(
             model.grid, *slopes.halves(model.grid, modes, model.tensor_covariance)
         )
 
 
-def share_of(model: "Model", spectra: Array) -> Array:
+def share_of(model: Model, spectra: Array) -> Array:
     """Return the variance that CMB `spectra` give each mode, over all that it has, with lensing."""
     precision = model.data_precision
     total = 1 + precision * blocks.diagonal_of(model.lensed_covariance)
     return precision * blocks.diagonal_of(covariance(model.grid, model.fields, spectra)) / total
 
 
-def probing_step(model: "Model", share: Array) -> float:
+def probing_step(model: Model, share: Array) -> float:
     """Return the least step for an amplitude, one unit of which is this `share` of each mode.
 
     The score is all but linear in an amplitude, so weak data can take a long step.

@@ -1,18 +1,21 @@
 """From a config with channels to one model and its data. Each channel is read as a lone map is."""
 
+import inspect
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
+from lensing_core.config import plugins
 from lensing_core.config.limits import Cost, check_memory
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.channels.channel import Channel
-from lensing_core.model.channels.foregrounds import Dust, Foregrounds, Synchrotron
+from lensing_core.model.channels.foregrounds import Component, Dust, Foregrounds, Synchrotron
 from lensing_core.model.model import Model
 from lensing_core.model.observation import prepare
 from lensing_core.readers.footprint.flat import StoredFootprint
@@ -30,12 +33,16 @@ SAME_PLACE = 0.02  # of the finest pixel. Further apart, two maps' E modes would
 def foregrounds_of(config: Config) -> Foregrounds:
     if not (section := config.foregrounds):
         return Foregrounds()
-    dust, synchrotron = (
-        own and kind(**own.model_dump(exclude_none=True))
-        for own, kind in ((section.dust, Dust), (section.synchrotron, Synchrotron))
-    )
-    parts: dict[str, Any] = {"dust": dust, "synchrotron": synchrotron}
-    return Foregrounds(**parts, correlation=section.correlation)
+    offered = {own.name: own for own in plugins.offered(config, "FOREGROUNDS", Component)}
+    if unknown := [name for name in section.others if name not in offered]:
+        raise InputError(f"foregrounds.others: no plugin lists a {unknown[0]} in its FOREGROUNDS.")
+    wanted = [(Dust(), section.dust), (Synchrotron(), section.synchrotron)]
+    wanted += [(offered[name], own) for name, own in section.others.items()]
+    found = Foregrounds()
+    for usual, own in wanted:
+        if own:
+            found = found.with_component(replace(usual, **own.model_dump(exclude_none=True)))
+    return replace(found, correlation=section.correlation)
 
 
 def _read_each(config: Config, memory_share: float, number: int) -> dict[str, Problem]:
@@ -147,7 +154,10 @@ class ChannelsProblem(Problem):
     @cached_property
     def fingerprints(self) -> Fingerprints:
         each = [[name, own.fingerprints.setting] for name, own in self._channels.items()]
-        setting = digest(each, repr(foregrounds_of(self.config)))
+        foregrounds = foregrounds_of(self.config)
+        setting = digest(each, repr(foregrounds))
+        for own in foregrounds.others:  # a plugin's source stands for all that it does
+            setting = digest(setting, repr(own), Path(inspect.getfile(type(own))))
         if self._tracer:
             section = self._tracer.section.model_copy(update={"file": None})
             setting = digest(setting, section, self._tracer.mask, self._tracer.ell_limit)

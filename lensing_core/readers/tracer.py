@@ -93,7 +93,7 @@ class TracerReader:
             return np.zeros(directions.shape[1], bool)
         with open_wide(path, "mask", "T") as wide:
             frames = self._footprint.geometry.frame, self._companions.frame_of(wide, "mask")
-            return ~(wide.values_at(reframed(directions, *frames)) > 0).all(axis=0)
+            return ~np.asarray((wide.values_at(reframed(directions, *frames)) > 0).all(axis=0))
 
     @cached_property
     def _read(self) -> tuple[Array, Projection | None]:

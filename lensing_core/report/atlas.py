@@ -40,7 +40,8 @@ class Atlas:
             places = np.floor(points / patch.grid.pixel + shape / 2).astype(int)
             on_it = np.all((places >= 0) & (places < shape), axis=0)
             inside[inside] = on_it
-            yield patch, inside, *places[:, on_it]
+            rows, columns = places[:, on_it]
+            yield patch, inside, rows, columns
 
     def stitched(self, map_of: Callable[[Patch], Array]) -> Array:
         """Return the picture, given what makes each tile's map on its grid; NaN elsewhere."""

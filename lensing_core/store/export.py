@@ -15,7 +15,6 @@ from lensing_core.store.geometry import Geometry
 from lensing_core.version import __version__
 
 UNITS = {"phi": "rad2", "kappa": "", "mask": ""}  # all else is a temperature
-STOKES = ("unlensed", "lensed", "dust", "synchrotron")
 
 
 def _plain_geometry(shape: tuple[int, ...], pixel_arcmin: float) -> Geometry:
@@ -35,7 +34,7 @@ def _image(name: str, maps: Array, geometry: Geometry, fields: str) -> fits.Prim
     )
     unit = UNITS.get(name.partition("_")[0], "uK")
     hdu.header.update(EXTNAME=name.upper(), BUNIT=unit, POLCCONV="COSMO")
-    if name in STOKES and fields != "T":
+    if maps.ndim == 3 and fields != "T" and not name.endswith("_samples"):
         hdu.header.update(CTYPE3="STOKES", CRPIX3=1.0, CDELT3=1.0, CRVAL3=4.0 - len(maps))
         hdu.header["POLAXES"] = ("PIXELS", "Q and U refer to the pixel axes")
     hdu.header.update(CREATOR=f"lensing-core {__version__}", FORMATV=files.FORMAT_VERSION)
@@ -45,7 +44,9 @@ def _image(name: str, maps: Array, geometry: Geometry, fields: str) -> fits.Prim
 def _maps_in(record: files.Record, grid: Grid) -> dict[str, Array]:
     if record.attributes["kind"] == "posterior maps":
         return {name: maps for name, maps in record.arrays.items() if name != "mask"}
-    names = [n for n in (*STOKES, "b_template", "delensed_b", "mask") if n in record.arrays]
+    # Unlensed, lensed, and each foreground.
+    names = [n for n, maps in record.arrays.items() if maps.ndim == 3 and "/" not in n]
+    names += [n for n in ("b_template", "delensed_b", "mask") if n in record.arrays]
     maps = {"phi": record["phi"], "kappa": convergence(grid, record["phi"])}
     return maps | {name: record[name] for name in names}
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from lensing_core.analyses.delensing import tasks
 from lensing_core.analyses.delensing.outcome import Outcome
-from lensing_core.analyses.delensing.tasks import TEMPLATE
+from lensing_core.analyses.fits import TEMPLATE
 from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
@@ -13,7 +13,7 @@ from lensing_core.infer.efficiency import LOWEST_ELL
 from lensing_core.model.catalogue import A_TRACER
 
 TRACER_SIGMAS = 3.5
-TRACER_TOLERANCE = 0.15  # of its amplitude: the CMB's κ is only nearly a Wiener filter
+TRACER_TOLERANCE = 0.15  # of its amplitude: one simulation calibrates the CMB's κ only so well
 FITTED_AMPLITUDES = (0.5, 2.0)  # beyond these, the file is wrong and not just uncertain
 WEAKEST_TEST = 0.3  # σ of that amplitude, above which even a wrong frame might pass
 
@@ -37,7 +37,7 @@ def _tracer_verdict(config: Config, found: Outcome) -> Verdict:
 def _scales(found: Outcome) -> str:
     lowest, removed = found.lowest_ell_of_the_footprint, found.removed() or 0.0
     text = f"The tiles keep ℓ ≥ {found.lowest_ell:.0f}."
-    if not (best := found.sigma(removed, lowest)):
+    if lowest >= found.lowest_ell or not (best := found.sigma(removed, lowest)):
         return text
     return (
         f"{text} Without the footprint's modes from ℓ = {lowest:.0f} up to that, σ(r) is larger by "

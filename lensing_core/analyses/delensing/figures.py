@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from lensing_core.analyses.delensing.outcome import Outcome
-from lensing_core.analyses.delensing.tasks import TEMPLATE
+from lensing_core.analyses.fits import TEMPLATE
 from lensing_core.campaign.findings import Plate
 from lensing_core.campaign.patches import Patch
 from lensing_core.infer.efficiency import EDGES, LOWEST_ELL
@@ -39,7 +40,7 @@ def before_and_after_plate(found: Outcome) -> Plate:
     top = min(found.free_below, above.max()) if len(above) else found.free_below
     top = top if top > 2 * max(LOWEST_ELL, run.patches[0].grid.fundamental) else found.free_below
     makers = {name: partial(_large_scales, found, name, top) for name in TITLES}
-    show: Callable[..., object]
+    show: Callable[..., Any]
     if run.tiling:
         atlas = Atlas(run.patches)
         maps, show = {name: atlas.stitched(make) for name, make in makers.items()}, atlas.show
@@ -96,8 +97,9 @@ def spectra_plate(found: Outcome) -> Plate:
     caption = (
         "The data's B power with the beam divided out. Each set of points should scatter about the "
         "line of its colour; the lowest bands have few modes, and scatter most. Points that stay "
-        "well above the blue line mean foregrounds, leaked E, or more noise than stated. In the "
-        "grey range the fit has used these very modes to find φ, so the blue points are too low."
+        "well above the blue line mean a larger r, foregrounds, leaked E, or more noise than "
+        "stated. In the grey range the fit has used these very modes to find φ, so the blue "
+        "points are too low."
     )
     if found.run.config.channels:
         caption += " This is the channel that measures the CMB best."
@@ -107,7 +109,7 @@ def spectra_plate(found: Outcome) -> Plate:
 
 
 def tracer_plate(found: Outcome) -> Plate:
-    sums = found.summed("tracer")
+    sums = found.tracer_sums
     used = sums["expected"] > 0
     ell = divide(sums["ell"], sums["modes"])[used]
     ratio, error = (

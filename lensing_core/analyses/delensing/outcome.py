@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lensing_core import store
-from lensing_core.analyses.delensing.tasks import TEMPLATE
+from lensing_core.analyses.fits import TEMPLATE
 from lensing_core.campaign import layout
 from lensing_core.campaign.run import Run
 from lensing_core.infer.efficiency import Forecast
@@ -15,7 +15,7 @@ from lensing_core.model.spectra.theory import BB
 from lensing_core.sky.grid import Array, divide
 from lensing_core.store import results
 
-SMALL = ("spectra/", "tracer/", "precision", "lensing_left", "without_tracer")
+SMALL = ("spectra/", "tracer/", "true_tracer/", "precision", "lensing_left", "without_tracer")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Outcome:
         return [store.read(path, names=SMALL) for path in paths]
 
     def summed(self, group: str) -> dict[str, Array]:
-        """Return the band sums "spectra" or "tracer", added over the patches that have them."""
+        """Return the band sums of one `group`, added over the patches that have them."""
         each = [found for record in self._records if (found := record.group(group))]
         return {name: np.sum([own[name] for own in each], axis=0) for name in each[0]}
 
@@ -79,9 +79,15 @@ class Outcome:
         area = sum(patch.area_deg2 for patch in self.run.patches)
         return max(2.0, min(360 / math.sqrt(area), self.lowest_ell))
 
+    @cached_property
+    def tracer_sums(self) -> dict[str, Array]:
+        """Those of `tracer_against_kappa`. `expected` is set right by a simulation's true κ."""
+        sums, true = self.summed("tracer"), self.summed("true_tracer")
+        return sums | {"expected": sums["expected"] * divide(true["found"], true["expected"])}
+
     def tracer_amplitude(self) -> tuple[float, float]:
         """Return the tracer's cross-spectrum with the CMB's own κ over its file's, and σ."""
-        sums = {name: values.sum() for name, values in self.summed("tracer").items()}
+        sums = {name: values.sum() for name, values in self.tracer_sums.items()}
         if sums["expected"] <= 0:
             return 0.0, math.inf
         return sums["found"] / sums["expected"], math.sqrt(sums["variance"]) / sums["expected"]

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core import store
-from lensing_core.analyses.delensing.tasks import TEMPLATE, mock_folder
-from lensing_core.analyses.fits import MAXIMUM
+from lensing_core.analyses.delensing.tasks import mock_folder
+from lensing_core.analyses.fits import MAXIMUM, TEMPLATE
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
 from lensing_core.config.choices import chosen_like
@@ -54,8 +54,9 @@ class _TileOnTheSphere:
         self._run, self._patch, self._model = run, patch, problem.model
         self._view = next(view for view in self._model.views if view.name == channel)
         self._config = problem.channels[channel].config
-        self._cutting = cutting = problem.channels[channel].footprint.cutting
+        cutting = problem.channels[channel].footprint.cutting
         assert cutting and self._model.tile
+        self._cutting = cutting
         own = self._view.model
         places = (cutting.points[::-1] - first_pixel(own)[:, None]) / own.grid.pixel
         rows, columns = np.clip(np.rint(places).astype(int).T, 0, np.array(own.grid.shape) - 1).T

@@ -3,7 +3,15 @@
 from functools import partial
 from pathlib import Path
 
-from lensing_core.analyses.fits import MAXIMIZE, MAXIMUM, Fit, data_needs, shared_options
+from lensing_core.analyses.fits import (
+    MAXIMIZE,
+    MAXIMUM,
+    SIMULATED_Z,
+    TEMPLATE,
+    Fit,
+    data_needs,
+    shared_options,
+)
 from lensing_core.analyses.scores import maxima_per_sky
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
@@ -11,12 +19,14 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.infer import efficiency
 from lensing_core.infer.delensing import Delensed, delense
 from lensing_core.model.catalogue import A_PHI, A_TRACER
+from lensing_core.model.channels.tracer import TRACER
+from lensing_core.model.model import Model
 from lensing_core.model.simulation.draws import simulate
+from lensing_core.sky.fields import convergence
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Maximum
 from lensing_core.store.results import Content
 
-TEMPLATE = Path("template.h5")  # in the folder of each patch, and of each of its mocks
 MOCKS = Rule("mocks", "The maps of a batch of the survey's own mocks.")
 KIND = "template"
 MAXIMA_PER_FIT = 1.5  # in fits for inference on r: the scores of φ settle later
@@ -42,8 +52,8 @@ class _Fits:
         self.done.append(found)
         return found, delense(model, data, found.phi, found.unlensed, found.foregrounds)
 
-    def content(self, arrays: dict[str, Array]) -> Content:
-        numbers = {
+    def content(self, arrays: dict[str, Array], **further: float) -> Content:
+        numbers = further | {
             "converged": all(found.converged for found in self.done),
             "seconds": sum(found.seconds for found in self.done),
             "free_below": efficiency.free_below(self._worker.model.grid),
@@ -61,26 +71,35 @@ def _of_a_mock(path: Path, index: int, worker: Worker) -> Content:
     return fits.content(_maps(worker, *fits.fit(worker.dataset(index)[0])))
 
 
+def _against_kappa(model: Model, group: str, tracer: Array, phi: Array) -> dict[str, Array]:
+    sums = efficiency.tracer_against_kappa(model, tracer, phi)
+    return {f"{group}/{name}": values for name, values in sums.items()}
+
+
 def _of_the_data(path: Path, worker: Worker) -> Content:
     """Observed data have no truth, so the share that is removed is measured on a simulation."""
     model, fits, (data, truth) = worker.model, _Fits(worker, path), worker.dataset()
     found, delensed = fits.fit(data)
     arrays = _maps(worker, found, delensed) | {"precision": efficiency.b_precision(model)}
     arrays |= {f"spectra/{name}": v for name, v in efficiency.b_spectra(model, delensed).items()}
+    numbers = {}
     if not truth and worker.patch.leader == worker.patch.number:
         truth = simulate(model, seed=worker.config.seed)
-        delensed = fits.fit(truth.data)[1]
+        found, delensed = fits.fit(truth.data)
+        numbers[SIMULATED_Z] = found.z
     if truth:
         arrays["lensing_left"] = efficiency.lensing_left(model, truth, delensed.b_template)
     if model.traced:
         alone, delensed = fits.fit(data, with_tracer=False)
-        sums = efficiency.tracer_against_kappa(model, data, alone.phi)
-        arrays |= {f"tracer/{name}": values for name, values in sums.items()}
+        arrays |= _against_kappa(model, "tracer", model.by_channel(data)[TRACER], alone.phi)
         if truth and truth.data is not data:
-            delensed = fits.fit(truth.data, with_tracer=False)[1]
+            alone, delensed = fits.fit(truth.data, with_tracer=False)
+        if truth:
+            noiseless = model.traced.signal(convergence(model.grid, truth.phi)[None])
+            arrays |= _against_kappa(model, "true_tracer", noiseless, alone.phi)
     if truth and model.tracer:
         arrays["without_tracer"] = efficiency.lensing_left(model, truth, delensed.b_template)
-    return fits.content(arrays)
+    return fits.content(arrays, **numbers)
 
 
 def plan(planner: Planner) -> None:

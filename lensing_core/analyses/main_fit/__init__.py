@@ -92,7 +92,7 @@ class MainFit(Analysis):
         yield maps.data_plate(data)
         yield from maps.reconstruction_plates(data, maximum)
         if config.foregrounds:
-            yield foregrounds.components_plate(data, maximum)
+            yield foregrounds.components_plate(run.config, data, maximum)
             yield foregrounds.seds_plate(config)
         theory = results.read_theory(run.folder / layout.SPECTRA)
         yield curves.spectra_plate(theory, config.theory.r, data, maximum)

@@ -106,7 +106,8 @@ def trace_plate(maxima: Sequence[Record]) -> Plate:
     caption = (
         "χ² after each iteration; the scale is linear within ±3σ. A curve should end in or near "
         "the grey band, and a little below it under a mask. One that levels off far above it means "
-        "that the model does not describe the data."
+        "that the model does not describe the data, or that the pixels are too coarse to hold all "
+        "the modes that lensing mixes in. The verdict tells the two apart."
     )
     if any(record.attributes["method"] == "coordinate" for record in maxima):
         caption += (

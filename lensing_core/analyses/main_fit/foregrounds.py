@@ -1,21 +1,24 @@
 """Figures of the foregrounds: their maps, and their spectra in frequency."""
 
+from itertools import cycle
+
 import numpy as np
 
 from lensing_core.analyses.main_fit.maps import grid_of
 from lensing_core.campaign.findings import Plate
 from lensing_core.config.schema import Config
 from lensing_core.model.channels.bandpass import Bandpass
-from lensing_core.model.channels.foregrounds import PIVOT_ELL, Dust, Synchrotron
+from lensing_core.model.channels.foregrounds import PIVOT_ELL
 from lensing_core.readers.channels import foregrounds_of
 from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.report.drawing import log_axes, map_columns, panels
 from lensing_core.store.files import Record
 
+COLOURS = ("C3", "C0", "C2", "C1", "C4")
 TENSOR_POWER = 7e-4  # D_ℓ of BB in µK² at the pivot ℓ, for r = 0.01
 
 
-def components_plate(data: Record, maximum: Record) -> Plate:
+def components_plate(config: Config, data: Record, maximum: Record) -> Plate:
     sources = {"True": data.group("truth"), "Recovered": maximum.arrays}
     sources = {row: maps for row, maps in sources.items() if maps}
     seen = np.where(data["mask"] > 0, 1, np.nan)
@@ -25,8 +28,7 @@ def components_plate(data: Record, maximum: Record) -> Plate:
             f"µK at {kind.pivot_ghz:g} GHz",
             [seen * maps[kind.name][k] for maps in sources.values()],
         )
-        for kind in (Dust, Synchrotron)
-        if kind.name in maximum.arrays
+        for kind in foregrounds_of(config).components
         for k, stokes in enumerate("QU")
     ]
     caption = (
@@ -43,7 +45,7 @@ def seds_plate(config: Config) -> Plate:
     bandpasses = [own for own in map(read_bandpass, config.each_channel().values()) if own]
     centres = [own.centre_ghz for own in bandpasses]
     frequencies = np.geomspace(min(20, 0.8 * min(centres)), max(400, 1.2 * max(centres)), 100)
-    for colour, component in zip(("C3", "C0"), foregrounds_of(config).components, strict=False):
+    for colour, component in zip(cycle(COLOURS), foregrounds_of(config).components):
         curve, points = (
             [component.amplitude * component.factor(band) ** 2 for band in bands]
             for bands in (map(Bandpass, frequencies), bandpasses)

@@ -32,11 +32,11 @@ def _channels_plate(data: Record) -> Plate:
         for component, values in zip(fields, maps, strict=False)
     ]
     columns = min(len(shown), 4 if len(fields) < 3 else 3)
-    figure, axes = panels(columns, math.ceil(len(shown) / columns), width=3.6, height=2.9)
+    figure, axes = panels(columns, math.ceil(len(shown) / columns), width=4.0, height=3.0)
     for panel, (title, name, values) in zip(axes.flat, shown, strict=False):
         values = np.where(data[f"masks/{name}"] > 0, values, np.nan)
         image = show_map(panel, grid, values, colour_limit(values), title)
-        figure.colorbar(image, label="" if name == TRACER else "µK")
+        figure.colorbar(image, label="" if name == TRACER else "µK", shrink=0.8)
     for panel in axes.flat[len(shown) :]:
         panel.set_axis_off()
     return Plate("data", "Data", DATA_CAPTION, figure)

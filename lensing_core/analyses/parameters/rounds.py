@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from lensing_core import store
-from lensing_core.analyses import plugins, scores
+from lensing_core.analyses import scores
 from lensing_core.analyses.fits import data_needs, shared_options
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
+from lensing_core.config import plugins
 from lensing_core.config.schema import Config
 from lensing_core.infer.muse.iteration import (
     Plan,
@@ -45,6 +46,7 @@ def request_of(config: Config) -> Request:
         section.simulations,
         plugins=plugins.offered(config, "PARAMETERS", Parameter),
         channels=config.channels,
+        other_foregrounds=config.foregrounds.others if config.foregrounds else (),
         prefix="parameters.",
     )
 

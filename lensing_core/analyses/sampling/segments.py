@@ -14,12 +14,12 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core import store
-from lensing_core.analyses import plugins
 from lensing_core.analyses.fits import MAXIMUM
 from lensing_core.analyses.parameters.rounds import definition
 from lensing_core.campaign import layout
 from lensing_core.campaign.tasks import Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
+from lensing_core.config import plugins
 from lensing_core.config.schema import Config, SamplingSection
 from lensing_core.infer.muse.request import named
 from lensing_core.infer.sampling.chain import Chain, Sampler

@@ -91,7 +91,14 @@ def estimate_parameters(
     checks.instance(model, Model, "model")
     data = model.checked_data(data)
     model = model_for(model, data)
-    request = Request.of(fit, bands or {}, priors or {}, simulations, channels=model.channels)
+    request = Request.of(
+        fit,
+        bands or {},
+        priors or {},
+        simulations,
+        channels=model.channels,
+        other_foregrounds=[own.name for own in model.foregrounds.others],
+    )
     request.check(model)
     rounds = rounds_for(request, checks.whole(iterations, "iterations"))
     keeper = InMemory() if reuses_skies(request, rounds) else None

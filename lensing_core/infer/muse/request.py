@@ -22,7 +22,7 @@ from lensing_core.model.catalogue import (
     is_built_in,
     of_channels,
 )
-from lensing_core.model.channels.parameters import ForegroundSetting
+from lensing_core.model.channels.parameters import ForegroundSetting, of_others
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter
 from lensing_core.sky import checks
@@ -129,9 +129,11 @@ class Request:
         *,
         plugins: Sequence[Parameter] = (),
         channels: Iterable[str] = (),
+        other_foregrounds: Iterable[str] = (),
         prefix: str = "",
     ) -> "Request":
-        scalars = named(fit, [*PARAMETERS, *of_channels(channels), *plugins], f"{prefix}fit")
+        known = [*PARAMETERS, *of_channels(channels), *of_others(other_foregrounds), *plugins]
+        scalars = named(fit, known, f"{prefix}fit")
         return cls([*scalars, *_bands(bands, f"{prefix}bands")], priors, simulations, prefix)
 
     def __post_init__(self) -> None:

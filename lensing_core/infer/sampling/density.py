@@ -192,23 +192,26 @@ class Density:
         if not (is_clear and deflection.phase < STABILITY_LIMIT * steps):
             return None
 
+        # Forwards. With n components, U = χ²(f̃) / 2 + m† K⁻¹ m / 2 + x's prior − n ln det L.
         flow, count = Flow(deflection, steps), len(self.model.fields)
-        maps, back_to_start = flow.linearize(self._maps(self._colour, position.modes[:-1]), True)
+        start = self._maps(self._colour, position.modes[:-1])  # f°
+        maps, back_to_start = flow.linearize(start, True)  # m = L⁻¹ f°
         mixed = self._modes(self._to_teb, maps)
-        unlensed = self._maps(self._to_stokes, mix(tables.field.unmix, mixed))
-        lensed, back_to_field = flow.linearize(unlensed)
+        unlensed = self._maps(self._to_stokes, mix(tables.field.unmix, mixed))  # f = C^½ K^−½ m
+        lensed, back_to_field = flow.linearize(unlensed)  # f̃ = L f
         chi2, on_lensed = self._likelihood_under(tables.model).evaluate_maps(lensed)
-        volume, volume_slope = log_volume(self.grid, phi, steps, self.threads)
+        volume, volume_slope = log_volume(self.grid, phi, steps, self.threads)  # ln det L
 
-        on_field, on_phi = back_to_field(on_lensed)
+        # Backwards. Each `on_a` is the pull −∂U/∂a, and each lensing also pulls on φ.
+        on_field, on_phi = back_to_field(on_lensed)  # on f = L† on f̃
         on_field = self._modes(self._to_teb, on_field)
-        on_mixed = mix(blocks.transpose(tables.field.unmix), on_field)
-        on_mixed -= mix(tables.field.precision, mixed)
-        on_start, more_on_phi = back_to_start(self._maps(self._to_stokes, on_mixed))
+        on_mixed = mix(blocks.transpose(tables.field.unmix), on_field)  # on m = K^−½ C^½ on f
+        on_mixed -= mix(tables.field.precision, mixed)  # − K⁻¹ m
+        on_start, more_on_phi = back_to_start(self._maps(self._to_stokes, on_mixed))  # L^−† on m
         on_phi += more_on_phi + count * volume_slope
         gradient = np.empty_like(position.modes)
         gradient[:-1] = -self._modes(self._colour_transposed, on_start)
-        gradient[-1] = tables.phi.precision * x - tables.phi.scale * on_phi
+        gradient[-1] = tables.phi.precision * x - tables.phi.scale * on_phi  # since φ = s x
 
         pulls = _Pulls(
             mixed.astype(complex), x.astype(complex), lensed, on_field, on_phi, on_lensed

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -17,11 +17,28 @@ PIVOT_ELL = 80
 EE_OVER_BB = 2.0
 DUST_KELVIN = 19.6
 ELL_MAX = 16000
+# A component's name is that of its parameters, of its maps in a result, and of their file.
+TAKEN_NAMES = frozenset(
+    {"dust", "synchrotron", "sync", "phi", "kappa", "tracer", "mask", "lensed", "unlensed"}
+    | {"delensed", "delensed_b", "observed_b", "b_template", "data", "history", "spectra"}
+)
 
 
 @dataclass(frozen=True)
 class Component:
-    """One foreground. Its maps are those at `pivot_ghz`, in µK of the CMB."""
+    """One polarized foreground. To add one, subclass this and write `radiance`.
+
+    The subclass gives its `name`, and the frequency `pivot_ghz` at which its maps are stated.
+
+    Parameters
+    ----------
+    amplitude
+        D_ℓ of BB in µK² of the CMB, at ℓ = 80 and the pivot. EE is twice that.
+    alpha
+        D_ℓ goes as ℓ to this power.
+    beta
+        A number that shapes its `radiance`, such as a spectral index.
+    """
 
     name: ClassVar[str]
     pivot_ghz: ClassVar[float]
@@ -35,13 +52,14 @@ class Component:
         checks.finite(self.alpha, f"{self.name}.alpha")
         checks.finite(self.beta, f"{self.name}.beta")
 
-    def _radiance(self, ghz: Array) -> Array:
-        raise NotImplementedError
+    def radiance(self, ghz: Array) -> Array:
+        """Return its spectral radiance at these frequencies in GHz, in any unit."""
+        raise InputError(f"The foreground {self.name} needs a method radiance(ghz).")
 
     def factor(self, bandpass: Bandpass) -> float:
         """Return its amplitude in a `bandpass` over that at its pivot, both in µK of the CMB."""
-        at_pivot = Bandpass(self.pivot_ghz).temperature_of(self._radiance)
-        return bandpass.temperature_of(self._radiance) / at_pivot
+        at_pivot = Bandpass(self.pivot_ghz).temperature_of(self.radiance)
+        return bandpass.temperature_of(self.radiance) / at_pivot
 
     @property
     def spectra(self) -> Array:
@@ -74,7 +92,7 @@ class Dust(Component):
     alpha: float = -0.6
     beta: float = 1.59
 
-    def _radiance(self, ghz: Array) -> Array:
+    def radiance(self, ghz: Array) -> Array:
         return ghz ** (3 + self.beta) / np.expm1(KELVIN_PER_GHZ * ghz / DUST_KELVIN)
 
 
@@ -99,7 +117,7 @@ class Synchrotron(Component):
     alpha: float = -0.6
     beta: float = -3.1
 
-    def _radiance(self, ghz: Array) -> Array:
+    def radiance(self, ghz: Array) -> Array:
         return ghz ** (2 + self.beta)
 
 
@@ -113,26 +131,47 @@ class Foregrounds:
         Either may be left out.
     correlation
         Between the two, the same at every ℓ.
+    others
+        Components of your own, which are not correlated with any other.
     """
 
     dust: Dust | None = None
     synchrotron: Synchrotron | None = None
     correlation: float = 0.0
+    others: Sequence[Component] = field(default=(), repr=False)  # fingerprints use the repr
 
     def __post_init__(self) -> None:
         for own, kind in ((self.dust, Dust), (self.synchrotron, Synchrotron)):
             if own is not None:
                 checks.instance(own, kind, kind.name)
+        for other in self.others:
+            checks.instance(other, Component, "Each of others")
+            if not other.name.isidentifier() or other.name in TAKEN_NAMES:
+                raise InputError(f"A foreground of your own cannot be called {other.name!r}.")
+        if len({other.name for other in self.others}) < len(self.others):
+            raise InputError("Two foregrounds have the same name.")
         checks.finite(self.correlation, "correlation")
         if abs(self.correlation) > 1:
             raise InputError(f"correlation must lie between −1 and 1, not at {self.correlation}.")
-        if self.correlation and len(self.components) < 2:
+        if self.correlation and not (self.dust and self.synchrotron):
             raise InputError("correlation is between dust and synchrotron, so it needs both.")
 
     @property
     def components(self) -> list[Component]:
         """Those that are there, in the order of the sky's maps."""
-        return [own for own in (self.dust, self.synchrotron) if own]
+        return [own for own in (self.dust, self.synchrotron, *self.others) if own]
+
+    def named(self, name: str) -> Component | None:
+        return next((own for own in self.components if own.name == name), None)
+
+    def with_component(self, component: Component) -> "Foregrounds":
+        """Return these with this `component`, in place of any of its name."""
+        if isinstance(component, Dust):
+            return replace(self, dust=component)
+        if isinstance(component, Synchrotron):
+            return replace(self, synchrotron=component)
+        others = {own.name: own for own in (*self.others, component)}
+        return replace(self, others=tuple(others.values()))
 
     def by_name(self, maps: Array) -> dict[str, Array]:
         """Return Q and U of each component, given all their `maps` in one stack."""
@@ -140,14 +179,16 @@ class Foregrounds:
 
     def correlated(self, white: Sequence[Array]) -> list[Array]:
         """Return independent random numbers `white`, one set for each component, correlated."""
-        if len(white) < 2:
+        if not self.correlation:
             return list(white)
         own_share = math.sqrt(1 - self.correlation**2)
-        return [white[0], self.correlation * white[0] + own_share * white[1]]
+        return [white[0], self.correlation * white[0] + own_share * white[1], *white[2:]]
 
     def _correlations(self) -> Array:
-        count = len(self.components)
-        return np.where(np.eye(count), 1.0, self.correlation)
+        out = np.eye(len(self.components))
+        if self.correlation:
+            out[0, 1] = out[1, 0] = self.correlation
+        return out
 
     def covariance(self, grid: Grid) -> Array:
         """Return `[i, j, y, x]` on a `grid`, over E and B of each component in turn."""

@@ -1,5 +1,6 @@
 """The parameters of the foregrounds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,10 +31,10 @@ class ForegroundSetting(Parameter):
     def is_in(self, model: Model) -> bool:
         """Return whether the model has what this parameter describes."""
         needed = [self.component] if self.component else ["dust", "synchrotron"]
-        return all(getattr(model.foregrounds, name) for name in needed)
+        return all(model.foregrounds.named(name) for name in needed)
 
     def _owner(self, model: Model) -> Any:
-        return getattr(model.foregrounds, self.component) if self.component else model.foregrounds
+        return model.foregrounds.named(self.component) if self.component else model.foregrounds
 
     def value_in(self, model: Model) -> float:
         return getattr(self._owner(model), self.attribute)
@@ -41,14 +42,14 @@ class ForegroundSetting(Parameter):
     def apply(self, model: Model, value: float) -> Model:
         changed = replace(self._owner(model), **{self.attribute: value})
         if self.component:
-            changed = replace(model.foregrounds, **{self.component: changed})
+            changed = model.foregrounds.with_component(changed)
         return model.with_same_noise(foregrounds=changed)
 
     def added_power(self, model: Model) -> tuple[float, Foregrounds] | None:
         """More of a component is a sky of its own, unless it is correlated with another."""
         if self.attribute != "amplitude" or model.foregrounds.correlation:
             return None
-        unit = Foregrounds(**{self._owner(model).name: replace(self._owner(model), amplitude=1.0)})
+        unit = Foregrounds().with_component(replace(self._owner(model), amplitude=1.0))
         seen = sum(
             unit.components[0].factor(bandpass) ** 2 * view.precision[-2:]
             for view, bandpass in zip(model.views, model.bandpasses, strict=True)
@@ -57,9 +58,7 @@ class ForegroundSetting(Parameter):
         ratio = seen * blocks.diagonal_of(unit.covariance(model.grid))
         step = probing_step(model, ratio / (1 + self.value_in(model) * ratio))
         step = max(step, self.step * self.value_in(model))
-        return step, Foregrounds(
-            **{unit.components[0].name: replace(self._owner(model), amplitude=step)}
-        )
+        return step, unit.with_component(replace(self._owner(model), amplitude=step))
 
 
 def _of_component(component: str, short: str, betas: tuple[float, float]) -> list[Parameter]:
@@ -69,6 +68,11 @@ def _of_component(component: str, short: str, betas: tuple[float, float]) -> lis
         ForegroundSetting(f"alpha_{short}", component, "alpha", 0.15, -2.5, 1.0),
         ForegroundSetting(f"beta_{short}", component, "beta", 0.1, *betas),
     ]
+
+
+def of_others(names: Iterable[str]) -> list[Parameter]:
+    """Return the parameters of the users' own components of these names."""
+    return [own for name in names for own in _of_component(name, name, (-np.inf, np.inf))]
 
 
 FOREGROUND_PARAMETERS = (

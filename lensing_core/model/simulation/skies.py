@@ -1,8 +1,8 @@
 """Simulated skies behind one set of lenses: periodic ones, and cut-outs of the sphere.
 
 Both kinds make the same things, so that no estimator asks which it has: a `simulation`, `data`
-alone, those with their tensor modes `apart`, `noise_alone`, and the
-`response` of the data to more power in the unlensed sky.
+alone, those with their tensor modes `apart`, `noise_alone`, and what is
+`added_by` more power in the unlensed sky.
 """
 
 import math
@@ -157,7 +157,7 @@ class PeriodicSkies:
             np.zeros((len(self._model.fields), *self._model.grid.shape)), rng, is_lit=False
         )
 
-    def response(self, spectra: Array | Foregrounds, rng: np.random.Generator) -> Array:
+    def added_by(self, spectra: Array | Foregrounds, rng: np.random.Generator) -> Array:
         """Return what a further sky adds to the data: a CMB of `[TT EE BB TE, ℓ]`, or others."""
         model = self._model
         if isinstance(spectra, Foregrounds):
@@ -226,7 +226,7 @@ class CurvedSkies:
         kappa = irfft2(-0.5j * (ell_x * x + ell_y * y), canvas.shape)
         return [prepare(first, observer.patch(kappa[None], rng), rng)]
 
-    def _added_by(self, sky: Array) -> Array:
+    def _data_of(self, sky: Array) -> Array:
         pairs = zip(self._model.views, self._observers, strict=True)
         return self._model.packed([own.added_by(view.sum_of(sky)) for view, own in pairs])
 
@@ -274,18 +274,18 @@ class CurvedSkies:
             tensor_white["B"] = white["B"]
         scalar = self._sky(self._cap.cmb(theory.unlensed, white), rng)
         tensor = cap.cmb(theory.tensor, tensor_white).at(self._came_from)
-        return self._observe(scalar, rng), self._added_by(tensor)
+        return self._observe(scalar, rng), self._data_of(tensor)
 
     def noise_alone(self, rng: np.random.Generator) -> Array:
         """Return the data of a black sky."""
         return self._model.packed([own.noise_alone(rng) for own in self._observers])
 
-    def response(self, spectra: Array | Foregrounds, rng: np.random.Generator) -> Array:
+    def added_by(self, spectra: Array | Foregrounds, rng: np.random.Generator) -> Array:
         """Return what a further sky adds to the data: a CMB of `[TT EE BB TE, ℓ]`, or others."""
         if isinstance(spectra, Foregrounds):
-            return self._added_by(_more_of(self._model, spectra, self._foregrounds(spectra, rng)))
+            return self._data_of(_more_of(self._model, spectra, self._foregrounds(spectra, rng)))
         cmb = self._cap.just_enough_for(spectra).draw_cmb(spectra, self._model.fields, rng)
-        return self._added_by(cmb.at(self._came_from))
+        return self._data_of(cmb.at(self._came_from))
 
 
 def skies(

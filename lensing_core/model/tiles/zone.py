@@ -107,8 +107,9 @@ class Zone(Cap):
     def _white(self, rng: np.random.Generator) -> Array:
         """Each order has a stream of its own, so a number does not depend on how many are drawn."""
         own = rng.spawn(1)[0]
-        bits, start = own.bit_generator, own.bit_generator.state
+        bits = own.bit_generator
         assert isinstance(bits, np.random.PCG64)
+        start = bits.state
         white = np.zeros((self._m_max + 1, self.ell_max + 1), np.complex64)
         for m, row in enumerate(white):
             bits.state = start

@@ -49,7 +49,7 @@ def _allowed_by(path: Path, purpose: Purpose, config: Config, cells: Array, fram
     with open_wide(path, purpose, config.fields) as wide:
         own = frame_in_use(wide, configured, "mask.frame" if is_mask else "instrument.depth_frame")
         positive = wide.values_at(reframed(_directions(cells), frame, own)) > 0
-    return positive.all(axis=0) if is_mask else positive.any(axis=0)
+    return np.asarray(positive.all(axis=0) if is_mask else positive.any(axis=0))
 
 
 def _cells_of(config: Config) -> Array:

@@ -107,10 +107,8 @@ class ProjectedFootprint(Footprint):
         if self.weights and self.weights.in_cutting is not None:
             weights = self.weights.in_cutting * self._cutting.areas / self.patch.pixel**2
             noise = pixelwise.power(weights, -0.5)
-        tile = self.config.data.tile
-        return CutOut(
-            self.patch, pixel_centres(self.patch), self._projection, noise, tile and tile_of(tile)
-        )
+        tile = tile_of(section) if (section := self.config.data.tile) else None
+        return CutOut(self.patch, pixel_centres(self.patch), self._projection, noise, tile)
 
     @property
     def pixel_window(self) -> bool | PixelWindow:

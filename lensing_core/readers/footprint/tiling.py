@@ -42,7 +42,8 @@ class Tiling:
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Tiling":
-        return cls(**content | {"tiles": [TileSection(**tile) for tile in content["tiles"]]})
+        tiles = [TileSection(**tile) for tile in content["tiles"]]
+        return cls(tiles, content["margin_deg"], content["left_out_deg2"])
 
     def describe(self) -> str:
         """Return the tiles and what they leave out, in words."""

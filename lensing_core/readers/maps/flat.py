@@ -60,7 +60,7 @@ def _grid(path: Path, config: Config, shape: tuple[int, int], pixel: float | Non
         if pixel is None:
             raise InputError(f"{path} has no sky coordinates, so the config needs a grid section.")
         return Grid(shape, pixel)
-    if section.shape != shape:
+    if section.shape and section.shape != shape:
         raise InputError(
             f"{path} has shape {list(shape)}, but grid.shape is {list(section.shape)}."
         )

@@ -4,15 +4,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lensing_core.compute.threads import in_parallel, useful_threads
+from lensing_core.compute.threads import useful_threads
 from lensing_core.lensing.remap import Lensing, remap
-from lensing_core.model.channels.views import coverage_of, sky_precision
+from lensing_core.model.channels.views import sky_precision
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import filtered, mix, mixer, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.solve.field.cg import Operator
-from lensing_core.solve.field.frames import STYLES, Frames, gaussian
+from lensing_core.solve.field.frames import gaussian
+from lensing_core.solve.field.holes import Holes
 from lensing_core.solve.tuning import PRECONDITIONING
 
 
@@ -62,19 +63,6 @@ def smeared_precision(grid: Grid, precision: Array) -> Array:
     return np.stack(out) * (ell > 0)
 
 
-def delensed(grid: Grid, coverage: Array, shift: Array) -> Array:
-    """Move each pixel's weight by `shift` (x, y; pixels), to where its light came from."""
-    ny, nx = grid.shape
-    x, y = np.arange(nx) + shift[0], np.arange(ny)[:, None] + shift[1]
-    left, low = np.floor(x), np.floor(y)
-    out = np.zeros(grid.size)
-    for row, row_share in ((low, 1 - (y - low)), (low + 1, y - low)):
-        for column, share in ((left, 1 - (x - left)), (left + 1, x - left)):
-            cell = row.astype(int) % ny * nx + column.astype(int) % nx
-            out += np.bincount(cell.ravel(), (coverage * row_share * share).ravel(), grid.size)
-    return out.reshape(grid.shape)
-
-
 def beyond_the_cut(model: Model, covariance: Array) -> Array | None:
     """The variance of lensed T just above the cut in ℓ, if T is well measured just below it."""
     ell, precision = model.grid.ell, model.data_precision[0]
@@ -102,22 +90,15 @@ def _as_lensing_spreads_it(grid: Grid, precision: Array) -> tuple[Array, Array]:
     return unfiltered, unfiltered * [_share_past_the_filter(grid, count) for count in columns]
 
 
-def _coverages(model: Model, covariance: Array) -> list[Array]:
-    """That of the CMB, and then that of each foreground."""
-    variance, firsts = blocks.diagonal_of(covariance), range(len(model.fields), len(covariance), 2)
-    pairs = (slice(first, first + 2) for first in firsts)
-    return [model.coverage, *(coverage_of(model.views, variance[own], own) for own in pairs)]
-
-
 class FieldPreconditioner:
     """The Fourier-diagonal inverse, plus the variance that the data miss and it does not know of.
 
-    That is `Frames` for each field under a mask, and the T that lensing takes past the cut in ℓ.
+    That is the `holes` of a mask, and the T that lensing takes past the cut in ℓ.
     The edges of a mask bring such T back into the data, so it is counted only away from them.
     """
 
     def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
-        self.grid, self._coverage = model.grid, None if model.is_uniform else model.coverage
+        self.grid = model.grid
         self._threads = useful_threads(threads, self.grid.size)
         grid, root = self.grid, blocks.root(covariance)
         spread = [_as_lensing_spreads_it(grid, view.precision) for view in model.views]
@@ -134,41 +115,24 @@ class FieldPreconditioner:
         self.data_error = mixer(
             blocks.product(rotation, weighted_root, inverse), np.float32, threads
         )
-        self._frames: list[Frames] = []
-        if self._coverage is not None:
-            self._coverages = _coverages(model, covariance)
-            names = model.fields.replace("QU", "EB") + "EB" * (len(self._coverages) - 1)
-            # The place in `_coverages` of each component.
-            self._places = [max(0, (i - len(model.fields)) // 2 + 1) for i in range(len(names))]
-            # The blobs are round, so they are fitted to a precision that is the same all round.
-            self._frames = [
-                Frames(grid, covariance[i, i], unfiltered[i, i], self._coverages[k], STYLES[name])
-                for i, (name, k) in enumerate(zip(names, self._places, strict=True))
-            ]
+        self.holes = (
+            None if model.is_uniform else Holes(model, covariance, unfiltered, self._threads)
+        )
         self._beyond, self._interior = beyond_the_cut(model, covariance), None
-        if self._beyond is not None and self._coverage is not None:
-            self._interior = away_from_edges(grid, self._coverage)
-        if self._frames or self._beyond is not None:
-            whiten = blocks.inverse(root)[: len(self._frames) or 1]
+        if self._beyond is not None and self.holes:
+            self._interior = away_from_edges(grid, model.coverage)
+        if self.holes or self._beyond is not None:
+            whiten = blocks.inverse(root)[: len(root) if self.holes else 1]
             self._whiten = mixer(whiten, np.float32, self._threads)
             self._whiten_transposed = mixer(blocks.transpose(whiten), np.float32, self._threads)
-        self._sees_offset = "T" in model.fields and any(
-            view.model.noise.sees_offset for view in model.views
-        )
-        self._offset: Array | None = None
-        self.shift: Array | None = None  # of the mask, when the weights were last made
-        self._weights: list[list[Array]] = []
 
     def at(self, flow: Lensing, refinement: int = 0) -> Operator:
         """Return the preconditioner for the φ of this flow, and CG's `refinement` of it."""
-        if self._coverage is not None:
-            shift = flow.deflection.derivatives[:2]
-            moved = np.inf if self.shift is None else np.abs(shift - self.shift).max()
-            if moved > PRECONDITIONING.rebuild_pixels:
-                self.move_mask(shift)
+        if self.holes:
+            self.holes.follow(flow.deflection.derivatives[:2])
             if self._beyond is not None:
                 return partial(self._apply, partial(self._masked_or_past_the_cut, remap(flow)))
-            return partial(self._apply, self._in_masked_pixels)
+            return partial(self._apply, self.holes.apply)
         if self._beyond is not None:
             return partial(self._apply, partial(self._past_the_cut, flow.rough(refinement)))
         return self._by_mode
@@ -180,48 +144,17 @@ class FieldPreconditioner:
 
     def without_lensing(self, residual: Array) -> Array:
         """Apply the preconditioner for φ = 0. After `at`, it is no longer that."""
-        if self._coverage is None:
-            return self._by_mode(residual)
-        if self.shift is None:
-            self.move_mask(np.zeros((2, *self.grid.shape)))
-        return self._apply(self._in_masked_pixels, residual)
+        return self._apply(self.holes.apply, residual) if self.holes else self._by_mode(residual)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return random modes whose covariance is `without_lensing`."""
         white = rng.standard_normal((len(self.diagonal), *self.grid.shape), np.float32)
         out = mix(self._root, to_modes(self.grid, white, self._threads), self._threads)
-        if self._coverage is None:
-            return out
-        if self.shift is None:
-            self.move_mask(np.zeros((2, *self.grid.shape)))
-        pairs = zip(self._frames, self._weights, strict=True)
-        blobs = self.with_mean_in_holes(np.stack([frames.draw(own, rng) for frames, own in pairs]))
-        return out + self._whiten_transposed(blobs)
+        return out + self._whiten_transposed(self.holes.draw(rng)) if self.holes else out
 
     @cached_property
     def _root(self) -> Array:
         return blocks.root(self.diagonal.astype(float)).astype(np.float32)
-
-    def move_mask(self, shift: Array) -> None:
-        """Make the blobs' weights for the mask as the unlensed sky sees it, `shift` pixels away."""
-        cmb, *foregrounds = self._coverages
-        modes = to_modes(self.grid, np.array([delensed(self.grid, cmb, shift), *foregrounds]))
-        self.shift = shift.copy()
-        pairs = zip(self._frames, self._places, strict=True)
-        self._weights = [frames.weights(modes[place]) for frames, place in pairs]
-        if self._sees_offset:
-            self._offset = self._mean_pattern()
-
-    def _mean_pattern(self) -> Array | None:
-        """The most probable sum of T's blobs that has a unit mean.
-
-        T has no mean. To drop that of the blobs would shift the whole map, which the data see:
-        one eigenvalue in the tens of thousands. Subtracting this pattern keeps it in the holes.
-        """
-        mean = np.zeros(self.grid.ell.shape, np.complex64)
-        mean[0, 0] = 1
-        pattern = self._frames[0].apply(self._weights[0], mean)
-        return pattern / pattern[0, 0].real if pattern[0, 0].real > 0 else None
 
     def _past_the_cut(self, flow: Lensing, temperature: Array) -> Array:
         """Which modes those are differs from place to place, so they are picked after lensing."""
@@ -235,22 +168,8 @@ class FieldPreconditioner:
         return modes(flow.apply(maps(root * inside), inverse=True))
 
     def _masked_or_past_the_cut(self, flow: Lensing, fields: Array) -> Array:
+        assert self.holes
         past_the_cut = self._past_the_cut(flow, fields[:1])
-        fields = self._in_masked_pixels(fields)
+        fields = self.holes.apply(fields)
         fields[:1] += past_the_cut
-        return fields
-
-    def _in_masked_pixels(self, fields: Array) -> Array:
-        def spread(chosen: range) -> None:
-            for i in chosen:
-                fields[i] = self._frames[i].apply(self._weights[i], fields[i])
-
-        n = min(self._threads, len(fields))
-        in_parallel(spread, [(range(i, len(fields), n),) for i in range(n)])
-        return self.with_mean_in_holes(fields)
-
-    def with_mean_in_holes(self, fields: Array) -> Array:
-        """Cancel T's mean in these modes, in place, by a pattern that the data hardly see."""
-        if self._offset is not None:
-            fields[0] -= fields[0, 0, 0].real * self._offset
         return fields

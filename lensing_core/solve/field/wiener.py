@@ -76,7 +76,8 @@ class WienerFilter:
 
         The preconditioner starts afresh, so that no result depends on which came before it.
         """
-        self.preconditioner.shift = None
+        if holes := self.preconditioner.holes:
+            holes.forget()
         return Posterior.under(self.prior, data)
 
     def improve(
@@ -185,7 +186,9 @@ class WienerFilter:
         count = len(self.model.fields)
         mixed = self._mixing.colour(u[:count])
         change = new.apply(old.apply(mixed) - new.apply(mixed), inverse=True)
-        modes = self.preconditioner.with_mean_in_holes(to_modes(self.grid, change, self.threads))
+        modes = to_modes(self.grid, change, self.threads)
+        if holes := self.preconditioner.holes:
+            modes = holes.without_mean(modes)
         return np.concatenate([u[:count] + self._mixing.whiten_modes(modes), u[count:]])
 
 

@@ -147,8 +147,8 @@ class LbfgsState:
         }
         if progress.scatter is not None:
             details |= {"scores": tuple(progress.scores), "scatter": progress.scatter}
-        if (shift := self._profile.wiener.preconditioner.shift) is not None:
-            details["mask_shift"] = shift
+        if (holes := self._profile.wiener.preconditioner.holes) and holes.shift is not None:
+            details["mask_shift"] = holes.shift
         return Snapshot(
             x=point.x,
             u=point.u,
@@ -175,8 +175,9 @@ class LbfgsState:
         self.curvature.boost = float(details.get("boost", 0.0))
         recycled = zip(details["recycled_moves"], details["recycled_corrections"], strict=True)
         self.corrections.pairs.extend(recycled)
-        if "mask_shift" in details:
-            profile.wiener.preconditioner.move_mask(details["mask_shift"])
+        if (holes := profile.wiener.preconditioner.holes) and "mask_shift" in details:
+            holes.forget()
+            holes.follow(details["mask_shift"])
         deflection = profile.phi_prior.deflection(start.x, self.stage.dtype)
         self.point = Point(
             x=start.x,

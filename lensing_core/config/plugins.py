@@ -1,4 +1,4 @@
-"""Analyses and parameters from outside the package, in the modules that `plugins` lists."""
+"""Analyses, parameters and foregrounds from outside the package, in the modules of `plugins`."""
 
 from importlib import import_module
 from types import ModuleType
@@ -7,7 +7,7 @@ from typing import Any
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 
-LISTS = ("ANALYSES", "PARAMETERS")
+LISTS = ("ANALYSES", "PARAMETERS", "FOREGROUNDS")
 
 
 def _imported(name: str) -> ModuleType:
@@ -18,7 +18,9 @@ def _imported(name: str) -> ModuleType:
             f"plugins: cannot import {name} ({error}). Install it, or put it on the PYTHONPATH."
         ) from None
     if not any(hasattr(module, listed) for listed in LISTS):
-        raise InputError(f"plugins: {name} has neither a list ANALYSES nor a list PARAMETERS.")
+        raise InputError(
+            f"plugins: {name} has neither a list ANALYSES nor PARAMETERS nor FOREGROUNDS."
+        )
     return module
 
 

@@ -1,0 +1,117 @@
+"""The prior variance that the data miss in masked pixels, as Gaussian blobs that follow φ."""
+
+import numpy as np
+
+from lensing_core.compute.threads import in_parallel
+from lensing_core.model.channels.views import coverage_of
+from lensing_core.model.model import Model
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import to_modes
+from lensing_core.sky.grid import Array, Grid
+from lensing_core.solve.field.frames import STYLES, Frames
+from lensing_core.solve.tuning import PRECONDITIONING
+
+
+def delensed(grid: Grid, coverage: Array, shift: Array) -> Array:
+    """Move each pixel's weight by `shift` (x, y; pixels), to where its light came from."""
+    ny, nx = grid.shape
+    x, y = np.arange(nx) + shift[0], np.arange(ny)[:, None] + shift[1]
+    left, low = np.floor(x), np.floor(y)
+    out = np.zeros(grid.size)
+    for row, row_share in ((low, 1 - (y - low)), (low + 1, y - low)):
+        for column, share in ((left, 1 - (x - left)), (left + 1, x - left)):
+            cell = row.astype(int) % ny * nx + column.astype(int) % nx
+            out += np.bincount(cell.ravel(), (coverage * row_share * share).ravel(), grid.size)
+    return out.reshape(grid.shape)
+
+
+def _coverages(model: Model, covariance: Array) -> list[Array]:
+    """That of the CMB, and then that of each foreground."""
+    variance, firsts = blocks.diagonal_of(covariance), range(len(model.fields), len(covariance), 2)
+    pairs = (slice(first, first + 2) for first in firsts)
+    return [model.coverage, *(coverage_of(model.views, variance[own], own) for own in pairs)]
+
+
+class Holes:
+    """`Frames` for each component of a sky with this `covariance`.
+
+    The blobs are round, so the `precision` of the data must be the same all round.
+    """
+
+    def __init__(self, model: Model, covariance: Array, precision: Array, threads: int) -> None:
+        self._grid, self._threads = model.grid, threads
+        self._coverages = _coverages(model, covariance)
+        names = model.fields.replace("QU", "EB") + "EB" * (len(self._coverages) - 1)
+        # The place in `_coverages` of each component.
+        self._places = [max(0, (i - len(model.fields)) // 2 + 1) for i in range(len(names))]
+        self._frames = [
+            Frames(model.grid, covariance[i, i], precision[i, i], self._coverages[k], STYLES[name])
+            for i, (name, k) in enumerate(zip(names, self._places, strict=True))
+        ]
+        self._sees_offset = "T" in model.fields and any(
+            view.model.noise.sees_offset for view in model.views
+        )
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop all that depends on φ."""
+        self._shift: Array | None = None
+        self._weights: list[list[Array]] = []
+        self._offset: Array | None = None
+
+    @property
+    def shift(self) -> Array | None:
+        """That which the blobs have last followed."""
+        return self._shift
+
+    def follow(self, shift: Array) -> None:
+        """Put the blobs where the unlensed sky sees the mask, `shift` pixels away, if not near."""
+        moved = np.inf if self._shift is None else np.abs(shift - self._shift).max()
+        if moved <= PRECONDITIONING.rebuild_pixels:
+            return
+        cmb, *foregrounds = self._coverages
+        modes = to_modes(self._grid, np.array([delensed(self._grid, cmb, shift), *foregrounds]))
+        self._shift = shift.copy()
+        pairs = zip(self._frames, self._places, strict=True)
+        self._weights = [frames.weights(modes[place]) for frames, place in pairs]
+        if self._sees_offset:
+            self._offset = self._mean_pattern()
+
+    def _placed(self) -> list[tuple[Frames, list[Array]]]:
+        if self._shift is None:
+            self.follow(np.zeros((2, *self._grid.shape)))
+        return list(zip(self._frames, self._weights, strict=True))
+
+    def _mean_pattern(self) -> Array | None:
+        """The most probable sum of T's blobs that has a unit mean.
+
+        T has no mean. To drop that of the blobs would shift the whole map, which the data see:
+        one eigenvalue in the tens of thousands. Subtracting this pattern keeps it in the holes.
+        """
+        mean = np.zeros(self._grid.ell.shape, np.complex64)
+        mean[0, 0] = 1
+        pattern = self._frames[0].apply(self._weights[0], mean)
+        return pattern / pattern[0, 0].real if pattern[0, 0].real > 0 else None
+
+    def apply(self, fields: Array) -> Array:
+        """Multiply the modes of the `fields` by the blobs' covariance, in place."""
+        placed = self._placed()
+
+        def spread(chosen: range) -> None:
+            for i in chosen:
+                frames, weights = placed[i]
+                fields[i] = frames.apply(weights, fields[i])
+
+        n = min(self._threads, len(fields))
+        in_parallel(spread, [(range(i, len(fields), n),) for i in range(n)])
+        return self.without_mean(fields)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return random modes of that covariance."""
+        return self.without_mean(np.stack([own.draw(w, rng) for own, w in self._placed()]))
+
+    def without_mean(self, fields: Array) -> Array:
+        """Cancel T's mean in these modes, in place, by a pattern that the data hardly see."""
+        if self._offset is not None:
+            fields[0] -= fields[0, 0, 0].real * self._offset
+        return fields
