@@ -15,7 +15,7 @@ from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
 from lensing_core.solve.field.wiener import WienerFilter
-from lensing_core.solve.information import inverse_variance_filter, response
+from lensing_core.solve.information import inverse_variance_filter, normalization
 
 # The component that is inverse-variance filtered, and the one that is differentiated.
 LEGS = {"T": {"TT": (0, 0)}, "QU": {"EB": (1, 0)}, "TQU": {"TT": (0, 0), "EB": (2, 1)}}
@@ -74,7 +74,7 @@ class QuadraticEstimator:
         weight = blocks.diagonal_of(inverse_variance_filter(self.model, covariance))
         return np.stack(
             [
-                response(
+                normalization(
                     self.grid,
                     self._only(left, weight),
                     self._only(right, self._spectra * weight),

@@ -11,7 +11,7 @@ from lensing_core.model.channels.views import View
 from lensing_core.model.instrument.noise import SpectralNoise
 from lensing_core.model.instrument.response import Response, Weighting
 from lensing_core.model.model import Model
-from lensing_core.model.observation import plane_responses
+from lensing_core.model.observation import plane_images
 from lensing_core.sky.fourier import complex_type, dot, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.padding import fast_length
@@ -25,8 +25,8 @@ def planes_to_ignore(model: Model) -> Sequence[Array]:
     if not model.cut_out:
         return ()
     grid, alone = model.grid, np.eye(len(model.fields))[..., None, None]
-    responses = to_modes(grid, plane_responses(model)).swapaxes(0, 1)
-    planes = [one * response for response in responses for one in alone]
+    images = to_modes(grid, plane_images(model)).swapaxes(0, 1)
+    planes = [one * image for image in images for one in alone]
     weighted = np.array([model.noise.weigh(plane) for plane in planes])
     norms, axes = np.linalg.eigh([[dot(grid, a, b) for b in weighted] for a in planes])
     distinct = norms > 1e-10 * norms[-1]

@@ -37,7 +37,7 @@ def _orthonormal(patterns: Array, weight: Array) -> Array:
     return np.tensordot(axes[:, distinct].T / np.sqrt(norms[distinct, None]), patterns, 1)
 
 
-def plane_responses(model: Model) -> Array:
+def plane_images(model: Model) -> Array:
     """Return `[component, plane, y, x]`: what each plane in the maps adds to the data."""
     shape = (len(model.fields), *model.grid.shape)
     return np.stack([model.masked(np.broadcast_to(p, shape)) for p in _planes(model)], axis=1)
@@ -54,7 +54,7 @@ def _plane_patterns(model: Model) -> list[Array]:
     return [
         _orthonormal(templates, weight) if kept[is_longest].all() else templates[:0]
         for templates, weight, kept in zip(
-            plane_responses(model), noise.pixel_weight, noise.mode_weight > 0, strict=True
+            plane_images(model), noise.pixel_weight, noise.mode_weight > 0, strict=True
         )
     ]
 

@@ -1,4 +1,4 @@
-"""The response of quadratic estimators to φ, and with it their noise N_φ."""
+"""The normalization of quadratic estimators of φ, and with it their noise N_φ."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 
 
-def response(grid: Grid, left: Array, right: Array, covariance: Array) -> Array:
+def normalization(grid: Grid, left: Array, right: Array, covariance: Array) -> Array:
     """Return R(L), where −∇ · [(left f̃) · ∇(right f̃)] has the mean R φ.
 
     All three are matrices in the T, E, B basis; `covariance` is that of f. The sum over pairs of
@@ -47,7 +47,7 @@ def inverse_variance_filter(model: Model, covariance: Array) -> Array:
 
 def information_under(grid: Grid, weight: Array, covariance: Array) -> Array:
     """1 / N_φ of the best quadratic estimator, for this inverse-variance filter and covariance."""
-    return response(grid, weight, blocks.product(covariance, weight), covariance)
+    return normalization(grid, weight, blocks.product(covariance, weight), covariance)
 
 
 def fisher_information(model: Model, covariance: Array) -> Array:

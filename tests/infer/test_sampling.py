@@ -13,7 +13,7 @@ from lensing_core.infer.sampling.diagnostics import diagnose, model_warnings
 from lensing_core.infer.sampling.ranges import Ranges, limits_of
 from lensing_core.infer.sampling.volume import log_volume
 from lensing_core.model.catalogue import PARAMETERS
-from lensing_core.model.observation import plane_responses
+from lensing_core.model.observation import plane_images
 from lensing_core.sky.fourier import to_modes
 from tests.support import DenseModel, dense, make_model
 
@@ -55,7 +55,7 @@ def test_a_cut_outs_planes_do_not_matter():
     model = replace(make_model((16, 20), pixel=8.0, border=0.3), cut_out=True)
     data = simulate(replace(model, cut_out=False)).data
     first, chain = started(model, data=data, precision="float64")
-    second, _ = started(model, data=data + 3 * plane_responses(model).sum(1), precision="float64")
+    second, _ = started(model, data=data + 3 * plane_images(model).sum(1), precision="float64")
     point, steps = chain.walker.point, chain.walker.flow_steps
     assert second.density.at(point.position, steps).energy == pytest.approx(point.energy, abs=1e-6)
     assert first.density.at(point.position, steps).energy == point.energy

@@ -50,7 +50,7 @@ def test_a_stored_run_is_continued_and_only_algorithm_1_and_the_scores_are_redon
     redone |= {"maximum.h5", "ensemble/joint/00000.h5", "r_slice/summary.json"}
     redone |= {f"{folder}/r_{r}.h5" for folder in ("cooling", "r_slice") for r in (0.05, 0.1)}
     redone |= scores_in(run, "r_posterior/*/*.h5")
-    added = {"ensemble/at_truth/00000.h5", "ensemble/continued/00000.h5"}
+    added = {"ensemble/at_truth/00000.h5", "ensemble/continued/00000.h5", "template.h5"}
     before = summary(run, "r_posterior"), summary(run)
     assert work(run / "run.yaml", run) == (redone | added, 0)
     assert "redone by the fit for inference" in caplog.text
@@ -63,7 +63,7 @@ def test_a_stored_ensemble_survives_a_rerun_that_redoes_only_what_was_corrected(
     assert all(store.read(path).attributes["kind"] for path in folder.rglob("*.h5"))
     before = summary(folder)["chi2"]
     (folder / "ensemble/summary.json").unlink()
-    redone = {"spectra.h5", "ensemble/summary.json", "marginal.h5"}
+    redone = {"spectra.h5", "ensemble/summary.json", "marginal.h5", "template.h5"}
     made, failures = work(folder / "run.yaml", folder)
     assert {path for path in made if not path.startswith("parameters/")} == redone
     assert "parameters/round_0/data.h5" in made and not failures
@@ -77,7 +77,9 @@ def test_stored_cut_outs_open_and_keep_all_but_their_scores(tmp_path, cli, name)
     (run,) = runs_of(config, folder / name, analyses_for).values()
     assert run.perform(Path("spectra.h5")) is None  # left out of the fixture for its size
     for task in run.missing():  # its scores are of the joint maximum
-        assert "r_posterior" in task.path.parts and run.perform(task.path) is None
+        assert {"r_posterior", "template.h5"} & set(task.path.parts) and run.perform(
+            task.path
+        ) is None
     remember(config, folder / name)
     assert "Posterior of r" in report(folder / name)
     cli("export", folder / name, "--out", tmp_path / "fits")
@@ -98,7 +100,7 @@ def test_stored_band_powers_open_and_chains_are_current(tmp_path, cli):
     folder = shutil.copytree(STORED.with_name("format_1_estimates"), tmp_path / "stored")
     redone = {"spectra.h5", "parameters/summary.json"}  # the first is left out for its size
     redone |= scores_in(folder, "parameters/round_0/*.h5")
-    redone |= {"parameters/step_0.json", "parameters/band_powers.h5"}
+    redone |= {"parameters/step_0.json", "parameters/band_powers.h5", "template.h5"}
     bands = BandPowers(**store.read(folder / "parameters/band_powers.h5").arrays)
     assert bands.predicted({"phi": 2 * bands.theory[0]}) == pytest.approx([2], abs=1e-3)
     assert work(folder / "run.yaml", folder) == (redone, 0)
@@ -112,7 +114,7 @@ def test_stored_band_powers_open_and_chains_are_current(tmp_path, cli):
 def test_a_stored_run_with_channels_opens_and_is_current(tmp_path, cli):
     folder = shutil.copytree(STORED.with_name("format_1_channels"), tmp_path / "stored")
     redone = {"spectra.h5", "parameters/summary.json"}  # left out for their size
-    assert work(folder / "run.yaml", folder) == (redone, 0)
+    assert work(folder / "run.yaml", folder) == (redone | {"template.h5"}, 0)
     assert store.read(folder / "data.h5")["channels/f220"].shape == (2, 8, 10)
     cli("export", folder, "--out", tmp_path / "fits")
     assert fits.getdata(tmp_path / "fits/dust.fits").shape == (2, 8, 10)

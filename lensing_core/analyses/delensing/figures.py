@@ -47,7 +47,7 @@ def before_and_after_plate(found: Outcome) -> Plate:
     else:
         maps = {name: make(run.patches[0]) for name, make in makers.items()}
 
-        def show(axes: object, values: Array, limit: float, title: str) -> object:
+        def show(axes: object, values: Array, limit: float, title: str) -> Any:
             return show_map(axes, run.patches[0].grid, values, limit, title)
 
     figure, (axes,) = panels(3, width=3.7, height=4.3)

@@ -86,9 +86,9 @@ class Simulated:
             own_rng = generator(self.seed, Stream.TENSOR, self.index)
             parts = dict(zip(("scalar", "tensor"), lenses.apart(rng, own_rng), strict=True))
         else:
-            parts = {"tensor": lenses.response(tensor, rng)}
+            parts = {"tensor": lenses.added_by(tensor, rng)}
         if self.may_respond:
-            parts["probe"] = lenses.response(tensor, rng)
+            parts["probe"] = lenses.added_by(tensor, rng)
         return {name: values.astype(np.float32) for name, values in parts.items()}
 
     @cached_property
@@ -113,7 +113,7 @@ class Simulated:
             return np.sqrt(step) * self._parts["probe"]
         _ = self.data  # which draws first
         lenses, rng = self._lenses
-        return lenses.response(spectra, rng)
+        return lenses.added_by(spectra, rng)
 
     def probes(self, parameter: Parameter) -> Iterator[tuple[float, Array]]:
         """Yield weights and data. Their weighted scores sum to the response to this parameter.
