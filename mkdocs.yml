@@ -7,16 +7,21 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - ideas.md
+  - example.md
   - your-own-data.md
+  - choosing.md
+  - footprints.md
   - survey.md
+  - foregrounds.md
+  - tracer.md
   - tutorial.md
   - constraining-r.md
-  - foregrounds.md
   - band-powers.md
   - sampling.md
   - validation.md
   - cluster.md
-  - Reference: [config.md, commands.md, inputs.md, api.md]
+  - Reference: [glossary.md, config.md, commands.md, inputs.md, api.md]
   - Background: [two-fits.md, cut-outs.md, paper.md, performance.md, architecture.md]
 plugins:
   - search

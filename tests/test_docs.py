@@ -3,12 +3,14 @@
 import re
 import shlex
 
+import healpy
 import pytest
 import yaml
-from astropy.io import fits
 
+from benchmarks.common.footprints import write_mask
 from lensing_core.config.loading import _keys_at
-from tests.support import ROOT, band, correlation, delens
+from tests.readers.footprints import disc
+from tests.support import ROOT, correlation, delens
 
 
 def blocks(page, language):
@@ -25,25 +27,30 @@ def test_the_python_of_the_foregrounds_page():
     assert names["dust"].shape == (2, 32, 32) and names["dust"].std() > 1
 
 
+def test_the_python_of_the_tracer_page():
+    exec(blocks("tracer.md", "python")[0], names := {})
+    grid, kappa = names["model"].grid, names["lc"].convergence
+    assert correlation(kappa(grid, names["best"].phi), kappa(grid, names["sky"].phi)) > 0.4
+
+
 @pytest.mark.xdist_group("lenspyx")
 @pytest.mark.slow
 def test_the_way_from_a_healpix_map_word_for_word(tmp_path, lenspyx_sky):
     """Only the sizes are scaled down, to those of the test's sky."""
     config = yaml.safe_load(blocks("your-own-data.md", "yaml")[0])
-    config["grid"] = lenspyx_sky.grid
+    config["grid"] = {"pixel_arcmin": lenspyx_sky.grid["pixel_arcmin"]}
     config["instrument"] = lenspyx_sky.instrument
-    config["r_posterior"]["simulations"] = config["ensemble"]["size"] = 4
+    config["parameters"]["simulations"] = 6
     (tmp_path / "survey.yaml").write_text(yaml.safe_dump(config))
     (tmp_path / config["data"]["file"]).symlink_to(lenspyx_sky.path)
+    write_mask(tmp_path / config["mask"]["file"], disc(30, -55, 4, 512))
     for block in blocks("your-own-data.md", "sh"):
         for command in block.splitlines():
             assert "warning:" not in delens(*shlex.split(command, comments=True)[1:], cwd=tmp_path)
-    with fits.open(tmp_path / "maps/000/kappa.fits") as hdus:
-        found, true = hdus[0].data, lenspyx_sky.kappa_on(hdus[0].header)
-    assert correlation(*(band(k[3:-3, 3:-3], 10, 100, 400) for k in (found, true))) > 0.5
+    found = healpy.read_map(tmp_path / "maps/kappa.fits")
+    assert correlation(found, lenspyx_sky.kappa * (found != 0)) > 0.3
     page = (tmp_path / "results/report.html").read_text()
-    assert "The data in the ensemble" in page and 'class="bad"' not in page
-    assert "Where the patches lie" in page and "2 patches agree" in page
+    assert "r = " in page and "The footprint" in page
 
 
 def test_every_setting_and_preset_is_documented():

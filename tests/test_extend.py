@@ -4,15 +4,16 @@ import os
 
 import numpy as np
 import pytest
+import yaml
 
 from lensing_core import simulate, store
-from tests.campaign.runs import summary
-from tests.support import delens, make_model, write_config
+from tests.campaign.runs import report, summary, work
+from tests.support import correlation, delens, make_model, write_config
 from tests.test_docs import blocks
 
 
 def test_an_analysis_and_a_parameter_in_one_module(tmp_path):
-    (tmp_path / "my_plugin.py").write_text("\n".join(blocks("architecture.md", "python")))
+    (tmp_path / "my_plugin.py").write_text("\n".join(blocks("architecture.md", "python")[:2]))
     model = make_model((48, 48))
     np.save(tmp_path / "louder.npy", 1.1 * simulate(model, seed=5).data)
     config = write_config(
@@ -48,4 +49,32 @@ def test_an_analysis_and_a_parameter_in_one_module(tmp_path):
 def test_what_cannot_be_found_is_refused(tmp_path, cli, change, cause):
     assert cause in cli(
         "run", write_config(tmp_path), "--out", tmp_path / "x", "--set", change, status=2
+    )
+
+
+def test_a_foreground_in_one_module(tmp_path, cli, monkeypatch):
+    (tmp_path / "my_foreground.py").write_text(blocks("architecture.md", "python")[2])
+    monkeypatch.syspath_prepend(tmp_path)
+    channels = {f"f{ghz}": {"frequency_ghz": ghz} for ghz in (30, 150)}
+    config = write_config(
+        tmp_path,
+        grid={"shape": [24, 24], "pixel_arcmin": 10},
+        instrument={"noise_uk_arcmin": 2, "beam_fwhm_arcmin": 10},
+        channels=channels,
+        **yaml.safe_load(blocks("architecture.md", "yaml")[0]),
+    )
+    out = tmp_path / "out"
+    assert work(config, out, "parameters.simulations=10", "parameters.iterations=1")[1] == 0
+    data, found = store.read(out / "data.h5"), store.read(out / "maximum.h5")["spinning_dust"]
+    assert correlation(found, data["truth/spinning_dust"]) > 0.95
+    # At its pivot, the channel sees it whole; at 150 GHz, all but nothing of it.
+    assert correlation(found, data["channels/f30"] - data["channels/f150"]) > 0.9
+    fitted = summary(out, "parameters")
+    assert fitted["names"] == ["r", "A_spinning_dust"]
+    assert abs(fitted["estimate"][1] - 0.5) < 3 * fitted["sigma"][1] < 0.5
+    assert "The foregrounds" in report(out)
+    cli("export", out, "--out", tmp_path / "maps")
+    assert (tmp_path / "maps/spinning_dust.fits").exists()
+    assert "no plugin lists a spinning_dust" in cli(
+        "check", config, "--set", "plugins=[]", status=2
     )

@@ -7,6 +7,7 @@ starts from wrong amplitudes and a wrong β.
 """
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -50,30 +51,38 @@ def foreground(amplitude: float, ell_max: int, rng: np.random.Generator) -> Arra
     return np.array([gaussian(factor * bb, ell_max, rng) for factor in (0, 2, 1)])
 
 
-def write_survey(folder: Path, truth: dict[str, float], nside: int, seed: int) -> dict[str, Any]:
-    """Save a HEALPix map for each channel, and return the config's `channels`.
+def channel_skies(
+    cmb: Array, truth: dict[str, float], nside: int, seed: int
+) -> Iterator[tuple[str, Array, dict[str, Any]]]:
+    """Yield each channel's name, its T, E and B without noise, and its section of the config.
 
     Below nside 1024, the beams and the noise grow with the pixels.
     """
-    ell_max, rng = int(2.6 * nside), np.random.default_rng([seed, 9])
-    cmb = lensed_sky(truth["r"], ell_max, seed).lensed
+    ell_max, rng = healpy.Alm.getlmax(cmb.shape[1]), np.random.default_rng([seed, 9])
     dust, synchrotron = (foreground(truth[name], ell_max, rng) for name in ("A_dust", "A_sync"))
-    channels = {}
-    for number, (name, (ghz, fwhm, level)) in enumerate(CHANNELS.items()):
+    for name, (ghz, fwhm, level) in CHANNELS.items():
         fwhm, level = fwhm * 1024 // nside, level * 1024 // nside
         of_dust = in_cmb_units(
             lambda f: f ** (3 + truth["beta_dust"]) / np.expm1(f / 408.4), ghz, 353
         )
         sky = cmb + of_dust * dust + in_cmb_units(lambda f: f**-1.1, ghz, 23) * synchrotron
         beam = healpy.gauss_beam(fwhm * ARCMIN, ell_max)
-        maps = healpix_maps(np.array([healpy.almxfl(row, beam) for row in sky]), nside)
-        maps += white_noise(level, healpy.nside2pixarea(nside), maps.shape[1:], 10 * seed + number)
-        write_healpix(folder / f"{name}.fits", maps)
-        channels[name] = {
+        section = {
             "frequency_ghz": ghz,
             "data": {"file": f"{name}.fits"},
             "instrument": {"noise_uk_arcmin": level, "beam_fwhm_arcmin": fwhm},
         }
+        yield name, np.array([healpy.almxfl(row, beam) for row in sky]), section
+
+
+def write_survey(folder: Path, truth: dict[str, float], nside: int, seed: int) -> dict[str, Any]:
+    """Save a HEALPix map for each channel, and return the config's `channels`."""
+    cmb, channels = lensed_sky(truth["r"], int(2.6 * nside), seed).lensed, {}
+    for number, (name, sky, section) in enumerate(channel_skies(cmb, truth, nside, seed)):
+        maps, level = healpix_maps(sky, nside), section["instrument"]["noise_uk_arcmin"]
+        maps += white_noise(level, healpy.nside2pixarea(nside), maps.shape[1:], 10 * seed + number)
+        write_healpix(folder / f"{name}.fits", maps)
+        channels[name] = section
     return channels
 
 
@@ -97,11 +106,12 @@ def write_config(
 
 
 def estimate(config: Path) -> dict[str, Any]:
-    """Return the summary of a run, made here and without the joint maxima."""
+    """Return the summary of a run, made here and without the fits for maps."""
     run = Run(load_config(config), config.parent / "run", analyses_for)
     run.check()
+    run.save_notes()
     for path in run.tasks:
-        if path.name != "maximum.h5" and (cause := run.perform(path)):
+        if path.name not in ("maximum.h5", "template.h5") and (cause := run.perform(path)):
             raise SystemExit(cause)
     return run.summary(Path("parameters/summary.json"))
 

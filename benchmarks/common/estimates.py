@@ -100,7 +100,7 @@ def many_skies(folder: Path, size: int, fields: str) -> dict[str, Any]:
     config = load_config(write_cut_outs(folder, size, fields, 40, **settings))
     run = Run(config, folder / "run", analyses_for)
     for path in run.tasks:
-        if path.name != "maximum.h5" and (cause := run.perform(path)):
+        if path.name not in ("maximum.h5", "template.h5") and (cause := run.perform(path)):
             raise SystemExit(cause)
     return run.summary(Path("parameters/summary.json"))
 

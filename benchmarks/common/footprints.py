@@ -6,6 +6,7 @@ import healpy
 import numpy as np
 
 from benchmarks.common.full_sky import (
+    FullSky,
     healpix_maps,
     lensed_sky,
     observed,
@@ -57,3 +58,14 @@ def deep_sky(folder: Path) -> Path:
     single = np.complex64
     np.savez(folder / "truth.npz", lensed=sky.lensed.astype(single), kappa=sky.kappa.astype(single))
     return folder
+
+
+def deep_truth(folder: Path, ell_max: int) -> FullSky:
+    """Return the sky of `deep_sky` before any beam and noise, up to `ell_max`."""
+    truth = np.load(deep_sky(folder) / "truth.npz")
+    rows = [*truth["lensed"], truth["kappa"]]
+    top = healpy.Alm.getlmax(len(rows[0]))
+    *lensed, kappa = (
+        healpy.resize_alm(r.astype(complex), top, top, ell_max, ell_max) for r in rows
+    )
+    return FullSky(np.array(lensed), kappa)

@@ -31,6 +31,7 @@ from lensing_core.analyses import analyses_for
 from lensing_core.analyses.delensing.outcome import Outcome
 from lensing_core.campaign.run import Run
 from lensing_core.config.loading import load_config
+from lensing_core.model.tiles.tile import Core
 
 AREA_DEG2 = 1500
 AREAS_DEG2, FEW_SIMULATIONS = (500, 1500, 4000), 4
@@ -68,10 +69,11 @@ def maps(folder: Path, cores: int, namaster_python: str) -> None:
     exporting = delens("export", out, f"--out={out}/maps")[0]
     print(f"The run takes {fitting:.0f} core-seconds, and the export {exporting:.0f}.")
     run = Run(load_config(config), out, analyses_for)
+    assert run.tiling
     test = KappaTest(folder, healpy.read_map(folder / f"mask-{AREA_DEG2}.fits"))
     kappa = np.maximum(healpy.read_map(out / "maps/kappa.fits"), -1) * (test.mask > 0)
     print(f"κ correlates at {test.correlation(kappa):.3f} with the truth.")
-    ratio, error = test.seams(kappa, [run.problem(p.number).model.tile for p in run.patches])
+    ratio, error = test.seams(kappa, [Core(*tile.core_deg) for tile in run.tiling.tiles])
     print(f"Its rms error on the seams is {ratio:.3f} ± {error:.3f} times that inside the cores.")
     print(f"The report says that {Outcome(run).removed():.3f} of the lensing B is removed.")
     np.save(folder / "lensing_bb.npy", Theory.planck2015().after_lensing[2])

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import healpy
 import numpy as np
 
 from benchmarks.common.footprints import deep_sky
+from lensing_core.model.tiles.tile import Core
 from lensing_core.sky.grid import Array
 
 LOW, HIGH, NSIDE = 100, 600, 512
@@ -44,14 +44,14 @@ class KappaTest:
         inside = self._share > 0
         return float(np.corrcoef(self._filtered(kappa)[inside], self._truth[inside])[0, 1])
 
-    def seams(self, kappa: Array, tiles: Sequence[Any]) -> tuple[float, float]:
+    def seams(self, kappa: Array, cores: Sequence[Core]) -> tuple[float, float]:
         """Return the rms error near the seams over that elsewhere, and the ratio's own error."""
         inside = np.flatnonzero(self._share > 0)
-        beside = np.setdiff1d(healpy.get_all_neighbours(NSIDE, inside), inside)
+        beside = np.setdiff1d(healpy.get_all_neighbours(NSIDE, inside), [-1, *inside])
         is_hole = healpy.ud_grade(healpy.ud_grade(self._share, 64), NSIDE)[beside] > 0.9
         pixels = inside[_distance_deg(inside, beside[~is_hole]) > RIM_DEG]
         directions, on_a_seam = np.array(healpy.pix2vec(NSIDE, pixels)), np.zeros(len(pixels), bool)
-        for own in (tile.core.holds(directions) for tile in tiles):
+        for own in (core.holds(directions) for core in cores):
             on_a_seam[own] = _distance_deg(pixels[own], pixels[~own]) < SEAM_DEG
         squares = (self._filtered(kappa) - self._truth)[pixels] ** 2
         modes = on_a_seam.sum() / healpy.nside2npix(NSIDE) * (HIGH**2 - LOW**2)

@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensing_core.infer.comparison import taper
-from lensing_core.infer.delensing import Delensed, best_view
+from lensing_core.infer.delensing import best_view, delense
 from lensing_core.infer.measures import lensing_b
+from lensing_core.lensing.deflection import Deflection
+from lensing_core.lensing.remap import Remap
 from lensing_core.model.catalogue import FlatBand
 from lensing_core.model.channels.tracer import kappa_spectrum
 from lensing_core.model.mask import fading
@@ -21,8 +23,9 @@ from lensing_core.model.simulation.skies import Simulation
 from lensing_core.model.spectra.theory import BB
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import convergence, recentred
-from lensing_core.sky.fourier import filtered, to_modes
+from lensing_core.sky.fourier import filtered, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
+from lensing_core.solve.field.wiener import WienerFilter
 
 FREE_BELOW = 300.0  # in ℓ: all that matters for r
 LEAST_FREE_FUNDAMENTALS = 3  # a small map has hardly any modes below that
@@ -31,6 +34,7 @@ LOWEST_ELL = 30.0  # of the share that is removed
 EDGES = np.array([0, 30, 60, 100, 150, 220, 300, 420, 600, 800, 1050, 1400, 1800])
 EDGE_SHARE = 0.1  # of the way from a mask's edge to its deepest interior, for band powers
 HIGHEST_ELL_OF_R = 1000
+LEAKAGE_TOLERANCE = 1e-4  # in χ² per degree of freedom, of a filter that serves only figures
 
 
 def free_below(grid: Grid) -> float:
@@ -65,8 +69,8 @@ def _band_sums(grid: Grid, values: Array) -> Array:
     return np.bincount(ring, (grid.multiplicity * values).ravel(), len(EDGES) + 1)[1:-1]
 
 
-def b_spectra(model: Model, found: Delensed) -> dict[str, Array]:
-    """Return sums over the modes of each band in `EDGES`, which add over patches.
+def b_spectra(model: Model, before: Array, after: Array) -> dict[str, Array]:
+    """Return sums over each band in `EDGES`, which add over patches, for two maps of B.
 
     Over `weight`, each is a mean: of `ell`, or of C_ℓ on the sky, with the beam divided out.
     """
@@ -77,7 +81,7 @@ def b_spectra(model: Model, found: Delensed) -> dict[str, Array]:
     depth = view.coverage if view.model.noise.weighting else 1.0
     weight = (view.precision[-1] > 0) * np.mean(window**2 * depth)
     inverse_beam = divide(1.0, view.crop.table_up(view.model.response.transfer[-1]))
-    maps = {"after": found.delensed_b, "before": observed_b(model, found)}
+    maps = {"after": after, "before": before}
     powers = {
         name: np.abs(inverse_beam * to_modes(grid, window * values) * grid.pixel) ** 2
         * (weight > 0)
@@ -104,13 +108,27 @@ def _unlensed_b(model: Model) -> Array:
     return np.interp(np.arange(length), np.arange(len(table)), table, right=0)
 
 
-def observed_b(model: Model, found: Delensed) -> Array:
-    """Return the data's B before delensing, `[y, x]`, without what the mask leaks from E."""
+def _as_seen(model: Model, template: Array) -> Array:
+    """A map of B on the sky, with the best channel's beam and mask."""
     view = best_view(model)
-    own, template = view.model, view.crop.maps_down(found.b_template)
+    own, template = view.model, view.crop.maps_down(template)
     stack = np.broadcast_to(template, (len(own.fields), *template.shape))
-    seen = own.masked(filtered(own.grid, stack, own.response.transfer))[-1]
-    return found.delensed_b + view.crop.maps_up(seen)
+    return view.crop.maps_up(own.masked(filtered(own.grid, stack, own.response.transfer))[-1])
+
+
+def before_and_after(model: Model, data: Array, phi: Array, template: Array) -> tuple[Array, Array]:
+    """Return the data's B `[y, x]` without foregrounds and leaked E, and that less a `template`.
+
+    Near an edge, some modes could be E or B. The template fit gives them to its free B, so E is
+    filtered anew here, under the model's own spectra.
+    """
+    wiener = WienerFilter(model, model.field_covariance)
+    flow = Remap(Deflection(model.grid, to_modes(model.grid, phi.astype(np.float32)), 1))
+    u = wiener.solve(wiener.posterior(data), flow, LEAKAGE_TOLERANCE * model.dof).u
+    foregrounds = model.foregrounds.by_name(to_maps(model.grid, wiener.prior.foregrounds(u)))
+    found = delense(model, data, phi, wiener.prior.cmb(u), foregrounds)
+    before = found.delensed_b + _as_seen(model, found.b_template)
+    return before, before - _as_seen(model, template)
 
 
 def b_precision(model: Model) -> Array:

@@ -206,10 +206,13 @@ def test_a_terminal_gets_a_progress_bar(made):
 
     termios.tcsetwinsize(terminal, (24, 100))
     subprocess.run(
-        [*DELENS, "maximize", "run.yaml", "sim.h5", "--out", "x.h5"], stderr=terminal, check=True
+        [*DELENS, "maximize", "run.yaml", "sim.h5", "--out", "x.h5"],
+        stderr=terminal,
+        check=True,
+        env=os.environ | {"TERM": "xterm"},
     )
     shown = os.read(reader, 65536).decode(errors="replace")
-    assert "it/s" in shown and "iteration 1" not in shown
+    assert "━" in shown and "iteration 1" not in shown
 
 
 def test_help_imports_nothing_heavy():

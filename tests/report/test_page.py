@@ -35,7 +35,7 @@ def test_the_small_paper_has_every_figure(tmp_path):
     assert text.count('src="data:image/png') == text.count("src=") == len(figures)
     headings = re.findall("<h2>(.*?)<", text)
     assert (
-        headings == ["Results", "Verdict", "Config", "Versions", "Cost"]
+        headings == ["Answers", "Verdict", "Details", "Config", "Versions", "Cost"]
         and 'class="bad"' not in text
     )
     assert np.all(np.diff(summary(tmp_path, "r_slice")["total"][1:]) > 0)
@@ -92,3 +92,14 @@ def test_a_high_chi2_is_blamed_on_the_data_only_at_the_maximum(tmp_path):
     assert "short of the maximum" in text and "not as expected" not in text
     text = page(config, tmp_path / "out")[0]
     assert "not as expected" in text and "short of the maximum" not in text
+
+
+def test_an_unfinished_run_says_what_is_missing(tmp_path, cli):
+    config, out = write_config(tmp_path, size=24, ensemble={"size": 2}), tmp_path / "out"
+    assert work(config, out)[1] == 0
+    (out / "ensemble/joint/00001.h5").unlink()
+    cli("report", out)
+    text = (out / "report.html").read_text()
+    assert "This run is unfinished" in text and "results of the stage" in text
+    assert "lensing B power is removed" in text and "Passed:" not in text
+    assert "This run is unfinished" not in page(config, out)[0]

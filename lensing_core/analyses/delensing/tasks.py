@@ -61,14 +61,13 @@ class _Fits:
         return Content(KIND, arrays, numbers)
 
 
-def _maps(worker: Worker, found: Maximum, delensed: Delensed) -> dict[str, Array]:
-    before = efficiency.observed_b(worker.model, delensed)
-    return vars(delensed) | found.foregrounds | {"observed_b": before, "mask": worker.model.window}
+def _maps(model: Model, found: Maximum, delensed: Delensed) -> dict[str, Array]:
+    return found.foregrounds | {"b_template": delensed.b_template, "mask": model.window}
 
 
 def _of_a_mock(path: Path, index: int, worker: Worker) -> Content:
     fits = _Fits(worker, path)
-    return fits.content(_maps(worker, *fits.fit(worker.dataset(index)[0])))
+    return fits.content(_maps(worker.model, *fits.fit(worker.dataset(index)[0])))
 
 
 def _against_kappa(model: Model, group: str, tracer: Array, phi: Array) -> dict[str, Array]:
@@ -80,8 +79,10 @@ def _of_the_data(path: Path, worker: Worker) -> Content:
     """Observed data have no truth, so the share that is removed is measured on a simulation."""
     model, fits, (data, truth) = worker.model, _Fits(worker, path), worker.dataset()
     found, delensed = fits.fit(data)
-    arrays = _maps(worker, found, delensed) | {"precision": efficiency.b_precision(model)}
-    arrays |= {f"spectra/{name}": v for name, v in efficiency.b_spectra(model, delensed).items()}
+    before, after = efficiency.before_and_after(model, data, found.phi, delensed.b_template)
+    arrays = _maps(model, found, delensed) | {"observed_b": before, "delensed_b": after}
+    arrays |= {f"spectra/{k}": v for k, v in efficiency.b_spectra(model, before, after).items()}
+    arrays["precision"] = efficiency.b_precision(model)
     numbers = {}
     if not truth and worker.patch.leader == worker.patch.number:
         truth = simulate(model, seed=worker.config.seed)

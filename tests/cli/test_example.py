@@ -1,0 +1,45 @@
+"""`delens example`, and the walk through it in the docs."""
+
+import json
+import shlex
+
+import healpy
+import pytest
+
+from tests.campaign.runs import summary
+from tests.support import correlation, delens
+from tests.test_docs import blocks
+
+
+def test_it_overwrites_nothing(tmp_path, cli):
+    (mine := tmp_path / "survey.yaml").write_text("mine")
+    assert "has files in it" in cli("example", tmp_path, status=2)
+    assert "is a file" in cli("example", mine, status=2)
+    assert mine.read_text() == "mine" and list(tmp_path.iterdir()) == [mine]
+
+
+def test_its_survey_is_read_without_a_warning(tmp_path, cli):
+    assert "r = 0.05" in cli("example", tmp_path / "new")
+    said = cli("run", tmp_path / "new/survey.yaml", "--out", tmp_path / "out", "--dry-run")
+    assert "in 2 tiles" in said and "warning" not in said.lower()
+
+
+@pytest.mark.slow
+def test_the_walk_word_for_word(tmp_path):
+    folder, said = tmp_path, ""
+    for line in "".join(blocks("example.md", "sh")).splitlines():
+        command, *arguments = shlex.split(line, comments=True)
+        if command == "cd":
+            folder /= arguments[0]
+        else:
+            said += delens(*arguments, cwd=folder)
+    assert "Verdict. Passed" in said and "warning:" not in said
+    found, truth = summary(folder / "results", "parameters"), folder / "truth"
+    values = json.loads((truth / "values.json").read_text())
+    for name, estimate, sigma in zip(
+        found["names"], found["estimate"], found["sigma"], strict=True
+    ):
+        assert abs(estimate - values[name]) < 2 * sigma
+    seen = healpy.read_map(folder / "results/maps/mask.fits") > 0
+    kappas = (healpy.read_map(own / "kappa.fits")[seen] for own in (truth, folder / "results/maps"))
+    assert correlation(*kappas) > 0.7
