@@ -33,7 +33,7 @@ def main() -> None:
         out.mkdir()  # a resumed fit would not be timed whole
         tables = {"lensed": theory.after_lensing, "unlensed": theory.unlensed}
         np.savez(out / "spectra.npz", potential=theory.potential, allow_pickle=False, **tables)
-        command = [arguments.python, Path(__file__).with_name("delensalot_fit.py")]
+        command = [arguments.python, "-u", Path(__file__).with_name("delensalot_fit.py")]
         command += [deep_sky(folder) / "sky.fits", mask, out, str(arguments.iterations)]
         with (out / "log").open("w") as log:
             subprocess.run(command, check=True, stdout=log, env=SINGLE_THREADED)

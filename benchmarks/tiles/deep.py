@@ -8,6 +8,7 @@ FOLDER keeps the sky (2 GB) and the runs. Give each step an empty place there if
 import argparse
 import json
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -29,12 +30,13 @@ from benchmarks.tiles.kappa import KappaTest
 from lensing_core import Theory
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses.delensing.outcome import Outcome
+from lensing_core.analyses.scores import path_of
 from lensing_core.campaign.run import Run
 from lensing_core.config.loading import load_config
 from lensing_core.model.tiles.tile import Core
 
 AREA_DEG2 = 1500
-AREAS_DEG2, FEW_SIMULATIONS = (500, 1500, 4000), 4
+AREAS_DEG2, FEW_SIMULATIONS = (750, 1500, 4000), (98, 99)  # which have no probes
 
 
 def write_config(folder: Path, name: str, area_deg2: int, **sections: Any) -> Path:
@@ -81,14 +83,20 @@ def maps(folder: Path, cores: int, namaster_python: str) -> None:
     print(with_cpu_seconds(namaster_python, script, out / "maps", folder / "lensing_bb.npy")[1])
 
 
-def areas(folder: Path, cores: int) -> None:
+def areas(folder: Path) -> None:
+    """Time the plan, and for each tile its reading and the scores of two simulations."""
     print("| Area in deg² | Tiles | Core-seconds | For each deg² |\n|---|---|---|---|")
     for area in AREAS_DEG2:
-        parameters = {"fit": ["r"], "simulations": FEW_SIMULATIONS, "iterations": 1}
+        parameters = {"fit": ["r"], "simulations": 100, "iterations": 1}
         config = write_config(folder, f"area-{area}", area, parameters=parameters)
-        seconds = delens("run", config, f"--out={config.with_suffix('')}", f"--cores={cores}")[0]
-        found = json.loads((config.with_suffix("") / "parameters/summary.json").read_text())
-        print(f"| {area} | {found['tiles']} | {seconds:.0f} | {seconds / area:.3f} |", flush=True)
+        began = time.process_time()
+        run = Run(load_config(config), config.with_suffix(""), analyses_for)
+        paths = [path_of(p, "parameters/round_0", k) for p in run.patches for k in FEW_SIMULATIONS]
+        for path in (Path("spectra.h5"), *paths):
+            if cause := run.perform(path):
+                raise SystemExit(cause)
+        seconds = time.process_time() - began
+        print(f"| {area} | {len(run.patches)} | {seconds:.0f} | {seconds / area:.4f} |", flush=True)
 
 
 def main() -> None:
@@ -105,7 +113,7 @@ def main() -> None:
     if "maps" in arguments.steps:
         maps(folder, arguments.cores, arguments.namaster_python)
     if "areas" in arguments.steps:
-        areas(folder, arguments.cores)
+        areas(folder)
 
 
 if __name__ == "__main__":

@@ -43,13 +43,12 @@ def test_the_cost_follows_steps_precision_and_iterations(tmp_path):
 def test_a_finished_run_is_surveyed_without_opening_its_results(tmp_path, cli, monkeypatch):
     config, out = write_config(tmp_path, size=12, ensemble={"size": 3}), tmp_path / "out"
     work(config, out)
-    of_the_main_data = {"maximum.h5", "template.h5", "spectra.h5"}
+    of_the_main_data = {"maximum.h5", "template.h5"}
     read, opened = store.read, []
     monkeypatch.setattr(
         store, "read", lambda path, **k: opened.append(path.name) or read(path, **k)
     )
-    assert "3 of 3 done" in cli("status", out) and set(opened) <= of_the_main_data
-    assert "maximum.h5" in opened
+    assert "3 of 3 done" in cli("status", out) and set(opened) == of_the_main_data
     for path in out.glob("state/ledger/*"):
         path.write_text("damaged")
     assert "3 of 3 done" in cli("status", out) and "00002.h5" in opened

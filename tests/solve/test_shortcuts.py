@@ -49,5 +49,5 @@ def test_the_mean_of_a_carried_temperature_stays_in_the_holes(monkeypatch):
         return abs(np.average(change[0], weights=model.window))
 
     kept = offset()
-    monkeypatch.setattr(wiener.preconditioner, "with_mean_in_holes", lambda modes: modes)
+    monkeypatch.setattr(wiener.preconditioner.holes, "without_mean", lambda modes: modes)
     assert kept < offset() / 10

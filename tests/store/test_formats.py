@@ -37,7 +37,8 @@ def test_a_stored_run_is_whole(run):
         "score",
         "spectra",
     }
-    assert f"{store.read(run / 'maximum.h5').attributes['chi2']:.1f}" in report(run)
+    assert "This run is unfinished" in report(run)  # Algorithm 1 has been corrected since
+    assert store.read(run / "maximum.h5").attributes["chi2"] == pytest.approx(166.4, abs=0.05)
 
 
 def scores_in(folder, pattern):
@@ -118,6 +119,15 @@ def test_a_stored_run_with_channels_opens_and_is_current(tmp_path, cli):
     assert store.read(folder / "data.h5")["channels/f220"].shape == (2, 8, 10)
     cli("export", folder, "--out", tmp_path / "fits")
     assert fits.getdata(tmp_path / "fits/dust.fits").shape == (2, 8, 10)
+
+
+def test_a_stored_run_with_tiles_and_a_tracer_opens_and_is_current(tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format_1_tiles"), tmp_path / "stored")
+    assert work(folder / "run.yaml", folder) == ({"spectra.h5"}, 0)  # left out for its size
+    assert store.read(folder / "patches/001/template.h5").attributes["kind"] == "template"
+    assert "without the tracer" in cli("status", folder)
+    cli("export", folder, "--out", tmp_path / "fits")
+    assert fits.getdata(tmp_path / "fits/kappa.fits").any()
 
 
 def test_stored_files_serve_as_inputs(run, cli):

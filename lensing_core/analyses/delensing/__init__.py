@@ -65,7 +65,10 @@ class Delensing(Analysis):
         yield Answer(f"{removed:.0%} of the lensing B power is removed", note, rank=1)
         if not run.config.r_posterior and (gain := found.gain(removed)):  # which measures it
             note = f"by a Fisher forecast at r = {run.config.theory.r:g}"
-            yield Answer(f"Delensing shrinks σ(r) by a factor of {gain:.2g}", note, rank=2)
+            claim = (
+                f"shrinks σ(r) by a factor of {gain:.1f}" if gain > 1.05 else "hardly changes σ(r)"
+            )
+            yield Answer(f"Delensing {claim}", note, rank=2)
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:
         found = Outcome(run)

@@ -83,7 +83,9 @@ class Outcome:
     def tracer_sums(self) -> dict[str, Array]:
         """Those of `tracer_against_kappa`. `expected` is set right by a simulation's true κ."""
         sums, true = self.summed("tracer"), self.summed("true_tracer")
-        return sums | {"expected": sums["expected"] * divide(true["found"], true["expected"])}
+        share = divide(sums["expected"], true["expected"])
+        variance = sums["variance"] + share**2 * true["variance"]  # at most, since κ has no noise
+        return sums | {"expected": share * true["found"], "variance": variance}
 
     def tracer_amplitude(self) -> tuple[float, float]:
         """Return the tracer's cross-spectrum with the CMB's own κ over its file's, and σ."""
