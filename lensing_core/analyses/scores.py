@@ -27,7 +27,7 @@ from lensing_core.store.results import Content
 
 log = logging.getLogger(__name__)
 KIND = "scores"
-FIT = "for inference"  # in the attributes and the fingerprint of every score
+FIT = "for inference, 2"  # in the attributes and the fingerprint of every score
 PROBES_OF_R = 2
 
 
@@ -135,7 +135,7 @@ def explain_older_scores(run: Run, folder: str) -> None:
             path = run.folder / path_of(run.patches[0], folder, index)
             if store.read(path, names=()).attributes.get("fit") != FIT:
                 log.warning(
-                    f"The scores in {path.parents[1]} are from the joint maximum. They are all "
-                    "redone by the fit for inference, since a mix of the two would be biased."
+                    f"The scores in {path.parents[1]} are from an older kind of fit. They are all "
+                    "redone by today's, since a mix of the two would be biased."
                 )
                 return

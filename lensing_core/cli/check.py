@@ -1,6 +1,7 @@
 """`delens check`: what a config reads and assumes, and whether the data look like its model."""
 
 import logging
+import math
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -180,7 +181,7 @@ def _patches_of(config: Config, figure: Path) -> list[Config]:
 def _cost_of_the_tiles(costs: Sequence[Cost]) -> str:
     seconds = slowness() * sum(cost.seconds * cost.inference_share for cost in costs)
     return (
-        f"One fit of all tiles takes about {seconds:.0f} core-seconds, and a job needs "
+        f"One fit of all tiles takes about {math.ceil(seconds)} core-seconds, and a job needs "
         f"{max(cost.memory for cost in costs) / 2**30:.1f} GiB. `delens run --dry-run` gives the "
         "cost of the whole run."
     )

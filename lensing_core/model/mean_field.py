@@ -17,7 +17,6 @@ import numpy as np
 
 from lensing_core.model.model import Model
 from lensing_core.model.spectra.theory import covariance
-from lensing_core.sky import blocks
 from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.grid import Array, divide
 
@@ -26,23 +25,30 @@ LEAST_WEIGHT = 1e-6  # of the largest
 MODES_PER_SIDE = 200  # more would change nothing, so of a wider map only some are summed
 
 
+def _signal_to_noise(model: Model, some: Any, shift: float) -> Array:
+    """The eigenvalues `[y, x, component]` of P C in `some` modes, with C taken at ℓ + `shift`."""
+    ell, root = np.arange(model.unlensed_spectra.shape[1]), np.sqrt(model.data_precision[some])
+    tables = [np.interp(ell + shift, ell, own, right=0) for own in model.unlensed_spectra]
+    signal = covariance(model.grid, model.fields, np.array(tables))[some]
+    return np.linalg.eigvalsh(np.moveaxis(root[:, None] * signal * root, (0, 1), (2, 3))).clip(0)
+
+
 def _coefficients(model: Model, weights: Array) -> Array:
     """c `[xx, xy and yy, weight]`."""
-    grid, spectra = model.grid, model.unlensed_spectra
-    strides = (max(1, n // MODES_PER_SIDE) for n in grid.shape)
+    grid = model.grid
+    strides = [max(1, n // MODES_PER_SIDE) for n in grid.shape]
     some: Any = ..., *(slice(stride // 2, None, stride) for stride in strides)
-    # ℓ dC/dℓ is a difference of two covariances, since it is no covariance itself.
-    change = 1e-3 * np.arange(spectra.shape[1]) * np.gradient(spectra, axis=1)
-    above, below = (covariance(grid, model.fields, spectra + s * change)[some] for s in (1, -1))
-    signal, slope = (above + below) / 2, (above - below) / 2e-3
+    # Slopes are taken across the spacing of the modes, so that a jump in C cannot fall between them.
+    step = min(strides) * grid.fundamental
+    here, above, below = (_signal_to_noise(model, some, s) for s in (0, step / 2, -step / 2))
     x, y = (divide(along, grid.ell)[some] for along in (grid.ell_x, grid.ell_y))
     share = grid.multiplicity[some] / grid.multiplicity[some].sum()
     out = []
     for weight in weights:
-        root = np.sqrt(weight * model.data_precision[some])
-        identity = blocks.diagonal(np.ones_like(root))
-        filtered = root[:, None] * blocks.inverse(identity + root[:, None] * signal * root) * root
-        even, along = (share * np.einsum("ijyx,jiyx->yx", filtered, c) for c in (signal, slope))
+        even = share * np.sum(weight * here / (1 + weight * here), axis=-1)
+        # The term in ∂C/∂ℓ is the slope of ln det(1 + w P C), which stays finite where C jumps.
+        change = np.log1p(weight * above) - np.log1p(weight * below)
+        along = share * grid.ell[some] * np.sum(change, axis=-1) / step
         out.append(
             [np.sum(even + x * x * along), np.sum(x * y * along), np.sum(even + y * y * along)]
         )

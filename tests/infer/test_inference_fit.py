@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from lensing_core import InputError, maximize, simulate, store
+from lensing_core.infer.efficiency import free_b
 from lensing_core.infer.muse.scores import Scorer, fitter
 from lensing_core.lensing.flow import LenseFlow
 from lensing_core.model.catalogue import bands_between
@@ -40,6 +41,16 @@ def test_the_closed_form_is_the_slope_of_the_dense_determinant(fields):
     exact = (log_determinant(phi) - log_determinant(-phi)) / 2
     found = 2 * dot(model.grid, determinant_slope(model), to_modes(model.grid, phi))
     assert found == pytest.approx(exact, rel=0.15)
+
+
+def test_a_jump_in_the_spectrum_does_not_drive_the_fit_away():
+    """Far more B power below some ℓ can only lower χ², if the mean field is still held off."""
+    model = make_model((64, 64), border=0.6)
+    data, options = simulate(model).data, {"mean_field": "remove", "lensing": "interpolation"}
+    plain, free = (maximize(own, data, **options) for own in (model, model.at(free_b(model.grid))))
+    assert free.z < plain.z + 1
+    slopes = [determinant_slope(own) for own in (model, model.at(free_b(model.grid)))]
+    assert np.linalg.norm(slopes[1] - slopes[0]) < 0.1 * np.linalg.norm(slopes[0])
 
 
 def test_the_options_remove_the_mean_field_and_keep_the_rest():
