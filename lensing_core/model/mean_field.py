@@ -38,7 +38,7 @@ def _coefficients(model: Model, weights: Array) -> Array:
     grid = model.grid
     strides = [max(1, n // MODES_PER_SIDE) for n in grid.shape]
     some: Any = ..., *(slice(stride // 2, None, stride) for stride in strides)
-    # Slopes are taken across the spacing of the modes, so that a jump in C cannot fall between them.
+    # A slope is taken across the spacing of the modes, so that no jump in C falls between them.
     step = min(strides) * grid.fundamental
     here, above, below = (_signal_to_noise(model, some, s) for s in (0, step / 2, -step / 2))
     x, y = (divide(along, grid.ell)[some] for along in (grid.ell_x, grid.ell_y))

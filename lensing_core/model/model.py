@@ -5,8 +5,7 @@ data are then one row of numbers, which `by_channel` takes apart.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from dataclasses import fields as dataclass_fields
+from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
@@ -51,6 +50,20 @@ AnyParameter = TypeVar("AnyParameter", bound=Movable)
 
 
 @dataclass(frozen=True, eq=False)
+class _Heritage:
+    """What a model takes over from the one whose parameters were moved to make it.
+
+    That is the `noise` of a plain instrument, or the model of each channel `alone`, which holds its
+    noise. `dataclasses.replace` passes none of this on.
+    """
+
+    noise: Noise | None = None
+    alone: Sequence["Model"] = ()
+    origin: "Model | None" = None
+    moves: Mapping[Any, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """All that defines the posterior but the data.
 
@@ -89,8 +102,15 @@ class Model:
     supplied: Supplied | None = None
     foregrounds: Foregrounds = field(default_factory=Foregrounds)
     tracer: Tracer | None = None
+    _inherit: InitVar[_Heritage | None] = None
+    _heritage: _Heritage = field(init=False, repr=False)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _inherit: _Heritage | None) -> None:
+        object.__setattr__(self, "_heritage", _inherit or _Heritage())
+        if not _inherit:
+            self._check()
+
+    def _check(self) -> None:
         checks.instance(self.grid, Grid, "grid")
         if not isinstance(self.instrument, Mapping):
             checks.instance(self.instrument, Instrument, "instrument")
@@ -135,23 +155,22 @@ class Model:
         moved = origin
         for parameter, value in moves.items():
             moved = parameter.apply(moved, float(value))
-        moved = replace(moved) if moved is origin else moved
-        vars(moved).update(_origin=origin, moves=moves)
-        return moved
+        return replace(moved, _inherit=replace(moved._legacy({}), origin=origin, moves=moves))
 
     def with_same_noise(self, **changes: Any) -> "Model":
         """As `dataclasses.replace`, but without building the noise anew, which is the slow part."""
-        changed = object.__new__(Model)
-        own = {entry.name: getattr(self, entry.name) for entry in dataclass_fields(self)}
-        vars(changed).update(own | changes)
+        return replace(self, **changes, _inherit=self._legacy(changes))
+
+    def _legacy(self, changes: Mapping[str, Any]) -> _Heritage:
+        """What a copy with these `changes` can take over."""
         if not self.channels:
-            vars(changed)["noise"] = self.noise
-            return changed
-        vars(changed)["_alone"] = [
-            alone.with_same_noise(instrument=channel.instrument, theory=changed.theory, r=changed.r)
-            for alone, channel in zip(self._alone, changed.channels.values(), strict=True)
-        ]
-        return changed
+            return _Heritage(noise=self.noise)
+        shared = {name: changes[name] for name in ("theory", "r") if name in changes}
+        channels = changes.get("instrument", self.channels).values()
+        pairs = zip(self._alone, channels, strict=True)
+        return _Heritage(
+            alone=[own.with_same_noise(instrument=new.instrument, **shared) for own, new in pairs]
+        )
 
     def with_instruments(self, channel: str | None = None, **changes: Any) -> "Model":
         """Return the model with `changes` to the response of one `channel`, or else of all."""
@@ -178,7 +197,9 @@ class Model:
         return [own if isinstance(own, Bandpass) else None for own in each]
 
     @cached_property
-    def _alone(self) -> list["Model"]:
+    def _alone(self) -> Sequence["Model"]:
+        if self._heritage.alone:
+            return self._heritage.alone
         found = []
         for name, channel in self.channels.items():
             try:
@@ -285,16 +306,17 @@ class Model:
     @property
     def origin(self) -> "Model":
         """The model before `at` moved any parameter. The data were filled in under that."""
-        return vars(self).get("_origin", self)
+        return self._heritage.origin or self
 
-    @cached_property
+    @property
     def moves(self) -> Mapping[Any, float]:
         """The values that `at` has set, by parameter."""
-        return {}
+        return self._heritage.moves
 
     @cached_property
     def noise(self) -> Noise:
-        return self.only_instrument().noise(self.grid, self.fields, self.mask)
+        inherited = self._heritage.noise
+        return inherited or self.only_instrument().noise(self.grid, self.fields, self.mask)
 
     @cached_property
     def response(self) -> Response:

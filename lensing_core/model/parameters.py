@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -229,9 +230,12 @@ class _Derivative:
     tracer: tuple[Array, Array] | None
 
 
+# Those of a model go when it does.
+_DERIVATIVES: "WeakKeyDictionary[Model, dict[Parameter, _Derivative]]" = WeakKeyDictionary()
+
+
 def _derivative(parameter: Parameter, model: Model) -> _Derivative:
-    """It is kept with the model, and so goes when that does."""
-    known = vars(model).setdefault("_derivatives", {})
+    known = _DERIVATIVES.setdefault(model, {})
     if parameter not in known:
         known[parameter] = _differences(parameter, model)
     return known[parameter]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,6 +40,15 @@ class Bandpass:
     response: Array | None = None
 
     def __post_init__(self) -> None:
+        if not USUAL_GHZ[0] <= self.centre_ghz <= USUAL_GHZ[1]:
+            raise InputError(
+                f"The band lies at {self.centre_ghz:.4g}, which cannot be in GHz: the CMB is seen "
+                f"between {USUAL_GHZ[0]:g} and {USUAL_GHZ[1]:g} GHz."
+            )
+
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array]:
+        """The frequencies in GHz, and the weight of each in a mean over the band."""
         ghz = np.atleast_1d(checks.real_array(self.frequency_ghz, "frequency_ghz")).astype(float)
         response = np.ones(ghz.shape) if self.response is None else self.response
         response = checks.real_array(response, "response")
@@ -52,15 +62,11 @@ class Bandpass:
             weights = weights * (ends[2:] - ends[:-2])
         if not weights.sum() > 0:
             raise InputError("The bandpass is empty: it responds at no frequency.")
-        vars(self).update(_ghz=ghz[ghz > 0], _weights=weights[ghz > 0] / weights.sum())
-        if not USUAL_GHZ[0] <= self.centre_ghz <= USUAL_GHZ[1]:
-            raise InputError(
-                f"The band lies at {self.centre_ghz:.4g}, which cannot be in GHz: the CMB is seen "
-                f"between {USUAL_GHZ[0]:g} and {USUAL_GHZ[1]:g} GHz."
-            )
+        return ghz[ghz > 0], weights[ghz > 0] / weights.sum()
 
     def _mean(self, radiance: Radiance) -> float:
-        return float(vars(self)["_weights"] @ radiance(vars(self)["_ghz"]))
+        ghz, weights = self._quadrature
+        return float(weights @ radiance(ghz))
 
     @property
     def centre_ghz(self) -> float:
