@@ -16,6 +16,7 @@ MOST_RESULTS = 2_000_000  # their list alone takes gigabytes
 BASE_BYTES = 450e6
 BYTES_PER_PIXEL = {"T": 1100, "QU": 1500, "TQU": 2100}
 MASKED_BYTES_PER_PIXEL = 500
+TILE_BYTES_PER_HARMONIC = 80  # of the ℓ_max² that the simulation of a tile draws from
 LENSING_SECONDS = 1e-6  # per pixel and component, for the textbook operator
 LENSINGS = {"T": (50, 400), "QU": (14, 30), "TQU": (50, 200)}  # per maximum: unmasked, masked
 INFERENCE_SHARE = (0.8, 0.3)  # of that, for the fit that scores r
@@ -54,6 +55,11 @@ class Cost:
         factor = 1 + CHANNEL_SHARE * (channels - 1) + COMPONENT_SHARE * foregrounds
         memory = BASE_BYTES + factor * (self.memory - BASE_BYTES)
         return Cost(factor * self.seconds, memory, self.masked)
+
+    def for_a_tile(self, grid: Grid) -> "Cost":
+        """Return the cost with the memory that a part of a simulated sphere takes."""
+        memory = self.memory + TILE_BYTES_PER_HARMONIC * grid.nyquist**2
+        return Cost(self.seconds, memory, self.masked)
 
     @classmethod
     def of(cls, grid: Grid, fields: str, masked: bool) -> "Cost":

@@ -134,6 +134,8 @@ class ChannelsProblem(Problem):
         self.cost = Cost.of(self.grid, config.fields, masked).for_several(
             len(channels), len(foregrounds_of(config).components)
         )
+        if config.data.tile:
+            self.cost = self.cost.for_a_tile(self.grid)
         check_memory(self.grid, config.fields, memory_share * self.cost.memory)
 
     @property

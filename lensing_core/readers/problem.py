@@ -50,6 +50,8 @@ class Problem:
         self.patch, self.grid, self.geometry = footprint.patch, footprint.grid, footprint.geometry
         uneven = footprint.weights or footprint.mask.min() < 1 or self.grid != self.patch
         self.cost = Cost.of(self.grid, config.fields, bool(uneven))
+        if config.data.tile:
+            self.cost = self.cost.for_a_tile(self.grid)
         check_memory(self.grid, config.fields, memory_share * self.cost.memory)
 
     @property

@@ -1,10 +1,13 @@
 """One simulated sky over all tiles, against ducc0's synthesis on the whole sphere."""
 
+import gc
+
 import ducc0
 import numpy as np
 import pytest
 
 from lensing_core import Grid
+from lensing_core.model.simulation.harmonics import Harmonics
 from lensing_core.model.tiles.tile import Core, Tile
 from lensing_core.model.tiles.zone import Zone
 from lensing_core.sky import sphere
@@ -54,3 +57,14 @@ def test_every_zone_is_part_of_one_sphere(centre):
     south, east = whole_sky([white["E"]] * 2, [amplitude, 0 * ell], 1, directions)
     expected = (east - 1j * south).reshape(points.shape[1:]) * np.exp(1j * plane.north(points))
     assert relative(found[0] + 1j * found[1], expected) < 1e-3  # 0.2″ on the real sky
+
+
+def test_the_tables_of_a_tile_go_when_the_next_is_simulated():
+    spectra, local = np.ones((4, ELL_MAX + 1)), sphere.unflatten(np.array([[0.0, 0.05]] * 2))
+    kept = []
+    for number in range(3):
+        tile = Tile(number, Plane.at_degrees(20 * number, 60), Core(), SURVEY)
+        Zone.around(tile, local, 0.004, ELL_MAX).draw_cmb(spectra, "QU", np.random.default_rng(0))
+        gc.collect()
+        kept.append(sum(type(own) is Harmonics for own in gc.get_objects()))
+    assert kept == [1, 1, 1]

@@ -5,6 +5,7 @@ m > ℓ sin θ. So a draw costs a small part of a full sky's, and yet has every 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import ClassVar
@@ -114,7 +115,7 @@ class Cap:
         sign = -1 if spin else 1  # HEALPix's convention
         plus = sign * (-1) ** spin * (gradient + 1j * curl)
         minus = sign * (np.conj(gradient) + 1j * np.conj(curl))
-        return _harmonics(self, spin).sums(plus, minus)
+        return _harmonics_at(self.up_to(0))(self, spin).sums(plus, minus)
 
     def _series(self, gradient: Array, curl: Array | float, spin: int) -> Array:
         """Synthesize a field on the rings, and continue it through the pole onto a torus."""
@@ -171,6 +172,7 @@ def _nodes(cap: Cap) -> Nodes:
     return Nodes(cap.ell_max, cap.theta[-1])
 
 
-@lru_cache(12)
-def _harmonics(cap: Cap, spin: int) -> Harmonics:
-    return Harmonics(_nodes(cap), cap.theta, spin)
+@lru_cache(1)
+def _harmonics_at(place: Cap) -> Callable[[Cap, int], Harmonics]:
+    """Those of only one `place` are kept: each takes some 100 MB for a wide tile."""
+    return lru_cache(12)(lambda cap, spin: Harmonics(_nodes(cap), cap.theta, spin))
