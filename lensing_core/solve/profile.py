@@ -54,6 +54,12 @@ class Profile:
             return None
         return (self.phi_prior.root * determinant_slope(self.model)).astype(np.complex64)
 
+    def from_the_tracer(self, posterior: Posterior) -> Array:
+        """Return roughly the x that a tracer gives by itself. A start from there saves a step."""
+        root = self.phi_prior.root
+        pull = posterior.tracer.evaluate(np.zeros(root.shape, np.complex64))[1]
+        return root * pull / (1 + self.model.phi_variance * self.model.tracer_precision)
+
     def slopes_at(self, point: Point) -> Slopes:
         """Return all that any score needs of a point."""
         return replace(point.slopes, phi=self.phi_prior.colour(point.x.astype(np.complex64)))

@@ -51,7 +51,10 @@ class Lbfgs:
             state.stage = Stage.DOUBLE
         elif search.lensing == "interpolation":
             state.stage = Stage.SINGLE  # the rough stage would be the same
-        state.point = evaluator.point(start.x, start.u, evaluator.flow(start.x), expected)
+        x = start.x
+        if profile.model.traced and not x.any():
+            x = profile.from_the_tracer(posterior).astype(x.dtype)
+        state.point = evaluator.point(x, start.u, evaluator.flow(x), expected)
         if search.mean_field == "remove":
             state.curvature.boost = 0.0
 
