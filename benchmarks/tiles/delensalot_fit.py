@@ -4,7 +4,7 @@ OUT holds `spectra.npz`, and after each iteration gets κ and the CPU seconds so
 This does not import the package, so it may run in another Python environment.
 
 The settings are delensalot's defaults for masked polarization, but cheaper: our range of ℓ, only
-the rings that cross the footprint, single precision, and an isotropic filter for the start.
+the rings that cross the footprint, looser lensing, and an isotropic filter for the quadratic start.
 """
 
 import sys
@@ -25,7 +25,7 @@ from plancklens.utils import cli as inverse
 ARCMIN = np.pi / 10800
 NSIDE, NOISE, FWHM = 2048, np.sqrt(2) * ARCMIN, 3 * ARCMIN
 DATA_ELL, UNLENSED_ELL, PHI_ELL, LOWEST_B = 2600, 3000, 2600, 200
-CG_TOLERANCE, LENSING_ACCURACY, STEP = 1e-5, 1e-5, 0.5
+CG_TOLERANCE, LENSING_ACCURACY, STEP = 1e-5, 1e-7, 0.5
 ELL = np.arange(DATA_ELL + 1)
 BEAMS = {"e": healpy.gauss_beam(FWHM, DATA_ELL) * (ELL >= 2)}
 BEAMS["b"] = BEAMS["e"] * (ELL >= LOWEST_B)
@@ -81,7 +81,7 @@ def main() -> None:
         lib_dir=str(out / "work"),
         h="p",
         lm_max_dlm=(PHI_ELL, PHI_ELL),
-        dat_maps=(mask * stokes)[:, used].astype(np.float32),
+        dat_maps=(mask * stokes)[:, used],
         plm0=phi,
         mf0=0 * phi,
         pp_h0=filters_and_response(unlensed)[1],
@@ -91,7 +91,7 @@ def main() -> None:
         k_geom=lenses,
         chain_descr=None,
         stepper=steps.nrstep(PHI_ELL, PHI_ELL, STEP),
-        wflm0=lambda: first_e.astype(np.complex64),
+        wflm0=lambda: first_e,
     )
     to_kappa = np.arange(PHI_ELL + 1) * np.arange(1, PHI_ELL + 2) / 2
     for number in range(int(sys.argv[4]) + 1):
