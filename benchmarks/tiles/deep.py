@@ -26,7 +26,7 @@ from benchmarks.common.footprints import (
 )
 from benchmarks.common.timing import delens, with_cpu_seconds
 from benchmarks.tiles import fisher
-from benchmarks.tiles.kappa import KappaTest
+from benchmarks.tiles.kappa import HIGH, LOW, KappaTest
 from lensing_core import Theory
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses.delensing.outcome import Outcome
@@ -74,7 +74,8 @@ def maps(folder: Path, cores: int, namaster_python: str) -> None:
     assert run.tiling
     test = KappaTest(folder, healpy.read_map(folder / f"mask-{AREA_DEG2}.fits"))
     kappa = np.maximum(healpy.read_map(out / "maps/kappa.fits"), -1) * (test.mask > 0)
-    print(f"κ correlates at {test.correlation(kappa):.3f} with the truth.")
+    best = fisher.kappa_correlation(LOW, HIGH, **INSTRUMENT)
+    print(f"κ correlates at {test.correlation(kappa):.3f} with the truth; {best:.3f} is forecast.")
     ratio, error = test.seams(kappa, [Core(*tile.core_deg) for tile in run.tiling.tiles])
     print(f"Its rms error on the seams is {ratio:.3f} ± {error:.3f} times that inside the cores.")
     print(f"The report says that {Outcome(run).removed():.3f} of the lensing B is removed.")

@@ -26,6 +26,7 @@ ARCMIN = np.pi / 10800
 NSIDE, NOISE, FWHM = 2048, np.sqrt(2) * ARCMIN, 3 * ARCMIN
 DATA_ELL, UNLENSED_ELL, PHI_ELL, LOWEST_B = 2600, 3000, 2600, 200
 CG_TOLERANCE, LENSING_ACCURACY, STEP = 1e-5, 1e-7, 0.5
+MOST_CG_STEPS = 25  # of each solve, which starts from the last. Its default has no limit.
 ELL = np.arange(DATA_ELL + 1)
 BEAMS = {"e": healpy.gauss_beam(FWHM, DATA_ELL) * (ELL >= 2)}
 BEAMS["b"] = BEAMS["e"] * (ELL >= LOWEST_B)
@@ -76,7 +77,7 @@ def main() -> None:
     weights = [mask[used] * healpy.nside2pixarea(NSIDE) / NOISE**2]
     limits = (UNLENSED_ELL,) * 2, (DATA_ELL,) * 2
     wiener = alm_filter_ninv_wl(rings, weights, lensing, BEAMS["e"], *limits, 1, None, BEAMS["b"])
-    chain = [0, ["diag_cl"], UNLENSED_ELL, NSIDE, np.inf, CG_TOLERANCE, cd_solve.tr_cg]
+    chain = [0, ["diag_cl"], UNLENSED_ELL, NSIDE, MOST_CG_STEPS, CG_TOLERANCE, cd_solve.tr_cg]
     iterator = cs_iterator.iterator_cstmf(
         lib_dir=str(out / "work"),
         h="p",

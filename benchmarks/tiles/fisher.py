@@ -18,8 +18,11 @@ def _convolved(first: Array, second: Array) -> Array:
     return np.fft.irfft2(product, first.shape) * (STEP / (2 * np.pi)) ** 2
 
 
-def lensing_left(noise: Array) -> Array:
-    """Return the lensing BB that EB's estimator leaves in the end, for a table of `noise` in E."""
+def iterated(noise: Array) -> tuple[Array, Array]:
+    """Return the lensing BB that EB's estimator leaves in the end, and its 1 / N_φ.
+
+    They are tables in ℓ, as is the `noise` in E.
+    """
     theory, axis = Theory.planck2015(), STEP * np.fft.fftfreq(1024, 1 / 1024)
     y, x = np.meshgrid(axis, axis, indexing="ij")
     ell, angle = np.hypot(x, y), np.arctan2(y, x)
@@ -41,13 +44,28 @@ def lensing_left(noise: Array) -> Array:
         of_b = seen / np.where(seen, left + noisy, 1)
         precision = sum(w * ab * _convolved(t * ab * known_e, t * of_b) for w, t, ab in terms)
         left = lensing - b_power(known_e, phi**2 * precision / (1 + phi * precision))
-    return np.interp(np.arange(len(noise)), axis[1:512], left[0, 1:512])
+    left, precision = (
+        np.interp(np.arange(len(noise)), axis[1:512], own[0, 1:512]) for own in (left, precision)
+    )
+    return left, precision
+
+
+def _noise(noise_uk_arcmin: float, beam_fwhm_arcmin: float) -> Array:
+    ell = np.arange(HIGHEST_ELL + 1)
+    blur = np.exp((ell * beam_fwhm_arcmin * ARCMIN) ** 2 / (8 * np.log(2)))
+    return 2 * (noise_uk_arcmin * ARCMIN) ** 2 * blur
+
+
+def kappa_correlation(low: int, high: int, **instrument: float) -> float:
+    """Return the correlation with the truth at low < L < high that a sky without edges allows."""
+    ell = np.arange(low + 1, high)
+    phi, precision = Theory.planck2015().potential[ell], iterated(_noise(**instrument))[1][ell]
+    return float(np.average(phi * precision / (1 + phi * precision), weights=ell**5.0 * phi) ** 0.5)
 
 
 def sigma_r(area_deg2: float, r: float, noise_uk_arcmin: float, beam_fwhm_arcmin: float) -> float:
     """Return the least σ(r) from B at ℓ ≥ 20. The noise is that in T."""
     ell = np.arange(HIGHEST_ELL + 1)
-    blur = np.exp((ell * beam_fwhm_arcmin * ARCMIN) ** 2 / (8 * np.log(2)))
-    noise, tensor = 2 * (noise_uk_arcmin * ARCMIN) ** 2 * blur, Theory.planck2015().tensor[2][ell]
-    share = tensor / (r * tensor + lensing_left(noise) + noise)
+    noise, tensor = _noise(noise_uk_arcmin, beam_fwhm_arcmin), Theory.planck2015().tensor[2][ell]
+    share = tensor / (r * tensor + iterated(noise)[0] + noise)
     return float((area_deg2 / 41253 * np.sum(((ell + 0.5) * share**2)[LOWEST_ELL:])) ** -0.5)
