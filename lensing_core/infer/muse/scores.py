@@ -1,6 +1,6 @@
 """What the fit of one dataset contributes: its scores, their response, and its null tests.
 
-Every dataset takes the same path: a fit for inference, from φ = 0. Whatever that leaves undone
+Every dataset takes the same path: a fit for inference, from scratch. Whatever that leaves undone
 then cancels between the data and the simulations. A start from an earlier fit would not cancel,
 since simulations change with the parameters and the data do not.
 """
