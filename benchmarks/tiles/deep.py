@@ -85,19 +85,24 @@ def maps(folder: Path, cores: int, namaster_python: str) -> None:
 
 
 def areas(folder: Path) -> None:
-    """Time the plan, and for each tile its reading and the scores of two simulations."""
-    print("| Area in deg² | Tiles | Core-seconds | For each deg² |\n|---|---|---|---|")
+    """Time the plan, and for each tile its reading and the scores of two simulations.
+
+    The second has no set-up left to do, like nearly all in a run, and is timed apart too.
+    """
+    print("| Area in deg² | Tiles | Core-seconds for each deg² | Of the second simulation |")
     for area in AREAS_DEG2:
         parameters = {"fit": ["r"], "simulations": 100, "iterations": 1}
         config = write_config(folder, f"area-{area}", area, parameters=parameters)
         began = time.process_time()
         run = Run(load_config(config), config.with_suffix(""), analyses_for)
         paths = [path_of(p, "parameters/round_0", k) for p in run.patches for k in FEW_SIMULATIONS]
+        ends = []
         for path in (Path("spectra.h5"), *paths):
             if cause := run.perform(path):
                 raise SystemExit(cause)
-        seconds = time.process_time() - began
-        print(f"| {area} | {len(run.patches)} | {seconds:.0f} | {seconds / area:.4f} |", flush=True)
+            ends.append(time.process_time())
+        whole, second = (ends[-1] - began) / area, np.diff(ends)[1::2].sum() / area
+        print(f"| {area} | {len(run.patches)} | {whole:.4f} | {second:.4f} |", flush=True)
 
 
 def main() -> None:

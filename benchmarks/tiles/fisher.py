@@ -42,7 +42,8 @@ def iterated(noise: Array) -> tuple[Array, Array]:
     left = lensing = b_power(ee, phi)
     for _ in range(12):
         of_b = seen / np.where(seen, left + noisy, 1)
-        precision = sum(w * ab * _convolved(t * ab * known_e, t * of_b) for w, t, ab in terms)
+        parts = [w * ab * _convolved(t * ab * known_e, t * of_b) for w, t, ab in terms]
+        precision = np.sum(parts, 0)
         left = lensing - b_power(known_e, phi**2 * precision / (1 + phi * precision))
     left, precision = (
         np.interp(np.arange(len(noise)), axis[1:512], own[0, 1:512]) for own in (left, precision)
