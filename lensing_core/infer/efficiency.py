@@ -116,14 +116,16 @@ def _as_seen(model: Model, template: Array) -> Array:
     return view.crop.maps_up(own.masked(filtered(own.grid, stack, own.response.transfer))[-1])
 
 
-def before_and_after(model: Model, data: Array, phi: Array, template: Array) -> tuple[Array, Array]:
+def before_and_after(
+    model: Model, data: Array, phi: Array, template: Array, dtype: np.dtype
+) -> tuple[Array, Array]:
     """Return the data's B `[y, x]` without foregrounds and leaked E, and that less a `template`.
 
     Near an edge, some modes could be E or B. The template fit gives them to its free B, so E is
     filtered anew here, under the model's own spectra.
     """
     wiener = WienerFilter(model, model.field_covariance)
-    flow = Remap(Deflection(model.grid, to_modes(model.grid, phi.astype(np.float32)), 1))
+    flow = Remap(Deflection(model.grid, to_modes(model.grid, phi.astype(dtype)), 1))
     u = wiener.solve(wiener.posterior(data), flow, LEAKAGE_TOLERANCE * model.dof).u
     foregrounds = model.foregrounds.by_name(to_maps(model.grid, wiener.prior.foregrounds(u)))
     found = delense(model, data, phi, wiener.prior.cmb(u), foregrounds)

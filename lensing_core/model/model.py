@@ -103,11 +103,12 @@ class Model:
     foregrounds: Foregrounds = field(default_factory=Foregrounds)
     tracer: Tracer | None = None
     _inherit: InitVar[_Heritage | None] = None
-    _heritage: _Heritage = field(init=False, repr=False)
+    _heritage = _Heritage()  # no field, so that `replace` does not pass it on
 
     def __post_init__(self, _inherit: _Heritage | None) -> None:
-        object.__setattr__(self, "_heritage", _inherit or _Heritage())
-        if not _inherit:
+        if _inherit:
+            object.__setattr__(self, "_heritage", _inherit)
+        else:
             self._check()
 
     def _check(self) -> None:

@@ -54,7 +54,7 @@ def test_a_stored_run_is_continued_and_only_algorithm_1_and_the_scores_are_redon
     added = {"ensemble/at_truth/00000.h5", "ensemble/continued/00000.h5", "template.h5"}
     before = summary(run, "r_posterior"), summary(run)
     assert work(run / "run.yaml", run) == (redone | added, 0)
-    assert "redone by the fit for inference" in caplog.text
+    assert "from an older kind of fit" in caplog.text
     assert summary(run, "r_posterior").keys() >= before[0].keys()
     assert summary(run).keys() >= before[1].keys()
 
@@ -112,10 +112,15 @@ def test_stored_band_powers_open_and_chains_are_current(tmp_path, cli):
     assert fits.getdata(tmp_path / "fits/kappa_mean.fits").shape == (16, 16)
 
 
-def test_a_stored_run_with_channels_opens_and_is_current(tmp_path, cli):
+def test_a_stored_run_with_channels_opens_and_only_its_scores_are_redone(tmp_path, cli):
     folder = shutil.copytree(STORED.with_name("format_1_channels"), tmp_path / "stored")
     redone = {"spectra.h5", "parameters/summary.json"}  # left out for their size
-    assert work(folder / "run.yaml", folder) == (redone | {"template.h5"}, 0)
+    scores = [path for path in folder.glob("parameters/round_0/*.h5") if store.read(path).arrays]
+    assert len(scores) == 5
+    redone |= {str(path.relative_to(folder)) for path in scores} | {"parameters/step_0.json"}
+    made, failed = work(folder / "run.yaml", folder)
+    follow = {"parameters/band_powers.h5", "parameters/sensitivity.h5"}
+    assert (made - follow, failed) == (redone | {"template.h5"}, 0)
     assert store.read(folder / "data.h5")["channels/f220"].shape == (2, 8, 10)
     cli("export", folder, "--out", tmp_path / "fits")
     assert fits.getdata(tmp_path / "fits/dust.fits").shape == (2, 8, 10)

@@ -14,6 +14,7 @@ from lensing_core.analyses.fits import (
 )
 from lensing_core.analyses.scores import maxima_per_sky
 from lensing_core.campaign.patches import Patch
+from lensing_core.campaign.solver import search_of
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.infer import efficiency
@@ -79,7 +80,8 @@ def _of_the_data(path: Path, worker: Worker) -> Content:
     """Observed data have no truth, so the share that is removed is measured on a simulation."""
     model, fits, (data, truth) = worker.model, _Fits(worker, path), worker.dataset()
     found, delensed = fits.fit(data)
-    before, after = efficiency.before_and_after(model, data, found.phi, delensed.b_template)
+    dtype = search_of(worker.config.maximizer).dtype
+    before, after = efficiency.before_and_after(model, data, found.phi, delensed.b_template, dtype)
     arrays = _maps(model, found, delensed) | {"observed_b": before, "delensed_b": after}
     arrays |= {f"spectra/{k}": v for k, v in efficiency.b_spectra(model, before, after).items()}
     arrays["precision"] = efficiency.b_precision(model)
