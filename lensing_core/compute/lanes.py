@@ -11,6 +11,7 @@ from typing import Any
 from llvmlite import ir
 
 VECTOR_BYTES = 32
+LINE_BYTES = 2 * VECTOR_BYTES  # of the cache
 _FLAGS = ("contract", "nsz")  # fused multiply-adds, but no reordering of sums
 
 

@@ -6,14 +6,14 @@ reflects. The solvers use it to find their way, and LenseFlow for their answers.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
 import pyfftw
 
+from lensing_core.compute.fft.transform import Transform
 from lensing_core.compute.threads import in_parallel, per_thread, useful_threads
-from lensing_core.compute.wisdom import planning
 from lensing_core.lensing.deflection import Deflection, phi_derivatives_adjoint
 from lensing_core.lensing.flow import Flow, PullBack
 from lensing_core.lensing.kernels import splines
@@ -21,55 +21,37 @@ from lensing_core.sky.fourier import complex_type, to_maps, to_modes
 from lensing_core.sky.grid import Array
 
 
+@lru_cache(4)
+def _upsampling(shape: tuple[int, int], dtype: np.dtype) -> Transform:
+    """From the modes of one map to its spline's nodes. A Nyquist mode is shared between ±k."""
+    ny, nx = shape
+    rows, columns = np.arange(-(ny // 2), ny // 2 + 1), np.arange(nx // 2 + 1)
+    along_y = np.where(2 * np.abs(rows) == ny, 0.5, 1) / splines.transfer(ny)[rows]
+    along_x = np.where(2 * columns == nx, 0.5, 1) / splines.transfer(nx)[columns]
+    return Transform((2 * ny, 2 * nx), dtype, 2 * np.outer(along_y, along_x)[None], np.eye(1), rows)
+
+
 class _FineGrid:
-    """Between the modes of one map and its spline's nodes. The transforms skip the zeros."""
+    """Holds the nodes of the spline of one map."""
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype) -> None:
         ny, nx = self.shape = shape
-        half, stride = nx // 2 + 1, (-(-(2 * nx + splines.LANES) // 16) | 1) * 16
+        stride = (-(-(2 * nx + splines.LANES) // 16) | 1) * 16
         self.nodes = pyfftw.zeros_aligned((2 * ny + splines.ORDER, stride), dtype, n=64)
-        self._columns = pyfftw.zeros_aligned((2 * ny, half), complex_type(dtype), n=64)
-        self._rows = pyfftw.zeros_aligned((2 * ny, nx + 1), complex_type(dtype), n=64)
-        inner, low = self.nodes[: 2 * ny, : 2 * nx], self._rows[:, :half]
-        backward = {"direction": "FFTW_BACKWARD"}
-        with planning():
-            self._up = (
-                pyfftw.FFTW(self._columns, low, (0,), **backward),
-                pyfftw.FFTW(self._rows, inner, (1,), **backward),
-            )
-            self._down = pyfftw.FFTW(inner, self._rows, (1,)), pyfftw.FFTW(low, self._columns, (0,))
-        self.nodes[...] = 0
-        factor = 1 / np.outer(splines.transfer(ny), splines.transfer(nx)[:half])
-        if ny % 2 == 0:
-            factor[ny // 2] /= 2  # a Nyquist mode is shared between +k and −k
-        self._down_factor = (factor / np.sqrt(ny * nx)).astype(dtype)
-        self._up_factor = self._down_factor.copy()
-        if nx % 2 == 0:
-            self._up_factor[:, -1] /= 2
+        self._transform = _upsampling(shape, dtype)
 
     def fill(self, modes: Array) -> None:
-        ny, columns, factor = self.shape[0], self._columns, self._up_factor
-        upper, lower = ny // 2 + 1, ny - ny // 2  # where ky ≥ 0 ends, and where ky < 0 starts
-        np.multiply(modes[:upper], factor[:upper], out=columns[:upper])
-        np.multiply(modes[lower:], factor[lower:], out=columns[ny + lower :])
-        columns[upper : ny + lower] = 0
-        self._rows[:, columns.shape[1] :] = 0
-        for plan in self._up:
-            plan.execute()
+        self._transform.to_maps(modes[None], out=self.nodes[None])
         splines.repeat_edges(self.nodes, *self.shape)
 
     def drain(self, modes: Array) -> None:
         """The transpose of `fill`."""
         ny, nx = self.shape
-        upper, lower = ny // 2 + 1, ny - ny // 2
         splines.fold_edges(self.nodes, ny, nx)
-        for plan in self._down:
-            plan.execute()
-        modes[:upper], modes[upper:] = self._columns[:upper], 0
-        modes[lower:] += self._columns[ny + lower :]
-        modes *= self._down_factor
+        modes[...] = 0
+        self._transform.add_to_modes(self.nodes[None], modes[None])
         if nx % 2 == 0:
-            modes[:, -1] = (modes[:, -1] + modes[-np.arange(ny), -1].conj()) / 2
+            modes[:, -1] += modes[-np.arange(ny), -1].conj()
 
 
 @per_thread(keep=2)
@@ -157,6 +139,10 @@ class LinearLensing(Protocol):
     """What the Wiener filter's iterations need of a lensing operator."""
 
     dtype: np.dtype
+
+    @property
+    def steps(self) -> float:
+        """With none, it is the identity."""
 
     def of_modes(self, modes: Array) -> Array: ...
 

@@ -203,4 +203,4 @@ class Posterior:
 
     def field_precision(self, flow: LinearLensing) -> Callable[[Array], Array]:
         """Return the operator 1 + S† L† R† N⁻¹ R L S, which is half of χ²'s Hessian in u."""
-        return lambda u: u + self.prior.sky_adjoint(flow, self.pull_of(flow, u))
+        return lambda u: self.prior.add_sky_adjoint(flow, self.pull_of(flow, u), u.copy())

@@ -4,7 +4,6 @@ The solvers work on u = C_f^(−1/2) f and x = C_φ^(−1/2) φ, in modes. A mod
 stays at zero, and nothing is ever divided by it.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Literal
 
@@ -14,7 +13,7 @@ from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.remap import LinearLensing
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import complex_type, mixer, to_maps, to_modes
+from lensing_core.sky.fourier import Mixer, complex_type, to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
 
 Operation = Literal["forward", "adjoint", "inverse", "inverse adjoint"]
@@ -28,20 +27,20 @@ class FieldPrior:
 
     def __init__(self, model: Model, covariance: Array, threads: int) -> None:
         self.model, self.covariance, self.threads = model, covariance, threads
-        self._matrices: dict[tuple[Operation, np.dtype], Callable[[Array], Array]] = {}
+        self._matrices: dict[tuple[Operation, np.dtype], Mixer] = {}
 
     @cached_property
     def _colouring(self) -> Array:
         return self.model.colouring(self.covariance)
 
-    def _matrix(self, operation: Operation, dtype: np.dtype) -> Callable[[Array], Array]:
+    def _matrix(self, operation: Operation, dtype: np.dtype) -> Mixer:
         if (operation, dtype) not in self._matrices:
             matrix = self._colouring
             if operation.startswith("inverse"):
                 matrix = blocks.product(blocks.inverse(self.covariance), blocks.transpose(matrix))
             if operation.endswith("adjoint"):
                 matrix = blocks.transpose(matrix)
-            self._matrices[operation, dtype] = mixer(matrix, dtype, self.threads)
+            self._matrices[operation, dtype] = Mixer(matrix, dtype, self.threads)
         return self._matrices[operation, dtype]
 
     def _mix(self, operation: Operation, modes: Array) -> Array:
@@ -80,14 +79,18 @@ class FieldPrior:
     def sky(self, flow: LinearLensing, white: Array) -> Array:
         """Return the modes of L S u."""
         modes, count = self._mix("forward", white), len(self.model.fields)
-        modes[:count] = to_modes(self.model.grid, flow.of_modes(modes[:count]), self.threads)
+        if flow.steps:
+            modes[:count] = to_modes(self.model.grid, flow.of_modes(modes[:count]), self.threads)
         return modes
 
-    def sky_adjoint(self, flow: LinearLensing, modes: Array) -> Array:
-        """Return S† L† applied to the modes."""
+    def add_sky_adjoint(self, flow: LinearLensing, modes: Array, out: Array) -> Array:
+        """Add S† L† applied to the `modes`, which it overwrites, to `out`, and return that."""
         count = len(self.model.fields)
-        cmb = flow.adjoint_modes(to_maps(self.model.grid, modes[:count], self.threads))
-        return self._mix("adjoint", np.concatenate([cmb, modes[count:]]))
+        if flow.steps:
+            modes[:count] = flow.adjoint_modes(
+                to_maps(self.model.grid, modes[:count], self.threads)
+            )
+        return self._matrix("adjoint", out.real.dtype)(modes, out)
 
 
 class PhiPrior:

@@ -1,75 +1,24 @@
 """Unitary real transforms between maps and modes, and arithmetic on modes."""
 
-from collections.abc import Callable
-from functools import cache, partial
+import math
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-import pyfftw
 
 from lensing_core.compute.compiled import Kernel
-from lensing_core.compute.threads import in_parallel, per_thread, shares, useful_threads
-from lensing_core.compute.wisdom import planning
+from lensing_core.compute.fft.lines import on_three_lines
+from lensing_core.compute.fft.transform import Transform
+from lensing_core.compute.lanes import VECTOR_BYTES, Memory
+from lensing_core.compute.threads import useful_threads
 from lensing_core.sky.grid import Array, Grid
 
-
-class _Transform:
-    """Plans and buffers for one map at a time. Threads share out its rows, and then its columns."""
-
-    def __init__(self, shape: tuple[int, int], dtype: np.dtype, threads: int) -> None:
-        self._map = pyfftw.empty_aligned(shape, dtype)
-        self._modes = pyfftw.empty_aligned((shape[0], shape[1] // 2 + 1), complex_type(dtype))
-        self._scale = dtype.type(self._map.size**-0.5)
-        rows, columns = (shares(n, threads) for n in self._modes.shape)
-        with planning():
-            self._rows = [(r, *_plans(self._map[r], self._modes[r], 1)) for r in rows]
-            self._columns = [(c, *_plans(self._modes[:, c], self._modes[:, c], 0)) for c in columns]
-
-    def forward(self, source: Array, target: Array) -> None:
-        def first(rows: slice, plan: pyfftw.FFTW, _: pyfftw.FFTW) -> None:
-            np.multiply(source[rows], self._scale, out=self._map[rows])
-            plan.execute()
-
-        def second(columns: slice, plan: pyfftw.FFTW, _: pyfftw.FFTW) -> None:
-            plan.execute()
-            target[:, columns] = self._modes[:, columns]
-
-        in_parallel(first, self._rows)
-        in_parallel(second, self._columns)
-
-    def backward(self, source: Array, target: Array) -> None:
-        def first(columns: slice, _: pyfftw.FFTW, plan: pyfftw.FFTW) -> None:
-            self._modes[:, columns] = source[:, columns]
-            plan.execute()
-
-        def second(rows: slice, _: pyfftw.FFTW, plan: pyfftw.FFTW) -> None:
-            plan.execute()
-            np.multiply(self._map[rows], self._scale, out=target[rows])
-
-        in_parallel(first, self._columns)
-        in_parallel(second, self._rows)
+MODES_TOGETHER = 256  # of each component, while they stay in the fastest cache
 
 
-def _plans(values: Array, modes: Array, axis: int) -> tuple[pyfftw.FFTW, pyfftw.FFTW]:
-    options = {"axes": (axis,), "flags": ("FFTW_MEASURE",), "planning_timelimit": 3}
-    forward = pyfftw.FFTW(values, modes, **options)
-    return forward, pyfftw.FFTW(modes, values, direction="FFTW_BACKWARD", **options)
-
-
-@per_thread(keep=24)
-def _transform(shape: tuple[int, int], dtype: np.dtype, threads: int) -> _Transform:
-    return _Transform(shape, dtype, threads)
-
-
-def _apply(direction: Any, grid: Grid, source: Array, out: Array, threads: int) -> Array:
-    transform = _transform(grid.shape, out.real.dtype, useful_threads(threads, grid.size))
-    if out.ndim == 2:
-        direction(transform, source, out)
-        return out
-    sources, targets = source.reshape(-1, *source.shape[-2:]), out.reshape(-1, *out.shape[-2:])
-    for i in range(len(targets)):
-        direction(transform, sources[i], targets[i])
-    return out
+@lru_cache(256)
+def _transform(shape: tuple[int, int], dtype: np.dtype, count: int, threads: int) -> Transform:
+    return Transform(shape, dtype, np.ones((1, 1, shape[1] // 2 + 1)), np.eye(count), None, threads)
 
 
 @cache
@@ -80,14 +29,18 @@ def complex_type(dtype: Any) -> np.dtype:
 
 def to_modes(grid: Grid, maps: Array, threads: int = 1) -> Array:
     """Transform the last two axes, keeping the precision."""
-    out = np.empty(maps.shape[:-2] + grid.ell.shape, complex_type(maps.dtype))
-    return _apply(_Transform.forward, grid, maps, out, threads)
+    out = np.zeros(maps.shape[:-2] + grid.ell.shape, complex_type(maps.dtype))
+    each = out.reshape(-1, *grid.ell.shape)
+    transform = _transform(grid.shape, out.real.dtype, len(each), threads)
+    transform.add_to_modes(maps.reshape(len(each), *grid.shape), each)
+    return out
 
 
 def to_maps(grid: Grid, modes: Array, threads: int = 1) -> Array:
     """The inverse of `to_modes`."""
-    out = np.empty(modes.shape[:-2] + grid.shape, modes.real.dtype)
-    return _apply(_Transform.backward, grid, modes, out, threads)
+    each = modes.reshape(math.prod(modes.shape[:-2]), *grid.ell.shape)
+    maps = _transform(grid.shape, modes.real.dtype, len(each), threads).to_maps(each)
+    return maps.reshape(modes.shape[:-2] + grid.shape)
 
 
 def filtered(grid: Grid, maps: Array, factor: Array) -> Array:
@@ -122,31 +75,62 @@ def dot(grid: Grid, a: Array, b: Array) -> float:
 
 
 @Kernel
-def _mix(modes: Array, matrix: Array, used: Array, out: Array, first: int, last: int) -> None:
-    for y in range(first, last):
-        for i in range(out.shape[0]):
-            for x in range(out.shape[2]):
-                out[i, y, x] = 0
-            for j in range(modes.shape[0]):
-                if used[i, j]:
-                    for x in range(matrix.shape[3]):
-                        out[i, y, 2 * x] += matrix[i, j, y, x] * modes[j, y, 2 * x]
-                        out[i, y, 2 * x + 1] += matrix[i, j, y, x] * modes[j, y, 2 * x + 1]
+def _combine(out: Array, kept: float, other: Array, added: float) -> None:
+    first, second = out.dtype.type(kept), out.dtype.type(added)
+    for i in range(out.size):
+        out[i] = first * out[i] + second * other[i]
 
 
-def mix(matrix: Array, modes: Array, threads: int = 1, used: Array | None = None) -> Array:
-    """Apply a real matrix `[i, j, y, x]` to the components of each mode `[j, y, x]`.
-
-    It saves time to say which entries are `used` `[i, j]`, if many are zero for every mode.
-    """
-    real, used = modes.real.dtype, np.ones(matrix.shape[:2], bool) if used is None else used
-    out = np.empty((len(matrix), *modes.shape[1:]), modes.dtype)
-    arrays = np.ascontiguousarray(modes).view(real), np.ascontiguousarray(matrix, real), used
-    _mix.by_rows(useful_threads(threads, 2 * out[0].size), out.shape[1], *arrays, out.view(real))
-    return out
+def combine(out: Array, kept: float, other: Array, added: float) -> None:
+    """Set the contiguous modes `out` to `kept` × themselves + `added` × the `other`."""
+    flat = (_real_rows(own, out.dtype).ravel() for own in (out, other))
+    _combine(next(flat), float(kept), next(flat), float(added))
 
 
-def mixer(matrix: Array, dtype: Any, threads: int = 1) -> Callable[[Array], Array]:
-    """Return `mix` for one matrix that is applied many times, mostly in the precision `dtype`."""
-    used = np.ascontiguousarray(matrix.any(axis=(2, 3)))
-    return partial(mix, np.ascontiguousarray(matrix, dtype), threads=threads, used=used)
+@on_three_lines
+def _add_product(out: Memory, factors: Memory, modes: Memory) -> None:
+    """One line of modes has half a line of real factors."""
+    factor, w = factors.load(0), out.width
+    for start in (0, w):
+        twice = factor.picked(factor, [(start + i) // 2 for i in range(w)])
+        out.store(out.load(start) + twice * modes.load(start), start)
+
+
+@Kernel
+def _mix(modes: Array, entries: Array, places: Array, out: Array, first: int, last: int) -> None:
+    w = VECTOR_BYTES // modes.itemsize
+    for start in range(first, last, MODES_TOGETHER):
+        stop = min(start + MODES_TOGETHER, last)
+        whole = stop - (stop - start) % w
+        for e in range(len(places)):
+            target, factors, source = out[places[e, 0]], entries[e], modes[places[e, 1]]
+            for at in range(start, whole, w):
+                _add_product(target, 2 * at, factors, at, source, 2 * at)
+            for at in range(2 * whole, 2 * stop):
+                target[at] += factors[at // 2] * source[at]
+
+
+class Mixer:
+    """A real `matrix` `[i, j, y, x]` for the components of each mode, kept in a `dtype`."""
+
+    def __init__(self, matrix: Array, dtype: Any, threads: int = 1) -> None:
+        self._shape, self._threads = matrix.shape, useful_threads(threads, 2 * matrix[0, 0].size)
+        used = matrix.any(axis=(2, 3))
+        self._places = np.ascontiguousarray(np.argwhere(used))
+        self._entries = np.ascontiguousarray(matrix[used], dtype).reshape(-1, matrix[0, 0].size)
+
+    def __call__(self, modes: Array, out: Array | None = None) -> Array:
+        """Return its product with the modes `[j, y, x]`, added to any contiguous array `out`."""
+        if out is None:
+            out = np.zeros((self._shape[0], *self._shape[2:]), modes.dtype)
+        if modes.shape[1:] != self._shape[2:] or len(modes) < self._shape[1]:
+            raise ValueError(f"Modes {modes.shape} do not fit a matrix {self._shape}.")
+        source, target = (_real_rows(own, out.dtype).reshape(len(own), -1) for own in (modes, out))
+        entries = self._entries.astype(target.dtype, copy=False)
+        _mix.by_rows(self._threads, entries.shape[1], source, entries, self._places, target)
+        return out
+
+
+def mix(matrix: Array, modes: Array, threads: int = 1) -> Array:
+    """Apply a real matrix `[i, j, y, x]` to the components of each mode `[j, y, x]`, once."""
+    return Mixer(matrix, modes.real.dtype, threads)(modes)

@@ -9,7 +9,7 @@ from lensing_core.model.priors import PhiPrior
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import dot, to_modes
 from lensing_core.sky.grid import Array, divide
-from lensing_core.solve.field.frames import STYLES, Frames
+from lensing_core.solve.field.frames import PhiFrames
 from lensing_core.solve.information import fisher_information
 from lensing_core.solve.tuning import CURVATURE
 
@@ -58,15 +58,13 @@ class ModelledCurvature:
         return dot(self._grid, gradient, step)
 
     @cached_property
-    def _frames(self) -> tuple[Frames, list[Array]]:
+    def _frames(self) -> PhiFrames:
         variance, coverage = self._model.phi_variance, self._model.coverage
         precision = CURVATURE.blob_stiffening * self.information
-        frames = Frames(self._grid, variance, precision, coverage, STYLES["phi"])
-        return frames, frames.weights(to_modes(self._grid, coverage))
+        return PhiFrames(self._grid, variance, precision, coverage)
 
     def _in_holes(self, gradient: Array) -> Array:
-        frames, weights = self._frames
-        return self._whiten * frames.apply(weights, self._whiten * gradient)
+        return self._whiten * self._frames.apply(self._whiten * gradient)
 
     def _without_mean_field(self, gradient: Array) -> Array:
         return gradient / self.diagonal + self._in_holes(gradient)

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from benchmarks.common.textbook import textbook_lense
 from lensing_core import Grid, InputError, LenseFlow, PowerLens, simulate
-from lensing_core.lensing.kernels import plans, strips
+from lensing_core.compute.fft import plans
+from lensing_core.lensing.kernels import strips
 from lensing_core.lensing.kernels.engine import Engine
 from tests.support import SHAPES, dense, make_model, relative
 

@@ -23,6 +23,7 @@ from lensing_core import (
     simulate,
     wiener_filter,
 )
+from lensing_core.model.channels.sight import Sight
 from lensing_core.model.observation import without_long_modes
 from lensing_core.sky.fourier import dot, to_modes
 from tests.support import DenseModel, dense, make_model, relative
@@ -196,11 +197,13 @@ def test_the_response_has_its_adjoint_on_any_shape(ny, nx, precision, mixing, se
         instrument,
         mask=rng.uniform(size=grid.shape) * (rng.uniform(size=grid.shape) > 0.2),
     )
-    response = model.response.computing_in(np.dtype(precision), 1)
+    response = Sight(model.views[0], np.dtype(precision), 1)
     f, g = rng.standard_normal((2, 3, ny, nx)).astype(precision)
     forward, backward = (
         dot(grid, to_modes(grid, g), response.apply(to_modes(grid, f))),
-        dot(grid, to_modes(grid, f), response.adjoint(to_modes(grid, g))),
+        dot(
+            grid, to_modes(grid, f), response.add_adjoint(to_modes(grid, g), to_modes(grid, 0 * g))
+        ),
     )
     assert forward == pytest.approx(backward, abs=1e-3 if precision == "f" else 1e-10)
 

@@ -68,7 +68,7 @@ def test_impossible_grids_are_refused(shape, pixel):
 
 @pytest.mark.parametrize("cache", ["damaged", "unwritable"])
 def test_a_bad_wisdom_cache_does_no_harm(tmp_path, monkeypatch, cache):
-    from lensing_core.compute import wisdom
+    from lensing_core.compute.fft import wisdom
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     if cache == "damaged":
@@ -78,7 +78,7 @@ def test_a_bad_wisdom_cache_does_no_harm(tmp_path, monkeypatch, cache):
         (tmp_path / "lensing-core").write_text("a file, where the folder should be")
     code = (
         "import numpy as np; from lensing_core import Grid, convergence;"
-        "assert abs(convergence(Grid((6, 6), 1), np.ones((6, 6)))).max() < 1e-6"
+        "assert abs(convergence(Grid((7, 7), 1), np.ones((7, 7)))).max() < 1e-6"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
     assert cache == "unwritable" or wisdom._path().read_text().endswith('"]')

@@ -6,7 +6,7 @@ from lensing_core.infer.sampling.density import Density, Vector
 from lensing_core.model.model import Model
 from lensing_core.sky.fourier import complex_type, to_modes
 from lensing_core.sky.grid import Array, divide
-from lensing_core.solve.field.frames import STYLES, Frames
+from lensing_core.solve.field.frames import PhiFrames
 from lensing_core.solve.field.preconditioner import FieldPreconditioner
 
 
@@ -22,23 +22,20 @@ class InverseMass:
         if not (model := density.model).is_uniform:
             scale = density.phi_scale(y)
             variance = divide(scale**2, 1 - scale**2 * density.data_information)
-            self._frames = Frames(
-                self._grid, variance, density.data_information, model.coverage, STYLES["phi"]
-            )
-            self._weights = self._frames.weights(to_modes(self._grid, model.coverage))
+            self._frames = PhiFrames(self._grid, variance, density.data_information, model.coverage)
             self._to_x = divide(1.0, scale).astype(np.float32)
 
     def apply(self, gradient: Vector, speeds: Array) -> Vector:
         modes = gradient.modes.copy()
         modes[:-1] = self._field.without_lensing(gradient.modes[:-1])
         if self._frames:
-            modes[-1] += self._to_x * self._frames.apply(self._weights, self._to_x * modes[-1])
+            modes[-1] += self._to_x * self._frames.apply(self._to_x * modes[-1])
         return Vector(modes, speeds**2 * gradient.scalars)
 
     def draw(self, rng: np.random.Generator, speeds: Array) -> Vector:
         """Return a velocity whose covariance is `apply`."""
         x = to_modes(self._grid, rng.standard_normal(self._grid.shape, np.float32))
         if self._frames:
-            x += self._to_x * self._frames.draw(self._weights, rng)
+            x += self._to_x * self._frames.draw(rng)
         modes = np.concatenate([self._field.draw(rng), x[None]], dtype=self._dtype)
         return Vector(modes, speeds * rng.standard_normal(len(speeds)))

@@ -10,18 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyfftw
-from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from lensing_core.compute.compiled import Kernel
+from lensing_core.compute.fft import butterflies
+from lensing_core.compute.fft.lines import transpose_tile
+from lensing_core.compute.fft.plans import call, strip_plans
 from lensing_core.compute.helpers import helper
-from lensing_core.compute.lanes import VECTOR_BYTES, Memory, transposed
-from lensing_core.lensing.kernels import butterflies
-from lensing_core.lensing.kernels.plans import strip_plans
+from lensing_core.compute.lanes import LINE_BYTES, VECTOR_BYTES, Memory
 from lensing_core.sky.grid import Array, wavenumbers
 
-LINE_BYTES = 2 * VECTOR_BYTES
 TILES_AHEAD = 3  # the tiles of a row lie pages apart, where the processor does not look ahead
 
 
@@ -35,7 +34,7 @@ class Axis(NamedTuple):
 
 def axis(length: int, dtype: np.dtype) -> Axis:
     k = (wavenumbers(length) / length).astype(dtype)
-    if not butterflies.suits(length):
+    if not butterflies.can_differentiate(length):
         return Axis(k, k[:0], strip_plans(length, LINE_BYTES // dtype.itemsize, dtype))
     twiddles = butterflies.twiddles(length).astype(dtype)
     return Axis(k[butterflies.mode_order(length)], twiddles, np.zeros(0, np.intp))
@@ -75,19 +74,6 @@ def exchange(strips: Array, maps: Array, to_strips: bool, first: int, last: int)
                     row[whole * width + x] = strips[c, whole, y * width + x]
 
 
-@intrinsic
-def _call(context: Any, function: Any, plan: Any, source: Any, target: Any) -> Any:
-    """Call the C function at an address. An argument, unlike a global, survives caching."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = ir.IntType(8).as_pointer()
-        prototype = ir.FunctionType(ir.VoidType(), [pointer] * 3)
-        callee = builder.inttoptr(arguments[0], prototype.as_pointer())
-        builder.call(callee, [builder.inttoptr(a, pointer) for a in arguments[1:]])
-
-    return types.void(types.intp, types.intp, types.uintp, types.uintp), generate
-
-
 @helper
 def along(source: Array, target: Array, axis: Axis, modes: Array) -> None:
     """target = the derivative of one strip, along its length. `modes` is scratch space."""
@@ -95,28 +81,14 @@ def along(source: Array, target: Array, axis: Axis, modes: Array) -> None:
     if not plans.size:
         butterflies.differentiate(source, target, k, axis.twiddles)
         return
-    _call(plans[0], plans[1], source.ctypes.data, modes.ctypes.data)
+    call(plans[0], plans[1], source.ctypes.data, modes.ctypes.data)
     for r in range(VECTOR_BYTES // modes.itemsize):
         row = modes[2 * r * k.size :]
         for i in range(k.size):
             real, imaginary = row[2 * i], row[2 * i + 1]
             row[2 * i] = -k[i] * imaginary
             row[2 * i + 1] = k[i] * real
-    _call(plans[0], plans[2], modes.ctypes.data, target.ctypes.data)
-
-
-@intrinsic
-def _transpose_tile(context: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        read = Memory(context, builder, source, given[0], given[1])
-        write = Memory(context, builder, target, given[2], given[3])
-        w = read.width
-        for top, left in ((0, 0), (0, w), (w, 0), (w, w)):
-            square = [read.load(2 * w * (top + i) + left) for i in range(w)]
-            for i, row in enumerate(transposed(square)):
-                write.store(row, 2 * w * (left + i) + top)
-
-    return types.void(source, types.intp, target, types.intp), generate
+    call(plans[0], plans[2], modes.ctypes.data, target.ctypes.data)
 
 
 @intrinsic
@@ -132,15 +104,16 @@ def _prefetch_tile(context: Any, source: Any, start: Any) -> Any:
 @helper
 def across(source: Array, target: Array, row: int, axis: Axis, scratch: Array) -> None:
     """target = ∂x source, for one row of tiles of all components. It takes two rows of scratch."""
-    tile, strip, last = (LINE_BYTES // source.itemsize) ** 2, scratch[0], source.shape[1] - 1
+    line, strip, last = LINE_BYTES // source.itemsize, scratch[0], source.shape[1] - 1
+    tile = line * line
     for c in range(source.shape[0]):
         for s in range(source.shape[1]):
             _prefetch_tile(source[c, min(s + TILES_AHEAD, last)], row * tile)
-            _transpose_tile(source[c, s], row * tile, strip, s * tile)
+            transpose_tile(source[c, s], row * tile, line, strip, s * tile, line)
         along(strip, strip, axis, scratch[1])
         for s in range(source.shape[1]):
             _prefetch_tile(target[c, min(s + TILES_AHEAD, last)], row * tile)
-            _transpose_tile(strip, s * tile, target[c, s], row * tile)
+            transpose_tile(strip, s * tile, line, target[c, s], row * tile, line)
 
 
 @Kernel

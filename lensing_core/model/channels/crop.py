@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lensing_core.compute.fft.transform import Transform
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 
@@ -53,6 +54,14 @@ class Crop:
     def down_adjoint(self, modes: Array) -> Array:
         """The transpose of `down`."""
         return self._moved(modes, self.fine, self._factor.conj())
+
+    def transform(self, table: Array, mixing: Array, dtype: np.dtype, threads: int) -> Transform:
+        """Return the way from fine modes to coarse maps, through a `table` on the coarse grid."""
+        if self.is_identity:
+            return Transform(self.coarse.shape, dtype, table, mixing, None, threads)
+        rows, columns = self._shared
+        factors = self._factor * table[:, rows, :columns]
+        return Transform(self.coarse.shape, dtype, factors, mixing, rows, threads)
 
     def table_down(self, values: Array) -> Array:
         """Return a number for each mode, such as a beam, on the coarse grid."""

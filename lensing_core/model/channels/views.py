@@ -62,13 +62,6 @@ class View:
             out[-2:] += factor * sky[count + 2 * k : count + 2 * k + 2]
         return out
 
-    def add_to_sky(self, values: Array, sky: Array) -> None:
-        """Add the transpose of `sum_of`, applied to `values`, to `sky`."""
-        count = len(values)
-        sky[:count] += values
-        for k, factor in enumerate(self.factors):
-            sky[count + 2 * k : count + 2 * k + 2] += factor * values[-2:]
-
     def maps_of(self, sky: Array) -> Array:
         """Return the maps that it sees of a sky's, before its beam."""
         return self.crop.maps_down(self.sum_of(sky))

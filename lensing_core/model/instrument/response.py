@@ -1,13 +1,13 @@
 """The instrument's response R: all that happens to the lensed sky before noise is added."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.stripes import Stripes
-from lensing_core.sky.fourier import filtered, to_maps, to_modes
+from lensing_core.sky.fourier import filtered
 from lensing_core.sky.grid import Array, Grid, divide
 from lensing_core.sky.sphere import turned
 
@@ -61,12 +61,6 @@ class Response:
     transfer: Array
     weighting: Weighting | None
     angle: float = 0.0
-    threads: int = 1
-
-    def computing_in(self, dtype: np.dtype, threads: int) -> "Response":
-        weighting = self.weighting and self.weighting.astype(dtype)
-        transfer = self.transfer.astype(dtype)
-        return replace(self, transfer=transfer, weighting=weighting, threads=threads)
 
     def relative_to(self, other: "Response") -> Array:
         """Return the matrix G of each mode, `[i, j, y, x]`, for which this is `other` after G."""
@@ -75,31 +69,10 @@ class Response:
 
     def smoothed(self, lensed: Array) -> Array:
         """Return the maps B f̃."""
-        return filtered(self.grid, _turned(lensed, self.angle), self.transfer)
+        return filtered(
+            self.grid, turned(lensed, self.angle) if self.angle else lensed, self.transfer
+        )
 
     def in_pixels(self, maps: Array) -> Array:
         """Return M applied to maps that the instrument has already smoothed."""
         return self.weighting.apply(maps) if self.weighting else maps
-
-    def apply(self, lensed: Array) -> Array:
-        """Return the modes of R f̃, from those of f̃."""
-        grid, threads = self.grid, self.threads
-        modes = self.transfer * _turned(lensed, self.angle)
-        if not self.weighting:
-            return modes
-        return to_modes(grid, self.weighting.apply(to_maps(grid, modes, threads)), threads)
-
-    def adjoint(self, modes: Array) -> Array:
-        """Return the modes of R† d, from those of d."""
-        grid, threads = self.grid, self.threads
-        if self.weighting:
-            modes = to_modes(grid, self.weighting.adjoint(to_maps(grid, modes, threads)), threads)
-        return _turned(self.transfer * modes, -self.angle)
-
-
-def _turned(maps: Array, angle: float) -> Array:
-    """`turned`, in the precision of the maps, and at no cost without an angle."""
-    if not angle:
-        return maps
-    matrix = turned(np.eye(len(maps)), angle).astype(maps.dtype)
-    return np.tensordot(matrix, maps, 1)

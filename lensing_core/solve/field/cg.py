@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensing_core.sky.fourier import dot
+from lensing_core.sky.fourier import combine, dot
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.solve.tuning import FILTERING
 
@@ -49,13 +49,12 @@ def conjugate_gradient(
             return Solution(x, residual, sum(gains), len(gains), converged=True)
         preconditioned = preconditioner(residual)
         previous_norm, norm = norm, dot(grid, residual, preconditioned)
-        direction *= norm / previous_norm
-        direction += preconditioned
+        combine(direction, norm / previous_norm, preconditioned, 1)
         image = operator(direction)
         curvature = dot(grid, direction, image)
         if not curvature > 0:
             break
-        x += norm / curvature * direction
-        residual -= norm / curvature * image
+        combine(x, 1, direction, norm / curvature)
+        combine(residual, 1, image, -norm / curvature)
         gains.append(norm**2 / curvature)
     return Solution(x, residual, sum(gains), len(gains), converged=False)

@@ -8,12 +8,17 @@ data nor into scales that the prior forbids.
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from lensing_core.compute.fft.transform import Transform, mode_numbers
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
+from lensing_core.sky.padding import fast_length
 from lensing_core.solve.tuning import BLOBS, PRECONDITIONING
 
 
@@ -69,91 +74,127 @@ def _fit_powers(shapes: Array, target: Array, weight: Array) -> Array:
     return power
 
 
-class _Lattice:
-    """Blobs of one width. Wide ones stand further apart than the pixels, and so cost less.
+class Blob(NamedTuple):
+    """One Φ_j: its `modes`, its `width` in pixels, and its `power` where no data hold it.
 
-    `sensitivity` holds the modes of the pattern by which the data around a blob constrain it.
+    `sensitivity` holds the modes of the pattern by which the data around it constrain it.
     """
 
+    modes: Array
+    width: float
+    power: float
+    sensitivity: Array
+
+
+def blobs_for(
+    grid: Grid, variance: Array, precision: Array, coverage: Array, style: Style
+) -> list[Blob]:
+    """Return those of a field whose modes have this prior `variance` and data `precision`."""
+    informative = variance * precision > PRECONDITIONING.informative
+    if not informative.any():
+        return []
+    scale, spin = grid.ell * grid.pixel, style.spin
+    resolved = BLOBS.widths_per_wavelength / scale[informative].max()
+    finest = max(BLOBS.narrowest_pixels, resolved) * style.finest
+    widths = _widths(grid, finest, coverage)
+    fitted = informative & (scale >= min((spin + 0.5) / widths[-1], 0.5 / finest))
+    shapes = np.stack([scale**spin * gaussian(grid, width) for width in widths])
+    powers = _fit_powers(shapes[:, fitted] ** 2, variance[fitted], scale[fitted] ** -2)
+    # The finest blob's aliases would exceed the prior 60-fold in the corners of the ℓ plane.
+    excess = divide(powers[0] * shapes[0] ** 2, variance) * (scale > scale[informative].max())
+    shapes[0] /= np.sqrt(np.maximum(excess / BLOBS.most_excess, 1))
+    turns = [np.cos(grid.spin_angle), np.sin(grid.spin_angle)] if spin else [1]
+    blobs = []
+    for j, (width, shape, power) in enumerate(zip(widths, shapes, powers, strict=True)):
+        local = scale**spin * gaussian(grid, width) + 0j
+        footprint = sum(to_maps(grid, local * turn) ** 2 for turn in turns)
+        strength = BLOBS.overlap * style.growth**j * power * (shape**2 * precision).max()
+        sensitivity = to_modes(grid, footprint * (strength * grid.size**0.5 / np.sum(footprint)))
+        modes = np.where(shape > 1e-12, shape, 0).astype(np.float32)  # no denormals
+        blobs.append(Blob(modes, width, style.share * power, sensitivity.real.copy()))
+    return blobs
+
+
+def _lattice_shape(grid: Grid, blob: Blob) -> tuple[int, int]:
+    """Wide blobs stand further apart than the pixels, and so cost less."""
+    spacing = 2 ** max(0, math.floor(math.log2(blob.width / BLOBS.width_per_spacing)))
+    ny, nx = (min(n, fast_length(math.ceil(n / spacing), 2)) for n in grid.shape)
+    return ny, nx
+
+
+class _Lattice:
+    """The `blobs` that stand on a lattice of one `shape`. `mixing` picks the field of each."""
+
     def __init__(
-        self, grid: Grid, blob: Array, width: float, power: float, sensitivity: Array
+        self, grid: Grid, shape: tuple[int, int], blobs: list[Blob], mixing: Array, threads: int
     ) -> None:
-        spacing = 2 ** max(0, math.floor(math.log2(width / BLOBS.width_per_spacing)))
-        ny, nx = (min(n, 2 * math.ceil(n / spacing / 2)) for n in grid.shape)
-        self.grid, self._power = Grid((ny, nx), grid.pixel_arcmin), power
-        rows = np.rint(np.fft.fftfreq(ny) * ny).astype(int) if spacing > 1 else slice(None)
-        self._modes, self._sensitivity = (rows, slice(nx // 2 + 1)), sensitivity.copy()
+        self._grid, self._blobs, self._fields = grid, blobs, mixing.argmax(axis=1)
         self._pixels = np.ix_(
-            *(np.arange(m) * n // m for m, n in zip((ny, nx), grid.shape, strict=True))
+            *(np.arange(m) * n // m for m, n in zip(shape, grid.shape, strict=True))
         )
-        self.blob = np.where(blob > 1e-12, blob, 0)[self._modes].astype(np.float32)  # no denormals
+        factors = np.array(
+            [own.modes[mode_numbers(shape[0]), : shape[1] // 2 + 1] for own in blobs]
+        )
+        self.transform = cache(
+            partial(Transform, shape, factors=factors, mixing=mixing, threads=threads)
+        )
 
-    def weight(self, grid: Grid, coverage_modes: Array) -> Array:
+    def weights(self, coverage_modes: Sequence[Array]) -> Array:
         """Return D_j: the variance that the data leave to each blob."""
-        constraint = to_maps(grid, self._sensitivity * coverage_modes)[self._pixels]
-        return (self._power / (1 + np.maximum(constraint, 0))).astype(np.float32)
-
-    def add(self, weight: Array, modes: Array, out: Array) -> None:
-        """Add Φ_j D_j Φ_j applied to `modes` to `out`."""
-        amplitudes = to_maps(self.grid, self.blob * modes[self._modes])
-        amplitudes *= weight
-        self.spread(amplitudes, out)
-
-    def spread(self, amplitudes: Array, out: Array) -> None:
-        """Add blobs of these amplitudes to `out`."""
-        spread = to_modes(self.grid, amplitudes)
-        spread *= self.blob
-        out[self._modes] += spread
+        out = []
+        for blob, field in zip(self._blobs, self._fields, strict=True):
+            constraint = to_maps(self._grid, blob.sensitivity * coverage_modes[field])
+            out.append(blob.power / (1 + np.maximum(constraint[self._pixels], 0)))
+        return np.array(out, np.float32)
 
 
 class Frames:
-    """Σ_j Φ_j D_j Φ_j for a field whose modes have prior `variance` and data `precision`."""
+    """Σ_j Φ_j D_j Φ_j for some fields, given the `blobs` of each. Modes are `[field, y, x]`."""
 
-    def __init__(
-        self, grid: Grid, variance: Array, precision: Array, coverage: Array, style: Style
-    ) -> None:
-        self.grid = grid
-        self._lattices: list[_Lattice] = []
-        informative = variance * precision > PRECONDITIONING.informative
-        if not informative.any():
-            return
-        scale, spin = grid.ell * grid.pixel, style.spin
-        finest = (
-            max(BLOBS.narrowest_pixels, BLOBS.widths_per_wavelength / scale[informative].max())
-            * style.finest
-        )
-        widths = _widths(grid, finest, coverage)
-        fitted = informative & (scale >= min((spin + 0.5) / widths[-1], 0.5 / finest))
-        blobs = np.stack([scale**spin * gaussian(grid, width) for width in widths])
-        powers = _fit_powers(blobs[:, fitted] ** 2, variance[fitted], scale[fitted] ** -2)
-        # The finest blob's aliases would exceed the prior 60-fold in the corners of the ℓ plane.
-        excess = divide(powers[0] * blobs[0] ** 2, variance) * (scale > scale[informative].max())
-        blobs[0] /= np.sqrt(np.maximum(excess / BLOBS.most_excess, 1))
-        turns = [np.cos(grid.spin_angle), np.sin(grid.spin_angle)] if spin else [1]
-        for j, (width, blob, power) in enumerate(zip(widths, blobs, powers, strict=True)):
-            local = scale**spin * gaussian(grid, width) + 0j
-            footprint = sum(to_maps(grid, local * turn) ** 2 for turn in turns)
-            strength = BLOBS.overlap * style.growth**j * power * (blob**2 * precision).max()
-            sensitivity = to_modes(
-                grid, footprint * (strength * grid.size**0.5 / np.sum(footprint))
-            )
+    def __init__(self, grid: Grid, blobs: Sequence[list[Blob]], threads: int = 1) -> None:
+        self._shape = len(blobs), *grid.ell.shape
+        by_shape = defaultdict(list)
+        for field, own in enumerate(blobs):
+            for blob in own:
+                by_shape[_lattice_shape(grid, blob)].append((field, blob))
+        self._lattices = []
+        for shape, pairs in by_shape.items():
+            mixing = np.eye(len(blobs))[[field for field, _ in pairs]]
             self._lattices.append(
-                _Lattice(grid, blob, width, style.share * power, sensitivity.real)
+                _Lattice(grid, shape, [blob for _, blob in pairs], mixing, threads)
             )
 
-    def weights(self, coverage_modes: Array) -> list[Array]:
-        """The maps D_j for this coverage."""
-        return [lattice.weight(self.grid, coverage_modes) for lattice in self._lattices]
+    def weights(self, coverage_modes: Sequence[Array]) -> list[Array]:
+        """Return the maps D_j, given the modes of each field's coverage."""
+        return [lattice.weights(coverage_modes) for lattice in self._lattices]
 
     def apply(self, weights: list[Array], modes: Array) -> Array:
-        out = np.zeros_like(modes)
+        out = np.zeros(modes.shape, modes.dtype)
         for lattice, weight in zip(self._lattices, weights, strict=True):
-            lattice.add(weight, modes, out)
+            transform = lattice.transform(modes.real.dtype)
+            amplitudes = transform.to_maps(modes)
+            amplitudes *= weight
+            transform.add_to_modes(amplitudes, out)
         return out
 
     def draw(self, weights: list[Array], rng: np.random.Generator) -> Array:
         """Return random modes whose covariance is `apply`."""
-        out = np.zeros(self.grid.ell.shape, np.complex64)
+        out = np.zeros(self._shape, np.complex64)
         for lattice, weight in zip(self._lattices, weights, strict=True):
-            lattice.spread(np.sqrt(weight) * rng.standard_normal(weight.shape, np.float32), out)
+            amplitudes = np.sqrt(weight) * rng.standard_normal(weight.shape, np.float32)
+            lattice.transform(weight.dtype).add_to_modes(amplitudes, out)
         return out
+
+
+class PhiFrames:
+    """The same for φ alone, whose blobs stay where they are. Modes are `[y, x]`."""
+
+    def __init__(self, grid: Grid, variance: Array, precision: Array, coverage: Array) -> None:
+        self._frames = Frames(grid, [blobs_for(grid, variance, precision, coverage, STYLES["phi"])])
+        self._weights = self._frames.weights([to_modes(grid, coverage)])
+
+    def apply(self, modes: Array) -> Array:
+        return self._frames.apply(self._weights, modes[None])[0]
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self._frames.draw(self._weights, rng)[0]

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from lensing_core.compute.threads import in_parallel
 from lensing_core.model.channels.views import coverage_of
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.grid import Array, Grid
-from lensing_core.solve.field.frames import STYLES, Frames
+from lensing_core.solve.field.frames import STYLES, Frames, blobs_for
 from lensing_core.solve.tuning import PRECONDITIONING
 
 
@@ -39,15 +38,18 @@ class Holes:
     """
 
     def __init__(self, model: Model, covariance: Array, precision: Array, threads: int) -> None:
-        self._grid, self._threads = model.grid, threads
+        self._grid = model.grid
         self._coverages = _coverages(model, covariance)
         names = model.fields.replace("QU", "EB") + "EB" * (len(self._coverages) - 1)
         # The place in `_coverages` of each component.
         self._places = [max(0, (i - len(model.fields)) // 2 + 1) for i in range(len(names))]
-        self._frames = [
-            Frames(model.grid, covariance[i, i], precision[i, i], self._coverages[k], STYLES[name])
+        blobs = [
+            blobs_for(
+                model.grid, covariance[i, i], precision[i, i], self._coverages[k], STYLES[name]
+            )
             for i, (name, k) in enumerate(zip(names, self._places, strict=True))
         ]
+        self._frames = Frames(model.grid, blobs, threads)
         self._sees_offset = "T" in model.fields and any(
             view.model.noise.sees_offset for view in model.views
         )
@@ -56,7 +58,7 @@ class Holes:
     def forget(self) -> None:
         """Drop all that depends on φ."""
         self._shift: Array | None = None
-        self._weights: list[list[Array]] = []
+        self._weights: list[Array] = []
         self._offset: Array | None = None
 
     @property
@@ -72,15 +74,14 @@ class Holes:
         cmb, *foregrounds = self._coverages
         modes = to_modes(self._grid, np.array([delensed(self._grid, cmb, shift), *foregrounds]))
         self._shift = shift.copy()
-        pairs = zip(self._frames, self._places, strict=True)
-        self._weights = [frames.weights(modes[place]) for frames, place in pairs]
+        self._weights = self._frames.weights([modes[place] for place in self._places])
         if self._sees_offset:
             self._offset = self._mean_pattern()
 
-    def _placed(self) -> list[tuple[Frames, list[Array]]]:
+    def _placed(self) -> list[Array]:
         if self._shift is None:
             self.follow(np.zeros((2, *self._grid.shape)))
-        return list(zip(self._frames, self._weights, strict=True))
+        return self._weights
 
     def _mean_pattern(self) -> Array | None:
         """The most probable sum of T's blobs that has a unit mean.
@@ -88,27 +89,18 @@ class Holes:
         T has no mean. To drop that of the blobs would shift the whole map, which the data see:
         one eigenvalue in the tens of thousands. Subtracting this pattern keeps it in the holes.
         """
-        mean = np.zeros(self._grid.ell.shape, np.complex64)
-        mean[0, 0] = 1
-        pattern = self._frames[0].apply(self._weights[0], mean)
+        mean = np.zeros((len(self._places), *self._grid.ell.shape), np.complex64)
+        mean[0, 0, 0] = 1
+        pattern = self._frames.apply(self._weights, mean)[0]
         return pattern / pattern[0, 0].real if pattern[0, 0].real > 0 else None
 
     def apply(self, fields: Array) -> Array:
-        """Multiply the modes of the `fields` by the blobs' covariance, in place."""
-        placed = self._placed()
-
-        def spread(chosen: range) -> None:
-            for i in chosen:
-                frames, weights = placed[i]
-                fields[i] = frames.apply(weights, fields[i])
-
-        n = min(self._threads, len(fields))
-        in_parallel(spread, [(range(i, len(fields), n),) for i in range(n)])
-        return self.without_mean(fields)
+        """Return the modes of the `fields`, multiplied by the blobs' covariance."""
+        return self.without_mean(self._frames.apply(self._placed(), fields))
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return random modes of that covariance."""
-        return self.without_mean(np.stack([own.draw(w, rng) for own, w in self._placed()]))
+        return self.without_mean(self._frames.draw(self._placed(), rng))
 
     def without_mean(self, fields: Array) -> Array:
         """Cancel T's mean in these modes, in place, by a pattern that the data hardly see."""

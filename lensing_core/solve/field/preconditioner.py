@@ -9,7 +9,7 @@ from lensing_core.lensing.remap import Lensing, remap
 from lensing_core.model.channels.views import sky_precision
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import filtered, mix, mixer, to_maps, to_modes
+from lensing_core.sky.fourier import Mixer, filtered, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.solve.field.cg import Operator
 from lensing_core.solve.field.frames import gaussian
@@ -109,10 +109,10 @@ class FieldPreconditioner:
         identity = blocks.diagonal(np.ones_like(precision[0]))
         inverse = blocks.inverse(identity + blocks.product(root, weighted_root))
         self.diagonal = inverse.astype(np.float32)
-        self._by_mode = mixer(self.diagonal, np.float32, self._threads)
+        self._by_mode = Mixer(self.diagonal, np.float32, self._threads)
         rotation = blocks.stokes_rotation(self.grid, len(root))
         # From the residual of u to the error that it implies in R† N⁻¹ (d − R f̃).
-        self.data_error = mixer(
+        self.data_error = Mixer(
             blocks.product(rotation, weighted_root, inverse), np.float32, threads
         )
         self.holes = (
@@ -123,8 +123,8 @@ class FieldPreconditioner:
             self._interior = away_from_edges(grid, model.coverage)
         if self.holes or self._beyond is not None:
             whiten = blocks.inverse(root)[: len(root) if self.holes else 1]
-            self._whiten = mixer(whiten, np.float32, self._threads)
-            self._whiten_transposed = mixer(blocks.transpose(whiten), np.float32, self._threads)
+            self._whiten = Mixer(whiten, np.float32, self._threads)
+            self._whiten_transposed = Mixer(blocks.transpose(whiten), np.float32, self._threads)
 
     def at(self, flow: Lensing, refinement: int = 0) -> Operator:
         """Return the preconditioner for the φ of this flow, and CG's `refinement` of it."""
@@ -138,9 +138,7 @@ class FieldPreconditioner:
         return self._by_mode
 
     def _apply(self, missed: Operator, residual: Array) -> Array:
-        out = self._by_mode(residual)
-        out += self._whiten_transposed(missed(self._whiten(residual)))
-        return out
+        return self._whiten_transposed(missed(self._whiten(residual)), self._by_mode(residual))
 
     def without_lensing(self, residual: Array) -> Array:
         """Apply the preconditioner for φ = 0. After `at`, it is no longer that."""
@@ -150,7 +148,7 @@ class FieldPreconditioner:
         """Return random modes whose covariance is `without_lensing`."""
         white = rng.standard_normal((len(self.diagonal), *self.grid.shape), np.float32)
         out = mix(self._root, to_modes(self.grid, white, self._threads), self._threads)
-        return out + self._whiten_transposed(self.holes.draw(rng)) if self.holes else out
+        return self._whiten_transposed(self.holes.draw(rng), out) if self.holes else out
 
     @cached_property
     def _root(self) -> Array:

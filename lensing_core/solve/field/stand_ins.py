@@ -17,7 +17,7 @@ class TemperatureByFlow:
     """
 
     def __init__(self, flow: Flow) -> None:
-        self.dtype = flow.dtype
+        self.dtype, self.steps = flow.dtype, flow.steps
         self._flow, self._remap = flow, remap(flow)
 
     def of_modes(self, modes: Array) -> Array:

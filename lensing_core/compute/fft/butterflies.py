@@ -1,9 +1,10 @@
-"""The spectral derivative of a strip whose length is 4 × 2^a 3^b 5^c.
+"""Fourier transforms along a strip whose length is 2^a 3^b 5^c, and its spectral derivative.
 
-A derivative needs no modes in order, and the columns of a strip fill a vector without shuffles. So
-passes of radix 5, 3 and 4 go down to short pieces, each of which is transformed, multiplied by ik
-and transformed back in one go, and the same passes lead back up. FFTW has no plan of this kind, and
-takes twice as long.
+A strip is a row of *lines*, each of which holds the real parts of some columns and then their
+imaginary parts. They fill vectors without shuffles. Passes of radix 5, 3 and 4 go *down* to short
+pieces, and leave the modes out of order; the same passes lead back *up*. A derivative needs no
+order, so each piece is transformed, multiplied by ik and transformed back in one go. FFTW has no
+plan of this kind, and takes two or three times as long.
 """
 
 import cmath
@@ -17,9 +18,9 @@ from numba import types
 from numba.core.cgutils import for_range
 from numba.extending import intrinsic
 
+from lensing_core.compute.arrays import Array
 from lensing_core.compute.helpers import helper
 from lensing_core.compute.lanes import VECTOR_BYTES, Lanes, Memory
-from lensing_core.sky.grid import Array
 
 Complex = tuple[Lanes, Lanes]
 _TWIDDLES = 4  # per butterfly, at most
@@ -32,7 +33,11 @@ def _radix(length: int) -> int:
 
 
 def suits(length: int) -> bool:
-    return length > 16 and length % 4 == 0 and 30**20 % length == 0
+    return 30**20 % length == 0
+
+
+def can_differentiate(length: int) -> bool:
+    return suits(length) and length > 16 and length % 4 == 0
 
 
 def mode_order(length: int) -> Array:
@@ -155,6 +160,29 @@ def _piece(length: int) -> Any:
     return intrinsic(typed)
 
 
+def _end_piece(length: int) -> Any:
+    """Transform `length` lines in place. `real` is where in a line the real parts begin."""
+
+    def typed(context: Any, strip: Any, at: Any, real: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+            width = 8 * VECTOR_BYTES // strip.dtype.bitwidth
+            starts = given[2], builder.sub(given[2].type(width), given[2])
+            parts = [
+                Memory(context, builder, strip, given[0], builder.add(given[1], start))
+                for start in starts
+            ]
+            places = range(0, 2 * width * length, 2 * width)
+            values = [(parts[0].load(place), parts[1].load(place)) for place in places]
+            for place, value in zip(places, _transform(values), strict=True):
+                parts[0].store(value[0], place)
+                parts[1].store(value[1], place)
+
+        return types.void(strip, types.intp, types.intp), generate
+
+    return intrinsic(typed)
+
+
+_end_2, _end_4, _end_8, _end_16 = map(_end_piece, (2, 4, 8, 16))
 _down_3, _down_4, _down_5 = (_pass(radix, True) for radix in (3, 4, 5))
 _up_3, _up_4, _up_5 = (_pass(radix, False) for radix in (3, 4, 5))
 _piece_4, _piece_8, _piece_16 = map(_piece, (4, 8, 16))
@@ -211,3 +239,39 @@ def differentiate(source: Array, target: Array, k: Array, table: Array) -> None:
         while n < part:
             n = _join(target, first, last, n, table)
     _join(target, 0, k.size, part, table)
+
+
+@helper
+def _ends(strip: Array, first: int, last: int, n: int, real: int) -> None:
+    """Transform the pieces of `n` lines from `first` to `last`. One of a single line is done."""
+    line = 2 * VECTOR_BYTES // strip.itemsize
+    while first < last and n > 1:
+        if n == 16:
+            _end_16(strip, first * line, real)
+        elif n == 8:
+            _end_8(strip, first * line, real)
+        elif n == 4:
+            _end_4(strip, first * line, real)
+        else:
+            _end_2(strip, first * line, real)
+        first += n
+
+
+@helper
+def down(strip: Array, length: int, table: Array) -> None:
+    """The forward transform, in place. It leaves the modes in `mode_order`."""
+    n = length
+    while _radix(n):
+        n = _split(strip, strip, 0, length, n, table)
+    _ends(strip, 0, length, n, 0)
+
+
+@helper
+def up(strip: Array, length: int, table: Array) -> None:
+    """The backward transform, in place, of modes in `mode_order`."""
+    n = length
+    while _radix(n):
+        n //= _radix(n)
+    _ends(strip, 0, length, n, VECTOR_BYTES // strip.itemsize)
+    while n < length:
+        n = _join(strip, 0, length, n, table)

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 import pyfftw
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
-from lensing_core.compute.wisdom import planning
-from lensing_core.sky.fourier import complex_type
-from lensing_core.sky.grid import Array
+from lensing_core.compute.arrays import Array
+from lensing_core.compute.fft.wisdom import planning
 
 _FORWARD, _BACKWARD = -1, 1
 _MEASURE = 0
@@ -30,8 +32,9 @@ def strip_plans(length: int, width: int, dtype: np.dtype) -> Array:
 
     Neighbouring real columns of the strip make a complex one, whose modes make a row.
     """
-    strip = pyfftw.zeros_aligned((length, width // 2), complex_type(dtype), n=64)
-    modes = pyfftw.zeros_aligned((width // 2, length), complex_type(dtype), n=64)
+    kind = np.promote_types(dtype, np.complex64)
+    strip = pyfftw.zeros_aligned((length, width // 2), kind, n=64)
+    modes = pyfftw.zeros_aligned((width // 2, length), kind, n=64)
     with planning():
         try:
             addresses = _c_plans(strip, modes)
@@ -76,3 +79,16 @@ def _callback_plans(strip: Array, modes: Array) -> list[int]:
     _python_plans.append(pyfftw.FFTW(strip, modes.T, axes=(0,)))
     _python_plans.append(pyfftw.FFTW(modes.T, strip, axes=(0,), direction="FFTW_BACKWARD"))
     return [_address(_execute_in_python), len(_python_plans) - 2, len(_python_plans) - 1]
+
+
+@intrinsic
+def call(context: Any, function: Any, plan: Any, source: Any, target: Any) -> Any:
+    """Call the C function at an address. An argument, unlike a global, survives caching."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        prototype = ir.FunctionType(ir.VoidType(), [pointer] * 3)
+        callee = builder.inttoptr(arguments[0], prototype.as_pointer())
+        builder.call(callee, [builder.inttoptr(a, pointer) for a in arguments[1:]])
+
+    return types.void(types.intp, types.intp, types.uintp, types.uintp), generate

@@ -1,0 +1,1 @@
+"""Fourier transforms on strips of columns, one cache line wide."""
