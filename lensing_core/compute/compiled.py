@@ -69,7 +69,8 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._variants: dict[Any, Callable[..., Any]] = {}
+        self._variants: dict[Any, Any] = {}
+        self._entries: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         return self.variant(*arguments)(*arguments)
@@ -82,13 +83,21 @@ class Kernel:
         calls = [(*arguments, share.start, share.stop) for share in shares(rows, threads)]
         in_parallel(self.variant(*calls[0]), calls)
 
-    def variant(self, *arguments: Any) -> Callable[..., Any]:
+    def variant(self, *arguments: Any) -> Any:
         """The machine code for these arguments."""
         dtype = arguments[0].dtype
         if dtype not in self._variants:
             with clock.paused():
                 self._variants[dtype] = self._compile(dtype.name, arguments)
         return self._variants[dtype]
+
+    def unchecked(self, *arguments: Any) -> Callable[..., Any]:
+        """The same, without the 3 µs in which Numba checks the types of each call's arguments."""
+        dtype = arguments[0].dtype
+        if dtype not in self._entries:
+            signature = tuple(map(numba.typeof, arguments))
+            self._entries[dtype] = self.variant(*arguments).compile(signature)
+        return self._entries[dtype]
 
     def _compile(self, name: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         copy = FunctionType(self._function.__code__, self._function.__globals__)

@@ -71,6 +71,9 @@ class Flow:
     def adjoint_modes(self, maps: Array) -> Array:
         return to_modes(self.grid, self.adjoint(maps), self.deflection.threads)
 
+    def linearize_modes(self, modes: Array) -> tuple[Array, PullBack]:
+        return self.linearize(to_maps(self.grid, modes, self.deflection.threads))
+
     def linearize(self, maps: Array, inverse: bool = False) -> tuple[Array, PullBack]:
         """Return L f, and a function from g to the gradients of g · L f in f and in φ."""
         integrator, phi = self._prepare(maps)

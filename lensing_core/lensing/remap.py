@@ -121,15 +121,15 @@ class Remap:
             return self._determinant * self.apply(maps)
         return to_maps(self.grid, self.adjoint_modes(maps), self.deflection.threads)
 
-    def linearize(self, maps: Array) -> tuple[Array, PullBack]:
+    def linearize_modes(self, modes: Array) -> tuple[Array, PullBack]:
         threads = self.deflection.threads
-        slopes = np.empty((len(maps), 2, *self.grid.shape), self.dtype)
+        slopes = np.empty((len(modes), 2, *self.grid.shape), self.dtype)
 
         def pull_back(cotangent: Array) -> tuple[Array, Array]:
             gradient = np.einsum("cyx,ciyx->iyx", cotangent, slopes)
             return self.adjoint(cotangent), phi_derivatives_adjoint(self.grid, gradient, threads)
 
-        return self.of_modes(to_modes(self.grid, maps, threads), slopes), pull_back
+        return self.of_modes(modes, slopes), pull_back
 
 
 Lensing = Flow | Remap

@@ -1,6 +1,5 @@
 """The joint posterior of the unlensed field and φ."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -197,10 +196,10 @@ class Posterior:
         """Return the data term at f = S u, and the modes of its pull R† N⁻¹ (d − R L f)."""
         return self.likelihood(flow.dtype).evaluate(self.prior.sky(flow, u))
 
-    def pull_of(self, flow: LinearLensing, u: Array) -> Array:
-        """Return R† N⁻¹ R L S u: by how much adding u lessens the pull."""
-        return self.likelihood(flow.dtype).precision(self.prior.sky(flow, u))
+    def precision_and_pull(self, flow: LinearLensing, u: Array) -> tuple[Array, Array]:
+        """Return half of χ²'s Hessian applied to u, and by how much adding u lessens the pull.
 
-    def field_precision(self, flow: LinearLensing) -> Callable[[Array], Array]:
-        """Return the operator 1 + S† L† R† N⁻¹ R L S, which is half of χ²'s Hessian in u."""
-        return lambda u: self.prior.add_sky_adjoint(flow, self.pull_of(flow, u), u.copy())
+        The second is p = R† N⁻¹ R L S u, and the first is u + S† L† p.
+        """
+        pull = self.likelihood(flow.dtype).precision(self.prior.sky(flow, u))
+        return self.prior.add_sky_adjoint(flow, pull, u.copy()), pull

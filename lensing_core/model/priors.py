@@ -4,7 +4,6 @@ The solvers work on u = C_f^(−1/2) f and x = C_φ^(−1/2) φ, in modes. A mod
 stays at zero, and nothing is ever divided by it.
 """
 
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -29,18 +28,20 @@ class FieldPrior:
         self.model, self.covariance, self.threads = model, covariance, threads
         self._matrices: dict[tuple[Operation, np.dtype], Mixer] = {}
 
-    @cached_property
-    def _colouring(self) -> Array:
-        return self.model.colouring(self.covariance)
-
     def _matrix(self, operation: Operation, dtype: np.dtype) -> Mixer:
         if (operation, dtype) not in self._matrices:
-            matrix = self._colouring
-            if operation.startswith("inverse"):
-                matrix = blocks.product(blocks.inverse(self.covariance), blocks.transpose(matrix))
-            if operation.endswith("adjoint"):
-                matrix = blocks.transpose(matrix)
-            self._matrices[operation, dtype] = Mixer(matrix, dtype, self.threads)
+            if operation == "adjoint":
+                found = self._matrix("forward", dtype).transposed()
+            elif operation == "inverse adjoint":
+                found = self._matrix("inverse", dtype).transposed()
+            else:
+                matrix = self.model.colouring(self.covariance)
+                if operation == "inverse":
+                    matrix = blocks.product(
+                        blocks.inverse(self.covariance), blocks.transpose(matrix)
+                    )
+                found = Mixer(matrix, dtype, self.threads)
+            self._matrices[operation, dtype] = found
         return self._matrices[operation, dtype]
 
     def _mix(self, operation: Operation, modes: Array) -> Array:
@@ -66,15 +67,14 @@ class FieldPrior:
         """Return S^−† u, which for u = S⁻¹ f is C_f⁻¹ f."""
         return to_maps(self.model.grid, self._mix("inverse adjoint", white), self.threads)
 
-    def foregrounds(self, white: Array) -> Array:
-        """Return the modes of their part of S u."""
-        count = len(self.model.fields)
-        return self._mix("forward", white)[count:] if len(white) > count else white[count:]
+    def modes(self, white: Array) -> tuple[Array, Array]:
+        """Return the modes of S u: those of the CMB, and those of the foregrounds."""
+        modes, count = self._mix("forward", white), len(self.model.fields)
+        return modes[:count], modes[count:].copy()
 
     def cmb(self, white: Array) -> Array:
         """Return the maps of the CMB's part of S u."""
-        modes = self._mix("forward", white)[: len(self.model.fields)]
-        return to_maps(self.model.grid, modes, self.threads)
+        return to_maps(self.model.grid, self.modes(white)[0], self.threads)
 
     def sky(self, flow: LinearLensing, white: Array) -> Array:
         """Return the modes of L S u."""
@@ -84,12 +84,11 @@ class FieldPrior:
         return modes
 
     def add_sky_adjoint(self, flow: LinearLensing, modes: Array, out: Array) -> Array:
-        """Add S† L† applied to the `modes`, which it overwrites, to `out`, and return that."""
+        """Add S† L† applied to the `modes` to `out`, and return that."""
         count = len(self.model.fields)
         if flow.steps:
-            modes[:count] = flow.adjoint_modes(
-                to_maps(self.model.grid, modes[:count], self.threads)
-            )
+            cmb = flow.adjoint_modes(to_maps(self.model.grid, modes[:count], self.threads))
+            modes = np.concatenate([cmb, modes[count:]]) if len(modes) > count else cmb
         return self._matrix("adjoint", out.real.dtype)(modes, out)
 
 

@@ -1,6 +1,7 @@
 """Unitary real transforms between maps and modes, and arithmetic on modes."""
 
 import math
+from copy import copy
 from functools import cache, lru_cache
 from typing import Any
 
@@ -118,6 +119,13 @@ class Mixer:
         used = matrix.any(axis=(2, 3))
         self._places = np.ascontiguousarray(np.argwhere(used))
         self._entries = np.ascontiguousarray(matrix[used], dtype).reshape(-1, matrix[0, 0].size)
+
+    def transposed(self) -> "Mixer":
+        """Return that of the transposed matrix. The two share their memory."""
+        other = copy(self)
+        other._shape = self._shape[1], self._shape[0], *self._shape[2:]
+        other._places = self._places[:, ::-1].copy()
+        return other
 
     def __call__(self, modes: Array, out: Array | None = None) -> Array:
         """Return its product with the modes `[j, y, x]`, added to any contiguous array `out`."""

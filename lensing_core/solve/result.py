@@ -119,7 +119,7 @@ def finish(
     grid, steps, u = profile.grid, point.flow.steps, point.u.astype(complex)
     phi, unlensed = profile.phi_prior.colour(point.x), posterior.prior.cmb(u)
     lensed = lensing(profile.phi_prior.deflection(point.x, DOUBLE), steps).apply(unlensed)
-    likelihood, foregrounds = posterior.likelihood(DOUBLE), posterior.prior.foregrounds(u)
+    likelihood, foregrounds = posterior.likelihood(DOUBLE), posterior.prior.modes(u)[1]
     slopes = replace(
         point.slopes, lensed=lensed, phi=phi, foregrounds=foregrounds, raw_pulls=likelihood.pulls
     )

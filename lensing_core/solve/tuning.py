@@ -47,7 +47,6 @@ class Blobs:
     """The Gaussian blobs that stand for a field in masked pixels. Tuned for CG steps at 256²."""
 
     width_per_spacing: float = 1.9  # the lattice's Nyquist frequency then has 2e-8 of a blob
-    overlap: float = 0.3  # blobs overlap, so each is held by only part of the data under it
     most_excess: float = 2.0  # over the prior, in the corners of the ℓ plane where aliases pile up
     narrowest_pixels: float = 0.6  # a narrower blob is just one pixel
     widths_per_wavelength: float = 1.5  # k × width of the finest blob, at the last informative k

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from lensing_core import Grid, LenseFlow, simulate
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.remap import Remap
-from lensing_core.sky.fourier import filtered, to_maps
+from lensing_core.sky.fourier import filtered, to_maps, to_modes
 from tests.support import SHAPES, make_model, relative
 
 
@@ -45,7 +45,7 @@ def test_the_phi_gradient_matches_finite_differences(shape):
         np.sum(other.unlensed * remap(grid, sky.phi + h * other.phi).apply(sky.unlensed))
         for h in (1e-5, -1e-5)
     )
-    modes = remap(grid, sky.phi).linearize(sky.unlensed)[1](other.unlensed)[1]
+    modes = remap(grid, sky.phi).linearize_modes(to_modes(grid, sky.unlensed))[1](other.unlensed)[1]
     assert np.sum(to_maps(grid, modes) * other.phi) == pytest.approx((up - down) / 2e-5, rel=1e-6)
 
 

@@ -14,6 +14,16 @@ from lensing_core.compute.lanes import Lanes, Memory, transposed
 
 
 @intrinsic
+def copy_line(context: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        read = Memory(context, builder, source, given[0], given[1])
+        line = read.load(0, width=2 * read.width)
+        Memory(context, builder, target, given[2], given[3]).store(line, 0)
+
+    return types.void(source, types.intp, target, types.intp), generate
+
+
+@intrinsic
 def transpose_tile(
     context: Any, source: Any, start: Any, stride: Any, target: Any, at: Any, target_stride: Any
 ) -> Any:

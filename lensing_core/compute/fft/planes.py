@@ -1,4 +1,4 @@
-"""The kernels of a 2-D transform between real maps and some of their modes.
+"""The kernel of a 2-D transform between real maps and some of their modes.
 
 Along x, a tile's worth of rows is transposed into a strip, where two real rows make one complex
 column. Along y, the columns lie in strips already: those of `middle`, `[strip, y × line]`. Columns
@@ -13,12 +13,13 @@ import numpy as np
 from lensing_core.compute.arrays import Array
 from lensing_core.compute.compiled import Kernel
 from lensing_core.compute.fft import butterflies
-from lensing_core.compute.fft.lines import give, take, tangle, transpose_tile, untangle
+from lensing_core.compute.fft.lines import copy_line, give, take, tangle, transpose_tile, untangle
 from lensing_core.compute.fft.plans import call, strip_plans
 from lensing_core.compute.helpers import helper
 from lensing_core.compute.lanes import LINE_BYTES, VECTOR_BYTES
 
-ALONG_X, ALONG_Y = 1, 2  # the halves of a transform, as bits
+UP, DOWN = 1, 2  # to maps, and to modes
+COLUMNS_UP, ROWS, COLUMNS_DOWN = STAGES = 1, 2, 4
 STRIPS_TOGETHER = 4  # so that a row of modes is not visited for just one line
 SCRATCH_ROWS = 4  # of each thread: a strip, a tile, and two for FFTW
 
@@ -42,6 +43,17 @@ class Selection(NamedTuple):
     columns: int
     factors: Array
     mixing: Array
+
+
+class Job(NamedTuple):
+    """What one call does. `way` and `stages` are sums of bits."""
+
+    way: int
+    stages: int
+    first_map: int
+    last_map: int
+    thread: int
+    threads: int
 
 
 @lru_cache(64)
@@ -93,63 +105,88 @@ def _clear(values: Array, count: int) -> None:
 
 
 @helper
-def _rows_down(
-    values: Array, top: int, middle: Array, columns: int, y: Axis, x: Axis, scratch: Array
-) -> None:
-    """Transform the rows of a map from `top` on, as many as a line holds, into `middle`."""
-    line, nx, strip, tile = LINE_BYTES // values.itemsize, x.places.size, scratch[0], scratch[1]
-    w, stride, count = line // 2, values.shape[1], min(line, y.places.size - top)
-    whole = nx - nx % line if count == line else 0
-    for left in range(0, whole, line):
-        transpose_tile(values, top * stride + left, stride, strip, left * line, line)
-    if count < line:
-        _clear(strip, nx * line)
-    for row in range(count):
-        for left in range(whole, nx):
-            strip[left * line + row] = values[top + row, left]
-    _down(strip, x, scratch)
-    for s in range(middle.shape[0]):
-        if (s + 1) * w > columns:
-            _clear(tile, line * line)
-        for k in range(s * w, min((s + 1) * w, columns)):
-            here, opposite = x.places[k] * line, x.places[-k] * line
-            untangle(strip, here, strip, opposite, tile, (k - s * w) * line)
-        transpose_tile(tile, 0, line, middle[s], top * line, line)
+def _copy(source: Array, target: Array, count: int) -> None:
+    if count == LINE_BYTES // source.itemsize:
+        copy_line(source, 0, target, 0)
+    else:
+        for i in range(count):
+            target[i] = source[i]
 
 
 @helper
-def _rows_up(
-    values: Array, top: int, middle: Array, columns: int, y: Axis, x: Axis, scratch: Array
-) -> None:
+def _from_map(values: Array, top: int, count: int, nx: int, scratch: Array) -> None:
+    """Transpose `count` rows of a map, from `top` on, into the strip."""
+    line, strip, tile = LINE_BYTES // values.itemsize, scratch[0], scratch[1]
+    stride = values.shape[1]
+    if count < line or nx % line:
+        _clear(tile, line * line)
+    for left in range(0, nx, line):
+        if count == line and left + line <= nx:
+            transpose_tile(values, top * stride + left, stride, strip, left * line, line)
+            continue
+        for row in range(count):
+            _copy(values[top + row, left:], tile[row * line :], min(line, nx - left))
+        transpose_tile(tile, 0, line, strip, left * line, line)
+
+
+@helper
+def _to_map(values: Array, top: int, count: int, nx: int, scratch: Array) -> None:
+    """The reverse of `_from_map`."""
+    line, strip, tile = LINE_BYTES // values.itemsize, scratch[0], scratch[1]
+    stride = values.shape[1]
+    for left in range(0, nx, line):
+        if count == line and left + line <= nx:
+            transpose_tile(strip, left * line, line, values, top * stride + left, stride)
+            continue
+        transpose_tile(strip, left * line, line, tile, 0, line)
+        for row in range(count):
+            _copy(tile[row * line :], values[top + row, left:], min(line, nx - left))
+
+
+@helper
+def _rows_down(middle: Array, top: int, columns: int, x: Axis, scratch: Array) -> None:
+    """Transform the strip, and put its first `columns` into the rows of `middle` from `top` on."""
+    line, strip, tile = LINE_BYTES // middle.itemsize, scratch[0], scratch[1]
+    _down(strip, x, scratch)
+    for first in range(0, columns, line // 2):
+        if first + line // 2 > columns:
+            _clear(tile, line * line)
+        for k in range(first, min(first + line // 2, columns)):
+            here, opposite = x.places[k] * line, x.places[-k] * line
+            untangle(strip, here, strip, opposite, tile, (k - first) * line)
+        transpose_tile(tile, 0, line, middle[2 * first // line], top * line, line)
+
+
+@helper
+def _rows_up(middle: Array, top: int, columns: int, x: Axis, scratch: Array) -> None:
     """The reverse of `_rows_down`."""
-    line, nx, strip, tile = LINE_BYTES // values.itemsize, x.places.size, scratch[0], scratch[1]
-    w, stride, count = line // 2, values.shape[1], min(line, y.places.size - top)
+    line, nx, strip, tile = LINE_BYTES // middle.itemsize, x.places.size, scratch[0], scratch[1]
     if columns <= nx // 2:
         _clear(strip, nx * line)
-    for s in range(middle.shape[0]):
-        transpose_tile(middle[s], top * line, line, tile, 0, line)
-        for k in range(s * w, min((s + 1) * w, columns)):
+    for first in range(0, columns, line // 2):
+        transpose_tile(middle[2 * first // line], top * line, line, tile, 0, line)
+        for k in range(first, min(first + line // 2, columns)):
             if k == 0 or 2 * k == nx:  # such a mode of a real row is real
-                _clear(tile[(k - s * w + w) * line :], line)
+                _clear(tile[(k - first + line // 2) * line :], line)
             here, opposite = x.places[k] * line, x.places[-k] * line
-            tangle(strip, here, strip, opposite, tile, (k - s * w) * line)
+            tangle(strip, here, strip, opposite, tile, (k - first) * line)
     _up(strip, x, scratch)
-    whole = nx - nx % line if count == line else 0
-    for left in range(0, whole, line):
-        transpose_tile(strip, left * line, line, values, top * stride + left, stride)
-    for row in range(count):
-        for left in range(whole, nx):
-            values[top + row, left] = strip[left * line + row]
 
 
 @helper
 def _exchange(
-    modes: Array, c: int, chosen: Selection, middle: Array, first: int, y: Axis, is_taking: bool
+    modes: Array,
+    c: int,
+    chosen: Selection,
+    middle: Array,
+    first: int,
+    last: int,
+    y: Axis,
+    is_taking: bool,
 ) -> None:
     """Add the modes of map `c` to the strips of `middle` from the `first` on, or the reverse."""
     line, factors = LINE_BYTES // modes.itemsize, chosen.factors[min(c, len(chosen.factors) - 1)]
-    last = min(first + STRIPS_TOGETHER, len(middle))
-    whole = min(last, 2 * chosen.columns // line)
+    whole = min(last, modes.shape[2] // line)  # past the last column, the factors are zero
     for j in range(len(modes)):
         scale = chosen.mixing[c, j]
         if scale == 0:
@@ -175,56 +212,66 @@ def _exchange(
                     row[left + 2 * k + 1] += b * real - a * imaginary
 
 
-@Kernel
-def forward(
-    maps: Array,
+@helper
+def _along_y(
     modes: Array,
+    c: int,
     chosen: Selection,
+    middle: Array,
+    y: Axis,
+    scratch: Array,
+    job: Job,
+    is_up: bool,
+) -> None:
+    """From the modes up to this thread's strips of `middle`, or down from those."""
+    strips = chosen.factors.shape[2] * modes.itemsize // LINE_BYTES
+    for first in range(job.thread * STRIPS_TOGETHER, strips, job.threads * STRIPS_TOGETHER):
+        last = min(first + STRIPS_TOGETHER, strips)
+        for s in range(first, last):
+            if is_up:
+                _clear(middle[s], middle.shape[1])
+            else:
+                _down(middle[s], y, scratch)
+        _exchange(modes, c, chosen, middle, first, last, y, is_up)
+        for s in range(first, last if is_up else first):
+            _up(middle[s], y, scratch)
+
+
+@Kernel
+def transform(
+    maps: Array,
+    source: Array,
+    taken: Selection,
+    target: Array,
+    given: Selection,
     y: Axis,
     x: Axis,
     middle: Array,
-    scratch: Array,
-    job: tuple[int, int, int, int, int],
+    all_scratch: Array,
+    job: Job,
 ) -> None:
-    """Add to the `modes`, which are pairs of reals. This is the transpose of `backward`.
+    """Go up from the `source` to the `maps`, or down from those to the `target`, or both.
 
-    The `job` is a range of maps, the halves to do, the number of this thread, and that of threads.
+    Modes are pairs of reals, and the target is added to. The maps may be larger than the axes.
+    On the way both up and down, they are weights, `[map, group of rows, x × line]`.
     """
-    first_map, last_map, halves, thread, threads = job
-    line = LINE_BYTES // maps.itemsize
-    for c in range(first_map, last_map):
-        if halves & ALONG_X:
-            for top in range(thread * line, y.places.size, threads * line):
-                _rows_down(maps[c], top, middle, chosen.columns, y, x, scratch[thread])
-        if halves & ALONG_Y:
-            for first in range(thread * STRIPS_TOGETHER, len(middle), threads * STRIPS_TOGETHER):
-                for s in range(first, min(first + STRIPS_TOGETHER, len(middle))):
-                    _down(middle[s], y, scratch[thread])
-                _exchange(modes, c, chosen, middle, first, y, False)
-
-
-@Kernel
-def backward(
-    maps: Array,
-    modes: Array,
-    chosen: Selection,
-    y: Axis,
-    x: Axis,
-    middle: Array,
-    scratch: Array,
-    job: tuple[int, int, int, int, int],
-) -> None:
-    """Fill the `maps`, which may have more rows and columns than the axes. See `forward`."""
-    first_map, last_map, halves, thread, threads = job
-    line = LINE_BYTES // maps.itemsize
-    for c in range(first_map, last_map):
-        if halves & ALONG_Y:
-            for first in range(thread * STRIPS_TOGETHER, len(middle), threads * STRIPS_TOGETHER):
-                for s in range(first, min(first + STRIPS_TOGETHER, len(middle))):
-                    _clear(middle[s], middle.shape[1])
-                _exchange(modes, c, chosen, middle, first, y, True)
-                for s in range(first, min(first + STRIPS_TOGETHER, len(middle))):
-                    _up(middle[s], y, scratch[thread])
-        if halves & ALONG_X:
-            for top in range(thread * line, y.places.size, threads * line):
-                _rows_up(maps[c], top, middle, chosen.columns, y, x, scratch[thread])
+    line, ny, nx = LINE_BYTES // maps.itemsize, y.places.size, x.places.size
+    scratch, goes_up, goes_down = all_scratch[job.thread], job.way & UP, job.way & DOWN
+    for c in range(job.first_map, job.last_map):
+        if goes_up and job.stages & COLUMNS_UP:
+            _along_y(source, c, taken, middle, y, scratch, job, True)
+        for top in range(job.thread * line, ny if job.stages & ROWS else 0, job.threads * line):
+            if goes_up:
+                _rows_up(middle, top, taken.columns, x, scratch)
+            else:
+                _from_map(maps[c], top, min(line, ny - top), nx, scratch)
+            if goes_up and goes_down:
+                strip, weights = scratch[0], maps[min(c, len(maps) - 1), top // line]
+                for i in range(weights.size):
+                    strip[i] *= weights[i]
+            if goes_down:
+                _rows_down(middle, top, given.columns, x, scratch)
+            else:
+                _to_map(maps[c], top, min(line, ny - top), nx, scratch)
+        if goes_down and job.stages & COLUMNS_DOWN:
+            _along_y(target, c, given, middle, y, scratch, job, False)

@@ -1,16 +1,17 @@
 """Unitary real transforms in two dimensions, which also crop, pad, filter and mix the modes."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyfftw
 
 from lensing_core.compute.arrays import Array
-from lensing_core.compute.compiled import Kernel
 from lensing_core.compute.fft import planes
 from lensing_core.compute.lanes import LINE_BYTES
 from lensing_core.compute.threads import in_parallel, per_thread, useful_threads
+
+Sizes = tuple[tuple[int, ...], tuple[int, ...], np.dtype]  # of `middle`, and of the scratch space
 
 
 def mode_numbers(length: int) -> Array:
@@ -25,18 +26,17 @@ class _Workspace:
         self._bytes = np.zeros(0, np.uint8)
         self._views: dict[Any, tuple[Array, Array]] = {}
 
-    def arrays(
-        self, middle: tuple[int, ...], scratch: tuple[int, ...], dtype: np.dtype
-    ) -> tuple[Array, Array]:
+    def arrays(self, sizes: Sizes) -> tuple[Array, Array]:
         """Return two arrays of these shapes, which overlap those of all other calls."""
-        if (key := (middle, scratch, dtype)) not in self._views:
+        if sizes not in self._views:
+            middle, scratch, dtype = sizes
             split, count = math.prod(middle), math.prod(middle) + math.prod(scratch)
             if self._bytes.size < count * dtype.itemsize:
                 self._bytes = pyfftw.zeros_aligned(count * dtype.itemsize, np.uint8, n=LINE_BYTES)
                 self._views.clear()
             both = self._bytes[: count * dtype.itemsize].view(dtype)
-            self._views[key] = both[:split].reshape(middle), both[split:].reshape(scratch)
-        return self._views[key]
+            self._views[sizes] = both[:split].reshape(middle), both[split:].reshape(scratch)
+        return self._views[sizes]
 
 
 _workspace = per_thread(keep=1)(_Workspace)
@@ -86,46 +86,106 @@ class Transform:
         lines = _as_lines(factors[..., :columns] / math.sqrt(math.prod(shape)), self.dtype)
         self._chosen = planes.Selection(rows, columns, lines, np.array(mixing, dtype, order="C"))
         self._axes = [planes.axis(length, self.dtype) for length in shape]
-        self._least_rows = max(rows.max() + 1, -rows.min())
+        least_rows = int(max(rows.max() + 1, -rows.min()))
+        self._form = _Form(shape, self.dtype, np.shape(mixing), least_rows, columns)
         self._threads = useful_threads(threads, math.prod(shape))
-        line = LINE_BYTES // self.dtype.itemsize
-        ny, nx = (line * (math.ceil(length / line) + 1) for length in shape)
-        self._middle = lines.shape[2] // line, (ny | 1) * line  # odd, lest all share a cache set
-        self._scratch = self._threads, planes.SCRATCH_ROWS, max(ny, nx) * line
-
-    def _run(self, kernel: Kernel, maps: Array, modes: Array, halves: tuple[int, int]) -> None:
-        chosen, threads = self._chosen, self._threads
-        if (
-            (len(maps), len(modes)) != chosen.mixing.shape
-            or maps.shape[1] < self.shape[0]
-            or maps.shape[2] < self.shape[1]
-            or modes.shape[1] < self._least_rows
-            or modes.shape[2] < chosen.columns
-        ):
-            raise ValueError(f"Maps {maps.shape} and modes {modes.shape} do not fit the transform.")
-        space = _workspace().arrays(self._middle, self._scratch, self.dtype)
-        shared = maps, modes.view(self.dtype), chosen, *self._axes, *space
-        if threads == 1:
-            kernel(*shared, (0, len(maps), sum(halves), 0, 1))
-            return
-        for c in range(len(maps)):
-            for half in halves:
-                calls = [(*shared, (c, c + 1, half, thread, threads)) for thread in range(threads)]
-                in_parallel(kernel.variant(*calls[0]), calls)
+        self._ways: dict[Any, _Way] = {}
 
     def to_maps(self, modes: Array, out: Array | None = None) -> Array:
         """Return the maps. If they go to a contiguous array `out`, that may be larger."""
         if out is None:
             out = np.empty((len(self._chosen.mixing), *self.shape), self.dtype)
-        self._run(
-            planes.backward, out, _plain(modes, self._complex), (planes.ALONG_Y, planes.ALONG_X)
-        )
+        modes = _plain(modes, self._complex)
+        self._run(planes.UP, out, modes, self, modes)
         return out
 
     def add_to_modes(self, maps: Array, modes: Array) -> Array:
         """Add the transpose of `to_maps` to these contiguous `modes`, and return them."""
-        self._run(planes.forward, _plain(maps, self.dtype), modes, (planes.ALONG_X, planes.ALONG_Y))
+        self._run(planes.DOWN, _plain(maps, self.dtype), modes, self, modes)
         return modes
+
+    def as_weights(self, maps: Array) -> Array:
+        """Return `[map, y, x]` in the order that `add_weighted` needs. One map stands for all."""
+        line = LINE_BYTES // self.dtype.itemsize
+        padded = np.pad(maps, ((0, 0), (0, -self.shape[0] % line), (0, 0)))
+        groups = padded.reshape(len(maps), -1, line, self.shape[1]).swapaxes(2, 3)
+        return _plain(groups.reshape(*groups.shape[:2], -1), self.dtype)
+
+    def as_maps(self, weights: Array) -> Array:
+        """The inverse of `as_weights`."""
+        groups = weights.reshape(*weights.shape[:2], self.shape[1], -1).swapaxes(2, 3)
+        return groups.reshape(len(weights), -1, self.shape[1])[:, : self.shape[0]]
+
+    def add_weighted(self, modes: Array, weights: Array, back: "Transform", out: Array) -> Array:
+        """Return `back.add_to_modes(weights × to_maps(modes), out)`, without storing the maps."""
+        weights, modes = _plain(weights, self.dtype), _plain(modes, self._complex)
+        self._run(planes.UP + planes.DOWN, weights, modes, back, out)
+        return out
+
+    def _run(self, way: int, maps: Array, source: Array, back: "Transform", target: Array) -> None:
+        assert maps.dtype == self.dtype and maps.flags.carray
+        assert target.dtype == self._complex and target.flags.carray
+        key = way, maps.shape, source.shape, back._form, target.shape
+        if key not in self._ways:
+            self._ways[key] = self._checked_way(way, maps, source, back, target)
+        sizes, steps = self._ways[key]
+        modes = source.view(self.dtype), self._chosen, target.view(self.dtype), back._chosen
+        shared = maps, *modes, *self._axes, *_workspace().arrays(sizes)
+        kernel = planes.transform.unchecked(*shared, steps[0][0])
+        for jobs in steps:
+            in_parallel(kernel, [(*shared, job) for job in jobs])
+
+    def _checked_way(
+        self, way: int, maps: Array, source: Array, back: "Transform", target: Array
+    ) -> "_Way":
+        """The kernel itself would go out of bounds."""
+        line, count = LINE_BYTES // self.dtype.itemsize, len(self._chosen.mixing)
+        ny, nx = (line * math.ceil(length / line) for length in self.shape)
+        if way == planes.UP + planes.DOWN:
+            fits = maps.shape[1:] == (ny // line, self.shape[1] * line) and len(maps) in (1, count)
+        else:
+            fits = len(maps) == count and all(np.greater_equal(maps.shape[1:], self.shape))
+        for form, modes in ((self._form, source), (back._form, target)):
+            fits &= form[:3] == (self.shape, self.dtype, (count, len(modes)))
+            fits &= modes.shape[1] >= form.rows and modes.shape[2] >= form.columns
+        if not fits:
+            raise ValueError(
+                f"Maps {maps.shape} and modes {source.shape} do not fit the transform."
+            )
+        strips = max(own._chosen.factors.shape[2] for own in (self, back)) // line
+        middle = strips, (ny + 1) * line  # an odd length, lest all strips share a set of the cache
+        scratch = self._threads, planes.SCRATCH_ROWS, max(ny, nx) * line
+        return _Way((middle, scratch, self.dtype), _steps(way, count, self._threads))
+
+
+class _Form(NamedTuple):
+    """All of a transform that decides which arrays fit it."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    mixing: tuple[int, ...]
+    rows: int
+    columns: int
+
+
+class _Way(NamedTuple):
+    """The `sizes` of a workspace, and the `steps`, each of which has a job for each thread."""
+
+    sizes: Sizes
+    steps: list[list[planes.Job]]
+
+
+def _steps(way: int, count: int, threads: int) -> list[list[planes.Job]]:
+    """Threads must wait for each other after each stage of each of the `count` maps."""
+    if threads == 1:
+        return [[planes.Job(way, sum(planes.STAGES), 0, count, 0, 1)]]
+    idle = {planes.UP: planes.COLUMNS_DOWN, planes.DOWN: planes.COLUMNS_UP}.get(way)
+    return [
+        [planes.Job(way, stage, c, c + 1, thread, threads) for thread in range(threads)]
+        for c in range(count)
+        for stage in planes.STAGES
+        if stage != idle
+    ]
 
 
 def _plain(values: Array, dtype: np.dtype) -> Array:

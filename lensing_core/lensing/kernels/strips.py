@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from lensing_core.compute.compiled import Kernel
 from lensing_core.compute.fft import butterflies
-from lensing_core.compute.fft.lines import transpose_tile
+from lensing_core.compute.fft.lines import copy_line, transpose_tile
 from lensing_core.compute.fft.plans import call, strip_plans
 from lensing_core.compute.helpers import helper
 from lensing_core.compute.lanes import LINE_BYTES, VECTOR_BYTES, Memory
@@ -44,16 +44,6 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return pyfftw.zeros_aligned(shape, dtype, n=LINE_BYTES)
 
 
-@intrinsic
-def _copy_line(context: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        read = Memory(context, builder, source, given[0], given[1])
-        line = read.load(0, width=2 * read.width)
-        Memory(context, builder, target, given[2], given[3]).store(line, 0)
-
-    return types.void(source, types.intp, target, types.intp), generate
-
-
 @Kernel
 def exchange(strips: Array, maps: Array, to_strips: bool, first: int, last: int) -> None:
     """Copy these rows of maps `[component, y, x]` into strips, or back."""
@@ -64,9 +54,9 @@ def exchange(strips: Array, maps: Array, to_strips: bool, first: int, last: int)
             row = maps[c, y]
             for s in range(whole):
                 if to_strips:
-                    _copy_line(row, s * width, strips[c, s], y * width)
+                    copy_line(row, s * width, strips[c, s], y * width)
                 else:
-                    _copy_line(strips[c, s], y * width, row, s * width)
+                    copy_line(strips[c, s], y * width, row, s * width)
             for x in range(rest):
                 if to_strips:
                     strips[c, whole, y * width + x] = row[whole * width + x]

@@ -59,6 +59,10 @@ class Sight:
             columns = weight.any(axis=(0, 1))[None, None] * 1.0
             each = np.eye(len(weight))
             self._of_data = Transform(self.grid.shape, dtype, columns, each, rows, threads)
+            self._factors = None
+            if weighting.is_a_product:
+                maps = weighting.factor.reshape(-1, *self.grid.shape)
+                self._factors = self._of_sky.as_weights(maps)
 
     def modes_of(self, maps: Array) -> Array:
         """Return the modes of the channel's data."""
@@ -74,14 +78,18 @@ class Sight:
         """Return the modes of R `sky`. Those that have no weight may be left out."""
         if not self._weighting:
             return self._transfer * _mixed(self._mixing, self._crop.down(sky))
-        maps = self._weighting.apply(self._of_sky.to_maps(sky))
-        return self._of_data.add_to_modes(maps, np.zeros(self._transfer.shape, self._complex))
+        out = np.zeros(self._transfer.shape, self._complex)
+        if self._factors is not None:
+            return self._of_sky.add_weighted(sky, self._factors, self._of_data, out)
+        return self._of_data.add_to_modes(self._weighting.apply(self._of_sky.to_maps(sky)), out)
 
     def add_adjoint(self, modes: Array, sky: Array) -> Array:
         """Add R† applied to modes of the data to the `sky`, and return that."""
         if not self._weighting:
             sky += self._crop.down_adjoint(_mixed(self._mixing.T, self._transfer * modes))
             return sky
+        if self._factors is not None:
+            return self._of_data.add_weighted(modes, self._factors, self._of_sky, sky)
         return self._of_sky.add_to_modes(self._weighting.adjoint(self._of_data.to_maps(modes)), sky)
 
 

@@ -23,6 +23,11 @@ class Weighting:
     factor: Array
     stripes: Sequence[Stripes | None] = ()
 
+    @property
+    def is_a_product(self) -> bool:
+        """Whether it just multiplies each component by a map."""
+        return not any(self.stripes) and not pixelwise.is_matrix(self.factor)
+
     def astype(self, dtype: np.dtype) -> "Weighting":
         cast = {one: one.astype(dtype) for one in set(self.stripes) if one}
         return Weighting(self.factor.astype(dtype), [one and cast[one] for one in self.stripes])

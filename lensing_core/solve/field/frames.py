@@ -10,7 +10,6 @@ data nor into scales that the prior forbids.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,21 +25,22 @@ class Style(NamedTuple):
     """The blobs of one field. The numbers are tuned for the fewest CG steps at 256².
 
     With `spin` = 2 they are ∇² of Gaussians, which are local in Q and U. `finest` scales the least
-    width, and `share` the powers. With each doubling of the width, the data hold a blob `growth`
-    times more firmly, since more of its neighbours push the same way.
+    width, and `share` the powers. Blobs overlap, so the data hold the finest with a `firmness`
+    other than 1, and `growth` times more firmly with each doubling of the width.
     """
 
     spin: int
     finest: float
     share: float
-    growth: float = 1.0
+    firmness: float
+    growth: float
 
 
 STYLES = {
-    "T": Style(spin=0, finest=0.87, share=1.0, growth=2.7),
-    "E": Style(spin=2, finest=1.6, share=0.3),
-    "B": Style(spin=2, finest=1.6, share=0.6),
-    "phi": Style(spin=0, finest=1.0, share=0.6),
+    "T": Style(spin=0, finest=0.87, share=1.0, firmness=0.3, growth=2.7),
+    "polarization": Style(spin=2, finest=1.6, share=0.3, firmness=1.2, growth=0.7),
+    "foreground": Style(spin=2, finest=3.2, share=0.6, firmness=1.2, growth=0.7),
+    "phi": Style(spin=0, finest=1.0, share=0.6, firmness=0.3, growth=1.0),
 }
 
 
@@ -108,7 +108,7 @@ def blobs_for(
     for j, (width, shape, power) in enumerate(zip(widths, shapes, powers, strict=True)):
         local = scale**spin * gaussian(grid, width) + 0j
         footprint = sum(to_maps(grid, local * turn) ** 2 for turn in turns)
-        strength = BLOBS.overlap * style.growth**j * power * (shape**2 * precision).max()
+        strength = style.firmness * style.growth**j * power * (shape**2 * precision).max()
         sensitivity = to_modes(grid, footprint * (strength * grid.size**0.5 / np.sum(footprint)))
         modes = np.where(shape > 1e-12, shape, 0).astype(np.float32)  # no denormals
         blobs.append(Blob(modes, width, style.share * power, sensitivity.real.copy()))
@@ -135,9 +135,7 @@ class _Lattice:
         factors = np.array(
             [own.modes[mode_numbers(shape[0]), : shape[1] // 2 + 1] for own in blobs]
         )
-        self.transform = cache(
-            partial(Transform, shape, factors=factors, mixing=mixing, threads=threads)
-        )
+        self.transform = Transform(shape, np.float32, factors, mixing, threads=threads)
 
     def weights(self, coverage_modes: Sequence[Array]) -> Array:
         """Return D_j: the variance that the data leave to each blob."""
@@ -145,7 +143,12 @@ class _Lattice:
         for blob, field in zip(self._blobs, self._fields, strict=True):
             constraint = to_maps(self._grid, blob.sensitivity * coverage_modes[field])
             out.append(blob.power / (1 + np.maximum(constraint[self._pixels], 0)))
-        return np.array(out, np.float32)
+        return self.transform.as_weights(np.array(out))
+
+    def add_random(self, weights: Array, rng: np.random.Generator, out: Array) -> None:
+        """Add blobs whose amplitudes have the variance `weights`."""
+        white = rng.standard_normal((len(self._blobs), *self.transform.shape), np.float32)
+        self.transform.add_to_modes(np.sqrt(self.transform.as_maps(weights)) * white, out)
 
 
 class Frames:
@@ -169,20 +172,16 @@ class Frames:
         return [lattice.weights(coverage_modes) for lattice in self._lattices]
 
     def apply(self, weights: list[Array], modes: Array) -> Array:
-        out = np.zeros(modes.shape, modes.dtype)
+        out = np.zeros(self._shape, np.complex64)
         for lattice, weight in zip(self._lattices, weights, strict=True):
-            transform = lattice.transform(modes.real.dtype)
-            amplitudes = transform.to_maps(modes)
-            amplitudes *= weight
-            transform.add_to_modes(amplitudes, out)
-        return out
+            lattice.transform.add_weighted(modes, weight, lattice.transform, out)
+        return out.astype(modes.dtype, copy=False)
 
     def draw(self, weights: list[Array], rng: np.random.Generator) -> Array:
         """Return random modes whose covariance is `apply`."""
         out = np.zeros(self._shape, np.complex64)
         for lattice, weight in zip(self._lattices, weights, strict=True):
-            amplitudes = np.sqrt(weight) * rng.standard_normal(weight.shape, np.float32)
-            lattice.transform(weight.dtype).add_to_modes(amplitudes, out)
+            lattice.add_random(weight, rng, out)
         return out
 
 

@@ -40,7 +40,8 @@ class Holes:
     def __init__(self, model: Model, covariance: Array, precision: Array, threads: int) -> None:
         self._grid = model.grid
         self._coverages = _coverages(model, covariance)
-        names = model.fields.replace("QU", "EB") + "EB" * (len(self._coverages) - 1)
+        names = ["T" if name == "T" else "polarization" for name in model.fields]
+        names += ["foreground"] * (len(covariance) - len(names))
         # The place in `_coverages` of each component.
         self._places = [max(0, (i - len(model.fields)) // 2 + 1) for i in range(len(names))]
         blobs = [

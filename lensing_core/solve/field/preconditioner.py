@@ -124,7 +124,7 @@ class FieldPreconditioner:
         if self.holes or self._beyond is not None:
             whiten = blocks.inverse(root)[: len(root) if self.holes else 1]
             self._whiten = Mixer(whiten, np.float32, self._threads)
-            self._whiten_transposed = Mixer(blocks.transpose(whiten), np.float32, self._threads)
+            self._whiten_transposed = self._whiten.transposed()
 
     def at(self, flow: Lensing, refinement: int = 0) -> Operator:
         """Return the preconditioner for the φ of this flow, and CG's `refinement` of it."""

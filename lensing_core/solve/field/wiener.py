@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -91,21 +91,21 @@ class WienerFilter:
         grid, prior, likelihood = self.grid, posterior.prior, posterior.likelihood(flow.dtype)
         data_term, pull = posterior.data_term(flow, start)
         chi2_before = data_term + dot(grid, start, start)
-        residual = prior.add_sky_adjoint(flow, pull.copy(), -start)
+        residual = prior.add_sky_adjoint(flow, pull, -start)
         steps, refinement = 0, accuracy.refinement
         while True:
             rough = stand_in(self.model, flow, refinement)
             correction = conjugate_gradient(
                 grid,
-                posterior.field_precision(rough),
+                partial(posterior.precision_and_pull, rough),
                 residual,
                 preconditioner=self.preconditioner.at(flow, refinement),
                 tolerance=accuracy.tolerance,
                 patience=accuracy.patience * self._patience,
             )
             u, steps = start + correction.x, steps + correction.steps
-            lensed, pull_back = flow.linearize(prior.cmb(u))
-            foregrounds = prior.foregrounds(u)
+            cmb, foregrounds = prior.modes(u)
+            lensed, pull_back = flow.linearize_modes(cmb)
             data_term = likelihood.chi2(np.concatenate([likelihood.modes_of(lensed), foregrounds]))
             chi2 = data_term + dot(grid, u, u)
             slack = accuracy.tolerance + ROUNDING[flow.dtype.name] * chi2_before
@@ -117,7 +117,7 @@ class WienerFilter:
 
         def gradients() -> tuple[Slopes, Array]:
             # The pull as CG saw it. A fresh one would bring errors that nothing has filtered.
-            final_pull = pull - posterior.pull_of(rough, correction.x)
+            final_pull = pull - correction.by_product
             final_pull = self._without_solver_error(final_pull, correction.residual, rough)
             cmb_pull, on_foregrounds = np.split(final_pull, [len(lensed)])
             weighted_field, phi_pull = pull_back(cmb_pull)
