@@ -39,6 +39,7 @@ TWO_TELESCOPES: Bands = {
     "large150": (150, 3, 1, 3000),
 }
 SURVEYS = {"three bands": THREE_BANDS, "two telescopes": TWO_TELESCOPES}
+SKIES = 40  # which differ much in their number of steps
 FOREGROUNDS = Foregrounds(Dust(), Synchrotron())
 
 
@@ -59,7 +60,7 @@ def main() -> None:
     fits = {name: fitter(Profile(model), [R]) for name, model in models.items()}
     seconds: dict[str, list[float]] = {name: [] for name in models}
     steps: dict[str, list[float]] = {name: [] for name in models}
-    for index in range(7):  # in turns; the first also plans the transforms
+    for index in range(1 + SKIES):  # in turns; the first also plans the transforms
         for name, model in models.items():
             data, began = simulate(model, index=index).data, time.process_time()
             found = fits[name](data)
@@ -69,7 +70,7 @@ def main() -> None:
     print("| Channels | Seconds | Over one channel | CG steps |\n|---|---|---|---|")
     for name, own in seconds.items():
         mean, unit = np.mean(own[1:]), np.mean(seconds["one channel"][1:])
-        print(f"| {name} | {mean:.2f} | {mean / unit:.2f} | {np.mean(steps[name][1:]):.0f} |")
+        print(f"| {name} | {mean:.3f} | {mean / unit:.2f} | {np.mean(steps[name][1:]):.0f} |")
 
 
 if __name__ == "__main__":

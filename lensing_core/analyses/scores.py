@@ -27,7 +27,7 @@ from lensing_core.store.results import Content
 
 log = logging.getLogger(__name__)
 KIND = "scores"
-FIT = "for inference, 2"  # in the attributes and the fingerprint of every score
+FIT = "for inference, 3"  # in the attributes and the fingerprint of every score
 PROBES_OF_R = 2
 
 

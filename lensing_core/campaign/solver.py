@@ -135,7 +135,7 @@ class Solver:
         depends: tuple[Any, ...] = (data, options, start, cooling and cooling.weights)
         if scored:
             search = search.for_inference(scored, self.model.dof)
-            depends += ([parameter.name for parameter in scored],)
+            depends += ([parameter.name for parameter in scored], search.patience)
         total = search.iterations if cooling else None
         with self._resumable(target, search, total, *depends) as (search, saved):
             snapshot = saved or starting_at(profile, start)

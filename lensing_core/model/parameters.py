@@ -12,7 +12,7 @@ from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.model import Model
 from lensing_core.model.spectra.theory import covariance
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import dot, mix, to_maps, to_modes
+from lensing_core.sky.fourier import Mixer, dot, mix, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
 
 DIFFERENCE_SHARE = 1e-4  # of a parameter's `step`, for derivatives of the model in float64
@@ -59,7 +59,7 @@ class Slopes:
         """Return C_f⁻¹ f as modes of T, E and B, which the scores of all bands share."""
         if not self._modes:
             stokes = to_modes(grid, self.weighted_field.astype(float))
-            self._modes.append(mix(_to_teb(grid, len(stokes)), stokes))
+            self._modes.append(_to_teb(grid, len(stokes))(stokes))
         return self._modes[0]
 
     def product(self, grid: Grid, first: Array, second: Array) -> float:
@@ -106,8 +106,8 @@ class Slopes:
 
 
 @lru_cache(2)
-def _to_teb(grid: Grid, components: int) -> Array:
-    return blocks.transpose(blocks.stokes_rotation(grid, components))
+def _to_teb(grid: Grid, components: int) -> Mixer:
+    return Mixer(blocks.stokes_rotation(grid, components), float).transposed
 
 
 class Parameter:

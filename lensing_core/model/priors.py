@@ -31,9 +31,9 @@ class FieldPrior:
     def _matrix(self, operation: Operation, dtype: np.dtype) -> Mixer:
         if (operation, dtype) not in self._matrices:
             if operation == "adjoint":
-                found = self._matrix("forward", dtype).transposed()
+                found = self._matrix("forward", dtype).transposed
             elif operation == "inverse adjoint":
-                found = self._matrix("inverse", dtype).transposed()
+                found = self._matrix("inverse", dtype).transposed
             else:
                 matrix = self.model.colouring(self.covariance)
                 if operation == "inverse":

@@ -22,6 +22,10 @@ def diagonal_of(matrix: Array) -> Array:
     return np.stack([matrix[i, i] for i in range(len(matrix))])
 
 
+def is_diagonal(matrix: Array) -> bool:
+    return not matrix.any(axis=(2, 3))[~np.eye(len(matrix), dtype=bool)].any()
+
+
 def joined(first: Array, second: Array) -> Array:
     """The matrix that has these two on its diagonal."""
     if not len(second):

@@ -2,7 +2,7 @@
 
 import math
 from copy import copy
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -120,8 +120,9 @@ class Mixer:
         self._places = np.ascontiguousarray(np.argwhere(used))
         self._entries = np.ascontiguousarray(matrix[used], dtype).reshape(-1, matrix[0, 0].size)
 
+    @cached_property
     def transposed(self) -> "Mixer":
-        """Return that of the transposed matrix. The two share their memory."""
+        """That of the transposed matrix. The two share their memory."""
         other = copy(self)
         other._shape = self._shape[1], self._shape[0], *self._shape[2:]
         other._places = self._places[:, ::-1].copy()

@@ -51,7 +51,8 @@ class Search:
     """The options of `maximize`, a clock, and an `observer` to call after each iteration.
 
     It also ends once the scores of the `watched` parameters move by less than `score_tolerance`
-    times their scatter between skies.
+    times their scatter between skies. Under a mask, `patience` multiplies the steps for which the
+    Wiener filter waits for a gain: its slowest modes hold little χ², but much of the score of r.
     """
 
     iterations: int = DEFAULT_ITERATIONS["lbfgs"]
@@ -63,6 +64,7 @@ class Search:
     lensing: str = "lenseflow"
     watched: Sequence[Parameter] = ()
     score_tolerance: float = 0.0
+    patience: int = 1
     observer: Callable[[Snapshot], None] = field(default=lambda snapshot: None)
     elapsed: Callable[[], float] = field(default_factory=stopwatch)
 
@@ -88,6 +90,7 @@ class Search:
             lensing="interpolation",
             tolerance=tolerance,
             watched=parameters,
+            patience=2,
             score_tolerance=STOPPING.settled_scores * (tolerance / Search.tolerance) ** 0.5,
         )
 

@@ -209,7 +209,7 @@ def test_a_wide_beam_is_fitted_on_a_coarse_grid_with_the_same_chi_squared():
     sky, as_channel = simulate(alone), replace(alone, instrument={"a": Channel(instrument)})
     full = Likelihood(alone, sky.data, np.dtype(float), 1)
     coarse = Likelihood(as_channel, sky.data.ravel(), np.dtype(float), 1)
-    assert not Crop(grid, coarse._terms[0]._grid).is_identity
+    assert not Crop(grid, coarse._sights[0].grid).is_identity
     modes = to_modes(grid, sky.lensed)
     assert coarse.chi2(modes) == pytest.approx(full.chi2(modes), abs=0.1)
 

@@ -46,8 +46,8 @@ def conjugate_gradient(
     while len(gains) < FILTERING.most_steps:
         window = patience + len(gains) // FILTERING.waiting_share
         is_slow = len(gains) >= window and sum(gains[-window:]) < tolerance
-        may_be_done = not gains or gains[-1] < tolerance
-        if is_slow or (may_be_done and dot(grid, residual, residual) < tolerance):
+        is_near = not gains or gains[-1] < tolerance
+        if is_slow or (is_near and dot(grid, residual, residual) < tolerance):
             return Solution(x, by_product, residual, sum(gains), len(gains), converged=True)
         preconditioned = preconditioner(residual)
         previous_norm, norm = norm, dot(grid, residual, preconditioned)

@@ -34,10 +34,13 @@ def _coverages(model: Model, covariance: Array) -> list[Array]:
 class Holes:
     """`Frames` for each component of a sky with this `covariance`.
 
-    The blobs are round, so the `precision` of the data must be the same all round.
+    The blobs are round, so the `precision` of the data must be the same all round. Their modes are
+    multiplied by the `scales` `[component, y, x]`.
     """
 
-    def __init__(self, model: Model, covariance: Array, precision: Array, threads: int) -> None:
+    def __init__(
+        self, model: Model, covariance: Array, precision: Array, scales: Array, threads: int
+    ) -> None:
         self._grid = model.grid
         self._coverages = _coverages(model, covariance)
         names = ["T" if name == "T" else "polarization" for name in model.fields]
@@ -49,6 +52,10 @@ class Holes:
                 model.grid, covariance[i, i], precision[i, i], self._coverages[k], STYLES[name]
             )
             for i, (name, k) in enumerate(zip(names, self._places, strict=True))
+        ]
+        blobs = [
+            [blob._replace(modes=(scale * blob.modes).astype(np.float32)) for blob in own]
+            for own, scale in zip(blobs, scales, strict=True)
         ]
         self._frames = Frames(model.grid, blobs, threads)
         self._sees_offset = "T" in model.fields and any(
@@ -95,9 +102,9 @@ class Holes:
         pattern = self._frames.apply(self._weights, mean)[0]
         return pattern / pattern[0, 0].real if pattern[0, 0].real > 0 else None
 
-    def apply(self, fields: Array) -> Array:
-        """Return the modes of the `fields`, multiplied by the blobs' covariance."""
-        return self.without_mean(self._frames.apply(self._placed(), fields))
+    def apply(self, fields: Array, out: Array | None = None) -> Array:
+        """Return the modes of the `fields` times the blobs' covariance, added to any `out`."""
+        return self.without_mean(self._frames.apply(self._placed(), fields, out))
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return random modes of that covariance."""

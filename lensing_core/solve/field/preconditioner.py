@@ -115,16 +115,18 @@ class FieldPreconditioner:
         self.data_error = Mixer(
             blocks.product(rotation, weighted_root, inverse), np.float32, threads
         )
-        self.holes = (
-            None if model.is_uniform else Holes(model, covariance, unfiltered, self._threads)
-        )
+        whiten, scales = blocks.inverse(root), np.ones((len(root), 1, 1))
+        self._whiten, self.holes = None, None
+        if "T" not in model.fields and blocks.is_diagonal(whiten):
+            scales = blocks.diagonal_of(whiten)  # the blobs are then whitened once and for all
+        else:
+            needed = whiten[: 1 if model.is_uniform else None]
+            self._whiten = Mixer(needed, np.float32, self._threads)
+        if not model.is_uniform:
+            self.holes = Holes(model, covariance, unfiltered, scales, self._threads)
         self._beyond, self._interior = beyond_the_cut(model, covariance), None
         if self._beyond is not None and self.holes:
             self._interior = away_from_edges(grid, model.coverage)
-        if self.holes or self._beyond is not None:
-            whiten = blocks.inverse(root)[: len(root) if self.holes else 1]
-            self._whiten = Mixer(whiten, np.float32, self._threads)
-            self._whiten_transposed = self._whiten.transposed()
 
     def at(self, flow: Lensing, refinement: int = 0) -> Operator:
         """Return the preconditioner for the φ of this flow, and CG's `refinement` of it."""
@@ -132,23 +134,31 @@ class FieldPreconditioner:
             self.holes.follow(flow.deflection.derivatives[:2])
             if self._beyond is not None:
                 return partial(self._apply, partial(self._masked_or_past_the_cut, remap(flow)))
-            return partial(self._apply, self.holes.apply)
+            return self.without_lensing
         if self._beyond is not None:
             return partial(self._apply, partial(self._past_the_cut, flow.rough(refinement)))
         return self._by_mode
 
     def _apply(self, missed: Operator, residual: Array) -> Array:
-        return self._whiten_transposed(missed(self._whiten(residual)), self._by_mode(residual))
+        assert self._whiten
+        return self._whiten.transposed(missed(self._whiten(residual)), self._by_mode(residual))
 
     def without_lensing(self, residual: Array) -> Array:
-        """Apply the preconditioner for φ = 0. After `at`, it is no longer that."""
-        return self._apply(self.holes.apply, residual) if self.holes else self._by_mode(residual)
+        """Apply all but the part for T past the cut. The holes are where `at` last put them."""
+        if not self.holes:
+            return self._by_mode(residual)
+        if self._whiten:
+            return self._apply(self.holes.apply, residual)
+        return self.holes.apply(residual, self._by_mode(residual))
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return random modes whose covariance is `without_lensing`."""
         white = rng.standard_normal((len(self.diagonal), *self.grid.shape), np.float32)
         out = mix(self._root, to_modes(self.grid, white, self._threads), self._threads)
-        return self._whiten_transposed(self.holes.draw(rng), out) if self.holes else out
+        if not self.holes:
+            return out
+        blobs = self.holes.draw(rng)
+        return self._whiten.transposed(blobs, out) if self._whiten else out + blobs
 
     @cached_property
     def _root(self) -> Array:

@@ -106,8 +106,11 @@ class WienerFilter:
             u, steps = start + correction.x, steps + correction.steps
             cmb, foregrounds = prior.modes(u)
             lensed, pull_back = flow.linearize_modes(cmb)
-            data_term = likelihood.chi2(np.concatenate([likelihood.modes_of(lensed), foregrounds]))
-            chi2 = data_term + dot(grid, u, u)
+            if rough is flow and correction.gain < chi2_before / 2:  # else rounding would swamp it
+                chi2 = chi2_before - correction.gain
+            else:
+                sky = np.concatenate([likelihood.modes_of(lensed), foregrounds])
+                chi2 = likelihood.chi2(sky) + dot(grid, u, u)
             slack = accuracy.tolerance + ROUNDING[flow.dtype.name] * chi2_before
             if chi2_before - chi2 > FILTERING.confirmed_share * correction.gain - slack:
                 break
@@ -128,7 +131,7 @@ class WienerFilter:
         return Filtered(
             u=u,
             lensed=lensed,
-            chi2_data=data_term,
+            chi2_data=chi2 - dot(grid, u, u),
             chi2=chi2,
             gain=correction.gain,
             steps=steps,

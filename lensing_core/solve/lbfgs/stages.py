@@ -73,7 +73,9 @@ class Evaluator:
         """Return the profile at `x`, filtered from `u` as tightly as `expected` calls for."""
         progress = self._state.progress
         gain = max(expected, STAGES.least_gain_share * self._search.tolerance)
-        accuracy = Accuracy(STAGES.cg_share * gain, patience, progress.refinement)
+        waiting = 1 if self._profile.model.is_uniform else self._search.patience
+        share = STAGES.cg_share * waiting**2  # more steps gain more
+        accuracy = Accuracy(share * gain, max(patience, waiting), progress.refinement)
         point = self._profile.evaluate(self._posterior, x, flow, u, accuracy)
         progress.cg_steps += point.cg_steps
         progress.refinement = point.refinement
