@@ -17,7 +17,7 @@ from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.padding import fast_length
 from lensing_core.sky.sphere import turned
 
-FAINT_BEAM = 1e-3  # of its peak. What a beam lets through beyond that does not count.
+FAINT_BEAM = 0.05  # of its peak. A mask brings back so little from beyond that χ² moves by 1e-3.
 COARSE_SHARE = 0.8  # of the side: a grid that is any finer would save too little
 
 
@@ -32,7 +32,7 @@ def _grid_for(model: Model) -> Grid:
         return grid
     beam = np.abs(model.response.transfer).max(axis=0)
     reach = grid.ell[beam > FAINT_BEAM * beam.max()].max() if weighting else 0.0
-    share = (max(reach, model.highest_ell + reach / 2) + 2 * grid.fundamental) / grid.nyquist
+    share = (model.highest_ell + max(reach, 2 * grid.fundamental)) / grid.nyquist
     ny, nx = (min(n, fast_length(math.ceil(share * n), 2)) for n in grid.shape)
     return Grid((ny, nx), grid.pixel_arcmin * grid.shape[1] / nx) if share < COARSE_SHARE else grid
 
