@@ -14,8 +14,9 @@ from lensing_core.model.simulation.skies import draw_field
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import blocks
 from lensing_core.sky.bands import Bands
-from lensing_core.sky.fourier import mix, to_modes
+from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.grid import ARCMIN, Array, divide
+from lensing_core.sky.mixing import mix
 
 NAMES = {"T": ["TT"], "QU": ["EE", "BB", "EB"], "TQU": ["TT", "EE", "BB", "EB"]}
 BANDS = 16

@@ -12,8 +12,9 @@ from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.model import Model
 from lensing_core.model.spectra.theory import covariance
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import Mixer, dot, mix, to_maps, to_modes
+from lensing_core.sky.fourier import dot, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
+from lensing_core.sky.mixing import Mixer, mix
 
 DIFFERENCE_SHARE = 1e-4  # of a parameter's `step`, for derivatives of the model in float64
 LEAST_R_STEP = 0.02  # by which the true r is raised, to measure the score's response
@@ -52,15 +53,16 @@ class Slopes:
     raw_pulls: Callable[[Array], list[Array]] | None = None
     tracer_residual: Callable[[Array], Array] | None = None
     core: Array | None = None
-    _modes: list[Array] = field(default_factory=list, init=False, repr=False)
+    _modes: dict[bool, Array] = field(default_factory=dict, init=False, repr=False)
     _pulls: list[Array] = field(default_factory=list, init=False, repr=False)
 
-    def weighted_modes(self, grid: Grid) -> Array:
-        """Return C_f⁻¹ f as modes of T, E and B, which the scores of all bands share."""
-        if not self._modes:
-            stokes = to_modes(grid, self.weighted_field.astype(float))
-            self._modes.append(_to_teb(grid, len(stokes))(stokes))
-        return self._modes[0]
+    def weighted_modes(self, grid: Grid, of_foregrounds: bool = False) -> Array:
+        """Return the CMB's C_f⁻¹ f as modes of T, E and B, which the scores of all bands share."""
+        if of_foregrounds not in self._modes:
+            maps = np.split(self.weighted_field, [len(self.pull)])[of_foregrounds]
+            stokes = to_modes(grid, maps.astype(float))
+            self._modes[of_foregrounds] = _to_teb(grid, len(stokes))(stokes)
+        return self._modes[of_foregrounds]
 
     def product(self, grid: Grid, first: Array, second: Array) -> float:
         """Return the sum over the core of the product of two maps, given their modes."""
@@ -105,7 +107,7 @@ class Slopes:
         return self._pulls
 
 
-@lru_cache(2)
+@lru_cache(4)
 def _to_teb(grid: Grid, components: int) -> Mixer:
     return Mixer(blocks.stokes_rotation(grid, components), float).transposed
 
@@ -166,12 +168,9 @@ def _score_factors(
 ) -> Iterator[tuple[Array, Array]]:
     """Yield pairs of modes whose products sum to the score."""
     change, grid, count = _derivative(parameter, model), model.grid, len(model.fields)
-    for slope, maps in (
-        (change.field_covariance, slice(count)),
-        (change.foreground_covariance, slice(count, None)),
-    ):
+    for of_foregrounds, slope in enumerate((change.field_covariance, change.foreground_covariance)):
         if slope is not None:  # ½ (C⁻¹f) · ∂C/∂θ (C⁻¹f)
-            yield slopes.halves(grid, slopes.weighted_modes(grid)[maps], slope)
+            yield slopes.halves(grid, slopes.weighted_modes(grid, bool(of_foregrounds)), slope)
     if change.phi_variance is not None:  # the same for φ
         assert slopes.phi is not None
         weighted = divide(1.0, model.phi_variance) * to_modes(grid, slopes.phi)
@@ -291,7 +290,7 @@ class TensorToScalarRatio(Parameter):
         return step, step * model.theory.tensor
 
     def score(self, model: Model, slopes: Slopes) -> float:
-        modes = slopes.weighted_modes(model.grid)[: len(model.fields)]
+        modes = slopes.weighted_modes(model.grid)
         return slopes.product(
             model.grid, *slopes.halves(model.grid, modes, model.tensor_covariance)
         )

@@ -202,4 +202,4 @@ class Posterior:
         The second is p = R† N⁻¹ R L S u, and the first is u + S† L† p.
         """
         pull = self.likelihood(flow.dtype).precision(self.prior.sky(flow, u))
-        return self.prior.add_sky_adjoint(flow, pull, u.copy()), pull
+        return self.prior.sky_adjoint(flow, pull, plus=u), pull

@@ -12,8 +12,9 @@ from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.remap import LinearLensing
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import Mixer, complex_type, to_maps, to_modes
+from lensing_core.sky.fourier import complex_type, to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
+from lensing_core.sky.mixing import Mixer
 
 Operation = Literal["forward", "adjoint", "inverse", "inverse adjoint"]
 
@@ -83,13 +84,12 @@ class FieldPrior:
             modes[:count] = to_modes(self.model.grid, flow.of_modes(modes[:count]), self.threads)
         return modes
 
-    def add_sky_adjoint(self, flow: LinearLensing, modes: Array, out: Array) -> Array:
-        """Add S† L† applied to the `modes` to `out`, and return that."""
-        count = len(self.model.fields)
+    def sky_adjoint(self, flow: LinearLensing, modes: Array, plus: Array) -> Array:
+        """Return S† L† applied to the `modes`, `plus` some others."""
+        cmb = modes[: len(self.model.fields)]
         if flow.steps:
-            cmb = flow.adjoint_modes(to_maps(self.model.grid, modes[:count], self.threads))
-            modes = np.concatenate([cmb, modes[count:]]) if len(modes) > count else cmb
-        return self._matrix("adjoint", out.real.dtype)(modes, out)
+            cmb = flow.adjoint_modes(to_maps(self.model.grid, cmb, self.threads))
+        return self._matrix("adjoint", flow.dtype)(cmb, plus, rest=modes)
 
 
 class PhiPrior:

@@ -3,8 +3,9 @@
 from lensing_core.errors import InputError
 from lensing_core.sky import checks
 from lensing_core.sky.blocks import stokes_rotation, transpose
-from lensing_core.sky.fourier import filtered, mix, to_maps, to_modes
+from lensing_core.sky.fourier import filtered, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
+from lensing_core.sky.mixing import mix
 
 
 def to_teb(grid: Grid, maps: Array) -> Array:

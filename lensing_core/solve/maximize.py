@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from lensing_core.compute.memory import reusing_arrays_of
 from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import checked_flow
@@ -86,7 +87,8 @@ def run_search(
 ) -> Maximum:
     """Run Algorithm 1 if there are cooling weights, and L-BFGS if not."""
     if cooling is None:
-        return Lbfgs(profile, posterior, search, start).run()
+        with reusing_arrays_of(start.u.nbytes):
+            return Lbfgs(profile, posterior, search, start).run()
     profile.model.only_instrument("Algorithm 1")
     if len(cooling.weights) != search.iterations:
         raise InputError(

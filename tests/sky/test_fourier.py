@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from lensing_core import Grid, InputError, convergence, to_teb
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import deprojected, from_teb
-from lensing_core.sky.fourier import dot, mix, to_maps, to_modes
+from lensing_core.sky.fourier import dot, to_maps, to_modes
+from lensing_core.sky.mixing import mix
 from tests.support import SHAPES
 
 

@@ -20,7 +20,7 @@ from lensing_core.compute.lanes import LINE_BYTES, VECTOR_BYTES
 
 UP, DOWN = 1, 2  # to maps, and to modes
 COLUMNS_UP, ROWS, COLUMNS_DOWN = STAGES = 1, 2, 4
-STRIPS_TOGETHER = 4  # so that a row of modes is not visited for just one line
+STRIPS_TOGETHER = 10  # so that a row of modes is not visited for just one line
 SCRATCH_ROWS = 4  # of each thread: a strip, a tile, and two for FFTW
 
 
@@ -225,8 +225,9 @@ def _along_y(
 ) -> None:
     """From the modes up to this thread's strips of `middle`, or down from those."""
     strips = chosen.factors.shape[2] * modes.itemsize // LINE_BYTES
-    for first in range(job.thread * STRIPS_TOGETHER, strips, job.threads * STRIPS_TOGETHER):
-        last = min(first + STRIPS_TOGETHER, strips)
+    together = min(STRIPS_TOGETHER, (strips + job.threads - 1) // job.threads)
+    for first in range(job.thread * together, strips, job.threads * together):
+        last = min(first + together, strips)
         for s in range(first, last):
             if is_up:
                 _clear(middle[s], middle.shape[1])

@@ -28,15 +28,15 @@ class _Workspace:
 
     def arrays(self, sizes: Sizes) -> tuple[Array, Array]:
         """Return two arrays of these shapes, which overlap those of all other calls."""
-        if sizes not in self._views:
+        if not (views := self._views.get(sizes)):
             middle, scratch, dtype = sizes
             split, count = math.prod(middle), math.prod(middle) + math.prod(scratch)
             if self._bytes.size < count * dtype.itemsize:
                 self._bytes = pyfftw.zeros_aligned(count * dtype.itemsize, np.uint8, n=LINE_BYTES)
                 self._views.clear()
             both = self._bytes[: count * dtype.itemsize].view(dtype)
-            self._views[sizes] = both[:split].reshape(middle), both[split:].reshape(scratch)
-        return self._views[sizes]
+            views = self._views[sizes] = both[:split].reshape(middle), both[split:].reshape(scratch)
+        return views
 
 
 _workspace = per_thread(keep=1)(_Workspace)
@@ -126,12 +126,15 @@ class Transform:
         assert maps.dtype == self.dtype and maps.flags.carray
         assert target.dtype == self._complex and target.flags.carray
         key = way, maps.shape, source.shape, back._form, target.shape
-        if key not in self._ways:
-            self._ways[key] = self._checked_way(way, maps, source, back, target)
-        sizes, steps = self._ways[key]
+        if not (known := self._ways.get(key)):
+            known = self._ways[key] = self._checked_way(way, maps, source, back, target)
+        sizes, steps = known
         modes = source.view(self.dtype), self._chosen, target.view(self.dtype), back._chosen
         shared = maps, *modes, *self._axes, *_workspace().arrays(sizes)
         kernel = planes.transform.unchecked(*shared, steps[0][0])
+        if self._threads == 1:
+            kernel(*shared, steps[0][0])
+            return
         for jobs in steps:
             in_parallel(kernel, [(*shared, job) for job in jobs])
 

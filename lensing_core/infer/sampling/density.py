@@ -21,8 +21,9 @@ from lensing_core.model.likelihood import Likelihood, planes_to_ignore
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter, R
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import complex_type, dot, mix, to_maps, to_modes
+from lensing_core.sky.fourier import complex_type, dot, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
+from lensing_core.sky.mixing import mix
 from lensing_core.solve.information import fisher_information, information_under
 
 NUDGE = 1e-6  # in y, for derivatives of the model's tables in float64

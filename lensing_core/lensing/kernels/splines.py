@@ -132,3 +132,19 @@ def fold_edges(fine: Array, ny: int, nx: int) -> None:
     for y in range(2 * ny):
         for x in range(LANES - 1, -1, -1):
             fine[y, x] += fine[y, 2 * nx + x]
+
+
+@Kernel
+def spread_linearly(values: Array, shift: Array, out: Array) -> None:
+    """Move each of the `values` by its shift, and add it to the four nearest pixels of `out`."""
+    ny, nx = values.shape
+    for y in range(ny):
+        for x in range(nx):
+            dx, dy = math.floor(shift[0, y, x]), math.floor(shift[1, y, x])
+            to_right, upwards = shift[0, y, x] - dx, shift[1, y, x] - dy
+            left, low = (x + dx) % nx, (y + dy) % ny
+            right, high = left + 1 if left + 1 < nx else 0, low + 1 if low + 1 < ny else 0
+            out[low, left] += values[y, x] * (1 - upwards) * (1 - to_right)
+            out[low, right] += values[y, x] * (1 - upwards) * to_right
+            out[high, left] += values[y, x] * upwards * (1 - to_right)
+            out[high, right] += values[y, x] * upwards * to_right

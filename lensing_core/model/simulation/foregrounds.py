@@ -6,8 +6,8 @@ from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.simulation.cap import Cap
 from lensing_core.model.spectra.theory import BB, EE
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import mix
 from lensing_core.sky.grid import Array, Grid
+from lensing_core.sky.mixing import mix
 
 CURVED_ELL_MAX = 600  # above this, a patch is flat and wide enough to hold a foreground's modes
 

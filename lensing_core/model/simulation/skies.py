@@ -25,8 +25,9 @@ from lensing_core.model.tiles.observer import TileObserver
 from lensing_core.model.tiles.zone import Zone
 from lensing_core.sky import scattered, sphere
 from lensing_core.sky.fields import convergence, potential
-from lensing_core.sky.fourier import filtered, mix, to_maps, to_modes
+from lensing_core.sky.fourier import filtered, to_maps, to_modes
 from lensing_core.sky.grid import ARCMIN, Array, Grid
+from lensing_core.sky.mixing import mix
 from lensing_core.sky.padding import crop
 
 LENSING_REACH = 1500  # lensing brings the modes up to this much higher in ℓ into the data

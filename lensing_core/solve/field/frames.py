@@ -26,7 +26,8 @@ class Style(NamedTuple):
 
     With `spin` = 2 they are ∇² of Gaussians, which are local in Q and U. `finest` scales the least
     width, and `share` the powers. Blobs overlap, so the data hold the finest with a `firmness`
-    other than 1, and `growth` times more firmly with each doubling of the width.
+    other than 1, `growth` times more firmly with each doubling of the width, and from as far as
+    they would a blob `reach` times as wide.
     """
 
     spin: int
@@ -34,13 +35,14 @@ class Style(NamedTuple):
     share: float
     firmness: float
     growth: float
+    reach: float
 
 
 STYLES = {
-    "T": Style(spin=0, finest=0.87, share=1.0, firmness=0.3, growth=2.7),
-    "polarization": Style(spin=2, finest=1.6, share=0.3, firmness=1.2, growth=0.7),
-    "foreground": Style(spin=2, finest=3.2, share=0.6, firmness=1.2, growth=0.7),
-    "phi": Style(spin=0, finest=1.0, share=0.6, firmness=0.3, growth=1.0),
+    "T": Style(spin=0, finest=0.87, share=1.0, firmness=0.3, growth=2.7, reach=1.0),
+    "polarization": Style(spin=2, finest=1.6, share=0.3, firmness=1.2, growth=0.7, reach=1.15),
+    "foreground": Style(spin=2, finest=3.2, share=0.6, firmness=1.2, growth=0.7, reach=1.15),
+    "phi": Style(spin=0, finest=1.0, share=0.6, firmness=0.3, growth=1.0, reach=1.0),
 }
 
 
@@ -96,6 +98,8 @@ def blobs_for(
     scale, spin = grid.ell * grid.pixel, style.spin
     resolved = BLOBS.widths_per_wavelength / scale[informative].max()
     finest = max(BLOBS.narrowest_pixels, resolved) * style.finest
+    if finest > BLOBS.widest_share * max(grid.shape):
+        return []
     widths = _widths(grid, finest, coverage)
     fitted = informative & (scale >= min((spin + 0.5) / widths[-1], 0.5 / finest))
     shapes = np.stack([scale**spin * gaussian(grid, width) for width in widths])
@@ -106,7 +110,7 @@ def blobs_for(
     turns = [np.cos(grid.spin_angle), np.sin(grid.spin_angle)] if spin else [1]
     blobs = []
     for j, (width, shape, power) in enumerate(zip(widths, shapes, powers, strict=True)):
-        local = scale**spin * gaussian(grid, width) + 0j
+        local = scale**spin * gaussian(grid, style.reach * width) + 0j
         footprint = sum(to_maps(grid, local * turn) ** 2 for turn in turns)
         strength = style.firmness * style.growth**j * power * (shape**2 * precision).max()
         sensitivity = to_modes(grid, footprint * (strength * grid.size**0.5 / np.sum(footprint)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lensing_core.lensing.kernels.splines import spread_linearly
 from lensing_core.model.channels.views import coverage_of
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
@@ -13,15 +14,9 @@ from lensing_core.solve.tuning import PRECONDITIONING
 
 def delensed(grid: Grid, coverage: Array, shift: Array) -> Array:
     """Move each pixel's weight by `shift` (x, y; pixels), to where its light came from."""
-    ny, nx = grid.shape
-    x, y = np.arange(nx) + shift[0], np.arange(ny)[:, None] + shift[1]
-    left, low = np.floor(x), np.floor(y)
-    out = np.zeros(grid.size)
-    for row, row_share in ((low, 1 - (y - low)), (low + 1, y - low)):
-        for column, share in ((left, 1 - (x - left)), (left + 1, x - left)):
-            cell = row.astype(int) % ny * nx + column.astype(int) % nx
-            out += np.bincount(cell.ravel(), (coverage * row_share * share).ravel(), grid.size)
-    return out.reshape(grid.shape)
+    out = np.zeros(grid.shape)
+    spread_linearly(np.array(coverage, float), np.array(shift, float), out)
+    return out
 
 
 def _coverages(model: Model, covariance: Array) -> list[Array]:

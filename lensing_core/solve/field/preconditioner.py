@@ -9,8 +9,9 @@ from lensing_core.lensing.remap import Lensing, remap
 from lensing_core.model.channels.views import sky_precision
 from lensing_core.model.model import Model
 from lensing_core.sky import blocks
-from lensing_core.sky.fourier import Mixer, filtered, mix, to_maps, to_modes
+from lensing_core.sky.fourier import filtered, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
+from lensing_core.sky.mixing import Mixer, mix
 from lensing_core.solve.field.cg import Operator
 from lensing_core.solve.field.frames import gaussian
 from lensing_core.solve.field.holes import Holes

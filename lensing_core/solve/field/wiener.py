@@ -91,7 +91,7 @@ class WienerFilter:
         grid, prior, likelihood = self.grid, posterior.prior, posterior.likelihood(flow.dtype)
         data_term, pull = posterior.data_term(flow, start)
         chi2_before = data_term + dot(grid, start, start)
-        residual = prior.add_sky_adjoint(flow, pull, -start)
+        residual = prior.sky_adjoint(flow, pull, plus=-start)
         steps, refinement = 0, accuracy.refinement
         while True:
             rough = stand_in(self.model, flow, refinement)

@@ -46,7 +46,7 @@ class Lbfgs:
         self._stopping = Stopping(profile, search, state, evaluator)
         if state.is_resumed:
             return
-        expected = STAGES.first_gain_per_dof * profile.model.dof
+        expected = STAGES.first_gain_per_dof * profile.model.dof * evaluator.looseness
         if search.precision == "float64":
             state.stage = Stage.DOUBLE
         elif search.lensing == "interpolation":
@@ -133,11 +133,13 @@ class Lbfgs:
     # Taking a step.
 
     def _admissible(self, direction: Array, length: float) -> tuple[float, Deflection]:
-        """Shorten the step until it keeps clear of caustics, and within RK4's reach."""
+        """Shorten the step until it keeps clear of caustics, and within any RK4's reach."""
         point = self.state.point
         here = point.flow.deflection
         least_stretch = (1 - LINE_SEARCH.stretch_share) * here.stretch
         reach = np.pi * LINE_SEARCH.reach_arcmin / self._grid.pixel_arcmin
+        if self._search.lensing == "interpolation":
+            reach = np.inf
         most_phase = LINE_SEARCH.reach_growth * here.phase + reach
         for _ in range(LINE_SEARCH.most_halvings):
             trial = self._evaluator.deflection(point.x + length * direction)

@@ -32,6 +32,8 @@ class Evaluator:
     ) -> None:
         self._profile, self._posterior, self._search = profile, posterior, search
         self._state, self._extra_gradient = state, extra_gradient
+        self._patience = 1 if profile.model.is_uniform else search.patience
+        self.looseness = self._patience**2  # of the tolerances, since more steps gain more
 
     def has_strong_mean_field(self) -> bool:
         """Whether a mask's mean field calls for many RK4 steps, and so for a costly last stage."""
@@ -73,9 +75,8 @@ class Evaluator:
         """Return the profile at `x`, filtered from `u` as tightly as `expected` calls for."""
         progress = self._state.progress
         gain = max(expected, STAGES.least_gain_share * self._search.tolerance)
-        waiting = 1 if self._profile.model.is_uniform else self._search.patience
-        share = STAGES.cg_share * waiting**2  # more steps gain more
-        accuracy = Accuracy(share * gain, max(patience, waiting), progress.refinement)
+        tolerance = STAGES.cg_share * self.looseness * gain
+        accuracy = Accuracy(tolerance, max(patience, self._patience), progress.refinement)
         point = self._profile.evaluate(self._posterior, x, flow, u, accuracy)
         progress.cg_steps += point.cg_steps
         progress.refinement = point.refinement
