@@ -70,13 +70,19 @@ def dot(grid: Grid, a: Array, b: Array) -> float:
 
 
 @Kernel
-def _combine(out: Array, kept: float, other: Array, added: float) -> None:
-    first, second = out.dtype.type(kept), out.dtype.type(added)
+def _add_scaled(out: Array, other: Array, factor: float) -> float:
+    scale, squares = out.dtype.type(factor), out.dtype.type(0)
     for i in range(out.size):
-        out[i] = first * out[i] + second * other[i]
+        out[i] += scale * other[i]
+        squares += out[i] * out[i]
+    return squares
 
 
-def combine(out: Array, kept: float, other: Array, added: float) -> None:
-    """Set the contiguous modes `out` to `kept` × themselves + `added` × the `other`."""
-    flat = (_real_rows(own, out.dtype).ravel() for own in (out, other))
-    _combine(next(flat), float(kept), next(flat), float(added))
+def add_scaled(out: Array, other: Array, factor: float) -> float:
+    """Add `factor` × the `other` to the contiguous modes `out`.
+
+    Return a bound on their new `dot` with themselves, which costs nothing and is nearly that.
+    """
+    assert out.flags.carray and out.shape == other.shape
+    target, source = (_real_rows(own, out.dtype).ravel() for own in (out, other))
+    return 2 * _add_scaled(target, source, float(factor))

@@ -12,7 +12,7 @@ from lensing_core.compute.lanes import VECTOR_BYTES, Memory
 from lensing_core.compute.threads import useful_threads
 from lensing_core.sky.grid import Array
 
-MODES_TOGETHER = 256  # of each component, while they stay in the fastest cache
+MODES_TOGETHER = 2048  # of each component, while they stay in the cache
 
 
 @on_three_lines
@@ -35,7 +35,7 @@ def _mix(
     first: int,
     last: int,
 ) -> None:
-    """Each of the `entries` has its (i, j) in `places`. Modes are pairs of reals."""
+    """Each row of `places` has i, j, and the number of their entry. Modes are pairs of reals."""
     w = VECTOR_BYTES // modes.itemsize
     for start in range(first, last, MODES_TOGETHER):
         stop = min(start + MODES_TOGETHER, last)
@@ -50,7 +50,7 @@ def _mix(
                 for at in range(block.size):
                     block[at] = 0
         for e in range(len(places)):
-            target, factors, j = out[places[e, 0]], entries[e], places[e, 1]
+            target, factors, j = out[places[e, 0]], entries[places[e, 2]], places[e, 1]
             source = modes[j] if j < len(modes) else rest[j]
             for at in range(start, whole, w):
                 _add_product(target, 2 * at, factors, at, source, 2 * at)
@@ -59,20 +59,28 @@ def _mix(
 
 
 class Mixer:
-    """A real `matrix` `[i, j, y, x]` for the components of each mode, kept in a `dtype`."""
+    """A real `matrix` `[i, j, y, x]` for the components of each mode, kept in a `dtype`.
 
-    def __init__(self, matrix: Array, dtype: Any, threads: int = 1) -> None:
+    Of one that `is_symmetric`, only half is read.
+    """
+
+    def __init__(
+        self, matrix: Array, dtype: Any, threads: int = 1, is_symmetric: bool = False
+    ) -> None:
         self._shape, self._threads = matrix.shape, useful_threads(threads, 2 * matrix[0, 0].size)
         used = matrix.any(axis=(2, 3))
-        self._places = np.ascontiguousarray(np.argwhere(used))
-        self._entries = np.ascontiguousarray(matrix[used], dtype).reshape(-1, matrix[0, 0].size)
+        kept = np.triu(used) if is_symmetric else used
+        numbers = np.cumsum(kept).reshape(kept.shape) - 1
+        numbers = np.where(kept, numbers, numbers.T) if is_symmetric else numbers
+        self._places = np.ascontiguousarray(np.column_stack([*np.nonzero(used), numbers[used]]))
+        self._entries = np.ascontiguousarray(matrix[kept], dtype).reshape(-1, matrix[0, 0].size)
 
     @cached_property
     def transposed(self) -> "Mixer":
         """That of the transposed matrix. The two share their memory."""
         other = copy(self)
         other._shape = self._shape[1], self._shape[0], *self._shape[2:]
-        other._places = self._places[:, ::-1].copy()
+        other._places = np.ascontiguousarray(self._places[:, [1, 0, 2]])
         return other
 
     def __call__(self, modes: Array, plus: Array | None = None, rest: Array | None = None) -> Array:

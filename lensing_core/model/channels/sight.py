@@ -49,7 +49,8 @@ class Sight:
         self._noise, self._weight, weighting = model.noise, None, response.weighting
         if not coarser.is_identity:
             weighting = weighting and Weighting(coarser.maps_down(weighting.factor))
-            self._weight = (weight * model.grid.size / self.grid.size).astype(dtype)
+        if isinstance(model.noise, SpectralNoise):  # twice, for the real and the imaginary part
+            self._weight = (weight * model.grid.size / self.grid.size).astype(dtype).repeat(2, -1)
         self._weighting = weighting and weighting.astype(dtype)
         self._transfer = coarser.table_down(response.transfer).astype(dtype)
         self._mixing = turned(view.mixing, response.angle).astype(dtype)
@@ -72,7 +73,8 @@ class Sight:
         """Return N⁻¹ applied to modes of the data."""
         if self._weight is None:
             return self._noise.weigh(modes, self._threads)
-        return self._weight * modes
+        pairs = np.ascontiguousarray(modes, self._complex).view(self._weight.dtype)
+        return (self._weight * pairs).view(self._complex)
 
     def apply(self, sky: Array) -> Array:
         """Return the modes of R `sky`. Those that have no weight may be left out."""

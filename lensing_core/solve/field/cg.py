@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensing_core.sky.fourier import combine, dot
+from lensing_core.sky.fourier import add_scaled, dot
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.solve.tuning import FILTERING
 
@@ -39,25 +39,25 @@ def conjugate_gradient(
     together gained less than `tolerance`. They number `patience` plus a share of all steps, so
     that slow progress is not taken for none. Since A ≥ 1, |r|² also bounds what is left.
     """
-    x, direction, by_product = (np.zeros_like(right_side) for _ in range(3))
-    residual = right_side.copy()
+    x, direction, by_product = np.zeros((3, *right_side.shape), right_side.dtype)
+    residual, left = right_side.copy(), dot(grid, right_side, right_side)
     gains: list[float] = []
     norm = np.inf
     while len(gains) < FILTERING.most_steps:
         window = patience + len(gains) // FILTERING.waiting_share
         is_slow = len(gains) >= window and sum(gains[-window:]) < tolerance
-        is_near = not gains or gains[-1] < tolerance
-        if is_slow or (is_near and dot(grid, residual, residual) < tolerance):
+        if is_slow or left < tolerance:
             return Solution(x, by_product, residual, sum(gains), len(gains), converged=True)
         preconditioned = preconditioner(residual)
         previous_norm, norm = norm, dot(grid, residual, preconditioned)
-        combine(direction, norm / previous_norm, preconditioned, 1)
+        add_scaled(preconditioned, direction, norm / previous_norm)
+        direction = preconditioned
         image, other = operator(direction)
         curvature = dot(grid, direction, image)
         if not curvature > 0:
             break
-        combine(x, 1, direction, norm / curvature)
-        combine(by_product, 1, other, norm / curvature)
-        combine(residual, 1, image, -norm / curvature)
+        add_scaled(x, direction, norm / curvature)
+        add_scaled(by_product, other, norm / curvature)
+        left = add_scaled(residual, image, -norm / curvature)
         gains.append(norm**2 / curvature)
     return Solution(x, by_product, residual, sum(gains), len(gains), converged=False)

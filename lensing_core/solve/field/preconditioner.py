@@ -110,7 +110,7 @@ class FieldPreconditioner:
         identity = blocks.diagonal(np.ones_like(precision[0]))
         inverse = blocks.inverse(identity + blocks.product(root, weighted_root))
         self.diagonal = inverse.astype(np.float32)
-        self._by_mode = Mixer(self.diagonal, np.float32, self._threads)
+        self._by_mode = Mixer(self.diagonal, np.float32, self._threads, is_symmetric=True)
         rotation = blocks.stokes_rotation(self.grid, len(root))
         # From the residual of u to the error that it implies in R† N⁻¹ (d − R f̃).
         self.data_error = Mixer(
