@@ -51,6 +51,11 @@ class Lanes:
     def __neg__(self) -> "Lanes":
         return Lanes(self.builder, self.builder.fneg(self.value, flags=_FLAGS))
 
+    def where_equal(self, first: "Lanes", second: "Lanes", otherwise: "Lanes") -> "Lanes":
+        """This vector's lanes where those of two others are equal."""
+        is_equal = self.builder.fcmp_ordered("==", first.value, second.value)
+        return Lanes(self.builder, self.builder.select(is_equal, self.value, otherwise.value))
+
     def picked(self, other: "Lanes", lanes: list[int]) -> "Lanes":
         """The given lanes of this vector followed by `other`."""
         mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)

@@ -107,17 +107,18 @@ class Cap:
         return white
 
     def _gathered(self, white: Array, amplitude: Array) -> Array:
-        """`[node, m]` for white coefficients, which may be a larger cap's, times a table in ℓ."""
+        """`[m, node]` for white coefficients, which may be a larger cap's, times a table in ℓ."""
         return _nodes(self).gathered(white[: self._m_max + 1], self._at_each_ell(amplitude))
 
-    def _on_rings(self, gradient: Array, curl: Array | float, spin: int) -> Array:
+    def _on_rings(self, gradient: Array, curl: Array | None, spin: int) -> Array:
         """`[sign of m, |m|, ring]`: the Fourier coefficients along each ring."""
         sign = -1 if spin else 1  # HEALPix's convention
-        plus = sign * (-1) ** spin * (gradient + 1j * curl)
-        minus = sign * (np.conj(gradient) + 1j * np.conj(curl))
-        return _harmonics_at(self.up_to(0))(self, spin).sums(plus, minus)
+        sums = _harmonics_at(self.up_to(0))(self, spin).sums(gradient, curl)
+        sums[0] *= sign * (-1) ** spin
+        sums[1] *= sign
+        return sums
 
-    def _series(self, gradient: Array, curl: Array | float, spin: int) -> Array:
+    def _series(self, gradient: Array, curl: Array | None, spin: int) -> Array:
         """Synthesize a field on the rings, and continue it through the pole onto a torus."""
         from scipy.fft import fft, next_fast_len
 
@@ -138,7 +139,7 @@ class Cap:
         """Return the x and y components of ∇φ in radians, for the spectrum `potential` of φ."""
         ell = np.arange(len(potential))
         gradient = self._gathered(self._white(rng), np.sqrt(ell * (ell + 1.0) * potential))
-        return CapField(self, [self._series(gradient, 0.0, spin=1)], [1])
+        return CapField(self, [self._series(gradient, None, spin=1)], [1])
 
     def draw_white(self, fields: str, rng: np.random.Generator) -> WhiteSky:
         """Return the random numbers of a sky with the Stokes components `fields`."""
@@ -152,11 +153,11 @@ class Cap:
             from_e = divide(spectra[TE], e_root)
             own = np.sqrt(np.maximum(spectra[TT] - from_e**2, 0))
             t = self._gathered(white["E"], from_e) + self._gathered(white["T"], own)
-            series.append(self._series(t, 0.0, spin=0))
+            series.append(self._series(t, None, spin=0))
             spins.append(0)
         if "B" in white:
             e = self._gathered(white["E"], e_root)
-            b = self._gathered(white["B"], np.sqrt(spectra[BB])) if spectra[BB].any() else 0.0
+            b = self._gathered(white["B"], np.sqrt(spectra[BB])) if spectra[BB].any() else None
             # COSMO's Q is positive along y, not along the x axis that the series refers to.
             series.append(-self._series(e, b, spin=2))
             spins.append(2)

@@ -13,154 +13,144 @@ import math
 
 import numpy as np
 
-from lensing_core.compute.compiled import Kernel
+from lensing_core.model.simulation import recurrence
+from lensing_core.model.simulation.recurrence import RINGS
 from lensing_core.sky.grid import Array
 
-OVERSAMPLING = 1.6  # of the nodes, over what the widest ring needs
-REACH = 10  # nodes on each side of an ℓ. With the above, that interpolates to 3e-6.
-LEAST_SMOOTH_ELL = 40  # a harmonic begins at ℓ = m, and below this it does so abruptly
+LEAST_OVERSAMPLING = 1.2  # of the nodes, over what the widest ring needs
+SHARPNESS = 11.8  # of the window of K, which then interpolates to 3e-6
+LEAST_SMOOTH_ELL = 40  # a harmonic begins at ℓ = m, and below this it does so abruptly,
+SMOOTH_START = 1e-6  # as it does wherever sin^m θ is more than this
 NODES_PER_BLOCK = 16
-RINGS = 64  # side by side in the recurrence
-# Where its quantities begin in one array. Fixed places let the compiler use vector instructions.
-BY_SINE, COTANGENT, START, SEED, HERE, HIGHER, SQUARES = range(0, 7 * RINGS, RINGS)
 TINY = 1e-60  # a start from which the recurrence cannot overflow
+
+
+def negligible_order(turning: Array) -> Array:
+    """Return the m by which a harmonic has fallen to 1e-7, if it turns at m = ℓ sin θ."""
+    return np.ceil(turning + 6.5 * np.cbrt(turning) + 7)
+
+
+def _layouts(ell_max: int, radius: float) -> list[tuple[int, int, int]]:
+    """Each possible spacing, with the reach of K in ℓ, and the first ℓ that is interpolated."""
+    found = []
+    for spacing in range(2, min(ell_max, int(math.pi / (LEAST_OVERSAMPLING * radius))) + 1):
+        reach = spacing * math.ceil(SHARPNESS / (math.pi - spacing * radius))
+        smooth = max(LEAST_SMOOTH_ELL, math.log(SMOOTH_START) / math.log(math.sin(radius)))
+        if (first := spacing * math.ceil(smooth / spacing) + reach) <= ell_max:
+            found.append((spacing, reach, first))
+    return found
 
 
 class Nodes:
     """The multipoles `ell` that stand for all up to `ell_max`, within `radius` of the pole."""
 
     def __init__(self, ell_max: int, radius: float) -> None:
-        spacing = int(math.pi / (OVERSAMPLING * radius))
-        first = spacing * (math.ceil(LEAST_SMOOTH_ELL / max(spacing, 1)) + REACH)
-        if spacing < 2 or first + REACH * spacing > ell_max:
-            spacing, first = 1, ell_max + 1
+        def work(layout: tuple[int, int, int]) -> float:
+            """A node costs in proportion to its ℓ."""
+            spacing, reach, first = layout
+            return first**2 + ((ell_max + reach) ** 2 - (first - reach) ** 2) / spacing
+
+        spacing, reach, first = min([(1, 0, ell_max + 1), *_layouts(ell_max, radius)], key=work)
         self._exact = first  # each ℓ below this is a node of its own
+        self._sine = math.sin(min(radius, math.pi / 2))
         self._blocks: list[tuple[slice, slice, Array]] = []
         self.ell = np.arange(first)
         if first <= ell_max:
-            self._add_spaced_nodes(ell_max, spacing)
+            self._add_spaced_nodes(ell_max, spacing, reach)
 
-    def _add_spaced_nodes(self, ell_max: int, spacing: int) -> None:
+    def _add_spaced_nodes(self, ell_max: int, spacing: int, reach: int) -> None:
         """K is a sinc under Kaiser's window. It is banded, and is kept in dense blocks."""
-        reach, first = REACH * spacing, self._exact
+        first = self._exact
         spaced = np.arange(first - reach + spacing, ell_max + reach, spacing)
-        sharpness = math.pi * REACH * (1 - 1 / OVERSAMPLING)
         for start in range(0, len(spaced), NODES_PER_BLOCK):
             own = spaced[start : start + NODES_PER_BLOCK]
             served = slice(max(first, own[0] - reach), min(ell_max, own[-1] + reach) + 1)
             offset = (np.arange(served.start, served.stop) - own[:, None]) / reach
-            window = np.i0(sharpness * np.sqrt(np.maximum(1 - offset**2, 0))) / np.i0(sharpness)
-            weights = np.sinc(REACH * offset) * window * (np.abs(offset) < 1)
-            rows = slice(first + start, first + start + len(own))
+            window = np.i0(SHARPNESS * np.sqrt(np.maximum(1 - offset**2, 0))) / np.i0(SHARPNESS)
+            weights = np.sinc(reach / spacing * offset) * window * (np.abs(offset) < 1)
+            columns = slice(first + start, first + start + len(own))
             for_pairs = np.kron(weights.T, np.eye(2))  # of a real and an imaginary part
-            self._blocks.append((rows, served, for_pairs.astype(np.float32)))
+            self._blocks.append((columns, served, for_pairs.astype(np.float32)))
         self.ell = np.concatenate([self.ell, spaced])
 
+    def _orders(self, ell: int) -> slice:
+        """Those that reach the widest ring."""
+        return slice(int(negligible_order(np.array(ell * self._sine))) + 1)
+
     def gathered(self, white: Array, amplitude: Array) -> Array:
-        """Return `[node, m]` for the coefficients `white` `[m, ℓ]` times an `amplitude` `[ℓ]`.
+        """Return `[m, node]` for the coefficients `white` `[m, ℓ]` times an `amplitude` `[ℓ]`.
 
         They include the harmonics' norm, √((2ℓ + 1) / 4π).
         """
-        factor = amplitude * np.sqrt((2 * np.arange(len(amplitude)) + 1) / (4 * np.pi))
-        out = np.empty((len(self.ell), len(white)), np.complex64)
-        out[: self._exact] = (white[:, : self._exact] * factor[: self._exact]).T
-        for rows, served, weights in self._blocks:
-            scaled = weights * factor[served].repeat(2)[:, None].astype(np.float32)
-            out[rows] = (white[:, served].view(np.float32) @ scaled).view(np.complex64).T
+        norm = np.sqrt((2 * np.arange(len(amplitude)) + 1) / (4 * np.pi))
+        factor = (amplitude * norm).astype(np.float32)
+        out = np.zeros((len(white), len(self.ell)), np.complex64)
+        exact = self._orders(self._exact), slice(self._exact)
+        np.multiply(white[exact], factor[: self._exact], out=out[exact])
+        for columns, served, weights in self._blocks:
+            if factor[served].any():
+                orders = self._orders(self.ell[columns][-1])
+                scaled = weights * factor[served].repeat(2)[:, None]
+                product = white[orders, served].view(np.float32) @ scaled
+                out[orders, columns] = product.view(np.complex64)
         return out
-
-
-def _dying_order(turning: Array) -> Array:
-    """The m by which a harmonic has fallen to 1e-7, if it turns at m = ℓ sin θ."""
-    return np.ceil(turning + 6.5 * np.cbrt(turning) + 7)
-
-
-@Kernel
-def _descend(states: Array, ell: Array, n: int, tops: Array, terms: Array, out: Array) -> None:
-    """Add `terms[node, m]` × d^ℓ_mn(θ) to `out[m]`: the rings' real parts, then the imaginary ones.
-
-    The recurrence is stable from the top m down. In `states[node]`, each ring has 1 / sin θ, cot θ,
-    the m at which it starts and d there. It leaves d at m = −1 and at m = 0, and Σ d².
-    """
-    real = states.dtype.type
-    for node in range(len(ell)):
-        state, own = states[node], ell[node]
-        for m in range(tops[node], -1, -1):
-            inverse = 1 / math.sqrt((own + m) * (own - m + 1.0))
-            above = real(math.sqrt((own - m) * (own + m + 1.0)) * inverse)
-            by_n, by_m, order = real(2 * n * inverse), real(2 * m * inverse), real(m)
-            x, y, sums = real(terms[node, m].real), real(terms[node, m].imag), out[m]
-            for i in range(RINGS):
-                value = state[HERE + i] + state[SEED + i] * real(state[START + i] == order)
-                slope = by_n * state[BY_SINE + i] - by_m * state[COTANGENT + i]
-                state[HERE + i] = slope * value - above * state[HIGHER + i]
-                state[HIGHER + i] = value
-                state[SQUARES + i] += value * value
-                sums[i] += x * value
-                sums[RINGS + i] += y * value
-
-
-class _Rings:
-    """`RINGS` rings, and where the recurrence starts on them for each node of `ell`."""
-
-    def __init__(self, ell: Array, theta: Array, spin: int) -> None:
-        self._ell, self._spin = ell, spin
-        starts = np.minimum(_dying_order(np.outer(ell, np.sin(theta))), ell[:, None])
-        self._tops = starts.max(axis=1).astype(int)
-        states = np.zeros((2, len(ell), 7, RINGS))
-        states[:, :, 0], states[:, :, 1], states[:, :, 2] = (
-            1 / np.sin(theta),
-            1 / np.tan(theta),
-            starts,
-        )
-        states[:, :, 3] = TINY * (-1.0) ** (starts + spin)  # the sign that d has where it dies away
-        states[:, :, 3] *= np.where(theta > np.pi / 2, (-1.0) ** (ell[:, None] - starts), 1)
-        states[:, :, 3] *= self._norms(states.copy())
-        self._states = states.astype(np.float32)
-
-    def _run(self, states: Array, terms: Array) -> Array:
-        out = np.zeros((2, terms.shape[2], 2 * RINGS), states.dtype)
-        for side, n in enumerate((-self._spin, self._spin)):
-            flat = states[side].reshape(len(self._ell), -1)
-            _descend(flat, self._ell, n, self._tops, terms[side], out[side])
-        return out
-
-    def _norms(self, states: Array) -> Array:
-        """The factors `[side, node, ring]` that make Σ d² = 1 over all m. d_−m,n is ±d_m,−n."""
-        self._run(states, np.zeros((2, len(self._ell), self._tops.max() + 1), np.complex64))
-        by_sine, *_, below, at_zero, squares = np.moveaxis(states, 2, 0)
-        # The recurrence at m = 0 gives d at m = 1. The two sides then share three values.
-        n = np.array([-self._spin, self._spin])[:, None, None]
-        above = 2 * n * by_sine / np.sqrt(self._ell * (self._ell + 1.0))[:, None] * at_zero - below
-        shared = below**2 + at_zero**2 + above**2
-        ratio = shared[0] / shared[1]
-        total = squares[0] + ratio * (squares[1] - at_zero[1] ** 2)
-        return np.sqrt([1 / total, ratio / total])
-
-    def sums(self, terms: Array) -> Array:
-        out = self._run(self._states.copy(), terms)
-        return out[..., :RINGS] + 1j * out[..., RINGS:]
 
 
 class Harmonics:
     """The harmonics of this `spin` for some `nodes`, on the rings at `theta`."""
 
     def __init__(self, nodes: Nodes, theta: Array, spin: int) -> None:
-        self._used = nodes.ell >= max(spin, 1)
         self._filler = -len(theta) % RINGS  # copies of the first ring, which costs least
-        groups = np.pad(theta, (self._filler, 0), "edge").reshape(-1, RINGS)
-        self._groups = [_Rings(nodes.ell[self._used], own, spin) for own in groups]
-        self._orders = (
-            int(min(_dying_order(nodes.ell.max() * np.sin(theta).max()), nodes.ell.max())) + 1
+        theta = np.pad(theta, (self._filler, 0), "edge").reshape(-1, RINGS)
+        is_used = (nodes.ell >= max(spin, 1))[:, None, None]
+        ell = np.maximum(nodes.ell, 1)[:, None, None]
+        starts = np.where(is_used, np.minimum(negligible_order(ell * np.sin(theta)), ell), -1)
+        # The sign that d has where it dies away.
+        is_negative = (starts + spin + (theta > np.pi / 2) * (ell - starts)) % 2
+        seeds = np.repeat((TINY * (1 - 2 * is_negative))[:, None], 2, axis=1)
+        angles = np.stack([1 / np.sin(theta), 1 / np.tan(theta)], axis=1)
+        tops = starts.max(axis=2).astype(int)
+        rings = recurrence.Rings(ell.ravel(), spin, angles, starts, tops, seeds)
+        seeds[is_used.ravel()] *= _norms(rings, is_used.ravel())
+        single = (own.astype(np.float32) for own in (angles, starts, seeds))
+        self._rings = rings._replace(
+            **dict(zip(("angles", "starts", "seeds"), single, strict=True))
         )
 
-    def sums(self, plus: Array, minus: Array) -> Array:
-        """Return `[side, |m|, ring]`: Σ plus d^ℓ_m,−s(θ) and Σ minus d^ℓ_m,s(θ), over the nodes.
+    def sums(self, gradient: Array, curl: Array | None) -> Array:
+        """Return `[side, |m|, ring]`: Σ (g + ic) d^ℓ_m,−s(θ) and Σ (g* + ic*) d^ℓ_m,s(θ).
 
-        `plus` and `minus` are `[node, |m|]`, and s is the spin.
+        The sums are over the nodes of the `gradient` g and any `curl` c, `[|m|, node]`.
         """
-        count = plus.shape[1]
-        padded = np.zeros((2, np.count_nonzero(self._used), max(count, self._orders)), np.complex64)
-        padded[:, :, :count] = plus[self._used], minus[self._used]
-        sums = np.concatenate([group.sums(padded)[:, :count] for group in self._groups], axis=2)
-        return sums[..., self._filler :]
+        rings, count = self._rings, len(gradient)
+        orders, curl = max(count, rings.tops.max() + 1), gradient[:0] if curl is None else curl
+        sums = np.zeros((2, len(rings.angles), orders, 2 * RINGS), np.float32)
+        _descend(rings, recurrence.NODES_TOGETHER, gradient, curl, sums)
+        out = np.empty((2, count, len(rings.angles), RINGS), np.complex64)
+        out.real, out.imag = np.split(sums[:, :, :count].swapaxes(1, 2), 2, axis=3)
+        return out.reshape(2, count, -1)[..., self._filler :]
+
+
+def _descend(
+    rings: recurrence.Rings, nodes: int, gradient: Array, curl: Array, sums: Array
+) -> Array:
+    """Run the recurrence with room for the states of so many `nodes`, and return those."""
+    states = np.empty((nodes, 2, len(rings.angles), 3 * RINGS), sums.dtype)
+    table = len(recurrence.TABLE_ROWS), recurrence.ORDERS_TOGETHER
+    tables = np.empty((recurrence.NODES_TOGETHER, 2, *table), sums.dtype)
+    recurrence.descend(states, rings, gradient, curl, tables, sums)
+    return states
+
+
+def _norms(rings: recurrence.Rings, used: Array) -> Array:
+    """The factors of the `used` nodes' seeds that make Σ d² = 1 over all m. d_−m,n is ±d_m,−n."""
+    nothing, no_sums = np.zeros((0, 0), np.complex64), np.zeros((2, len(rings.angles), 0, 0))
+    states = _descend(rings, len(rings.ell), nothing, nothing, no_sums)[used]
+    below, at_zero, squares = np.split(states.swapaxes(0, 1), 3, axis=3)
+    # The recurrence at m = 0 gives d at m = 1. The two sides then share three values.
+    n, ell = np.array([-rings.spin, rings.spin])[:, None, None, None], rings.ell[used, None, None]
+    above = 2 * n * rings.angles[:, 0] / np.sqrt(ell * (ell + 1.0)) * at_zero - below
+    shared = below**2 + at_zero**2 + above**2
+    ratio = shared[0] / shared[1]
+    total = squares[0] + ratio * (squares[1] - at_zero[1] ** 2)
+    return np.sqrt(np.stack([1 / total, ratio / total], axis=1))

@@ -14,17 +14,11 @@ from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.instrument.noise import SpectralNoise, continued_in_ell
 from lensing_core.model.simulation.observer import NOISE_BOX, Observer
+from lensing_core.model.tiles.hashing import gaussian_pairs, hashed, random_offset
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.padding import crop, fast_length, pad
 
 PLACES_PER_UNIT = 1e6 * np.pi  # along each axis: far finer than a pixel, far coarser than rounding
-
-
-def _hashed(numbers: Array) -> Array:
-    """The finalizer of SplitMix64, after which every bit depends on all others."""
-    numbers = (numbers ^ (numbers >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    numbers = (numbers ^ (numbers >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return numbers ^ (numbers >> np.uint64(31))
 
 
 def _places(pixels: CutOut) -> tuple[Array, Array]:
@@ -32,16 +26,8 @@ def _places(pixels: CutOut) -> tuple[Array, Array]:
     assert pixels.tile
     plane, keys = pixels.tile.plane, np.zeros(pixels.points.shape[1], np.uint64)
     for along in np.rint(PLACES_PER_UNIT * plane.directions(pixels.points)).astype(np.int64):
-        keys = _hashed(keys + along.view(np.uint64))
+        keys = hashed(keys + along.view(np.uint64))
     return keys, np.exp(2j * plane.north(pixels.points)).astype(np.complex64)
-
-
-def _gaussian_pairs(keys: Array, rng: np.random.Generator) -> Array:
-    """A complex number for each key, with unit variance in both parts, by Box and Muller."""
-    bits = _hashed(keys + rng.integers(2**64, dtype=np.uint64))
-    first, second = (bits.view(np.uint32).reshape(-1, 2).T.astype(np.float32) + 0.5) / 2**32
-    radius, angle = np.sqrt(-2 * np.log(first)), np.float32(2 * np.pi) * second
-    return radius * (np.cos(angle) + 1j * np.sin(angle))
 
 
 @lru_cache(4)
@@ -73,9 +59,9 @@ class TileObserver(Observer):
             pixels.kept["places"] = _places(pixels)
         (keys, turn), rows = pixels.kept["places"], []
         if "T" in self._model.fields:
-            rows.append(_gaussian_pairs(keys, own).real)
+            rows.append(gaussian_pairs(keys + random_offset(own)).real)
         if "Q" in self._model.fields:
-            polarized = turn * _gaussian_pairs(keys, own)
+            polarized = turn * gaussian_pairs(keys + random_offset(own))
             rows += [polarized.real, polarized.imag]
         return np.array(rows)
 

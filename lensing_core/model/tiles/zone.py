@@ -12,12 +12,15 @@ from functools import cached_property
 import numpy as np
 
 from lensing_core.model.simulation.cap import FADING_RINGS, RINGS_PER_NYQUIST, Cap, dying_order
+from lensing_core.model.simulation.harmonics import negligible_order
+from lensing_core.model.tiles.hashing import STRIDE, gaussian_pairs, random_offset
 from lensing_core.model.tiles.tile import Tile
 from lensing_core.sky import scattered
 from lensing_core.sky.grid import Array
 from lensing_core.sky.sphere import carried_axes
 
-ROW_STRIDE = 2**40  # between the random numbers of two orders m
+ROW_STRIDE = 2**20  # between the keys of two orders m
+ORDERS_TOGETHER = 4  # whose random numbers stay in the cache while they are made
 
 
 def _in_the_survey(tile: Tile, local: Array) -> tuple[Array, Array]:
@@ -88,10 +91,14 @@ class Zone(Cap):
     def theta(self) -> Array:
         return (self._rings_on_the_sphere[0] + 0.5) * self.ring_spacing
 
+    @property
+    def _widest(self) -> float:
+        """θ of its widest ring."""
+        return min(max(math.pi / 2, self.nearest), self.radius)
+
     @cached_property
     def _m_max(self) -> int:
-        widest = np.clip(math.pi / 2, self.nearest, self.radius)
-        return dying_order(self.ell_max, widest)
+        return dying_order(self.ell_max, self._widest)
 
     @cached_property
     def _columns(self) -> tuple[int, Array]:
@@ -105,21 +112,20 @@ class Zone(Cap):
         return count, round(self.azimuth * per_radian) - needed // 2 + np.arange(needed)
 
     def _white(self, rng: np.random.Generator) -> Array:
-        """Each order has a stream of its own, so a number does not depend on how many are drawn."""
-        own = rng.spawn(1)[0]
-        bits = own.bit_generator
-        assert isinstance(bits, np.random.PCG64)
-        start = bits.state
-        white = np.zeros((self._m_max + 1, self.ell_max + 1), np.complex64)
-        for m, row in enumerate(white):
-            bits.state = start
-            bits.advance(m * ROW_STRIDE)
-            own.standard_normal(dtype=np.float32, out=row[m:].view(np.float32))
-        white[0] = white[0].real
-        white[1:] *= np.float32(0.5**0.5)
+        """Each follows from its ℓ and m alone. Those that do not reach the zone stay zero."""
+        offset, ell = random_offset(rng.spawn(1)[0]), np.arange(self.ell_max + 1)
+        reached = np.minimum(ell, negligible_order(ell * math.sin(self._widest)))
+        white = np.zeros((self._m_max + 1, len(ell)), np.complex64)
+        by_ell = STRIDE * ell.astype(np.uint64) + offset
+        by_order = STRIDE * (ROW_STRIDE * np.arange(len(white), dtype=np.uint64)[:, None])
+        for m in range(0, len(white), ORDERS_TOGETHER):
+            rows, first = slice(m, m + ORDERS_TOGETHER), np.searchsorted(reached, m)
+            numbers = gaussian_pairs(by_order[rows] + by_ell[first:])
+            np.multiply(numbers, np.float32(0.5**0.5), out=white[rows, first:])
+        white[0] = white[0].real * 2**0.5
         return white
 
-    def _series(self, gradient: Array, curl: Array | float, spin: int) -> Array:
+    def _series(self, gradient: Array, curl: Array | None, spin: int) -> Array:
         from scipy.fft import fft2, ifft
 
         (count, columns), m = self._columns, np.arange(self._m_max + 1)
