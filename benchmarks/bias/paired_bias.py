@@ -37,6 +37,12 @@ from lensing_core.solve.profile import Profile
 TRUE_R = 0.01
 SIZES = {128: (144, 40), 256: (300, 24)}  # the padded side, and the number of patches
 SKY_ELL_MAX = 4800  # beyond that of our simulations, so that their cut counts too
+FROM_THE_SPHERE = {
+    "both": (0, 0, 1),
+    "the signal": (0, 1, 1),
+    "the noise": (1, 0, 1),
+    "half": (1, 0, 2),
+}
 MAP_ELL_MAX = 3550  # below the Nyquist frequency
 
 
@@ -94,17 +100,22 @@ def on_planes(
     return out
 
 
-def observed_on_the_sphere(eb: Array, deflection: Array, white: Array) -> Array:
-    """Return E and B after lenspyx's lensing, with the beam and the noise."""
-    geometry, ell = ("gl", {"lmax": SKY_ELL_MAX}), np.arange(MAP_ELL_MAX + 1)
+def signal_on_the_sphere(eb: Array, deflection: Array) -> Array:
+    """Return E and B after lenspyx's lensing and the beam."""
+    geometry = "gl", {"lmax": SKY_ELL_MAX}
     maps = lenspyx.alm2lenmap_spin(eb, deflection, 2, geometry, epsilon=1e-5, nthreads=1)
     rings = lenspyx.get_geom(geometry)
     lensed = rings.adjoint_synthesis(np.array(maps), 2, MAP_ELL_MAX, MAP_ELL_MAX, 1)
     beam = healpy.gauss_beam(INSTRUMENT["beam_fwhm_arcmin"] * ARCMIN, MAP_ELL_MAX)
-    knee = (INSTRUMENT["ell_knee"] / np.maximum(ell, 1)) ** 3
+    return np.array([healpy.almxfl(sky, beam) for sky in lensed])
+
+
+def noise_on_the_sphere(white: Array, shift: float = 0.0) -> Array:
+    """Return its E and B."""
+    ell = np.arange(MAP_ELL_MAX + 1)
+    knee = (INSTRUMENT["ell_knee"] / np.maximum(ell + shift, 1)) ** 3
     noise = INSTRUMENT["noise_uk_arcmin"] * ARCMIN * np.sqrt(2 * (1 + knee)) * (ell >= 2)
-    pairs = zip(lensed, white, strict=True)
-    return np.array([healpy.almxfl(sky, beam) + healpy.almxfl(own, noise) for sky, own in pairs])
+    return np.array([healpy.almxfl(own, noise) for own in white])
 
 
 class GivenNumbers:
@@ -118,15 +129,19 @@ class GivenNumbers:
 
 
 def make_pairs(every: Sequence[Place]) -> list[Array]:
-    """Return for each place the maps `[lenspyx's and ours, component, y, x]`, before masking."""
+    """Return for each place the maps `[lenspyx's and ours, signal and noise, component, y, x]`."""
     theory, rng, ell = Theory.planck2015(), np.random.default_rng(1), np.arange(SKY_ELL_MAX + 1)
     spectra = theory.unlensed + TRUE_R * theory.tensor
     eb = np.array([gaussian(row, SKY_ELL_MAX, rng) for row in spectra[1:3]])
     deflection = gaussian(ell * (ell + 1) * theory.potential[ell], SKY_ELL_MAX, rng)
     white = np.array([gaussian(1.0 * (ell >= 2), MAP_ELL_MAX, rng) for _ in "EB"])
-    observed = observed_on_the_sphere(eb, deflection, white)
+    observed = (
+        signal_on_the_sphere(eb, deflection),
+        noise_on_the_sphere(white),
+        noise_on_the_sphere(white, 0.5),
+    )
     pixels = [sphere.pixel_centres(place.patch) for place in every]
-    theirs = on_planes(observed, 2, MAP_ELL_MAX, every, pixels)
+    theirs = zip(*(on_planes(own, 2, MAP_ELL_MAX, every, pixels) for own in observed), strict=True)
 
     ell_max = every[0].ours._cap.ell_max
     seen_at = [sphere.flatten(place.ours._seen_at) for place in every]
@@ -146,9 +161,19 @@ def make_pairs(every: Sequence[Place]) -> list[Array]:
     pairs = []
     for place, their_map, sky, noise in zip(every, theirs, lensed, noises, strict=True):
         numbers: Any = GivenNumbers(noise * place.patch.pixel)
-        our_map = place.ours._observers[0].patch(sky, numbers)
-        pairs.append(np.array([CutOut.plain(place.patch).on_pixel_axes(their_map), our_map]))
+        observer = place.ours._observers[0]
+        our_noise = observer.patch(0 * sky, numbers)
+        ours = observer.patch(sky, numbers) - our_noise, our_noise, our_noise
+        pairs.append(
+            np.array([list(map(CutOut.plain(place.patch).on_pixel_axes, their_map)), ours])
+        )
     return pairs
+
+
+def score(profile: Profile, maps: Array, seed: int) -> float:
+    found = fitter(profile, [R])(prepare(profile.model, maps, np.random.default_rng(seed)))
+    assert found.converged
+    return found.r_score
 
 
 def main() -> None:
@@ -159,23 +184,18 @@ def main() -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         np.savez(path, *make_pairs(every))
     pairs = list(np.load(path).values())
-    print("| Patch | Pairs | Correlation of the scores | Bias of r / σ |\n|---|---|---|---|")
+    print("| Patch | Pairs | From the sphere | Bias of r / σ |\n|---|---|---|---|")
     for size in SIZES:
         own = [k for k, place in enumerate(every) if place.patch.shape[0] == size]
-        model = every[own[0]].model
-        fit = fitter(Profile(model), [R])
-        fits = [
-            [fit(prepare(model, maps, np.random.default_rng(k))) for maps in pairs[k]] for k in own
-        ]
-        assert all(found.converged for pair in fits for found in pair)
-        theirs, ours = np.transpose([[found.r_score for found in pair] for pair in fits])
-        bias = (theirs - ours) / ours.std(ddof=1)
-        error = bias.std(ddof=1) / np.sqrt(len(bias))
-        correlation = np.corrcoef(theirs, ours)[0, 1]
-        print(
-            f"| {size}² | {len(own)} | {correlation:.3f} | {bias.mean():+.3f} ± {error:.3f} |",
-            flush=True,
-        )
+        profile = Profile(every[own[0]].model)
+        ours = np.array([score(profile, pairs[k][1, :2].sum(axis=0), k) for k in own])
+        for name, (signal, noise, n) in FROM_THE_SPHERE.items():
+            theirs = [score(profile, pairs[k][signal, 0] + pairs[k][noise, n], k) for k in own]
+            bias = (theirs - ours) / ours.std(ddof=1)
+            error = bias.std(ddof=1) / np.sqrt(len(bias))
+            print(
+                f"| {size}² | {len(own)} | {name} | {bias.mean():+.3f} ± {error:.3f} |", flush=True
+            )
 
 
 if __name__ == "__main__":

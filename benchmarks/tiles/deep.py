@@ -8,7 +8,9 @@ FOLDER keeps the sky (2 GB) and the runs. Give each step an empty place there if
 import argparse
 import json
 import sys
+import tempfile
 import time
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +36,7 @@ from lensing_core.analyses.scores import path_of
 from lensing_core.campaign.run import Run
 from lensing_core.config.loading import load_config
 from lensing_core.model.tiles.tile import Core
+from lensing_core.sky.grid import Array
 
 AREA_DEG2 = 1500
 AREAS_DEG2, FEW_SIMULATIONS = (750, 1500, 4000), (98, 99)  # which have no probes
@@ -84,25 +87,32 @@ def maps(folder: Path, cores: int, namaster_python: str) -> None:
     print(with_cpu_seconds(namaster_python, script, out / "maps", folder / "lensing_bb.npy")[1])
 
 
+def _seconds_of_scores(config: Path, patches: slice) -> tuple[int, Array]:
+    """Return the number of tiles, and the seconds of: the plan, and each simulation's scores."""
+    with tempfile.TemporaryDirectory(dir=config.parent) as out:
+        ends = [time.process_time()]
+        run = Run(load_config(config), Path(out), analyses_for)
+        pairs = product(run.patches[patches], FEW_SIMULATIONS)
+        for path in (Path("spectra.h5"), *(path_of(p, "parameters/round_0", k) for p, k in pairs)):
+            if cause := run.perform(path):
+                raise SystemExit(cause)
+            ends.append(time.process_time())
+    return len(run.patches), np.diff(ends)
+
+
 def areas(folder: Path) -> None:
     """Time the plan, and for each tile its reading and the scores of two simulations.
 
     The second has no set-up left to do, like nearly all in a run, and is timed apart too.
     """
-    print("| Area in deg² | Tiles | Core-seconds for each deg² | Of the second simulation |")
-    for area in AREAS_DEG2:
-        parameters = {"fit": ["r"], "simulations": 100, "iterations": 1}
-        config = write_config(folder, f"area-{area}", area, parameters=parameters)
-        began = time.process_time()
-        run = Run(load_config(config), config.with_suffix(""), analyses_for)
-        paths = [path_of(p, "parameters/round_0", k) for p in run.patches for k in FEW_SIMULATIONS]
-        ends = []
-        for path in (Path("spectra.h5"), *paths):
-            if cause := run.perform(path):
-                raise SystemExit(cause)
-            ends.append(time.process_time())
-        whole, second = (ends[-1] - began) / area, np.diff(ends)[1::2].sum() / area
-        print(f"| {area} | {len(run.patches)} | {whole:.4f} | {second:.4f} |", flush=True)
+    parameters = {"fit": ["r"], "simulations": 100, "iterations": 1}
+    configs = [write_config(folder, f"area-{a}", a, parameters=parameters) for a in AREAS_DEG2]
+    _seconds_of_scores(configs[0], slice(1))  # which compiles the kernels
+    print("| Area in deg² | Tiles | Core-seconds for 1,000 deg² | Of the second simulation |")
+    for area, config in zip(AREAS_DEG2, configs, strict=True):
+        tiles, seconds = _seconds_of_scores(config, slice(None))
+        whole, second = 1000 * seconds.sum() / area, 1000 * seconds[2::2].sum() / area
+        print(f"| {area} | {tiles} | {whole:.1f} | {second:.1f} |", flush=True)
 
 
 def main() -> None:

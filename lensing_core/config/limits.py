@@ -56,9 +56,10 @@ class Cost:
         memory = BASE_BYTES + factor * (self.memory - BASE_BYTES)
         return Cost(factor * self.seconds, memory, self.masked)
 
-    def for_a_tile(self, grid: Grid) -> "Cost":
-        """Return the cost with the memory that a part of a simulated sphere takes."""
-        memory = self.memory + TILE_BYTES_PER_HARMONIC * grid.nyquist**2
+    def checked(self, config: Config, grid: Grid, memory_share: float) -> "Cost":
+        """Return it with the memory for a tile's part of a simulated sphere, if all that fits."""
+        memory = self.memory + bool(config.data.tile) * TILE_BYTES_PER_HARMONIC * grid.nyquist**2
+        check_memory(grid, config.fields, memory_share * memory)
         return Cost(self.seconds, memory, self.masked)
 
     @classmethod

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core.config import plugins
-from lensing_core.config.limits import Cost, check_memory
+from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.channels.channel import Channel
@@ -131,12 +131,10 @@ class ChannelsProblem(Problem):
         self.patch, self.grid = finest.patch, finest.grid
         self._tracer = config.tracer and TracerReader(self.footprint, config.tracer)
         masked = any(own.cost.masked or own.grid != own.patch for own in channels.values())
-        self.cost = Cost.of(self.grid, config.fields, masked).for_several(
+        cost = Cost.of(self.grid, config.fields, masked).for_several(
             len(channels), len(foregrounds_of(config).components)
         )
-        if config.data.tile:
-            self.cost = self.cost.for_a_tile(self.grid)
-        check_memory(self.grid, config.fields, memory_share * self.cost.memory)
+        self.cost = cost.checked(config, self.grid, memory_share)
 
     @property
     def has_tracer(self) -> bool:

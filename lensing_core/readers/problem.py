@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lensing_core import store
-from lensing_core.config.limits import Cost, check_memory
+from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
@@ -49,10 +49,8 @@ class Problem:
         self.footprint = footprint = read_footprint(config, memory_share)
         self.patch, self.grid, self.geometry = footprint.patch, footprint.grid, footprint.geometry
         uneven = footprint.weights or footprint.mask.min() < 1 or self.grid != self.patch
-        self.cost = Cost.of(self.grid, config.fields, bool(uneven))
-        if config.data.tile:
-            self.cost = self.cost.for_a_tile(self.grid)
-        check_memory(self.grid, config.fields, memory_share * self.cost.memory)
+        cost = Cost.of(self.grid, config.fields, bool(uneven))
+        self.cost = cost.checked(config, self.grid, memory_share)
 
     @property
     def channels(self) -> Mapping[str, "Problem"]:

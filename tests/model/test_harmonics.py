@@ -8,7 +8,9 @@ from lensing_core.model.simulation.harmonics import Harmonics, Nodes
 from tests.support import relative
 
 
-@pytest.mark.parametrize(("radius", "share"), [(0.06, 1 / 3), (0.2, 1 / 3), (0.8, 0.5), (1.25, 0.7), (2.0, 1.1)])
+@pytest.mark.parametrize(
+    ("radius", "share"), [(0.06, 1 / 3), (0.2, 1 / 3), (0.8, 0.5), (1.25, 0.7), (2.0, 1.1)]
+)
 def test_spaced_nodes_give_the_full_sum(radius, share):
     ell_max, m_max, theta = 1500, 400, np.linspace(0.002, radius, 70)
     nodes, ell = Nodes(ell_max, radius), np.arange(ell_max + 1)

@@ -5,6 +5,7 @@ import gc
 import ducc0
 import numpy as np
 import pytest
+from scipy.stats import kstest
 
 from lensing_core import Grid
 from lensing_core.model.simulation.harmonics import Harmonics
@@ -57,6 +58,19 @@ def test_every_zone_is_part_of_one_sphere(centre):
     south, east = whole_sky([white["E"]] * 2, [amplitude, 0 * ell], 1, directions)
     expected = (east - 1j * south).reshape(points.shape[1:]) * np.exp(1j * plane.north(points))
     assert relative(found[0] + 1j * found[1], expected) < 1e-3  # 0.2″ on the real sky
+
+
+def test_the_hashed_coefficients_are_white_and_gaussian():
+    tile = Tile(0, Plane.at_degrees(0, 60), Core(), SURVEY)
+    zone, used = Zone(np.pi, 500, tile, 0.0, 0.0, np.pi), np.triu_indices(501, 1)
+    white = zone.draw_white("QU", np.random.default_rng(0))
+    e, b = (white[name][1:, :] for name in "EB")
+    numbers, count = e[used], len(used[0])
+    parts = np.sqrt(2) * np.concatenate([numbers.real, numbers.imag])
+    assert kstest(parts, "norm").pvalue > 1e-3
+    assert np.var(white["E"][0].real) == pytest.approx(1, abs=0.25) and not white["E"][0].imag.any()
+    for other in (b, np.roll(e, 1, 0), np.roll(e, 1, 1), e.conj()):
+        assert abs(np.vdot(other[used], numbers)) < 4 * count**0.5
 
 
 def test_the_tables_of_a_tile_go_when_the_next_is_simulated():

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from lensing_core import Grid, InputError, convergence, to_teb
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import deprojected, from_teb
-from lensing_core.sky.fourier import dot, to_maps, to_modes
-from lensing_core.sky.mixing import mix
+from lensing_core.sky.fourier import add_scaled, dot, to_maps, to_modes
+from lensing_core.sky.mixing import Mixer, mix
 from tests.support import SHAPES
 
 
@@ -34,6 +34,26 @@ def test_threads_share_out_transforms_and_mixing(shape, threads):
     assert np.allclose(to_maps(grid, modes, threads), maps, rtol=0, atol=1e-12)
     mixed = np.einsum("ijyx,jyx->iyx", matrix, modes)
     assert np.allclose(mix(matrix, modes, threads), mixed, rtol=0, atol=1e-12)
+
+
+@given(st.sampled_from(SHAPES), st.integers(0, 99))
+def test_a_mixer_transposes_adds_and_reads_half_of_a_symmetric_matrix(shape, seed):
+    grid, rng = Grid(shape, 2.0), np.random.default_rng(seed)
+    modes, plus, rest = to_modes(grid, rng.standard_normal((3, 3, *shape)))
+    matrix = rng.standard_normal((3, 3, *grid.ell.shape)) * rng.integers(2, size=(3, 3, 1, 1))
+    expected = np.einsum("jiyx,jyx->iyx", matrix, np.concatenate([modes[:1], rest[1:]])) + plus
+    assert np.allclose(Mixer(matrix, float).transposed(modes[:1], plus, rest), expected)
+    matrix += matrix.swapaxes(0, 1)
+    assert np.allclose(Mixer(matrix, float, is_symmetric=True)(modes), mix(matrix, modes))
+
+
+@given(st.sampled_from(SHAPES), st.integers(0, 99))
+def test_adding_modes_bounds_their_norm(shape, seed):
+    grid = Grid(shape, 2.0)
+    a, b = np.random.default_rng(seed).standard_normal((2, *shape))
+    modes, norm = to_modes(grid, a), np.sum((a - 2 * b) ** 2)
+    assert norm <= add_scaled(modes, to_modes(grid, b), -2) <= 2 * norm
+    assert np.allclose(to_maps(grid, modes), a - 2 * b)
 
 
 @pytest.mark.parametrize(("kx", "ky"), [(2, 0), (0, 3), (2, 1), (-1, 2)])
