@@ -4,10 +4,11 @@ A line holds w real parts and then w imaginary ones, and a *tile* is 2 w lines. 
 in reals from the start of a contiguous array, and nothing checks them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from lensing_core.compute.lanes import Lanes, Memory, transposed
@@ -79,41 +80,71 @@ def tangle(mode: Memory, opposite: Memory, tile: Memory) -> None:
     mode.store(b_real + a_imaginary, w)
 
 
-def _on_modes(work: Callable[[Memory, Memory, tuple[Lanes, Lanes]], None]) -> Any:
-    """Return an operation on a line, w complex numbers, and a line of factors times `scale`."""
+Term = tuple[Memory, Lanes]  # w complex numbers of one component, and their scale
+
+
+def _on_modes(work: Callable[[Memory, Memory, Iterator[Term]], None]) -> Any:
+    """Return an operation on a line, a line of factors, and a sum of components of the `modes`.
+
+    Term k of that is `scales[k]` times the numbers at `start` in the component `sources[k]`.
+    """
 
     def typed(
-        context: Any, strip: Any, i: Any, modes: Any, j: Any, factors: Any, k: Any, scale: Any
+        context: Any,
+        strip: Any,
+        i: Any,
+        factors: Any,
+        j: Any,
+        modes: Any,
+        start: Any,
+        sources: Any,
+        scales: Any,
     ) -> Any:
         def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
-            line, numbers, factor = (
-                Memory(context, builder, own, *given[2 * n : 2 * n + 2])
-                for n, own in enumerate((strip, modes, factors))
-            )
-            (real, imaginary), times = _parts(factor), Lanes.filled(builder, given[6], line.width)
-            work(line, numbers, (real * times, imaginary * times))
+            def terms() -> Iterator[Term]:
+                """What is done with its one item becomes the body of a loop."""
+                numbers = context.make_array(sources)(context, builder, given[6])
+                shape = context.make_array(modes)(context, builder, given[4]).shape
+                size = builder.mul(*cgutils.unpack_tuple(builder, shape)[1:])
+                with cgutils.for_range(builder, numbers.nitems) as loop:
+                    source = builder.load(builder.gep(numbers.data, [loop.index]))
+                    first = builder.add(given[5], builder.mul(source, size))
+                    scale = Memory(context, builder, scales, given[7], loop.index).repeated(0)
+                    yield Memory(context, builder, modes, given[4], first), scale
 
-        return types.void(
-            strip, types.intp, modes, types.intp, factors, types.intp, strip.dtype
-        ), generate
+            line = Memory(context, builder, strip, *given[:2])
+            work(line, Memory(context, builder, factors, *given[2:4]), terms())
+
+        index = types.intp
+        return types.void(strip, index, factors, index, modes, index, sources, scales), generate
 
     return intrinsic(typed)
 
 
 @_on_modes
-def take(line: Memory, numbers: Memory, factor: tuple[Lanes, Lanes]) -> None:
-    """Add the numbers, times the factors, to the line."""
-    (first, second), (real, imaginary), w = _parts(numbers), _parts(line), line.width
+def take(line: Memory, factors: Memory, terms: Iterator[Term]) -> None:
+    """Add the sum of the terms, times the factors, to the line."""
+    (real, imaginary), (a, b), w = _parts(line), _parts(factors), line.width
+    builder, zero = real.builder, real.constant([0] * w).value
+    totals = [cgutils.alloca_once_value(builder, zero) for _ in range(2)]
+    for numbers, scale in terms:
+        for total, half in zip(totals, _parts(numbers), strict=True):
+            builder.store((Lanes(builder, builder.load(total)) + scale * half).value, total)
+    first, second = (Lanes(builder, builder.load(total)) for total in totals)
     x, y = (first.picked(second, list(range(part, 2 * w, 2))) for part in (0, 1))
-    line.store(real + x * factor[0] - y * factor[1], 0)
-    line.store(imaginary + x * factor[1] + y * factor[0], w)
+    line.store(real + x * a - y * b, 0)
+    line.store(imaginary + x * b + y * a, w)
 
 
 @_on_modes
-def give(line: Memory, numbers: Memory, factor: tuple[Lanes, Lanes]) -> None:
-    """Add the line, times the conjugates of the factors, to the numbers."""
-    (x, y), w = _parts(line), line.width
-    real, imaginary = x * factor[0] + y * factor[1], y * factor[0] - x * factor[1]
-    for start in (0, w):
-        pairs = real.picked(imaginary, [(start + i) // 2 + i % 2 * w for i in range(w)])
-        numbers.store(numbers.load(start) + pairs, start)
+def give(line: Memory, factors: Memory, terms: Iterator[Term]) -> None:
+    """Add the line, times the conjugates of the factors, to each of the terms."""
+    (x, y), (a, b), w = _parts(line), _parts(factors), line.width
+    real, imaginary = x * a + y * b, y * a - x * b
+    halves = {
+        start: real.picked(imaginary, [(start + i) // 2 + i % 2 * w for i in range(w)])
+        for start in (0, w)
+    }
+    for numbers, scale in terms:
+        for start, pairs in halves.items():
+            numbers.store(numbers.load(start) + scale * pairs, start)

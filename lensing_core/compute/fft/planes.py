@@ -33,16 +33,17 @@ class Axis(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Map c has the modes `factors[c]` × Σ_j `mixing[c, j]` × modes[j], in the first `columns`.
+    """Map c has the modes `factors[c]` × Σ_k `scales[c, k]` × modes[`sources[c, k]`].
 
-    Row i of the factors is that of the mode number `rows[i]`, which may be negative. They are
-    lines, `[map, row, strip × line]`. One map, or one row, stands for all.
+    Only the first `columns` count. Row i of the factors is that of the mode number `rows[i]`, which
+    may be negative. They are lines, `[map, row, strip × line]`. One map or row stands for all.
     """
 
     rows: Array
     columns: int
     factors: Array
-    mixing: Array
+    sources: Array
+    scales: Array
 
 
 class Job(NamedTuple):
@@ -187,29 +188,28 @@ def _exchange(
     """Add the modes of map `c` to the strips of `middle` from the `first` on, or the reverse."""
     line, factors = LINE_BYTES // modes.itemsize, chosen.factors[min(c, len(chosen.factors) - 1)]
     whole = min(last, modes.shape[2] // line)  # past the last column, the factors are zero
-    for j in range(len(modes)):
-        scale = chosen.mixing[c, j]
-        if scale == 0:
-            continue
-        for i in range(chosen.rows.size):
-            row, factor = modes[j, chosen.rows[i]], factors[min(i, len(factors) - 1)]
-            at = y.places[chosen.rows[i]] * line
-            for s in range(first, whole):
+    sources, scales, w = chosen.sources[c], chosen.scales[c], line // 2
+    for i in range(chosen.rows.size):
+        row = chosen.rows[i] + (modes.shape[1] if chosen.rows[i] < 0 else 0)
+        at, factor = y.places[chosen.rows[i]] * line, factors[min(i, len(factors) - 1)]
+        for s in range(first, whole):
+            start = row * modes.shape[2] + s * line
+            if is_taking:
+                take(middle[s], at, factor, s * line, modes, start, sources, scales)
+            else:
+                give(middle[s], at, factor, s * line, modes, start, sources, scales)
+        for k in range(chosen.columns - whole * w if whole < last else 0):  # a part of a line
+            for j in range(sources.size):
+                strip, numbers, left = middle[whole], modes[sources[j], row], whole * line
+                real, imaginary = scales[j] * factor[left + k], scales[j] * factor[left + w + k]
                 if is_taking:
-                    take(middle[s], at, row, s * line, factor, s * line, scale)
-                else:
-                    give(middle[s], at, row, s * line, factor, s * line, scale)
-            for k in range(chosen.columns - whole * line // 2 if whole < last else 0):
-                strip, left, w = middle[whole], whole * line, line // 2
-                real, imaginary = scale * factor[left + k], scale * factor[left + w + k]
-                if is_taking:
-                    a, b = row[left + 2 * k], row[left + 2 * k + 1]
+                    a, b = numbers[left + 2 * k], numbers[left + 2 * k + 1]
                     strip[at + k] += a * real - b * imaginary
                     strip[at + w + k] += a * imaginary + b * real
                 else:
                     a, b = strip[at + k], strip[at + w + k]
-                    row[left + 2 * k] += a * real + b * imaginary
-                    row[left + 2 * k + 1] += b * real - a * imaginary
+                    numbers[left + 2 * k] += a * real + b * imaginary
+                    numbers[left + 2 * k + 1] += b * real - a * imaginary
 
 
 @helper

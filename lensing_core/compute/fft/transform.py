@@ -84,7 +84,10 @@ class Transform:
         if factors.shape[1] > 1 and (used := factors.any(axis=(0, 2))).any():
             rows, factors = rows[used], factors[:, used]
         lines = _as_lines(factors[..., :columns] / math.sqrt(math.prod(shape)), self.dtype)
-        self._chosen = planes.Selection(rows, columns, lines, np.array(mixing, dtype, order="C"))
+        terms = np.count_nonzero(mixing, axis=1).max(initial=0)
+        sources = np.argsort(mixing == 0, axis=1, kind="stable")[:, :terms].copy()
+        scales = np.take_along_axis(mixing, sources, axis=1).astype(dtype)
+        self._chosen = planes.Selection(rows, columns, lines, sources, scales)
         self._axes = [planes.axis(length, self.dtype) for length in shape]
         least_rows = int(max(rows.max() + 1, -rows.min()))
         self._form = _Form(shape, self.dtype, np.shape(mixing), least_rows, columns)
@@ -94,7 +97,7 @@ class Transform:
     def to_maps(self, modes: Array, out: Array | None = None) -> Array:
         """Return the maps. If they go to a contiguous array `out`, that may be larger."""
         if out is None:
-            out = np.empty((len(self._chosen.mixing), *self.shape), self.dtype)
+            out = np.empty((len(self._chosen.sources), *self.shape), self.dtype)
         modes = _plain(modes, self._complex)
         self._run(planes.UP, out, modes, self, modes)
         return out
@@ -142,7 +145,7 @@ class Transform:
         self, way: int, maps: Array, source: Array, back: "Transform", target: Array
     ) -> "_Way":
         """The kernel itself would go out of bounds."""
-        line, count = LINE_BYTES // self.dtype.itemsize, len(self._chosen.mixing)
+        line, count = LINE_BYTES // self.dtype.itemsize, len(self._chosen.sources)
         ny, nx = (line * math.ceil(length / line) for length in self.shape)
         if way == planes.UP + planes.DOWN:
             fits = maps.shape[1:] == (ny // line, self.shape[1] * line) and len(maps) in (1, count)
