@@ -37,12 +37,8 @@ from lensing_core.solve.profile import Profile
 TRUE_R = 0.01
 SIZES = {128: (144, 40), 256: (300, 24)}  # the padded side, and the number of patches
 SKY_ELL_MAX = 4800  # beyond that of our simulations, so that their cut counts too
-FROM_THE_SPHERE = {
-    "both": (0, 0, 1),
-    "the signal": (0, 1, 1),
-    "the noise": (1, 0, 1),
-    "half": (1, 0, 2),
-}
+# The side that the signal comes from, and that of the noise: 0 is lenspyx's.
+FROM_THE_SPHERE = {"both": (0, 0), "the signal": (0, 1), "the noise": (1, 0)}
 MAP_ELL_MAX = 3550  # below the Nyquist frequency
 
 
@@ -110,10 +106,10 @@ def signal_on_the_sphere(eb: Array, deflection: Array) -> Array:
     return np.array([healpy.almxfl(sky, beam) for sky in lensed])
 
 
-def noise_on_the_sphere(white: Array, shift: float = 0.0) -> Array:
+def noise_on_the_sphere(white: Array) -> Array:
     """Return its E and B."""
     ell = np.arange(MAP_ELL_MAX + 1)
-    knee = (INSTRUMENT["ell_knee"] / np.maximum(ell + shift, 1)) ** 3
+    knee = (INSTRUMENT["ell_knee"] / np.maximum(ell, 1)) ** 3
     noise = INSTRUMENT["noise_uk_arcmin"] * ARCMIN * np.sqrt(2 * (1 + knee)) * (ell >= 2)
     return np.array([healpy.almxfl(own, noise) for own in white])
 
@@ -135,11 +131,7 @@ def make_pairs(every: Sequence[Place]) -> list[Array]:
     eb = np.array([gaussian(row, SKY_ELL_MAX, rng) for row in spectra[1:3]])
     deflection = gaussian(ell * (ell + 1) * theory.potential[ell], SKY_ELL_MAX, rng)
     white = np.array([gaussian(1.0 * (ell >= 2), MAP_ELL_MAX, rng) for _ in "EB"])
-    observed = (
-        signal_on_the_sphere(eb, deflection),
-        noise_on_the_sphere(white),
-        noise_on_the_sphere(white, 0.5),
-    )
+    observed = signal_on_the_sphere(eb, deflection), noise_on_the_sphere(white)
     pixels = [sphere.pixel_centres(place.patch) for place in every]
     theirs = zip(*(on_planes(own, 2, MAP_ELL_MAX, every, pixels) for own in observed), strict=True)
 
@@ -163,7 +155,7 @@ def make_pairs(every: Sequence[Place]) -> list[Array]:
         numbers: Any = GivenNumbers(noise * place.patch.pixel)
         observer = place.ours._observers[0]
         our_noise = observer.patch(0 * sky, numbers)
-        ours = observer.patch(sky, numbers) - our_noise, our_noise, our_noise
+        ours = observer.patch(sky, numbers) - our_noise, our_noise
         pairs.append(
             np.array([list(map(CutOut.plain(place.patch).on_pixel_axes, their_map)), ours])
         )
@@ -188,9 +180,9 @@ def main() -> None:
     for size in SIZES:
         own = [k for k, place in enumerate(every) if place.patch.shape[0] == size]
         profile = Profile(every[own[0]].model)
-        ours = np.array([score(profile, pairs[k][1, :2].sum(axis=0), k) for k in own])
-        for name, (signal, noise, n) in FROM_THE_SPHERE.items():
-            theirs = [score(profile, pairs[k][signal, 0] + pairs[k][noise, n], k) for k in own]
+        ours = np.array([score(profile, pairs[k][1].sum(axis=0), k) for k in own])
+        for name, (signal, noise) in FROM_THE_SPHERE.items():
+            theirs = [score(profile, pairs[k][signal, 0] + pairs[k][noise, 1], k) for k in own]
             bias = (theirs - ours) / ours.std(ddof=1)
             error = bias.std(ddof=1) / np.sqrt(len(bias))
             print(

@@ -114,7 +114,8 @@ class Fingerprints:
     def draws(self, r: float | None = None, numbers: Sequence[int | None] = ()) -> str:
         """Of simulations at r, and of any files that the survey supplies for these `numbers`."""
         if r not in self._draws:  # an ensemble asks once for each member
-            self._draws[r] = digest(self.model(r), self.config.seed)
+            kind = ["hashed harmonics"] if self.config.data.tile else []
+            self._draws[r] = digest(self.model(r), self.config.seed, *kind)
         ours = self._draws[r]
         used = [self.supplied[k] for k in numbers if k is not None and self.supplied]
         if not used:

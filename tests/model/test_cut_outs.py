@@ -6,6 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lensing_core import (
+    Grid,
+    Instrument,
+    Model,
     Theory,
     convergence,
     delense,
@@ -18,9 +21,13 @@ from lensing_core import (
 )
 from lensing_core.model.observation import model_for
 from lensing_core.model.simulation.cap import Cap
+from lensing_core.model.simulation.observer import Observer, canvas_for
 from lensing_core.model.simulation.skies import skies
 from lensing_core.sky import sphere
 from lensing_core.sky.bands import Bands
+from lensing_core.sky.fourier import filtered
+from lensing_core.sky.grid import ARCMIN
+from lensing_core.sky.padding import crop
 from tests.support import PAPER, band, correlation, make_model, relative
 
 COARSE = {"noise_uk_arcmin": 2, "beam_fwhm_arcmin": 10, "ell_max": 1000}
@@ -96,6 +103,28 @@ def test_a_cut_out_is_lensed_towards_its_own_phi():
         relative(*(band(convergence(model.grid, p), 6, 100, 900) for p in (given_phi.phi, sky.phi)))
         < 0.1
     )
+
+
+@pytest.mark.parametrize("as_a_table", [False, True])
+def test_the_noise_of_a_cut_out_has_its_multipole_at_the_spheres_wavenumber(as_a_table):
+    class Impulse:
+        """White "noise" whose modes are all 1, so that the result shows the filter."""
+
+        def standard_normal(self, shape):
+            self.out = np.zeros(shape)
+            self.out[:, shape[1] // 2, shape[2] // 2] = 1
+            return self.out
+
+    power = (1 + (100 / np.maximum(np.arange(2000), 1)) ** 3) * ARCMIN**2
+    noise = (
+        {"noise_spectra": [power] * 2} if as_a_table else {"noise_uk_arcmin": 1, "ell_knee": 100}
+    )
+    model, impulse = Model(Grid((31, 31), 30), "T", Instrument(**noise), cut_out=True), Impulse()
+    found = Observer(model, canvas_for([model], 400))._stationary_noise(impulse)
+    box = Grid(impulse.out.shape[1:], 30)
+    ell = np.where(box.ell > 0, box.ell, box.fundamental) - 0.5
+    expected = filtered(box, impulse.out, np.sqrt(1 + (100 / ell) ** 3) / 30)
+    assert relative(found, crop(expected, (31, 31))) < 0.005
 
 
 @pytest.mark.parametrize("noise", ["stationary", "per pixel"])

@@ -192,13 +192,14 @@ class Instrument:
             return 1.0
         return (self.noise_uk_arcmin / grid.pixel_arcmin) ** 2 * (1 if component == "T" else 2)
 
-    def _variance(self, grid: Grid, component: str) -> Array:
+    def _variance(self, grid: Grid, component: str, ell: Array) -> Array:
         if self.noise_spectra is not None:
             row = np.asarray(self.noise_spectra)[int(component != "T")]
-            return grid.variance(row) * (grid.on_modes(row > 0) == 1)
+            power, known = (np.interp(ell, range(len(row)), own, right=0) for own in (row, row > 0))
+            return power * (known == 1) / grid.pixel**2
         if image := self.noise_image:
             return image.on(grid, (image.values > 0) & (image.values < np.inf)) / grid.pixel**2
-        excess = divide(self.ell_knee or 0, grid.ell) ** self.alpha_knee
+        excess = divide(self.ell_knee or 0, ell) ** self.alpha_knee
         return self._white_variance(grid, component) * (1 + excess)
 
     def _kept(self, grid: Grid) -> Array:
@@ -206,12 +207,16 @@ class Instrument:
         in_range = (ell >= self.ell_min) & (ell < (self.ell_max or math.inf))
         return in_range & (ell_x >= self.ell_x_min)
 
-    def noise_variance(self, grid: Grid, fields: str, cut: bool = True) -> Array:
+    def noise_variance(
+        self, grid: Grid, fields: str, cut: bool = True, on_the_sphere: bool = False
+    ) -> Array:
         """The variance of each mode `[component, y, x]` where the weight is one.
 
-        It is zero where unknown and, with `cut`, for the modes that are not used.
+        It is zero where unknown and, with `cut`, for the modes that are not used. Noise
+        `on_the_sphere` has its multipole ℓ at the wavenumber ℓ + ½, which matters for a steep knee.
         """
-        out = np.stack([self.of(name)._variance(grid, name) for name in fields]) * (grid.ell > 0)
+        ell = np.maximum(grid.ell - on_the_sphere / 2, 0)
+        out = np.stack([self.of(name)._variance(grid, name, ell) for name in fields]) * (ell > 0)
         return out * [self.of(name)._kept(grid) for name in fields] if cut else out
 
     def pixel_weights(self, grid: Grid, fields: str) -> Array:

@@ -98,7 +98,9 @@ class Observer:
         extent = np.ptp(pixels.points.reshape(2, -1), axis=1)[::-1] / pixels.patch.pixel + 1
         ny, nx = (NOISE_BOX * math.ceil(length) + 1 for length in extent)
         box = Grid((ny, nx), pixels.patch.pixel_arcmin)
-        known = model.only_instrument().noise_variance(box, model.fields, cut=False)
+        known = model.only_instrument().noise_variance(
+            box, model.fields, cut=False, on_the_sphere=True
+        )
         variance = continued_in_ell(box, known)
         if pixels.projection:
             variance = variance * (box.ell < pixels.projection.ell_limit)

@@ -31,6 +31,7 @@ from lensing_core.sky.mixing import mix
 from lensing_core.sky.padding import crop
 
 LENSING_REACH = 1500  # lensing brings the modes up to this much higher in ℓ into the data
+TENSOR_ELL_MAX = 1300  # where tensor modes of r = 1 have 1% of the power of lensing's B
 LARGEST_DEFLECTION = 15 * ARCMIN
 
 Noises = Sequence[Array | None]  # of each channel's patch before masking; None where it is drawn
@@ -269,7 +270,8 @@ class CurvedSkies:
     def apart(self, rng: np.random.Generator, own: np.random.Generator) -> tuple[Array, Array]:
         """Return `data` at r = 0, and what tensor modes add at r = 1. Their T and E use `own`."""
         fields, theory = self._model.fields, self._model.theory
-        white, cap = self._cap.draw_white(fields, rng), self._cap.just_enough_for(theory.tensor)
+        white = self._cap.draw_white(fields, rng)
+        cap = self._cap.up_to(min(self._cap.ell_max, TENSOR_ELL_MAX))
         tensor_white = cap.draw_white(fields, own)
         if _tensors_own_b(self._model):
             tensor_white["B"] = white["B"]

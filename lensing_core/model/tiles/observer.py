@@ -38,7 +38,8 @@ def _fast_box(patch: Grid) -> Grid:
 
 @lru_cache(8)
 def _noise_root(instrument: Instrument, box: Grid, fields: str, ell_limit: float) -> Array:
-    variance = continued_in_ell(box, instrument.noise_variance(box, fields, cut=False))
+    known = instrument.noise_variance(box, fields, cut=False, on_the_sphere=True)
+    variance = continued_in_ell(box, known)
     return np.sqrt(variance * (box.ell < ell_limit)).astype(np.float32)
 
 

@@ -47,8 +47,7 @@ class Zone(Cap):
     azimuth: float
     half_width: float
 
-    # This ends tensor modes near ℓ = 1300, where at r = 1 they have 1% of lensing's B power.
-    negligible_variance = 3e-3
+    negligible_variance = 3e-3  # which ends tensor modes near `TENSOR_ELL_MAX`
 
     @classmethod
     def around(cls, tile: Tile, local: Array, reach: float, ell_max: int) -> "Zone":
