@@ -3,6 +3,8 @@
     python -m benchmarks.bias.agreement FOLDER
 
 Both use the same 120 simulations. FOLDER keeps the release's estimates, which take the longer.
+The release's scores have the mask's mean field in them, which adds to their scatter. The periodic
+skies have no mask, and so show what the rest of the fit for inference changes.
 """
 
 import argparse

@@ -34,13 +34,20 @@ WHOLE_RUNS = {
     "256² TQU": (256, "TQU"),
 }
 SAMPLED = ", sampled"
-MANY_SKIES = {"40 skies of 128² QU": (128, "QU"), "40 skies of 64² TQU": (64, "TQU")}
+MANY_SKIES = {
+    "40 skies of 128² QU": (128, "QU"),
+    "40 skies of 64² TQU": (64, "TQU"),
+    "40 periodic skies of 128² QU": (128, "QU", False),
+    "40 periodic skies of 64² TQU": (64, "TQU", False),
+}
 BANDS = {"phi": [30, 300, 600, 1200], "EE": [30, 700, 1400, 3000]}
 
 
-def write_cut_outs(folder: Path, size: int, fields: str, count: int, **parameters: Any) -> Path:
-    """Save maps that are cut from wider skies, and return the path of their config."""
-    wide = Model(Grid((size + 64, size + 64), 3), fields, Instrument(**INSTRUMENT), r=R)
+def write_cut_outs(
+    folder: Path, size: int, fields: str, count: int, is_cut: bool = True, **parameters: Any
+) -> Path:
+    """Save masked cut-outs of wider skies, or whole periodic ones. Return their config's path."""
+    wide = Model(Grid((size + 64 * is_cut,) * 2, 3), fields, Instrument(**INSTRUMENT), r=R)
     for index in range(count):
         np.save(folder / f"{index}.npy", simulate(wide, seed=7, index=index).data[:, :size, :size])
     config = {
@@ -49,9 +56,11 @@ def write_cut_outs(folder: Path, size: int, fields: str, count: int, **parameter
         "theory": {"r": R},
         "instrument": INSTRUMENT,
         "mask": {"border_deg": 0.5, "holes": round(HOLES_PER_SQUARE_DEGREE * (size / 20) ** 2)},
-        "data": {"file": [f"{index}.npy" for index in range(count)], "periodic": False},
+        "data": {"file": [f"{index}.npy" for index in range(count)], "periodic": not is_cut},
         "parameters": parameters,
     }
+    if not is_cut:
+        del config["mask"]
     (folder / "run.yaml").write_text(yaml.safe_dump(config))
     return folder / "run.yaml"
 
@@ -94,10 +103,10 @@ def sampled_run(folder: Path, size: int, fields: str) -> dict[str, Any]:
     return {"seconds": main + 14 * probed + 38 * plain, "parts": [main, probed, plain]}
 
 
-def many_skies(folder: Path, size: int, fields: str) -> dict[str, Any]:
+def many_skies(folder: Path, size: int, fields: str, is_cut: bool = True) -> dict[str, Any]:
     """Return the summary of r and bands: one step from the truth, for each of 40 skies."""
     settings = {"fit": ["r"], "bands": BANDS, "simulations": 120, "iterations": 1}
-    config = load_config(write_cut_outs(folder, size, fields, 40, **settings))
+    config = load_config(write_cut_outs(folder, size, fields, 40, is_cut, **settings))
     run = Run(config, folder / "run", analyses_for)
     for path in run.tasks:
         if path.name not in ("maximum.h5", "template.h5") and (cause := run.perform(path)):

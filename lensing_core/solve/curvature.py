@@ -6,7 +6,6 @@ import numpy as np
 
 from lensing_core.model.model import Model
 from lensing_core.model.priors import PhiPrior
-from lensing_core.sky import blocks
 from lensing_core.sky.fourier import dot, to_modes
 from lensing_core.sky.grid import Array, divide
 from lensing_core.solve.field.frames import PhiFrames
@@ -24,16 +23,9 @@ class ModelledCurvature:
 
     @cached_property
     def information(self) -> Array:
-        """1 / N_φ from unlensed spectra, since near the maximum the lensing is undone.
-
-        A uniform shift is free in theory. With a finite number of steps and of CG iterations it
-        is not quite, so the largest scales get a small part of the stiffness of a fixed sky.
-        """
-        model, grid = self._model, self._grid
-        signal = blocks.diagonal_of(model.field_covariance) * model.data_precision
-        stiffness = np.sum(grid.multiplicity * grid.ell**2 * signal / (1 + signal)) / grid.size
-        fisher = fisher_information(model, model.field_covariance) + model.tracer_precision
-        return fisher + CURVATURE.shift_stiffness * stiffness * grid.ell**2
+        """1 / N_φ from unlensed spectra, since near the maximum the lensing is undone."""
+        model = self._model
+        return fisher_information(model, model.field_covariance) + model.tracer_precision
 
     @cached_property
     def diagonal(self) -> Array:

@@ -51,7 +51,6 @@ class Blobs:
     narrowest_pixels: float = 0.6  # a narrower blob is just one pixel
     widths_per_wavelength: float = 1.5  # k × width of the finest blob, at the last informative k
     widest_share: float = 0.125  # of the map's side
-    swamped_coverage: float = 0.3  # a blob with this much data under it everywhere fits in no hole
     fitting_rounds: int = 10  # of the blobs' powers to the prior; they then change by under 1%
 
 
@@ -67,7 +66,6 @@ class Curvature:
     freed_modes: float = 3.0  # the data hold φ loosely below so many times the map's lowest L
     mean_field_boost: float = 3.0  # χ² is that much flatter along the mean field
     scales_averaged: int = 6  # the last pair's alone swings by 5× and makes steps overshoot
-    shift_stiffness: float = 3e-4  # of a fixed sky's: with finite steps, a shift is not quite free
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,6 @@ class LineSearch:
     stretch_share: float = 0.5  # a step goes at most this far towards a caustic
     reach_growth: float = 1.2  # and multiplies the largest deflection by at most this,
     reach_arcmin: float = 3.0  # plus this, so that the RK4 steps stay stable
-    tolerated_phase: float = 1.8  # per RK4 step, until the end: a fifth more than is accurate
     rounding_share: float = 0.1  # give up once the expected gain is this part of χ²'s rounding
 
 
@@ -95,8 +92,6 @@ class Stages:
     rough_gain_share: float = 0.2  # as it would below this part of the tolerance
     remap_steps: int = 10  # from this many rough RK4 steps on, interpolation is cheaper
     strong_steps: int = 14  # RK4 steps that mark a strong mean field, and a costly last stage
-    strong_gain_share: float = 0.2  # the rough stage then goes on to this part of its usual end
-    small_scale_care: float = 0.02  # of the usual tolerance, for the step that adapts φ to the flow
     stalled_gain_share: float = 0.01  # after a stall, the next stage filters this much more tightly
 
 

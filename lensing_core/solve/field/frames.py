@@ -56,16 +56,6 @@ def gaussian(grid: Grid, width: float) -> Array:
     return np.outer(y, x[: grid.ell.shape[1]]) / (y[0] * x[0])
 
 
-def _widths(grid: Grid, finest: float, coverage: Array) -> list[float]:
-    """Blob widths, up to one that no longer fits into the largest hole."""
-    modes, widths = to_modes(grid, coverage), [finest]
-    while widths[-1] < BLOBS.widest_share * max(grid.shape):
-        if to_maps(grid, gaussian(grid, 2 * widths[-1]) * modes).min() > BLOBS.swamped_coverage:
-            break
-        widths.append(2 * widths[-1])
-    return widths
-
-
 def _fit_powers(shapes: Array, target: Array, weight: Array) -> Array:
     """Positive c_j for which Σ c_j shape_j follows the target on a log scale."""
     power = 1 / (shapes / target).max(axis=1)
@@ -88,9 +78,7 @@ class Blob(NamedTuple):
     sensitivity: Array
 
 
-def blobs_for(
-    grid: Grid, variance: Array, precision: Array, coverage: Array, style: Style
-) -> list[Blob]:
+def blobs_for(grid: Grid, variance: Array, precision: Array, style: Style) -> list[Blob]:
     """Return those of a field whose modes have this prior `variance` and data `precision`."""
     informative = variance * precision > PRECONDITIONING.informative
     if not informative.any():
@@ -98,9 +86,10 @@ def blobs_for(
     scale, spin = grid.ell * grid.pixel, style.spin
     resolved = BLOBS.widths_per_wavelength / scale[informative].max()
     finest = max(BLOBS.narrowest_pixels, resolved) * style.finest
-    if finest > BLOBS.widest_share * max(grid.shape):
+    widest = BLOBS.widest_share * max(grid.shape)
+    if finest > widest:
         return []
-    widths = _widths(grid, finest, coverage)
+    widths = finest * 2.0 ** np.arange(1 + math.ceil(math.log2(widest / finest)))
     fitted = informative & (scale >= min((spin + 0.5) / widths[-1], 0.5 / finest))
     shapes = np.stack([scale**spin * gaussian(grid, width) for width in widths])
     powers = _fit_powers(shapes[:, fitted] ** 2, variance[fitted], scale[fitted] ** -2)
@@ -195,7 +184,7 @@ class PhiFrames:
     """The same for φ alone, whose blobs stay where they are. Modes are `[y, x]`."""
 
     def __init__(self, grid: Grid, variance: Array, precision: Array, coverage: Array) -> None:
-        self._frames = Frames(grid, [blobs_for(grid, variance, precision, coverage, STYLES["phi"])])
+        self._frames = Frames(grid, [blobs_for(grid, variance, precision, STYLES["phi"])])
         self._weights = self._frames.weights([to_modes(grid, coverage)])
 
     def apply(self, modes: Array) -> Array:

@@ -43,10 +43,8 @@ class Holes:
         # The place in `_coverages` of each component.
         self._places = [max(0, (i - len(model.fields)) // 2 + 1) for i in range(len(names))]
         blobs = [
-            blobs_for(
-                model.grid, covariance[i, i], precision[i, i], self._coverages[k], STYLES[name]
-            )
-            for i, (name, k) in enumerate(zip(names, self._places, strict=True))
+            blobs_for(model.grid, covariance[i, i], precision[i, i], STYLES[name])
+            for i, name in enumerate(names)
         ]
         blobs = [
             [blob._replace(modes=(scale * blob.modes).astype(np.float32)) for blob in own]

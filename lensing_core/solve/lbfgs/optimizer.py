@@ -121,7 +121,7 @@ class Lbfgs:
         if (expected := self.state.expected_gain(direction)) > self._search.tolerance:
             self.state.curvature.start_afresh()
             direction = direction.astype(np.complex64)
-            self._step(direction, expected, care=STAGES.small_scale_care, learn=False)
+            self._step(direction, expected, learn=False)
 
     def _recover_from_stall(self, expected: float) -> None:
         """Evaluate more exactly; where that is no longer possible, distrust the curvature."""
@@ -148,18 +148,16 @@ class Lbfgs:
             length /= 2
         return length, trial
 
-    def _step(
-        self, direction: Array, expected: float, care: float = 1.0, learn: bool = True
-    ) -> bool:
+    def _step(self, direction: Array, expected: float, learn: bool = True) -> bool:
         """Search along the direction with a fixed number of RK4 steps. Return whether χ² fell.
 
-        `care` multiplies the tolerance of the Wiener filter. The curvature may `learn` from it.
+        The curvature may `learn` from it.
         """
         if not expected > 0:
             return False
         state = self.state
         length, deflection = self._admissible(direction, 1.0)
-        if self._evaluator.needs_more_steps(deflection):
+        if self._evaluator.steps(deflection) > state.point.flow.steps:
             finer = lensing(state.point.flow.deflection, self._evaluator.steps(deflection))
             self._evaluator.again(finer, expected)
         old, wiener = state.point, self._profile.wiener
@@ -168,7 +166,7 @@ class Lbfgs:
             move, flow = length * direction, lensing(deflection, old.flow.steps)
             carried = wiener.carry(old.u, *(carrier(wiener.model, f) for f in (old.flow, flow)))
             start = state.corrections.applied(move, carried)
-            new = self._evaluator.point(old.x + move, start, flow, care * length * expected)
+            new = self._evaluator.point(old.x + move, start, flow, length * expected)
             if new.chi2 < old.chi2 + rounding:
                 # Under a mask, or if it is small, a correction is mostly left from earlier solves.
                 if self._profile.model.is_uniform and new.cg_gain > length * expected:

@@ -16,7 +16,7 @@ from lensing_core.solve.field.wiener import Accuracy
 from lensing_core.solve.lbfgs.state import LbfgsState, Stage
 from lensing_core.solve.profile import Point, Profile
 from lensing_core.solve.search import Search
-from lensing_core.solve.tuning import LINE_SEARCH, STAGES
+from lensing_core.solve.tuning import STAGES
 
 
 class Evaluator:
@@ -44,8 +44,6 @@ class Evaluator:
     def least_rough_gain(self) -> float:
         """Return the `expected` gain at which the rough stage ends."""
         by_size = STAGES.rough_gain_per_dof * self._profile.model.dof
-        if self.has_strong_mean_field():
-            by_size *= STAGES.strong_gain_share
         return max(by_size, STAGES.rough_gain_share * self._search.tolerance)
 
     def steps(self, deflection: Deflection) -> float:
@@ -57,12 +55,6 @@ class Evaluator:
         steps = deflection.rough_steps()
         is_cheap = self._profile.model.is_uniform and steps < STAGES.remap_steps
         return steps if is_cheap else Remap.steps
-
-    def needs_more_steps(self, deflection: Deflection) -> bool:
-        """Near the end, a small excess is let pass, since the confirmation has the last word."""
-        steps, is_late = self._state.point.flow.steps, self._state.stage > Stage.ROUGH
-        is_close = deflection.phase < LINE_SEARCH.tolerated_phase * steps
-        return self.steps(deflection) > steps and not (is_late and is_close)
 
     def deflection(self, x: Array) -> Deflection:
         return self._profile.phi_prior.deflection(x, self._state.stage.dtype)
