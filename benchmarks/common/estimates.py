@@ -27,14 +27,14 @@ INSTRUMENT: dict[str, Any] = {
 }
 R = 0.01
 HOLES_PER_SQUARE_DEGREE = 0.15  # as in the paper
-WHOLE_RUNS = {
+WHOLE_RUNS: dict[str, Any] = {
     "128² QU": (128, "QU"),
     "256² QU": (256, "QU"),
     "512² QU": (512, "QU"),
     "256² TQU": (256, "TQU"),
 }
 SAMPLED = ", sampled"
-MANY_SKIES = {
+MANY_SKIES: dict[str, Any] = {
     "40 skies of 128² QU": (128, "QU"),
     "40 skies of 64² TQU": (64, "TQU"),
     "40 periodic skies of 128² QU": (128, "QU", False),

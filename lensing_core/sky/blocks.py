@@ -23,7 +23,7 @@ def diagonal_of(matrix: Array) -> Array:
 
 
 def is_diagonal(matrix: Array) -> bool:
-    return not matrix.any(axis=(2, 3))[~np.eye(len(matrix), dtype=bool)].any()
+    return all(len(group) == 1 for group in _groups(matrix))
 
 
 def joined(first: Array, second: Array) -> Array:

@@ -23,6 +23,7 @@ from lensing_core.model.catalogue import A_PHI, A_TRACER
 from lensing_core.model.channels.tracer import TRACER
 from lensing_core.model.model import Model
 from lensing_core.model.simulation.draws import simulate
+from lensing_core.model.simulation.skies import Simulation
 from lensing_core.sky.fields import convergence
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Maximum
@@ -76,6 +77,21 @@ def _against_kappa(model: Model, group: str, tracer: Array, phi: Array) -> dict[
     return {f"{group}/{name}": values for name, values in sums.items()}
 
 
+def _without_the_tracer(
+    model: Model, fits: _Fits, data: Array, truth: Simulation | None
+) -> dict[str, Array]:
+    """What shows the tracer's worth: fits without it, of the data and of any simulation."""
+    alone, delensed = fits.fit(data, with_tracer=False)
+    arrays = _against_kappa(model, "tracer", model.by_channel(data)[TRACER], alone.phi)
+    if not (truth and model.traced):
+        return arrays
+    if truth.data is not data:
+        alone, delensed = fits.fit(truth.data, with_tracer=False)
+    noiseless = model.traced.signal(convergence(model.grid, truth.phi)[None])
+    arrays |= _against_kappa(model, "true_tracer", noiseless, alone.phi)
+    return arrays | {"without_tracer": efficiency.lensing_left(model, truth, delensed.b_template)}
+
+
 def _of_the_data(path: Path, worker: Worker) -> Content:
     """Observed data have no truth, so the share that is removed is measured on a simulation."""
     model, fits, (data, truth) = worker.model, _Fits(worker, path), worker.dataset()
@@ -93,15 +109,9 @@ def _of_the_data(path: Path, worker: Worker) -> Content:
     if truth:
         arrays["lensing_left"] = efficiency.lensing_left(model, truth, delensed.b_template)
     if model.traced:
-        alone, delensed = fits.fit(data, with_tracer=False)
-        arrays |= _against_kappa(model, "tracer", model.by_channel(data)[TRACER], alone.phi)
-        if truth and truth.data is not data:
-            alone, delensed = fits.fit(truth.data, with_tracer=False)
-        if truth:
-            noiseless = model.traced.signal(convergence(model.grid, truth.phi)[None])
-            arrays |= _against_kappa(model, "true_tracer", noiseless, alone.phi)
-    if truth and model.tracer:
-        arrays["without_tracer"] = efficiency.lensing_left(model, truth, delensed.b_template)
+        arrays |= _without_the_tracer(model, fits, data, truth)
+    elif truth and model.tracer:  # which misses this patch
+        arrays["without_tracer"] = arrays["lensing_left"]
     return fits.content(arrays, **numbers)
 
 

@@ -17,7 +17,7 @@ from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.padding import fast_length
 from lensing_core.sky.sphere import turned
 
-FAINT_BEAM = 0.05  # of its peak. A mask brings back so little from beyond that χ² moves by 1e-3.
+FAINT_BEAM = 0.05  # of its peak. What a mask brings back from beyond moves χ² by 1e-3, or 0.1 in T.
 COARSE_SHARE = 0.8  # of the side: a grid that is any finer would save too little
 
 
@@ -57,7 +57,7 @@ class Sight:
         if weighting:
             self._of_sky = self._crop.transform(self._transfer, self._mixing, dtype, threads)
             rows = mode_numbers(len(weight[0]))[weight.any(axis=(0, 2))]
-            columns = weight.any(axis=(0, 1))[None, None] * 1.0
+            columns = np.reshape(weight.any(axis=(0, 1)), (1, 1, -1)).astype(dtype)
             each = np.eye(len(weight))
             self._of_data = Transform(self.grid.shape, dtype, columns, each, rows, threads)
             self._factors = None

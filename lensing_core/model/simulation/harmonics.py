@@ -112,10 +112,8 @@ class Harmonics:
         tops = starts.max(axis=2).astype(int)
         rings = recurrence.Rings(ell.ravel(), spin, angles, starts, tops, seeds)
         seeds[is_used.ravel()] *= _norms(rings, is_used.ravel())
-        single = (own.astype(np.float32) for own in (angles, starts, seeds))
-        self._rings = rings._replace(
-            **dict(zip(("angles", "starts", "seeds"), single, strict=True))
-        )
+        angles, starts, seeds = (own.astype(np.float32) for own in (angles, starts, seeds))
+        self._rings = rings._replace(angles=angles, starts=starts, seeds=seeds)
 
     def sums(self, gradient: Array, curl: Array | None) -> Array:
         """Return `[side, |m|, ring]`: Σ (g + ic) d^ℓ_m,−s(θ) and Σ (g* + ic*) d^ℓ_m,s(θ).
