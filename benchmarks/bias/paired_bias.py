@@ -5,7 +5,8 @@
 MUSE is biased by as much as the mean score of real skies differs from that of our simulations.
 Here lenspyx lenses a full sky, which gets its beam and 1/f noise on the sphere. For each
 patch, our simulation is given the same unlensed sky, deflection and white noise, and does the
-rest in its own way. Most of the scatter then cancels in the difference of the two scores.
+rest in its own way. Most of the scatter then cancels in the difference of the two scores. Taking
+only the signal, or only the noise, from the sphere shows where a bias comes from.
 
 That leaves out how we draw a Gaussian field on a cap, which the tests compare with ducc0's sum.
 """

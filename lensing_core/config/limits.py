@@ -3,7 +3,7 @@
 import math
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
@@ -19,7 +19,7 @@ MASKED_BYTES_PER_PIXEL = 500
 TILE_BYTES_PER_HARMONIC = 80  # of the ℓ_max² that the simulation of a tile draws from
 LENSING_SECONDS = 1e-6  # per pixel and component, for the textbook operator
 LENSINGS = {"T": (50, 400), "QU": (14, 30), "TQU": (50, 200)}  # per maximum: unmasked, masked
-INFERENCE_SHARE = (0.8, 0.3)  # of that, for the fit that scores r
+INFERENCE_SHARE = {"T": (0.5, 0.15), "QU": (0.8, 0.3), "TQU": (0.5, 0.15)}  # of that, to score r
 CHANNEL_SHARE = 0.2  # of a fit's time and memory, that a further channel adds
 COMPONENT_SHARE = 0.4  # and that a foreground adds
 USUAL_ITERATIONS = (15, 30)  # of L-BFGS, likewise
@@ -45,22 +45,21 @@ class Cost:
     memory: float
     masked: bool = False
 
-    @property
-    def inference_share(self) -> float:
-        """The cost of a fit for inference, over this."""
-        return INFERENCE_SHARE[self.masked]
+    def inference_share(self, fields: str) -> float:
+        """Return the cost of a fit for inference, over this."""
+        return INFERENCE_SHARE[fields][self.masked]
 
     def for_several(self, channels: int, foregrounds: int) -> "Cost":
         """Return the cost with so many channels and foregrounds in all."""
         factor = 1 + CHANNEL_SHARE * (channels - 1) + COMPONENT_SHARE * foregrounds
         memory = BASE_BYTES + factor * (self.memory - BASE_BYTES)
-        return Cost(factor * self.seconds, memory, self.masked)
+        return replace(self, seconds=factor * self.seconds, memory=memory)
 
     def checked(self, config: Config, grid: Grid, memory_share: float) -> "Cost":
         """Return it with the memory for a tile's part of a simulated sphere, if all that fits."""
         memory = self.memory + bool(config.data.tile) * TILE_BYTES_PER_HARMONIC * grid.nyquist**2
         check_memory(grid, config.fields, memory_share * memory)
-        return Cost(self.seconds, memory, self.masked)
+        return replace(self, memory=memory)
 
     @classmethod
     def of(cls, grid: Grid, fields: str, masked: bool) -> "Cost":

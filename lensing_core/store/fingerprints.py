@@ -114,13 +114,13 @@ class Fingerprints:
     def draws(self, r: float | None = None, numbers: Sequence[int | None] = ()) -> str:
         """Of simulations at r, and of any files that the survey supplies for these `numbers`."""
         if r not in self._draws:  # an ensemble asks once for each member
-            kind = ["hashed harmonics"] if self.config.data.tile else []
-            self._draws[r] = digest(self.model(r), self.config.seed, *kind)
+            self._draws[r] = digest(self.model(r), self.config.seed)
         ours = self._draws[r]
         used = [self.supplied[k] for k in numbers if k is not None and self.supplied]
         if not used:
             return ours
-        parts: list[Any] = []
+        # The tiles of one mock must all have the same sky.
+        parts: list[Any] = ["hashed harmonics"] if self.config.data.tile else []
         for own in self.config.each_channel().values():
             if own.simulations:
                 reading = own.data.model_copy(update={"file": None})

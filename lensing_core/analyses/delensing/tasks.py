@@ -118,7 +118,10 @@ def _of_the_data(path: Path, worker: Worker) -> Content:
 def plan(planner: Planner) -> None:
     config, options = planner.config, shared_options(planner.config, "lbfgs")
     for patch in planner.patches:
-        per_fit, path = MAXIMA_PER_FIT * patch.cost.inference_share, patch.folder / TEMPLATE
+        per_fit, path = (
+            MAXIMA_PER_FIT * patch.cost.inference_share(patch.config.fields),
+            patch.folder / TEMPLATE,
+        )
         simulates = bool(config.data.file) and patch.leader == patch.number
         fits = (1 + simulates) * (1 + patch.has_tracer)
         planner.add(

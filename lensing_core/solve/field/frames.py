@@ -40,7 +40,7 @@ class Style(NamedTuple):
 
 STYLES = {
     "T": Style(spin=0, finest=0.87, share=1.0, firmness=0.3, growth=2.7, reach=1.0),
-    "polarization": Style(spin=2, finest=1.6, share=0.3, firmness=1.2, growth=0.7, reach=1.15),
+    "polarization": Style(spin=2, finest=1.6, share=0.45, firmness=1.2, growth=0.7, reach=1.15),
     "foreground": Style(spin=2, finest=3.2, share=0.6, firmness=1.2, growth=0.7, reach=1.15),
     "phi": Style(spin=0, finest=1.0, share=0.6, firmness=0.3, growth=1.0, reach=1.0),
 }
