@@ -5,6 +5,7 @@ python -m benchmarks.speed.channels
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,15 @@ def main() -> None:
     models = {"one channel": Model(grid, "QU", alone, **shared)}
     for name, bands in SURVEYS.items():
         models[name] = Model(grid, "QU", channels_of(bands), foregrounds=FOREGROUNDS, **shared)
+    coarse = Grid((32, 32), 12)
+    own_pixels = {"grid": coarse, "mask": make_mask(coarse, border_deg=0.5)}
+    channels = {
+        name: replace(own, **own_pixels) if name.startswith("small") else own
+        for name, own in channels_of(TWO_TELESCOPES).items()
+    }
+    models["two telescopes, the small one in 12′ pixels"] = replace(
+        models["two telescopes"], instrument=channels
+    )
     fits = {name: fitter(Profile(model), [R]) for name, model in models.items()}
     seconds: dict[str, list[float]] = {name: [] for name in models}
     steps: dict[str, list[float]] = {name: [] for name in models}

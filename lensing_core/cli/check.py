@@ -178,8 +178,8 @@ def _patches_of(config: Config, figure: Path) -> list[Config]:
     return configs
 
 
-def _cost_of_the_tiles(costs: Sequence[Cost]) -> str:
-    seconds = slowness() * sum(cost.seconds * cost.inference_share for cost in costs)
+def _cost_of_the_tiles(costs: Sequence[Cost], fields: str) -> str:
+    seconds = slowness() * sum(cost.seconds * cost.inference_share(fields) for cost in costs)
     return (
         f"One fit of all tiles takes about {math.ceil(seconds)} core-seconds, and a job needs "
         f"{max(cost.memory for cost in costs) / 2**30:.1f} GiB. `delens run --dry-run` gives the "
@@ -221,5 +221,5 @@ def check(arguments: Namespace) -> None:
     if config.tracer and not has_tracer:
         raise missed(config.tracer)
     if config.data.is_tiled:
-        print(_cost_of_the_tiles(costs))
+        print(_cost_of_the_tiles(costs, config.fields))
     print("See the warnings above." if alarms else "The data's spectra agree with the model's.")
