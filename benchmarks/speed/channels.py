@@ -59,7 +59,7 @@ def main() -> None:
     for name, bands in SURVEYS.items():
         models[name] = Model(grid, "QU", channels_of(bands), foregrounds=FOREGROUNDS, **shared)
     coarse = Grid((32, 32), 12)
-    own_pixels = {"grid": coarse, "mask": make_mask(coarse, border_deg=0.5)}
+    own_pixels: dict[str, Any] = {"grid": coarse, "mask": make_mask(coarse, border_deg=0.5)}
     channels = {
         name: replace(own, **own_pixels) if name.startswith("small") else own
         for name, own in channels_of(TWO_TELESCOPES).items()
