@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 KIND = "scores"
 FIT = "for inference, 3"  # in the attributes and the fingerprint of every score
 PROBES_OF_R = 2
+SKY_SHARE_WITH_T = 0.1  # T makes a maximum far dearer, but not a simulation
 
 
 def path_of(patch: Patch, folder: str, index: int | None) -> Path:
@@ -45,7 +46,8 @@ def datasets(patches: Sequence[Patch], simulations: int) -> Iterator[tuple[Patch
 
 def maxima_per_sky(patch: Patch) -> float:
     """Return the cost of simulating one dataset, in joint maxima."""
-    return MAXIMA_PER_CUT_OUT * patch.is_cut_out
+    share = SKY_SHARE_WITH_T if "T" in patch.config.fields else 1
+    return share * MAXIMA_PER_CUT_OUT * patch.is_cut_out
 
 
 def scorer_for(
