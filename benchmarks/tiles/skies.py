@@ -30,7 +30,7 @@ from lensing_core.sky import sphere
 from lensing_core.sky.grid import ARCMIN, Array
 
 AREA_DEG2, CENTRE, SKIES, TILE_DEG = 330, (0, -60), 48, 16
-SIMULATIONS = 100
+SIMULATIONS = {"clean": 400, "whole": 400, "dusty": 100}  # 400 give the ratio of two σ to 2%
 DUSTY = {"r": TRUE_R, "A_dust": 28.0, "beta_dust": 1.5, "A_sync": 3.0}
 
 
@@ -91,7 +91,7 @@ def write_case(folder: Path, case: str) -> None:
         "theory": {"r": TRUE_R},
         "instrument": {"ell_max": 1.6 * nside, "pixel_window": False},
         "data": {"patches": "auto"},
-        "parameters": {"fit": ["r"], "simulations": SIMULATIONS, "iterations": 1},
+        "parameters": {"fit": ["r"], "simulations": SIMULATIONS[case], "iterations": 1},
     }
     if case != "whole":
         config["grid"]["shape"] = [TILE_DEG * 60 // pixel_arcmin] * 2
@@ -120,7 +120,7 @@ def bias(folder: Path, case: str) -> None:
     print("| Case | Tiles | Parameter | Truth | Mean | Bias / error | σ | Scatter / σ |")
     for k, name in enumerate(first["names"]):
         mean, scatter, sigma = values[:, k].mean(), values[:, k].std(ddof=1), first["sigma"][k]
-        error = np.sqrt(scatter**2 / SKIES + sigma**2 / SIMULATIONS)
+        error = np.sqrt(scatter**2 / SKIES + sigma**2 / SIMULATIONS[case])
         print(
             f"| {case} | {first['tiles']} | {name} | {DUSTY[name]:g} | {mean:.4g} ± {error:.2g} | "
             f"{(mean - DUSTY[name]) / error:+.1f} | {sigma:.3g} | {scatter / sigma:.2f} |"
@@ -135,10 +135,9 @@ def _sigmas(folder: Path, case: str) -> Array:
     """σ(r) without each simulation in turn, and last with all."""
     tiles = estimate_of(folder, case, 0)["tiles"]
     run = Run(load_config(folder / case / "run.yaml"), folder / case / "run", analyses_for)
-    group = Group.of(
-        scores.gather(run.folder, run.patches, "parameters/round_0", SIMULATIONS)[0][0]
-    )
-    kept = [np.arange(SIMULATIONS) != k for k in range(SIMULATIONS + 1)]
+    count = SIMULATIONS[case]
+    group = Group.of(scores.gather(run.folder, run.patches, "parameters/round_0", count)[0][0])
+    kept = [np.arange(count) != k for k in range(count + 1)]
     responses = group.responses.ravel()
     found = [group.simulations[k].std(ddof=1) / responses[k[: len(responses)]].mean() for k in kept]
     print(f"{tiles} tiles: σ(r) = {found[-1]:.5f}.")

@@ -14,6 +14,7 @@ from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.solver import Solver
 from lensing_core.campaign.worker import Worker
+from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.infer.muse.newton import Measured
 from lensing_core.infer.muse.scores import Measurement, Scorer
@@ -27,9 +28,13 @@ from lensing_core.store.results import Content
 
 log = logging.getLogger(__name__)
 KIND = "scores"
-FIT = "for inference, 3"  # in the attributes and the fingerprint of every score
 PROBES_OF_R = 2
 SKY_SHARE_WITH_T = 0.1  # T makes a maximum far dearer, but not a simulation
+
+
+def kind_of_fit(config: Config) -> str:
+    """Return what the attributes and the fingerprint of a score say of how it was made."""
+    return "for inference, 3" + ", over cores of E and B" * config.data.is_tiled
 
 
 def path_of(patch: Patch, folder: str, index: int | None) -> Path:
@@ -86,9 +91,9 @@ def arrays_of(found: Measurement, prefix: str = "") -> dict[str, Array]:
     return {prefix + name: values for name, values in arrays.items()}
 
 
-def content_of(found: Measurement) -> Content:
-    attributes = {"converged": found.converged, "seconds": found.seconds, "fit": FIT}
-    return Content(KIND, arrays_of(found), attributes)
+def content_of(found: Measurement, config: Config) -> Content:
+    attributes = {"converged": found.converged, "seconds": found.seconds}
+    return Content(KIND, arrays_of(found), attributes | {"fit": kind_of_fit(config)})
 
 
 def _read(path: Path, prefix: str) -> Measurement:
@@ -135,7 +140,7 @@ def explain_older_scores(run: Run, folder: str) -> None:
     for index in (None, 0):
         with suppress(InputError):
             path = run.folder / path_of(run.patches[0], folder, index)
-            if store.read(path, names=()).attributes.get("fit") != FIT:
+            if store.read(path, names=()).attributes.get("fit") != kind_of_fit(run.config):
                 log.warning(
                     f"The scores in {path.parents[1]} are from an older kind of fit. They are all "
                     "redone by today's, since a mix of the two would be biased."

@@ -70,18 +70,18 @@ class Slopes:
             return dot(grid, first, second)
         return float(np.sum((to_maps(grid, first) * to_maps(grid, second))[..., self.core]))
 
-    def halves(self, grid: Grid, modes: Array, matrix: Array) -> tuple[Array, Array]:
+    def halves(self, modes: Array, matrix: Array) -> tuple[Array, Array]:
         """Return two sets of modes whose product is ½ `modes` · `matrix` `modes`.
 
-        For a core, each gets about the root of the matrix, and is turned back to Q and U. Their
-        product in a pixel then depends on the data near that pixel alone.
+        For a core, each gets about the root of the matrix. Their product in a pixel then depends
+        on the data near that pixel alone. They stay E and B: in Q and U, the modes that a tile's
+        edge makes ambiguous reach further into the core.
         """
         first, second = modes / 2, mix(matrix, modes)
         if self.core is None:
             return first, second
         root = np.sum(matrix**2, axis=1) ** 0.25
-        rotation = blocks.stokes_rotation(grid, len(modes))
-        return mix(rotation, root * first), mix(rotation, divide(1.0, root) * second)
+        return root * first, divide(1.0, root) * second
 
     def sky(self, grid: Grid) -> Array:
         """Return the modes of the lensed CMB and of the foregrounds."""
@@ -170,11 +170,11 @@ def _score_factors(
     change, grid, count = _derivative(parameter, model), model.grid, len(model.fields)
     for of_foregrounds, slope in enumerate((change.field_covariance, change.foreground_covariance)):
         if slope is not None:  # ½ (C⁻¹f) · ∂C/∂θ (C⁻¹f)
-            yield slopes.halves(grid, slopes.weighted_modes(grid, bool(of_foregrounds)), slope)
+            yield slopes.halves(slopes.weighted_modes(grid, bool(of_foregrounds)), slope)
     if change.phi_variance is not None:  # the same for φ
         assert slopes.phi is not None
         weighted = divide(1.0, model.phi_variance) * to_modes(grid, slopes.phi)
-        yield slopes.halves(grid, weighted[None], change.phi_variance[None, None])
+        yield slopes.halves(weighted[None], change.phi_variance[None, None])
     if change.tracer is not None:
         yield from _tracer_factors(model, slopes, *change.tracer)
     if change.mixings is not None:  # the pull on the change of the signal
@@ -291,9 +291,7 @@ class TensorToScalarRatio(Parameter):
 
     def score(self, model: Model, slopes: Slopes) -> float:
         modes = slopes.weighted_modes(model.grid)
-        return slopes.product(
-            model.grid, *slopes.halves(model.grid, modes, model.tensor_covariance)
-        )
+        return slopes.product(model.grid, *slopes.halves(modes, model.tensor_covariance))
 
 
 def share_of(model: Model, spectra: Array) -> Array:

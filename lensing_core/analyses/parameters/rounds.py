@@ -102,12 +102,12 @@ class _Tasks:
         solver = worker.solver_at(self.request.moves(plan.next))
         scorer = scores.scorer_for(worker, solver, self.request.parameters, path)
         if index is None:
-            return scores.content_of(scorer.of_data(worker.dataset()[0]))
+            return scores.content_of(scorer.of_data(worker.dataset()[0]), worker.config)
         keeper = scores.keeper_for(worker) if reuses_skies(self.request, self.rounds) else None
         may_respond = index < self.rounds[-1].responses
         sky = Simulated(solver.model, worker.config.seed, index, keeper, may_respond)
         with_response = plan.wants_response and index < self.round.responses
-        return scores.content_of(scorer.of_simulation(sky, with_response))
+        return scores.content_of(scorer.of_simulation(sky, with_response), worker.config)
 
     def step(self, worker: Worker) -> Content:
         measured, not_converged = scores.gather(
@@ -144,7 +144,7 @@ def plan(planner: Planner) -> list[Path]:
     assert config.parameters
     shared = [shared_options(config, "lbfgs"), [definition(p) for p in request.parameters]]
     rounds = rounds_for(request, 1 if has_mocks(config) else config.parameters.iterations)
-    shared += [scores.FIT, reuses_skies(request, rounds)]
+    shared += [scores.kind_of_fit(config), reuses_skies(request, rounds)]
     for number, this in enumerate(rounds):
         tasks, paths = _Tasks(request, planner.patches, number, rounds), []
         for patch, index in scores.datasets(planner.patches, this.simulations):

@@ -50,7 +50,7 @@ def _statistics(index: int | None, worker: Worker) -> Content:
         data = skies(model, rng, index).noise_alone(rng)
     estimator = worker.keep("splits", None, lambda: QuadraticEstimator(model, worker.threads))
     nulls = split_statistics(estimator, data)
-    return scores.content_of(Measurement(np.zeros(0), nulls=nulls))
+    return scores.content_of(Measurement(np.zeros(0), nulls=nulls), worker.config)
 
 
 def plan(planner: Planner) -> list[Path]:

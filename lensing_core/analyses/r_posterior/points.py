@@ -37,7 +37,7 @@ def _measure(r: float, index: int | None, worker: Worker) -> Content:
         keeper, responds = scores.keeper_for(worker), _responds(index)
         sky = Simulated(solver.model, config.seed, index, keeper, responds, config.theory.r)
         delensed, plain = (scorer.of_simulation(sky, responds) for scorer in scorers)
-    content = scores.content_of(delensed)
+    content = scores.content_of(delensed, config)
     content.arrays.update(scores.arrays_of(plain, NO_DELENSING))
     content.attributes["r"] = r
     return content
@@ -61,7 +61,7 @@ def plan(planner: Planner) -> list[Path]:
                     SCORES,
                     scores.path_of(patch, folder_at(r), index),
                     partial(_measure, r, index),
-                    depends=[patch.keys.draws(r, [index]), options, scores.FIT],
+                    depends=[patch.keys.draws(r, [index]), options, scores.kind_of_fit(config)],
                     needs=data_needs(patch, index),
                     effort=Effort(maxima, maps=1.25 * is_new * len(config.fields)),
                     patch=patch,
