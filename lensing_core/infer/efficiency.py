@@ -127,8 +127,8 @@ def before_and_after(
     wiener = WienerFilter(model, model.field_covariance)
     flow = Remap(Deflection(model.grid, to_modes(model.grid, phi.astype(dtype)), 1))
     u = wiener.solve(wiener.posterior(data), flow, LEAKAGE_TOLERANCE * model.dof).u
-    foregrounds = model.foregrounds.by_name(to_maps(model.grid, wiener.prior.modes(u)[1]))
-    found = delense(model, data, phi, wiener.prior.cmb(u), foregrounds)
+    unlensed, foregrounds = (to_maps(model.grid, modes) for modes in wiener.prior.modes(u))
+    found = delense(model, data, phi, unlensed, model.foregrounds.by_name(foregrounds))
     before = found.delensed_b + _as_seen(model, found.b_template)
     return before, before - _as_seen(model, template)
 

@@ -29,14 +29,13 @@ class Slopes:
     Attributes
     ----------
     weighted_field
-        C_f⁻¹ f, as Stokes maps `[component, y, x]`. It is finite even where C_f is zero. Those of
-        any foregrounds follow the CMB's.
+        C_f⁻¹ f, as Stokes maps `[component, y, x]`. It is finite even where C_f is zero.
     pull
         R† N⁻¹ (d − R f̃), as Stokes maps of the CMB.
     lensed, phi
         f̃ and φ. A fit without them has no score for what changes the response or C_φ.
-    foregrounds
-        The modes of their Q and U.
+    foregrounds, weighted_foregrounds
+        The modes of their Q and U, and those of C⁻¹ times them.
     raw_pulls
         From the modes of a sky to those of each channel's pull on it. One channel needs none.
     tracer_residual
@@ -53,14 +52,17 @@ class Slopes:
     raw_pulls: Callable[[Array], list[Array]] | None = None
     tracer_residual: Callable[[Array], Array] | None = None
     core: Array | None = None
+    weighted_foregrounds: Array | None = None
     _modes: dict[bool, Array] = field(default_factory=dict, init=False, repr=False)
     _pulls: list[Array] = field(default_factory=list, init=False, repr=False)
 
     def weighted_modes(self, grid: Grid, of_foregrounds: bool = False) -> Array:
-        """Return the CMB's C_f⁻¹ f as modes of T, E and B, which the scores of all bands share."""
+        """Return C⁻¹ f as modes of T, E and B, which the scores of all bands share."""
         if of_foregrounds not in self._modes:
-            maps = np.split(self.weighted_field, [len(self.pull)])[of_foregrounds]
-            stokes = to_modes(grid, maps.astype(float))
+            if of_foregrounds:
+                stokes = np.asarray(self.weighted_foregrounds, complex)
+            else:
+                stokes = to_modes(grid, self.weighted_field.astype(float))
             self._modes[of_foregrounds] = _to_teb(grid, len(stokes))(stokes)
         return self._modes[of_foregrounds]
 

@@ -117,9 +117,10 @@ def finish(
 ) -> Maximum:
     """Make the maps and χ² of the last point anew, in float64."""
     grid, steps, u = profile.grid, point.flow.steps, point.u.astype(complex)
-    phi, unlensed = profile.phi_prior.colour(point.x), posterior.prior.cmb(u)
+    cmb, foregrounds = posterior.prior.modes(u)
+    phi, unlensed = profile.phi_prior.colour(point.x), to_maps(grid, cmb, profile.threads)
     lensed = lensing(profile.phi_prior.deflection(point.x, DOUBLE), steps).apply(unlensed)
-    likelihood, foregrounds = posterior.likelihood(DOUBLE), posterior.prior.modes(u)[1]
+    likelihood = posterior.likelihood(DOUBLE)
     slopes = replace(
         point.slopes, lensed=lensed, phi=phi, foregrounds=foregrounds, raw_pulls=likelihood.pulls
     )

@@ -242,19 +242,18 @@ def differentiate(source: Array, target: Array, k: Array, table: Array) -> None:
 
 
 @helper
-def _ends(strip: Array, first: int, last: int, n: int, real: int) -> None:
-    """Transform the pieces of `n` lines from `first` to `last`. One of a single line is done."""
+def _ends(strip: Array, length: int, n: int, real: int) -> None:
+    """Transform each piece of `n` lines. One of a single line is done."""
     line = 2 * VECTOR_BYTES // strip.itemsize
-    while first < last and n > 1:
+    for start in range(0, length * line if n > 1 else 0, n * line):
         if n == 16:
-            _end_16(strip, first * line, real)
+            _end_16(strip, start, real)
         elif n == 8:
-            _end_8(strip, first * line, real)
+            _end_8(strip, start, real)
         elif n == 4:
-            _end_4(strip, first * line, real)
+            _end_4(strip, start, real)
         else:
-            _end_2(strip, first * line, real)
-        first += n
+            _end_2(strip, start, real)
 
 
 @helper
@@ -263,7 +262,7 @@ def down(strip: Array, length: int, table: Array) -> None:
     n = length
     while _radix(n):
         n = _split(strip, strip, 0, length, n, table)
-    _ends(strip, 0, length, n, 0)
+    _ends(strip, length, n, 0)
 
 
 @helper
@@ -272,6 +271,6 @@ def up(strip: Array, length: int, table: Array) -> None:
     n = length
     while _radix(n):
         n //= _radix(n)
-    _ends(strip, 0, length, n, VECTOR_BYTES // strip.itemsize)
+    _ends(strip, length, n, VECTOR_BYTES // strip.itemsize)
     while n < length:
         n = _join(strip, 0, length, n, table)

@@ -19,6 +19,11 @@ def mode_numbers(length: int) -> Array:
     return (np.arange(length) + length // 2) % length - length // 2
 
 
+def without_repeats(tables: Array) -> Array:
+    """Return the first table alone if all are the same, as those of Q and U often are."""
+    return tables[:1] if np.all(tables == tables[:1]) else tables
+
+
 class _Workspace:
     """All transforms of one thread work in the same memory, which so stays in the cache."""
 
@@ -80,6 +85,7 @@ class Transform:
         self.shape, self.dtype = shape, np.dtype(dtype)
         self._complex = np.promote_types(dtype, np.complex64)
         rows = mode_numbers(shape[0]) if rows is None else rows
+        factors = without_repeats(factors)
         columns = 1 + int(np.max(np.flatnonzero(factors.any(axis=(0, 1))), initial=0))
         if factors.shape[1] > 1 and (used := factors.any(axis=(0, 2))).any():
             rows, factors = rows[used], factors[:, used]

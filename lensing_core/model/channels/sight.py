@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lensing_core.compute.fft.transform import Transform, mode_numbers
+from lensing_core.compute.fft.transform import Transform, mode_numbers, without_repeats
 from lensing_core.model.channels.crop import Crop
 from lensing_core.model.channels.views import View
 from lensing_core.model.instrument.noise import SpectralNoise
@@ -50,7 +50,8 @@ class Sight:
         if not coarser.is_identity:
             weighting = weighting and Weighting(coarser.maps_down(weighting.factor))
         if isinstance(model.noise, SpectralNoise):  # twice, for the real and the imaginary part
-            self._weight = (weight * model.grid.size / self.grid.size).astype(dtype).repeat(2, -1)
+            scaled = without_repeats(weight) * model.grid.size / self.grid.size
+            self._weight = scaled.astype(dtype).repeat(2, -1)
         self._weighting = weighting and weighting.astype(dtype)
         self._transfer = coarser.table_down(response.transfer).astype(dtype)
         self._mixing = turned(view.mixing, response.angle).astype(dtype)
@@ -63,7 +64,7 @@ class Sight:
             self._factors = None
             if weighting.is_a_product:
                 maps = weighting.factor.reshape(-1, *self.grid.shape)
-                self._factors = self._of_sky.as_weights(maps)
+                self._factors = self._of_sky.as_weights(without_repeats(maps))
 
     def modes_of(self, maps: Array) -> Array:
         """Return the modes of the channel's data."""

@@ -110,7 +110,6 @@ class SpectralNoise(Noise):
         self.weighting = None if factor is None else Weighting(factor, self._stripes(ell_x_min))
         self.pixel_weight = np.ones((len(variance), 1, 1))
         self.sees_offset = factor is not None and not any(ell_x_min[:1])
-        self._weights = {np.dtype(t): self.mode_weight.astype(t) for t in (np.float32, np.float64)}
 
     def _stripes(self, ell_x_min: Sequence[float]) -> list[Stripes | None]:
         assert self.coverage is not None
@@ -131,7 +130,7 @@ class SpectralNoise(Noise):
         return to_maps(self._grid, np.sqrt(variance) * to_modes(self._grid, white))
 
     def weigh(self, modes: Array, threads: int = 1) -> Array:
-        return self._weights[modes.real.dtype] * modes
+        return self.mode_weight.astype(modes.real.dtype, copy=False) * modes
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self._with_variance(self._variance, rng)

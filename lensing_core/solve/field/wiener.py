@@ -104,13 +104,13 @@ class WienerFilter:
                 patience=accuracy.patience * self._patience,
             )
             u, steps = start + correction.x, steps + correction.steps
-            cmb, foregrounds = prior.modes(u)
+            chi2_prior, (cmb, foregrounds) = dot(grid, u, u), prior.modes(u)
             lensed, pull_back = flow.linearize_modes(cmb)
             if rough is flow and correction.gain < chi2_before / 2:  # else rounding would swamp it
                 chi2 = chi2_before - correction.gain
             else:
                 sky = np.concatenate([likelihood.modes_of(lensed), foregrounds])
-                chi2 = likelihood.chi2(sky) + dot(grid, u, u)
+                chi2 = likelihood.chi2(sky) + chi2_prior
             slack = accuracy.tolerance + ROUNDING[flow.dtype.name] * chi2_before
             if chi2_before - chi2 > FILTERING.confirmed_share * correction.gain - slack:
                 break
@@ -120,18 +120,24 @@ class WienerFilter:
 
         def gradients() -> tuple[Slopes, Array]:
             # The pull as CG saw it. A fresh one would bring errors that nothing has filtered.
-            final_pull = pull - correction.by_product
-            final_pull = self._without_solver_error(final_pull, correction.residual, rough)
-            cmb_pull, on_foregrounds = np.split(final_pull, [len(lensed)])
+            cmb_pull, on_foregrounds = self._without_solver_error(
+                pull - correction.by_product, correction.residual, rough
+            )
             weighted_field, phi_pull = pull_back(cmb_pull)
-            weighted_field = np.concatenate([weighted_field, on_foregrounds])
-            slopes = Slopes(weighted_field, cmb_pull, lensed, None, foregrounds, likelihood.pulls)
+            slopes = Slopes(
+                weighted_field,
+                cmb_pull,
+                lensed,
+                foregrounds=foregrounds,
+                raw_pulls=likelihood.pulls,
+                weighted_foregrounds=on_foregrounds,
+            )
             return slopes, phi_pull
 
         return Filtered(
             u=u,
             lensed=lensed,
-            chi2_data=chi2 - dot(grid, u, u),
+            chi2_data=chi2 - chi2_prior,
             chi2=chi2,
             gain=correction.gain,
             steps=steps,
@@ -154,19 +160,19 @@ class WienerFilter:
                 break
         return replace(found, steps=steps, converged=settled)
 
-    def _without_solver_error(self, pull: Array, residual: Array, flow: LinearLensing) -> Array:
-        """The maps R† N⁻¹ (d − R f̃), with most of the error of an unfinished solve taken out.
+    def _without_solver_error(
+        self, pull: Array, residual: Array, flow: LinearLensing
+    ) -> tuple[Array, Array]:
+        """R† N⁻¹ (d − R f̃), with most of the error of an unfinished solve taken out.
 
         Where the data are precise, that error is N⁻¹ δf and would swamp the φ gradient. There
-        the prior's side of the same equation, L^−† C⁻¹ f, is used instead.
+        the prior's side of the same equation, L^−† C⁻¹ f, is used instead. The CMB's part is
+        returned as maps, and that of the foregrounds as modes.
         """
         error = self.preconditioner.data_error(residual)
-        count = len(self.model.fields)
-        of_cmb = flow.adjoint(to_maps(self.grid, error[:count], self.threads), inverse=True)
-        error[:count] = 0
-        maps = to_maps(self.grid, pull - error, self.threads)
-        maps[:count] -= of_cmb
-        return maps
+        count, maps = len(self.model.fields), partial(to_maps, self.grid, threads=self.threads)
+        of_cmb = maps(pull[:count]) - flow.adjoint(maps(error[:count]), inverse=True)
+        return of_cmb, pull[count:] - error[count:]
 
     @cached_property
     def _mixing(self) -> FieldPrior:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lensing_core.lensing.remap import lensing
 from lensing_core.model.parameters import Slopes
-from lensing_core.sky.fourier import dot
+from lensing_core.sky.fourier import dot, to_modes
 from lensing_core.sky.grid import Array
 from lensing_core.solve.field.recycling import Corrections
 from lensing_core.solve.profile import Point, Profile
@@ -132,6 +132,7 @@ class LbfgsState:
             "chi2": point.chi2,
             "gradient": point.gradient,
             "weighted_field": point.slopes.weighted_field,
+            "weighted_foregrounds": point.slopes.weighted_foregrounds,
             "pull": point.slopes.pull,
             "flow_steps": point.flow.steps,
             "cg_gain": point.cg_gain,
@@ -179,13 +180,16 @@ class LbfgsState:
             holes.forget()
             holes.follow(details["mask_shift"])
         deflection = profile.phi_prior.deflection(start.x, self.stage.dtype)
+        # Older checkpoints have maps of the foregrounds behind those of the CMB.
+        of_cmb, behind = np.split(details["weighted_field"], [len(details["pull"])])
+        of_foregrounds = details.get("weighted_foregrounds", to_modes(profile.grid, behind))
         self.point = Point(
             x=start.x,
             u=start.u,
             flow=lensing(deflection, float(details["flow_steps"])),
             chi2=float(details["chi2"]),
             gradient=details["gradient"],
-            slopes=Slopes(details["weighted_field"], details["pull"]),
+            slopes=Slopes(of_cmb, details["pull"], weighted_foregrounds=of_foregrounds),
             cg_steps=0,
             cg_gain=float(details["cg_gain"]),
             solved=bool(details["solved"]),
