@@ -58,19 +58,23 @@ class Likelihood:
             weighted = self._weigh(sight, residual)
             yield dot(sight.grid, residual, weighted), weighted
 
-    def _summed(self, weighted: Iterable[Array], out: Array) -> Array:
-        out[...] = 0
+    def _black(self, sky: Array) -> Array:
+        return np.zeros(sky.shape, complex_type(self._dtype))
+
+    def _summed(self, sky: Array, weighted: Iterable[Array]) -> Array:
+        out = self._black(sky)
         for sight, own in zip(self._sights, weighted, strict=True):
             sight.add_adjoint(own, out)
         return out
 
     def precision(self, sky: Array) -> Array:
-        """Return the modes R† N⁻¹ R s. They overwrite the `sky`, which is still in the cache."""
-        weighted = [self._weigh(own, own.apply(sky)) for own in self._sights]
-        return self._summed(weighted, np.ascontiguousarray(sky, complex_type(self._dtype)))
-
-    def _black(self, sky: Array) -> Array:
-        return np.zeros(sky.shape, complex_type(self._dtype))
+        """Return the modes R† N⁻¹ R s."""
+        if self._ignored:
+            return self._summed(sky, (self._weigh(own, own.apply(sky)) for own in self._sights))
+        out = self._black(sky)
+        for sight in self._sights:
+            sight.add_precision(sky, out)
+        return out
 
     def chi2(self, sky: Array) -> float:
         """Return the data term alone."""
@@ -79,7 +83,7 @@ class Likelihood:
     def evaluate(self, sky: Array) -> tuple[float, Array]:
         """Return the data term, and its *pull* R† N⁻¹ (d − R s), which is −½ its gradient."""
         chi2, weighted = zip(*self._residuals(sky), strict=True)
-        return sum(chi2), self._summed(weighted, np.empty(sky.shape, complex_type(self._dtype)))
+        return sum(chi2), self._summed(sky, weighted)
 
     def weighted_residuals(self, sky: Array) -> list[Array]:
         """Return the modes N⁻¹ (d − R s) of each channel."""

@@ -53,6 +53,11 @@ def check(shape, other, dtype, seed, threads=1):
     assert np.array_equal(transform.as_maps(weights), maps.astype(dtype))
     found = transform.add_weighted(first.modes, weights, second.transform, second.zeros)
     assert relative(found, second.modes_of(maps * first.maps())) < tolerance
+    factors = np.abs(np.fft.rfft2(rng.standard_normal((rng.integers(1, 3), *shape))))
+    factors[..., rng.integers(1, factors.shape[2] + 1) :] = 0
+    between = np.fft.irfft2(factors * np.fft.rfft2(maps * first.maps()), shape)
+    found = transform.add_filtered(first.modes, weights, transform.as_filter(factors), first.zeros)
+    assert relative(found, first.modes_of(maps * between)) < tolerance
 
 
 @given(

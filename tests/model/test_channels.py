@@ -212,6 +212,8 @@ def test_a_wide_beam_is_fitted_on_a_coarse_grid_with_the_same_chi_squared():
     assert not Crop(grid, coarse._sights[0].grid).is_identity
     modes = to_modes(grid, sky.lensed)
     assert coarse.chi2(modes) == pytest.approx(full.chi2(modes), abs=0.1)
+    pulls = [coarse.evaluate(own)[1] for own in (0 * modes, modes)]
+    assert relative(coarse.precision(modes), pulls[0] - pulls[1]) < 1e-10
 
 
 @pytest.mark.parametrize("cut_out", [False, True])

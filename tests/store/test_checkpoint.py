@@ -4,7 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lensing_core import simulate, store
+from lensing_core import Channel, Dust, Foregrounds, simulate, store
+from lensing_core.sky.fourier import to_maps
 from lensing_core.solve.maximize import run_search, starting_at
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.search import Search
@@ -30,6 +31,23 @@ def test_a_resumed_maximization_is_the_unbroken_one_bit_for_bit(tmp_path, fields
         resumed = run(checkpoint.load())
         assert np.array_equal(resumed.phi, whole.phi) and resumed.r_score == whole.r_score
         assert np.array_equal(resumed.history["cg_steps"], whole.history["cg_steps"])
+
+
+def test_a_checkpoint_with_maps_of_the_foregrounds_behind_the_cmbs_resumes():
+    model, snapshots = make_model(border=0.2), []
+    channels = {"a": Channel(model.instrument, 220)}
+    model = replace(model, instrument=channels, foregrounds=Foregrounds(Dust()))
+    profile, data = Profile(model), simulate(model).data
+    search = Search(observer=snapshots.append)
+    whole = run_search(profile, profile.posterior(data), search, starting_at(profile))
+    details = dict(snapshots[-1].details)
+    behind = to_maps(model.grid, details.pop("weighted_foregrounds"))
+    details["weighted_field"] = np.concatenate([details["weighted_field"], behind])
+    search = Search(iterations=len(snapshots))
+    older = replace(snapshots[-1], details=details)
+    slopes = run_search(profile, profile.posterior(data), search, older).slopes
+    assert relative(slopes.weighted_field, whole.slopes.weighted_field) < 1e-5
+    assert relative(slopes.weighted_foregrounds, whole.slopes.weighted_foregrounds) < 1e-5
 
 
 @pytest.mark.parametrize(

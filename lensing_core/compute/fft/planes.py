@@ -18,8 +18,10 @@ from lensing_core.compute.fft.plans import call, strip_plans
 from lensing_core.compute.helpers import helper
 from lensing_core.compute.lanes import LINE_BYTES, VECTOR_BYTES
 
-UP, DOWN = 1, 2  # to maps, and to modes
-COLUMNS_UP, ROWS, COLUMNS_DOWN = STAGES = 1, 2, 4
+COLUMNS_UP, ROWS, FILTER, ROWS_AGAIN, COLUMNS_DOWN = STAGES = 1, 2, 4, 8, 16
+# The ways, as sums of their stages.
+TO_MAPS, TO_MODES = COLUMNS_UP + ROWS, ROWS + COLUMNS_DOWN
+WEIGHTED, FILTERED = TO_MAPS | TO_MODES, sum(STAGES)
 STRIPS_TOGETHER = 10  # so that a row of modes is not visited for just one line
 SCRATCH_ROWS = 4  # of each thread: a strip, a tile, and two for FFTW
 
@@ -47,7 +49,7 @@ class Selection(NamedTuple):
 
 
 class Job(NamedTuple):
-    """What one call does. `way` and `stages` are sums of bits."""
+    """What one call does. It takes these `stages` of a `way`."""
 
     way: int
     stages: int
@@ -84,19 +86,20 @@ def _by_fftw(strip: Array, along: Axis, scratch: Array, is_backward: bool) -> No
 
 
 @helper
-def _down(strip: Array, along: Axis, scratch: Array) -> None:
+def _turn(strip: Array, along: Axis, scratch: Array, is_up: bool) -> None:
+    """Transform a strip in place: up from its modes, or down to them."""
     if along.plans.size:
-        _by_fftw(strip, along, scratch, False)
+        _by_fftw(strip, along, scratch, is_up)
+    elif is_up:
+        butterflies.up(strip, along.places.size, along.twiddles)
     else:
         butterflies.down(strip, along.places.size, along.twiddles)
 
 
 @helper
-def _up(strip: Array, along: Axis, scratch: Array) -> None:
-    if along.plans.size:
-        _by_fftw(strip, along, scratch, True)
-    else:
-        butterflies.up(strip, along.places.size, along.twiddles)
+def _multiply(strip: Array, factors: Array) -> None:
+    for i in range(factors.size):
+        strip[i] *= factors[i]
 
 
 @helper
@@ -148,7 +151,7 @@ def _to_map(values: Array, top: int, count: int, nx: int, scratch: Array) -> Non
 def _rows_down(middle: Array, top: int, columns: int, x: Axis, scratch: Array) -> None:
     """Transform the strip, and put its first `columns` into the rows of `middle` from `top` on."""
     line, strip, tile = LINE_BYTES // middle.itemsize, scratch[0], scratch[1]
-    _down(strip, x, scratch)
+    _turn(strip, x, scratch, False)
     for first in range(0, columns, line // 2):
         if first + line // 2 > columns:
             _clear(tile, line * line)
@@ -171,7 +174,7 @@ def _rows_up(middle: Array, top: int, columns: int, x: Axis, scratch: Array) -> 
                 _clear(tile[(k - first + line // 2) * line :], line)
             here, opposite = x.places[k] * line, x.places[-k] * line
             tangle(strip, here, strip, opposite, tile, (k - first) * line)
-    _up(strip, x, scratch)
+    _turn(strip, x, scratch, True)
 
 
 @helper
@@ -232,15 +235,42 @@ def _along_y(
             if is_up:
                 _clear(middle[s], middle.shape[1])
             else:
-                _down(middle[s], y, scratch)
+                _turn(middle[s], y, scratch, False)
         _exchange(modes, c, chosen, middle, first, last, y, is_up)
         for s in range(first, last if is_up else first):
-            _up(middle[s], y, scratch)
+            _turn(middle[s], y, scratch, True)
+
+
+@helper
+def _along_x(
+    maps: Array,
+    c: int,
+    columns: tuple[int, int],
+    middle: Array,
+    ny: int,
+    x: Axis,
+    scratch: Array,
+    job: Job,
+) -> None:
+    """Take this thread's rows up from so many `columns` of `middle`, and down to so many."""
+    line, nx = LINE_BYTES // maps.itemsize, x.places.size
+    for top in range(job.thread * line, ny, job.threads * line):
+        if job.way == TO_MODES:
+            _from_map(maps[c], top, min(line, ny - top), nx, scratch)
+        else:
+            _rows_up(middle, top, columns[0], x, scratch)
+        if job.way == TO_MAPS:
+            _to_map(maps[c], top, min(line, ny - top), nx, scratch)
+            continue
+        if job.way != TO_MODES:
+            _multiply(scratch[0], maps[min(c, len(maps) - 1), top // line])
+        _rows_down(middle, top, columns[1], x, scratch)
 
 
 @Kernel
 def transform(
     maps: Array,
+    strip_filter: Array,
     source: Array,
     taken: Selection,
     target: Array,
@@ -254,25 +284,24 @@ def transform(
     """Go up from the `source` to the `maps`, or down from those to the `target`, or both.
 
     Modes are pairs of reals, and the target is added to. The maps may be larger than the axes.
-    On the way both up and down, they are weights, `[map, group of rows, x × line]`.
+    On the way both up and down, they are weights, `[map, group of rows, x × line]`. The way
+    `FILTERED` passes those twice, and in between the `strip_filter`, `[map, strip, y × line]`.
     """
-    line, ny, nx = LINE_BYTES // maps.itemsize, y.places.size, x.places.size
-    scratch, goes_up, goes_down = all_scratch[job.thread], job.way & UP, job.way & DOWN
+    scratch, ny, between = all_scratch[job.thread], y.places.size, given.columns
+    if job.way == FILTERED:
+        per_strip = LINE_BYTES // maps.itemsize // 2
+        between = min(strip_filter.shape[1] * per_strip, x.places.size // 2 + 1)
     for c in range(job.first_map, job.last_map):
-        if goes_up and job.stages & COLUMNS_UP:
+        if job.stages & COLUMNS_UP:
             _along_y(source, c, taken, middle, y, scratch, job, True)
-        for top in range(job.thread * line, ny if job.stages & ROWS else 0, job.threads * line):
-            if goes_up:
-                _rows_up(middle, top, taken.columns, x, scratch)
-            else:
-                _from_map(maps[c], top, min(line, ny - top), nx, scratch)
-            if goes_up and goes_down:
-                strip, weights = scratch[0], maps[min(c, len(maps) - 1), top // line]
-                for i in range(weights.size):
-                    strip[i] *= weights[i]
-            if goes_down:
-                _rows_down(middle, top, given.columns, x, scratch)
-            else:
-                _to_map(maps[c], top, min(line, ny - top), nx, scratch)
-        if goes_down and job.stages & COLUMNS_DOWN:
+        if job.stages & ROWS:
+            _along_x(maps, c, (taken.columns, between), middle, ny, x, scratch, job)
+        if job.stages & FILTER:
+            for s in range(job.thread, strip_filter.shape[1], job.threads):
+                _turn(middle[s], y, scratch, False)
+                _multiply(middle[s], strip_filter[min(c, len(strip_filter) - 1), s])
+                _turn(middle[s], y, scratch, True)
+        if job.stages & ROWS_AGAIN:
+            _along_x(maps, c, (between, given.columns), middle, ny, x, scratch, job)
+        if job.stages & COLUMNS_DOWN:
             _along_y(target, c, given, middle, y, scratch, job, False)

@@ -47,6 +47,10 @@ class _Workspace:
 _workspace = per_thread(keep=1)(_Workspace)
 
 
+def _used_columns(factors: Array) -> int:
+    return 1 + int(np.max(np.flatnonzero(factors.any(axis=(0, 1))), initial=0))
+
+
 def _as_lines(factors: Array, dtype: np.dtype) -> Array:
     w = LINE_BYTES // dtype.itemsize // 2
     padded = np.pad(factors, ((0, 0), (0, 0), (0, -factors.shape[2] % w)))
@@ -86,7 +90,7 @@ class Transform:
         self._complex = np.promote_types(dtype, np.complex64)
         rows = mode_numbers(shape[0]) if rows is None else rows
         factors = without_repeats(factors)
-        columns = 1 + int(np.max(np.flatnonzero(factors.any(axis=(0, 1))), initial=0))
+        columns = _used_columns(factors)
         if factors.shape[1] > 1 and (used := factors.any(axis=(0, 2))).any():
             rows, factors = rows[used], factors[:, used]
         lines = _as_lines(factors[..., :columns] / math.sqrt(math.prod(shape)), self.dtype)
@@ -98,6 +102,7 @@ class Transform:
         least_rows = int(max(rows.max() + 1, -rows.min()))
         self._form = _Form(shape, self.dtype, np.shape(mixing), least_rows, columns)
         self._threads = useful_threads(threads, math.prod(shape))
+        self._no_filter = np.zeros((0, 0, 0), dtype)
         self._ways: dict[Any, _Way] = {}
 
     def to_maps(self, modes: Array, out: Array | None = None) -> Array:
@@ -105,12 +110,12 @@ class Transform:
         if out is None:
             out = np.empty((len(self._chosen.sources), *self.shape), self.dtype)
         modes = _plain(modes, self._complex)
-        self._run(planes.UP, out, modes, self, modes)
+        self._run(planes.TO_MAPS, out, self._no_filter, modes, self, modes)
         return out
 
     def add_to_modes(self, maps: Array, modes: Array) -> Array:
         """Add the transpose of `to_maps` to these contiguous `modes`, and return them."""
-        self._run(planes.DOWN, _plain(maps, self.dtype), modes, self, modes)
+        self._run(planes.TO_MODES, _plain(maps, self.dtype), self._no_filter, modes, self, modes)
         return modes
 
     def as_weights(self, maps: Array) -> Array:
@@ -128,18 +133,34 @@ class Transform:
     def add_weighted(self, modes: Array, weights: Array, back: "Transform", out: Array) -> Array:
         """Return `back.add_to_modes(weights × to_maps(modes), out)`, without storing the maps."""
         weights, modes = _plain(weights, self.dtype), _plain(modes, self._complex)
-        self._run(planes.UP + planes.DOWN, weights, modes, back, out)
+        self._run(planes.WEIGHTED, weights, self._no_filter, modes, back, out)
         return out
 
-    def _run(self, way: int, maps: Array, source: Array, back: "Transform", target: Array) -> None:
+    def as_filter(self, factors: Array) -> Array:
+        """Return real factors `[map, y, x]` on the maps' own modes, as `add_filtered` needs."""
+        columns = _used_columns(factors)
+        by_place = factors[:, np.argsort(self._axes[0].places), :columns] / math.prod(self.shape)
+        lines = _as_lines((1 + 1j) * by_place, self.dtype)
+        strips = lines.reshape(*lines.shape[:2], -1, LINE_BYTES // self.dtype.itemsize)
+        return _plain(strips.swapaxes(1, 2).reshape(len(lines), strips.shape[2], -1), self.dtype)
+
+    def add_filtered(self, modes: Array, weights: Array, factors: Array, out: Array) -> Array:
+        """Return `add_to_modes(weights × F(weights × to_maps(modes)), out)`, for a filter F."""
+        weights, modes = _plain(weights, self.dtype), _plain(modes, self._complex)
+        self._run(planes.FILTERED, weights, _plain(factors, self.dtype), modes, self, out)
+        return out
+
+    def _run(
+        self, way: int, maps: Array, factors: Array, source: Array, back: "Transform", target: Array
+    ) -> None:
         assert maps.dtype == self.dtype and maps.flags.carray
         assert target.dtype == self._complex and target.flags.carray
-        key = way, maps.shape, source.shape, back._form, target.shape
+        key = way, maps.shape, factors.shape, source.shape, back._form, target.shape
         if not (known := self._ways.get(key)):
-            known = self._ways[key] = self._checked_way(way, maps, source, back, target)
+            known = self._ways[key] = self._checked_way(way, maps, factors, source, back, target)
         sizes, steps = known
         modes = source.view(self.dtype), self._chosen, target.view(self.dtype), back._chosen
-        shared = maps, *modes, *self._axes, *_workspace().arrays(sizes)
+        shared = maps, factors, *modes, *self._axes, *_workspace().arrays(sizes)
         kernel = planes.transform.unchecked(*shared, steps[0][0])
         if self._threads == 1:
             kernel(*shared, steps[0][0])
@@ -148,15 +169,17 @@ class Transform:
             in_parallel(kernel, [(*shared, job) for job in jobs])
 
     def _checked_way(
-        self, way: int, maps: Array, source: Array, back: "Transform", target: Array
+        self, way: int, maps: Array, factors: Array, source: Array, back: "Transform", target: Array
     ) -> "_Way":
         """The kernel itself would go out of bounds."""
         line, count = LINE_BYTES // self.dtype.itemsize, len(self._chosen.sources)
         ny, nx = (line * math.ceil(length / line) for length in self.shape)
-        if way == planes.UP + planes.DOWN:
+        if way in (planes.WEIGHTED, planes.FILTERED):
             fits = maps.shape[1:] == (ny // line, self.shape[1] * line) and len(maps) in (1, count)
         else:
             fits = len(maps) == count and all(np.greater_equal(maps.shape[1:], self.shape))
+        if way == planes.FILTERED:
+            fits &= factors.shape[2] == self.shape[0] * line and len(factors) in (1, count)
         for form, modes in ((self._form, source), (back._form, target)):
             fits &= form[:3] == (self.shape, self.dtype, (count, len(modes)))
             fits &= modes.shape[1] >= form.rows and modes.shape[2] >= form.columns
@@ -165,6 +188,7 @@ class Transform:
                 f"Maps {maps.shape} and modes {source.shape} do not fit the transform."
             )
         strips = max(own._chosen.factors.shape[2] for own in (self, back)) // line
+        strips = max(strips, factors.shape[1])
         middle = strips, (ny + 1) * line  # an odd length, lest all strips share a set of the cache
         scratch = self._threads, planes.SCRATCH_ROWS, max(ny, nx) * line
         return _Way((middle, scratch, self.dtype), _steps(way, count, self._threads))
@@ -190,13 +214,12 @@ class _Way(NamedTuple):
 def _steps(way: int, count: int, threads: int) -> list[list[planes.Job]]:
     """Threads must wait for each other after each stage of each of the `count` maps."""
     if threads == 1:
-        return [[planes.Job(way, sum(planes.STAGES), 0, count, 0, 1)]]
-    idle = {planes.UP: planes.COLUMNS_DOWN, planes.DOWN: planes.COLUMNS_UP}.get(way)
+        return [[planes.Job(way, way, 0, count, 0, 1)]]
     return [
         [planes.Job(way, stage, c, c + 1, thread, threads) for thread in range(threads)]
         for c in range(count)
         for stage in planes.STAGES
-        if stage != idle
+        if stage & way
     ]
 
 

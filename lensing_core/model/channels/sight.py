@@ -49,22 +49,24 @@ class Sight:
         self._noise, self._weight, weighting = model.noise, None, response.weighting
         if not coarser.is_identity:
             weighting = weighting and Weighting(coarser.maps_down(weighting.factor))
+        weight = without_repeats(weight) * model.grid.size / self.grid.size
         if isinstance(model.noise, SpectralNoise):  # twice, for the real and the imaginary part
-            scaled = without_repeats(weight) * model.grid.size / self.grid.size
-            self._weight = scaled.astype(dtype).repeat(2, -1)
+            self._weight = weight.astype(dtype).repeat(2, -1)
         self._weighting = weighting and weighting.astype(dtype)
         self._transfer = coarser.table_down(response.transfer).astype(dtype)
         self._mixing = turned(view.mixing, response.angle).astype(dtype)
+        self._factors = self._filter = None
         if weighting:
             self._of_sky = self._crop.transform(self._transfer, self._mixing, dtype, threads)
             rows = mode_numbers(len(weight[0]))[weight.any(axis=(0, 2))]
             columns = np.reshape(weight.any(axis=(0, 1)), (1, 1, -1)).astype(dtype)
-            each = np.eye(len(weight))
+            each = np.eye(len(model.fields))
             self._of_data = Transform(self.grid.shape, dtype, columns, each, rows, threads)
-            self._factors = None
             if weighting.is_a_product:
                 maps = weighting.factor.reshape(-1, *self.grid.shape)
                 self._factors = self._of_sky.as_weights(without_repeats(maps))
+                if self._weight is not None:
+                    self._filter = self._of_sky.as_filter(weight)
 
     def modes_of(self, maps: Array) -> Array:
         """Return the modes of the channel's data."""
@@ -94,6 +96,12 @@ class Sight:
         if self._factors is not None:
             return self._of_data.add_weighted(modes, self._factors, self._of_sky, sky)
         return self._of_sky.add_to_modes(self._weighting.adjoint(self._of_data.to_maps(modes)), sky)
+
+    def add_precision(self, sky: Array, out: Array) -> Array:
+        """Add R† N⁻¹ R `sky` to the modes `out`, and return those."""
+        if self._factors is None or self._filter is None:
+            return self.add_adjoint(self.weigh(self.apply(sky)), out)
+        return self._of_sky.add_filtered(sky, self._factors, self._filter, out)
 
 
 def _mixed(matrix: Array, modes: Array) -> Array:

@@ -59,6 +59,5 @@ def conjugate_gradient(
         add_scaled(x, direction, norm / curvature)
         add_scaled(by_product, other, norm / curvature)
         left = add_scaled(residual, image, -norm / curvature)
-        del image, other  # so that the next step gets their memory while it is in the cache
         gains.append(norm**2 / curvature)
     return Solution(x, by_product, residual, sum(gains), len(gains), converged=False)
