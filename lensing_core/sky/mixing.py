@@ -12,7 +12,7 @@ from lensing_core.compute.lanes import VECTOR_BYTES, Memory
 from lensing_core.compute.threads import useful_threads
 from lensing_core.sky.grid import Array
 
-MODES_TOGETHER = 2048  # of each component, while they stay in the cache
+MODES_TOGETHER = 16384  # of each component: few enough for the cache, and many enough to stream
 
 
 @on_three_lines
@@ -49,13 +49,15 @@ def _mix(
             else:
                 for at in range(block.size):
                     block[at] = 0
-        for e in range(len(places)):
-            target, factors, j = out[places[e, 0]], entries[places[e, 2]], places[e, 1]
-            source = modes[j] if j < len(modes) else rest[j]
-            for at in range(start, whole, w):
-                _add_product(target, 2 * at, factors, at, source, 2 * at)
-            for at in range(2 * whole, 2 * stop):
-                target[at] += factors[at // 2] * source[at]
+            for e in range(len(places)):
+                if places[e, 0] != i:
+                    continue
+                target, factors, j = out[i], entries[places[e, 2]], places[e, 1]
+                source = modes[j] if j < len(modes) else rest[j]
+                for at in range(start, whole, w):
+                    _add_product(target, 2 * at, factors, at, source, 2 * at)
+                for at in range(2 * whole, 2 * stop):
+                    target[at] += factors[at // 2] * source[at]
 
 
 class Mixer:
