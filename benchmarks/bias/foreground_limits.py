@@ -1,6 +1,6 @@
 """σ(r) of several channels beside the Fisher limit, and what a wrong model of the dust does.
 
-    python -m benchmarks.bias.foreground_limits [fisher] [wrong]
+    python -m benchmarks.bias.foreground_limits [fisher] [wrong] [right]
 
 All skies are periodic, with r = 0.01. r, A_dust, A_sync and β_dust, with its prior, are fitted.
 """
@@ -30,13 +30,14 @@ FISHER = {"three bands": 0.0119, "two telescopes": 0.0075}  # with iterated dele
 FILAMENTS = Path(__file__).resolve().parents[3] / "shared/samples/dust"
 REQUEST = Request.of(["r", "A_dust", "beta_dust", "A_sync"], {}, {"beta_dust": [1.59, 0.11]}, 99)
 SKIES = 32
+SETS, SKIES_PER_SET = 20, 50  # of right skies. Each set has simulations of its own.
 
 
 def calibrated(
-    model: Model, request: Request, count: int, responses: int
+    model: Model, request: Request, count: int, responses: int, seed: int = 1
 ) -> tuple[Scorer, list[Measurement]]:
     scorer = Scorer(model, request.parameters, fitter(Profile(model), request.parameters))
-    found = [scorer.of_simulation(Simulated(model, 1, k), k < responses) for k in range(count)]
+    found = [scorer.of_simulation(Simulated(model, seed, k), k < responses) for k in range(count)]
     assert all(one.converged for one in found)
     return scorer, found
 
@@ -108,19 +109,35 @@ def varying_beta(model: Model, sky: Simulation, index: int, scatter: float) -> A
     return _with_dust(model, sky, dust_in)
 
 
-def _failures(data: Sequence[Measurement], simulations: Sequence[Measurement]) -> str:
+def _failures(data: Sequence[Measurement], simulations: Sequence[Measurement]) -> int:
     nulls = [one.nulls for one in simulations]
     tests = (null_tests([([0], [one.nulls], nulls)], 1)["foregrounds"] for one in data)
-    return f"{sum(not test['passed'] for test in tests)} of {len(data)}"
+    return sum(not test["passed"] for test in tests)
+
+
+def _dusty_model() -> Model:
+    bands = {name: (ghz, 6, noise, 1700) for name, (ghz, _, noise, _) in THREE_BANDS.items()}
+    dusty = replace(FOREGROUNDS, dust=Dust(28))
+    return Model(Grid((64, 64), 6), "QU", channels_of(bands), r=0.01, foregrounds=dusty)
+
+
+def false_alarms() -> None:
+    """Skies that share their simulations fail together, so the error comes from many sets."""
+    model, shares = _dusty_model(), []
+    for seed in range(1, 1 + SETS):
+        scorer, simulations = calibrated(model, REQUEST, 99, 0, seed)
+        skies = (simulate(model, seed=seed, index=k) for k in range(SKIES_PER_SET))
+        found = [scorer.of_data(sky.data) for sky in skies]
+        shares.append(100 * _failures(found, simulations) / SKIES_PER_SET)
+    error = np.std(shares, ddof=1) / np.sqrt(SETS)
+    print(f"{np.mean(shares):.1f}% ± {error:.1f}% of right skies fail the test.", flush=True)
 
 
 def wrong() -> None:
     """Each sky is compared with its twin that has the model's own dust."""
-    bands = {name: (ghz, 6, noise, 1700) for name, (ghz, _, noise, _) in THREE_BANDS.items()}
-    dusty = replace(FOREGROUNDS, dust=Dust(28))
-    model = Model(Grid((64, 64), 6), "QU", channels_of(bands), r=0.01, foregrounds=dusty)
+    model = _dusty_model()
     scorer, simulations = calibrated(model, REQUEST, 99, 12)
-    skies = [simulate(model, seed=2, index=k) for k in range(100)]
+    skies = [simulate(model, seed=2, index=k) for k in range(SKIES)]
     right = [scorer.of_data(sky.data) for sky in skies]
     faults: dict[str, Callable[[Model, Simulation, int], Array]] = {
         "Filaments": filamentary,
@@ -135,23 +152,22 @@ def wrong() -> None:
 
     print(f"σ(r) = {step(right[0])[1]:.4f}")
     print("| Dust | Bias of r / σ | Skies that fail the test |\n|---|---|---|")
-    print(f"| As the model has it | | {_failures(right, simulations)} |")
     for name, fault in faults.items():
-        found = [scorer.of_data(fault(model, sky, k)) for k, sky in enumerate(skies[:SKIES])]
-        shifts = [
-            (step(a)[0] - step(b)[0]) / step(b)[1] for a, b in zip(found, right, strict=False)
-        ]
+        found = [scorer.of_data(fault(model, sky, k)) for k, sky in enumerate(skies)]
+        shifts = [(step(a)[0] - step(b)[0]) / step(b)[1] for a, b in zip(found, right, strict=True)]
         bias = f"{np.mean(shifts):+.2f} ± {np.std(shifts, ddof=1) / np.sqrt(SKIES):.2f}"
-        print(f"| {name} | {bias} | {_failures(found, simulations)} |", flush=True)
+        print(f"| {name} | {bias} | {_failures(found, simulations)} of {SKIES} |", flush=True)
     clean = replace(model, foregrounds=Foregrounds())
     scorer, simulations = calibrated(clean, Request.of(["r"], {}, {}, 99), 99, 0)
     faint = replace(model, foregrounds=FOREGROUNDS)
     found = [scorer.of_data(simulate(faint, seed=2, index=k).data) for k in range(10)]
-    print(f"| A_dust = 4.4, fitted without dust | | {_failures(found, simulations)} |")
+    print(
+        f"| A_dust = 4.4, fitted without dust | | {_failures(found, simulations)} of {len(found)} |"
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["fisher", "wrong"])
+    parser.add_argument("parts", nargs="*", default=["fisher", "wrong", "right"])
     for part in parser.parse_args().parts:
-        {"fisher": fisher, "wrong": wrong}[part]()
+        {"fisher": fisher, "wrong": wrong, "right": false_alarms}[part]()
