@@ -30,7 +30,7 @@ from lensing_core.sky import sphere
 from lensing_core.sky.grid import ARCMIN, Array
 
 AREA_DEG2, CENTRE, SKIES, TILE_DEG = 330, (0, -60), 48, 16
-SIMULATIONS = {"clean": 400, "whole": 400, "dusty": 100}  # 400 give the ratio of two σ to 2%
+SIMULATIONS = {"clean": 400, "whole": 400, "dusty": 100}  # 400 give the ratio of σ to 2.5%
 DUSTY = {"r": TRUE_R, "A_dust": 28.0, "beta_dust": 1.5, "A_sync": 3.0}
 
 

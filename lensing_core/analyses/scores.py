@@ -49,6 +49,11 @@ def datasets(patches: Sequence[Patch], simulations: int) -> Iterator[tuple[Patch
         yield from ((patch, index) for index in (None, *own))
 
 
+def maxima_per_fit(patch: Patch) -> float:
+    """Return the cost of one fit for inference on r, in joint maxima."""
+    return patch.cost.inference_share(patch.config.fields)
+
+
 def maxima_per_sky(patch: Patch) -> float:
     """Return the cost of simulating one dataset, in joint maxima."""
     share = SKY_SHARE_WITH_T if "T" in patch.config.fields else 1

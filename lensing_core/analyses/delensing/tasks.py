@@ -12,7 +12,7 @@ from lensing_core.analyses.fits import (
     data_needs,
     shared_options,
 )
-from lensing_core.analyses.scores import maxima_per_sky
+from lensing_core.analyses.scores import maxima_per_fit, maxima_per_sky
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import search_of
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
@@ -118,10 +118,7 @@ def _of_the_data(path: Path, worker: Worker) -> Content:
 def plan(planner: Planner) -> None:
     config, options = planner.config, shared_options(planner.config, "lbfgs")
     for patch in planner.patches:
-        per_fit, path = (
-            MAXIMA_PER_FIT * patch.cost.inference_share(patch.config.fields),
-            patch.folder / TEMPLATE,
-        )
+        per_fit, path = MAXIMA_PER_FIT * maxima_per_fit(patch), patch.folder / TEMPLATE
         simulates = bool(config.data.file) and patch.leader == patch.number
         fits = (1 + simulates) * (1 + patch.has_tracer)
         planner.add(

@@ -123,9 +123,7 @@ class _Tasks:
     def effort(self, patch: Patch, index: int | None) -> Effort:
         """Later rounds seldom measure the response, so it is counted for the first two alone."""
         parameters, is_likely = self.request.parameters, self.number < USUAL_ROUNDS
-        per_fit = patch.cost.inference_share(patch.config.fields) * (
-            1 if list(parameters) == [R] else TIGHTER_FIT
-        )
+        per_fit = scores.maxima_per_fit(patch) * (1 if list(parameters) == [R] else TIGHTER_FIT)
         if index is None:
             return Effort(per_fit, is_likely=is_likely)
         responds = index < self.round.responses and self.number < 2

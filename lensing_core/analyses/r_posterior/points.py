@@ -53,9 +53,7 @@ def plan(planner: Planner) -> list[Path]:
             for _, index in scores.datasets([patch], section.simulations):
                 fits = 1 + scores.PROBES_OF_R * _responds(index)
                 is_new = index is not None and r == config.r_grid[0]
-                maxima = fits * (
-                    patch.cost.inference_share(patch.config.fields) + MAXIMA_PER_FILTER
-                )
+                maxima = fits * (scores.maxima_per_fit(patch) + MAXIMA_PER_FILTER)
                 maxima += 1.5 * is_new * scores.maxima_per_sky(patch)
                 path = planner.add(
                     SCORES,

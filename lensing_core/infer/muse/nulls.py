@@ -81,7 +81,7 @@ def null_statistics(model: Model, found: Maximum) -> dict[str, Array]:
     )
     out = {"curl": _lensing_power(model, bands, ell_x * y - ell_y * x)}
     if model.fields != "T":
-        b = to_teb(grid, found.slopes.weighted_field.astype(float))[-1]
+        b = to_maps(grid, found.slopes.weighted_modes(grid)[-1])
         others = zip(model.fields.replace("QU", "E"), to_teb(grid, found.unlensed), strict=False)
         out |= {f"{name}B": _power(model, bands, values, b) for name, values in others}
         if model.channels:

@@ -104,7 +104,8 @@ class WienerFilter:
                 patience=accuracy.patience * self._patience,
             )
             u, steps = start + correction.x, steps + correction.steps
-            chi2_prior, (cmb, foregrounds) = dot(grid, u, u), prior.modes(u)
+            chi2_prior = dot(grid, u, u)
+            cmb, foregrounds = prior.modes(u)
             lensed, pull_back = flow.linearize_modes(cmb)
             if rough is flow and correction.gain < chi2_before / 2:  # else rounding would swamp it
                 chi2 = chi2_before - correction.gain
