@@ -25,6 +25,7 @@ rule all:
 
 onstart:
     if not (IS_SUPERVISED or IN_JOB):
+        begin()
         stop_when_asked()
 
 

@@ -7,6 +7,7 @@ from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 
 from lensing_core import store
+from lensing_core.campaign import layout
 from lensing_core.errors import InputError
 from lensing_core.infer.muse import band_powers
 from lensing_core.model.spectra.boltzmann import LENSING_ACCURACY
@@ -17,6 +18,14 @@ LEAST_ELL_MAX = (
 )
 ACCURACY = "lens_potential_accuracy"
 KEYS = {"phi": "pp", "EE": "ee", "TT": "tt", "BB": "bb"}
+
+
+def _refuse_left_overs(folder: Path) -> None:
+    """A rerun without bands leaves those of the run before it."""
+    if (folder / layout.CONFIG).exists():
+        section = store.read_json(folder / layout.CONFIG)["config"]["parameters"]
+        if not (section and any(section["bands"].values())):
+            raise InputError(f"The last run in {folder} has no band powers.")
 
 
 class BandPowers(Likelihood):
@@ -35,8 +44,10 @@ class BandPowers(Likelihood):
         if not self.run:
             raise LoggedError(self.log, "Give the folder of a finished delens run as `run`.")
         path = Path(self.run).expanduser()
-        path = path / "parameters/band_powers.h5" if path.is_dir() else path
         try:
+            if path.is_dir():
+                _refuse_left_overs(path)
+                path = path / "parameters/band_powers.h5"
             self._bands = band_powers.BandPowers(**store.read(path, ["band powers"]).arrays)
         except InputError as error:
             advice = "`run` must be a finished run whose config has parameters.bands."

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from benchmarks.common.footprints import write_mask
-from lensing_core.config.loading import _keys_at
+from lensing_core.config.keys import keys_at
 from tests.readers.footprints import disc
 from tests.support import ROOT, correlation, delens
 
@@ -57,9 +57,9 @@ def test_every_setting_and_preset_is_documented():
     page = (ROOT / "docs/config.md").read_text()
     keys = [
         f"{s}.{key}" if key else s
-        for s in _keys_at([])
+        for s in keys_at([])
         if s != "parts"
-        for key in _keys_at([s]) * (s != "channels") or [""]
+        for key in keys_at([s]) * (s != "channels") or [""]
     ]
     presets = [path.stem for path in (ROOT / "config").glob("*.yaml")]
     assert [name for name in keys + presets if f"`{name}`" not in page] == []

@@ -12,7 +12,8 @@ import pytest
 import lensing_core as lc
 from lensing_core import extend
 from lensing_core.cli.main import _parser
-from lensing_core.config.loading import _keys_at, load_config
+from lensing_core.config.keys import keys_at
+from lensing_core.config.loading import load_config
 from lensing_core.solve import tuning
 from tests.support import ROOT, make_model
 
@@ -51,7 +52,7 @@ def test_released_commands_keys_and_presets_remain():
         assert set(flags) <= known, name
     for key, _ in released("key"):
         *section, name = key.split(".")
-        assert name in _keys_at(section), key
+        assert name in keys_at(section), key
     for name, _ in released("preset"):
         assert load_config(name).grid
 

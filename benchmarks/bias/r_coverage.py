@@ -14,7 +14,8 @@ from lensing_core import simulate
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses.r_posterior.points import NO_DELENSING
 from lensing_core.analyses.r_posterior.summary import read_groups
-from lensing_core.campaign.run import Run, recall
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.state import recall
 from lensing_core.infer.muse.grid import GridEstimate
 from lensing_core.infer.muse.scores import NoDelensing, Scorer, fitter
 from lensing_core.model.parameters import R

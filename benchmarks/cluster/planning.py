@@ -15,7 +15,8 @@ from pathlib import Path
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign import layout
 from lensing_core.campaign.ledger import HEADER
-from lensing_core.campaign.run import Run, recall
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.state import recall
 
 DELENS = [sys.executable, "-m", "lensing_core"]
 

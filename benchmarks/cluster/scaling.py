@@ -13,7 +13,7 @@ from benchmarks.common.timing import row
 from lensing_core.analyses.ensemble import member_path
 from lensing_core.analyses.ensemble.statistics import collect_members
 from lensing_core.campaign.collect import dask_client
-from lensing_core.config.schema import WorkflowSection
+from lensing_core.config.sections import WorkflowSection
 
 
 def members_per_second(folder: Path, cores: int, size: int) -> float:

@@ -10,7 +10,7 @@ from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import describe
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.config.schema import MaximizerSection
+from lensing_core.config.sections import MaximizerSection
 from lensing_core.infer.marginal import SIMULATIONS_PER_SKEW
 from lensing_core.infer.quadratic import MaskCorrection, QuadraticEstimator
 from lensing_core.store import results

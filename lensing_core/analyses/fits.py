@@ -16,7 +16,8 @@ from lensing_core.campaign.run import Run
 from lensing_core.campaign.solver import ALGORITHM_1, as_joint, describe, iterations_of, with_method
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.config.schema import Config, MaximizerSection
+from lensing_core.config.schema import Config
+from lensing_core.config.sections import MaximizerSection
 from lensing_core.infer.measures import measure
 from lensing_core.model.parameters import R
 from lensing_core.model.simulation.skies import Simulation
@@ -148,7 +149,7 @@ def _judge(found: dict[str, Any], subject: str, simulated_z: float) -> Verdict:
     z = (found["chi2"] - found["dof"]) / sigma
     text = (
         f"{'Converged' if found['converged'] else 'Not converged'} in {found['seconds']:.1f} s. "
-        f"χ² = {found['chi2']:.1f} for {found['dof']} degrees of freedom ({z:+.2f}σ)"
+        f"χ² = {found['chi2']:.1f} for {found['dof']} degrees of freedom ({z:+z.2f}σ)"
     )
     allowance = found.get("mean_field_allowance", np.inf)  # not every maximum has one
     good: bool | None = abs(z) < EXPECTED_Z
@@ -156,7 +157,7 @@ def _judge(found: dict[str, Any], subject: str, simulated_z: float) -> Verdict:
         text += ", as expected."
     elif 0 < z < simulated_z + EXPECTED_Z:
         good = True
-        text += f". A simulation in these pixels is high too ({simulated_z:+.1f}σ)."
+        text += f". A simulation in these pixels is high too ({simulated_z:+z.1f}σ)."
     elif allowance and -FAR_Z - allowance / sigma < z < 0:
         good = None
         text += ". A mask lowers χ²; it takes an ensemble to tell whether by this much."
@@ -183,11 +184,11 @@ def fit_verdicts(run: Run, name: Path, suffix: str = "") -> list[Verdict]:
     z = [(found["chi2"] - found["dof"]) / np.sqrt(2 * found["dof"]) for found in fits]
     text = (
         f"{sum(found['converged'] for found in fits)} of {len(fits)} {several} converged, with "
-        f"χ² from {min(z):+.1f}σ to {max(z):+.1f}σ of the degrees of freedom."
+        f"χ² from {min(z):+z.1f}σ to {max(z):+z.1f}σ of the degrees of freedom."
     )
     if max(z) > EXPECTED_Z and max(simulated) > 0:
         text += (
-            f" Simulations in these pixels give {min(simulated):+.1f}σ to {max(simulated):+.1f}σ."
+            f" Simulations in these pixels give {min(simulated):+z.1f}σ to {max(simulated):+z.1f}σ."
         )
     is_open = any(verdict.good is None for verdict in each)
     return [Verdict(subject, False if bad else None if is_open else True, text), *bad]

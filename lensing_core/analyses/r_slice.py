@@ -15,6 +15,7 @@ from lensing_core.campaign.solver import as_joint
 from lensing_core.campaign.tasks import Batch, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
+from lensing_core.report.pivot import definition_of_r, pivot_in_words
 from lensing_core.store.results import Content
 
 R_GRID = Rule("r_grid", "Maxima of the main data at a batch of values of r.")
@@ -41,6 +42,7 @@ def _summary(points: list[Path], worker: Worker) -> Content:
             "total": total,
             "singular": np.isneginf(total),
             "best_r": grid[total.argmin()],
+            **definition_of_r(worker.config),
         }
     )
 
@@ -48,7 +50,7 @@ def _summary(points: list[Path], worker: Worker) -> Content:
 class SliceInR(Analysis):
     def is_wanted(self, config: Config) -> bool:
         """Where the grid serves the posterior of several patches, their slices are not worth it."""
-        return bool(config.r_grid) and not (config.data.has_several and config.r_posterior)
+        return bool(config.r_grid) and not (config.has_several_patches and config.r_posterior)
 
     def plan(self, planner: Planner) -> None:
         points = []
@@ -59,6 +61,7 @@ class SliceInR(Analysis):
                 )
                 points.append(fit.plan(planner, patch, R_GRID, Batch("slice")))
         planner.collect(SUMMARY, partial(_summary, points), points)
+        planner.label(SUMMARY, definition_of_r(planner.config))
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:
         found = run.summary(SUMMARY)
@@ -71,10 +74,10 @@ class SliceInR(Analysis):
             yield Verdict("Slice in r", True, f"Converged at all {len(found['r'])} values.")
 
     def plates(self, run: Run) -> Iterator[Plate]:
-        yield slice_plate(run.summary(SUMMARY))
+        yield slice_plate(run.summary(SUMMARY), run.config)
 
 
-def slice_plate(summary: dict[str, Any]) -> Plate:
+def slice_plate(summary: dict[str, Any], config: Config) -> Plate:
     from lensing_core.report.drawing import CHI2, legend_above, panels
 
     figure, ((left, right),) = panels(2)
@@ -91,7 +94,7 @@ def slice_plate(summary: dict[str, Any]) -> Plate:
     right.set(xlabel="$r$", ylabel=f"{CHI2} relative to $r$ = {r[-1]:g}")
     caption = (
         f"The joint posterior, maximized over f and φ at each r. It is highest at r = "
-        f"{summary['best_r']:g}. The determinant decides that, so this is no estimate of r. "
-        "Expect both curves to be smooth; a kink is a fit that stopped early."
+        f"{summary['best_r']:g}, {pivot_in_words(config)}. The determinant decides that, so this "
+        "is no estimate of r. Expect both curves to be smooth; a kink is a fit that stopped early."
     )
     return Plate("r_slice", "A slice in r", caption, figure)

@@ -34,7 +34,7 @@ SKY_SHARE_WITH_T = 0.1  # T makes a maximum far dearer, but not a simulation
 
 def kind_of_fit(config: Config) -> str:
     """Return what the attributes and the fingerprint of a score say of how it was made."""
-    return "for inference, 3" + ", over cores of E and B" * config.data.is_tiled
+    return "for inference, 3" + ", over cores of E and B" * config.is_tiled
 
 
 def path_of(patch: Patch, folder: str, index: int | None) -> Path:
@@ -122,7 +122,7 @@ def gather(
     paths = {(p.number, k): path_of(p, folder, k) for p, k in datasets(patches, simulations)}
     found = {key: _read(root / path, prefix) for key, path in paths.items()}
     not_converged = [str(paths[key]) for key, one in found.items() if not one.converged]
-    if patches[0].config.data.is_tiled:
+    if patches[0].config.is_tiled:
         skies = [[found[p.number, k] for p in patches] for k in (None, *range(simulations))]
         return [over_all_tiles(skies)], not_converged
     groups = []
@@ -135,7 +135,7 @@ def gather(
 
 def footprint_of(patches: Sequence[Patch]) -> dict[str, float]:
     """Return what the summary of a run with tiles says of them."""
-    if not patches[0].config.data.is_tiled:
+    if not patches[0].config.is_tiled:
         return {}
     return {"area_deg2": sum(patch.area_deg2 for patch in patches), "tiles": len(patches)}
 

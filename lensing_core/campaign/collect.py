@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from lensing_core import store
-from lensing_core.config.schema import WorkflowSection
+from lensing_core.config.sections import WorkflowSection
 from lensing_core.errors import InputError
 
 FILES_PER_LEAF = 50

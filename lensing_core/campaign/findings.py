@@ -1,10 +1,15 @@
 """What an analysis hands to the report: answers, verdicts and figures."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
+
+from lensing_core.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -60,3 +65,12 @@ class Plate:
     title: str
     caption: str
     figure: "Figure"
+
+
+def what_there_is(make: Callable[[], Iterable[T]], lacking: list[str]) -> Iterator[T]:
+    """Yield what `make()` gives, until it needs a result that is `lacking`, which is noted."""
+    try:
+        yield from make()
+    except InputError as error:
+        if (line := f"{error} What follows from it is not shown.") not in lacking:
+            lacking.append(line)

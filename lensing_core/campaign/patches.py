@@ -4,7 +4,7 @@ To find that out, every patch's masks must be read. The planner does so once and
 so that a job reads only the patches that it works on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -20,16 +20,18 @@ from lensing_core.errors import InputError
 from lensing_core.model.tiles.tile import core_on
 from lensing_core.readers.channels import read_problem
 from lensing_core.readers.footprint.tiling import Tiling, tiling_of
+from lensing_core.readers.foregrounds import foregrounds_as_given
 from lensing_core.readers.overlap import Likeness, Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import supplied_sets
 from lensing_core.sky.grid import Grid
 from lensing_core.sky.sphere import angles_of
 from lensing_core.store.fingerprints import Fingerprints, digest, theory_fingerprint
+from lensing_core.store.inputs import Effect, described
 from lensing_core.version import __version__
 
 NOTES = layout.STATE / "patches.json"
-NOTES_REVISION = 3  # raise it when a note, or the fingerprint in it, is made in another way
+NOTES_REVISION = 4  # raise it when a note, or the fingerprint in it, is made in another way
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,7 @@ def _place(problem: Problem) -> dict[str, Any]:
 def _area_deg2(problem: Problem) -> float:
     footprint, patch = problem.footprint, problem.patch
     counted = footprint.observed
-    if footprint.config.data.tile and footprint.cut_out and footprint.cut_out.tile:
+    if footprint.config.tile and footprint.cut_out and footprint.cut_out.tile:
         counted = counted & core_on(footprint.cut_out.tile, patch, patch)
     return np.count_nonzero(counted) * (patch.pixel_arcmin / 60) ** 2
 
@@ -103,6 +105,7 @@ def note_on(problem: Problem, leader: int = 0) -> dict[str, Any]:
         "grid": asdict(problem.grid),
         "cost": asdict(problem.cost),
         "setting": problem.fingerprints.setting,
+        "released_key": problem.released_key,
         "is_cut_out": problem.footprint.is_cut_out,
         "place": _place(problem),
         "has_tracer": problem.has_tracer,
@@ -111,26 +114,9 @@ def note_on(problem: Problem, leader: int = 0) -> dict[str, Any]:
 
 
 def _key(config: Config) -> str:
-    sections = (config.data, config.grid, config.mask, config.instrument)
-    return digest(
-        __version__,
-        NOTES_REVISION,
-        theory_fingerprint(config),
-        config.fields,
-        config.seed,
-        config.simulations,
-        *sections,
-        *filter(
-            None,
-            [
-                config.channels,
-                config.foregrounds,
-                config.frequency_ghz,
-                config.bandpass_file,
-                config.tracer,
-            ],
-        ),
-    )
+    settings = described(config, Effect.MODEL, Effect.DRAWS, Effect.READING)
+    given = theory_fingerprint(config), foregrounds_as_given(config)
+    return digest(__version__, NOTES_REVISION, settings, given)
 
 
 @dataclass(frozen=True)
@@ -148,36 +134,39 @@ def _are_alike(first: Sequence[Likeness], second: Sequence[Likeness]) -> bool:
 def _notes_on(config: Config, memory_share: float) -> list[dict[str, Any]]:
     notes, territories = [], []
     leaders: dict[int, list[Likeness]] = {}
-    theory = None
+    theory, powers = None, []
     for number, own in enumerate(config.each_patch()):
         problem = read_problem(own, memory_share, number)
         if theory:
             problem.theory = theory
-        model = problem.check()
-        theory = model.theory
+        problem = problem.checked()
+        model, theory = problem.model, problem.theory
         if model.tile:  # it has its own part of each simulated sky
             notes.append(note_on(problem, number))
+            powers.append(problem.powers())
             continue
         likeness = Likeness.of_each(model)
         alike = (n for n, known in leaders.items() if _are_alike(known, likeness))
         leader, is_supplied = next(alike, number), bool(supplied_sets(config))
-        if is_supplied and config.data.patches:  # each is cut from its own part of them
+        if is_supplied and problem.footprint.cutting:  # each is cut from its own part of them
             leader = number
         elif is_supplied and leader:
             raise InputError(
-                f"simulations: {own.data.file} differs from the first patch in its mask or noise, "
-                "so one set of files cannot serve both. Run each on its own."
+                f"simulations: {problem.footprint.path} differs from the first patch in its mask "
+                "or noise, so one set of files cannot serve both. Run each on its own."
             )
         leaders.setdefault(leader, likeness)
         notes.append(note_on(problem, leader))
         territories.append(Territory.of(problem.footprint))
     refuse_overlaps(territories)
+    if powers:
+        problem.check_levels(np.sum(powers, axis=0))
     return notes
 
 
 def survey(config: Config, memory_share: float) -> Survey:
     """Read and check each of several patches or tiles."""
-    tiling = tiling_of(config) if config.data.is_tiled else None
+    tiling = tiling_of(config) if config.is_tiled else None
     return Survey(
         _notes_on(config.with_tiles(tiling.tiles) if tiling else config, memory_share), tiling
     )
@@ -197,8 +186,10 @@ def saved_survey(config: Config, folder: Path) -> Survey | None:
     return None
 
 
-def patches_from(config: Config, found: Survey) -> list[Patch]:
+def patches_from(config: Config, found: Survey, adopted: Mapping[str, str]) -> list[Patch]:
+    """Return the patches of a survey. A key that is among the `adopted` ones gives way."""
     notes, config = found.notes, config.with_tiles(found.tiling.tiles) if found.tiling else config
+    supplied = supplied_sets(config)
     return [
         Patch(
             number=number,
@@ -207,7 +198,7 @@ def patches_from(config: Config, found: Survey) -> list[Patch]:
             config=own,
             grid=Grid(**note["grid"]),
             cost=Cost(**note["cost"]),
-            keys=Fingerprints(own, note["setting"], number, supplied_sets(config)),
+            keys=Fingerprints(own, adopted.get(note["setting"], note["setting"]), number, supplied),
             is_cut_out=note["is_cut_out"],
             place=note["place"],
             area_deg2=note["area_deg2"],

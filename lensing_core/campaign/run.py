@@ -11,16 +11,19 @@ from lensing_core.campaign import layout, patches
 from lensing_core.campaign.collect import scheduler_address
 from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.ledger import Ledger
+from lensing_core.campaign.state import read_adopted
 from lensing_core.campaign.tasks import Planner, Task
 from lensing_core.campaign.worker import Worker
+from lensing_core.config import plugins
 from lensing_core.config.limits import check_disk, check_results
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
+from lensing_core.model.spectra.theory import Theory
 from lensing_core.readers.channels import read_problem
 from lensing_core.readers.problem import Problem
-from lensing_core.readers.simulations import check_supplied, supplied_files
+from lensing_core.readers.simulations import check_supplied, input_files
 from lensing_core.store import results
-from lensing_core.store.fingerprints import input_files, stored_fingerprint
+from lensing_core.store.fingerprints import digest, stored_fingerprint
 
 log = logging.getLogger(__name__)
 MANY_NEEDS = 200  # with more, reading the ledger is quicker than opening them
@@ -81,6 +84,7 @@ class Run:
         *,
         threads: int = 1,
         memory_share: float = 1.0,
+        is_planned: bool = False,
     ) -> None:
         self.config, self.folder = config, folder
         self._threads, self._memory_share = threads, memory_share
@@ -88,35 +92,63 @@ class Run:
         self.ledger = Ledger(folder)
         self._worker: Worker | None = None
         self._only_problem: Problem | None = None
-        if not config.data.has_several:
+        if not config.has_several_patches:
             self._only_problem = read_problem(config, memory_share)
             self._survey = patches.Survey([patches.note_on(self._only_problem)])
         else:
             saved = patches.saved_survey(config, folder)
             self._survey = saved or patches.survey(config, memory_share)
-        self.patches, self.tiling = patches.patches_from(config, self._survey), self._survey.tiling
-        check_results(config, sum(patch.leader == patch.number for patch in self.patches))
-        self.analyses = catalogue(config)
-        planner = Planner(config, self.patches)
+        self.tiling, self.analyses = self._survey.tiling, catalogue(config)
+        check_results(config, len({note["leader"] for note in self._survey.notes}))
+        self._adopted = read_adopted(folder)
+        self._plan()
+        if not (self._adopted or is_planned) and folder.exists():
+            self._adopt_released_results()
+
+    def _code_of(self, analysis: Analysis) -> str:
+        code = plugins.code_of(analysis, self.config)
+        return digest(code) if code else ""
+
+    def _plan(self) -> None:
+        self.patches = patches.patches_from(self.config, self._survey, self._adopted)
+        planner = Planner(self.config, self.patches)
         self.paths_of: dict[Analysis, list[Path]] = {}
         for analysis in self.analyses:
-            before = len(planner.tasks)
+            before, code = len(planner.tasks), self._code_of(analysis)
+            planner.code = self._adopted.get(code, code)
             analysis.plan(planner)
             self.paths_of[analysis] = list(planner.tasks)[before:]
         self.tasks = planner.tasks
 
+    def _adopt_released_results(self) -> None:
+        """Go on under the keys of an earlier release, if the folder has results that match them.
+
+        Those keys miss some changes of the data's file, so stored data must match as well.
+        """
+        data = [patch.folder / layout.DATA for patch in self.patches]
+        if self.is_current(data[0]):
+            return
+        todays = self.tasks
+        self._adopted = {note["setting"]: note["released_key"] for note in self._survey.notes}
+        self._adopted |= dict.fromkeys(filter(None, map(self._code_of, self.analyses)), "")
+        self._plan()
+        self.ledger.refresh()
+        differing = (
+            p for p, task in self.tasks.items() if task.fingerprint != todays[p].fingerprint
+        )
+        has_other_data = self.config.is_observed and any(
+            self.stored_fingerprint(path) and not self.is_current(path) for path in data
+        )
+        if has_other_data or not any(map(self.is_current, differing)):
+            self._adopted = {}
+            self._plan()
+
     def check(self) -> None:
         """Refuse bad input before any job starts. Several patches were checked when read."""
-        inputs = list(input_files(self.config))
-        for own in self.config.each_channel().values():
-            inputs += supplied_files(own)
-        names = {source.name for source in inputs} | {layout.DATA.name}
-        for path in (path for path in self.tasks if path.name in names):
-            store.check_target(self.folder / path, inputs)
         if file := self.config.workflow.dask_scheduler_file:
             scheduler_address(file)
         if self._only_problem:
-            self._only_problem.check()
+            self._only_problem.checked()
         for analysis in self.analyses:
             analysis.check(self)
         if self.tiling:
@@ -127,21 +159,38 @@ class Run:
         return self._only_problem or read_problem(self.patches[0].config, self._memory_share)
 
     def save_notes(self) -> None:
-        """Spare the jobs the reading of every patch."""
+        """Spare the jobs the reading of every patch, and the search for released results."""
+        if self._adopted:
+            store.write_json(self.folder / layout.ADOPTED, {"keys": self._adopted})
         if not self._only_problem:
             patches.save_survey(self.config, self.folder, self._survey)
 
+    def require(self, path: Path) -> Path:
+        """Return where the result at `path` lies, or raise an `InputError` unless it is current."""
+        if path in self.tasks and not self.is_current(path):
+            cause = "out of date or damaged" if (self.folder / path).exists() else "missing"
+            raise InputError(f"{self.folder / path} is {cause}.")
+        return self.folder / path
+
     def read(self, path: Path) -> store.Record:
         """Return the `arrays` and `attributes` of the HDF5 result at `path`."""
-        return store.read(self.folder / path)
+        return store.read(self.require(path))
 
     def summary(self, path: Path) -> dict[str, Any]:
         """Return the content of the JSON result at `path`."""
-        return store.read_json(self.folder / path)
+        return store.read_json(self.require(path))
+
+    def theory(self) -> Theory:
+        """Return the spectra that the run has stored."""
+        return results.read_theory(self.require(layout.SPECTRA))
 
     def is_current(self, path: Path) -> bool:
         """Return whether the result at `path` is there, whole, and of these settings."""
-        return self.stored_fingerprint(path) == self.tasks[path].fingerprint
+        stored, wanted = self.stored_fingerprint(path) or "", self.tasks[path].fingerprint
+        return stored.partition("_")[0] == wanted.partition("_")[0]  # see Planner.label
+
+    def _is_due(self, path: Path) -> bool:
+        return self.stored_fingerprint(path) != self.tasks[path].fingerprint
 
     def stored_fingerprint(self, path: Path) -> str | None:
         """Return None if the result at `path` is missing or cannot be read."""
@@ -164,15 +213,21 @@ class Run:
         return [task for task in self.tasks.values() if not self._is_closed(task.gate, known)]
 
     def missing(self) -> list[Task]:
+        """Return the tasks that a run would do now."""
         self.ledger.refresh()
-        return [task for task in self.wanted() if not self.is_current(task.path)]
+        return [task for task in self.wanted() if self._is_due(task.path)]
+
+    def unfinished(self) -> list[Task]:
+        """Return those of them that have no result to show."""
+        return [task for task in self.missing() if not self.is_current(task.path)]
 
     def problem(self, number: int) -> Problem:
         """Return the model and data of the patch with this `number`, read anew."""
-        config = self.patches[number].config
-        problem = self._only_problem or read_problem(config, self._memory_share, number)
+        patch = self.patches[number]
+        problem = self._only_problem or read_problem(patch.config, self._memory_share, number)
+        problem.fingerprints = patch.keys
         if self.is_current(layout.SPECTRA):
-            problem.theory = results.read_theory(self.folder / layout.SPECTRA)
+            problem.theory = self.theory()
         return problem
 
     def _worker_for(self, number: int) -> Worker:
@@ -193,6 +248,8 @@ class Run:
         content, origin = task.action(worker), {"fingerprint": task.fingerprint}
         if task.path.suffix != ".json":
             origin = worker.problem.attributes() | origin
+        for name in content.attachments:
+            store.check_target(self.folder / task.path.with_name(name), input_files(self.config))
         content.save(self.folder / task.path, origin)
         if task.path.suffix == ".h5":
             self.ledger.note(task.path)
@@ -200,7 +257,7 @@ class Run:
     def perform(self, path: Path, log_name: str = "") -> str | None:
         """Make one result unless it is current. Return the cause if that fails."""
         task, marker = self.tasks[path], layout.failure(self.folder / path)
-        if self._is_closed(task.gate, {}) or self.is_current(path):
+        if self._is_closed(task.gate, {}) or not self._is_due(path):
             return None
         worker = self._worker_for(task.patch)
         try:
@@ -234,26 +291,21 @@ def runs_of(
     }
 
 
+def protect_inputs(runs: dict[str, Run], inputs: Iterable[Path]) -> None:
+    """Refuse a run that would write over one of these `inputs`, in its own folder or a part's."""
+    folders = [(run, run.folder.resolve()) for run in runs.values()]
+    for source in {path.resolve() for path in inputs}:
+        for run, folder in folders:
+            path = source.relative_to(folder) if source.is_relative_to(folder) else None
+            if path in run.tasks or path == layout.REPORT:
+                store.check_target(source, [source])
+
+
 def checked_runs(
     config: Config, folder: Path, catalogue: Catalogue, on_cluster: bool
 ) -> dict[str, Run]:
     runs = runs_of(config, folder, catalogue, PLANNING_MEMORY if on_cluster else 1.0)
+    protect_inputs(runs, input_files(config))
     for run in runs.values():
         run.check()
     return runs
-
-
-def remember(config: Config, folder: Path) -> None:
-    """Record the config for `delens status` and the report."""
-    store.write_json(
-        folder / layout.STATE / "config.json", {"config": config.model_dump(mode="json")}
-    )
-
-
-def recall(folder: Path) -> Config:
-    path = folder / layout.STATE / "config.json"
-    if not path.is_file():
-        raise InputError(
-            f"{folder} is not the folder of a run: it has no {layout.STATE}/config.json."
-        )
-    return Config.model_validate(store.read_json(path)["config"])

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lensing_core.campaign.progress import progress
-from lensing_core.config.schema import MaximizerSection
+from lensing_core.config.sections import MaximizerSection
 from lensing_core.infer.marginal import marginal_search
 from lensing_core.model.model import Model
 from lensing_core.model.parameters import Parameter
@@ -159,6 +159,6 @@ class Solver:
 def describe(result: Maximum) -> str:
     verdict = "converged" if result.converged else "NOT CONVERGED"
     return (
-        f"χ² = {result.chi2:.1f} for {result.dof} degrees of freedom ({result.z:+.2f}σ), "
+        f"χ² = {result.chi2:.1f} for {result.dof} degrees of freedom ({result.z:+z.2f}σ), "
         f"{verdict}, {result.seconds:.1f} s"
     )

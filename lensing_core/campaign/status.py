@@ -4,15 +4,17 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from lensing_core import store
 from lensing_core.campaign import layout
+from lensing_core.campaign.findings import what_there_is
 from lensing_core.campaign.jobs.attempts import Attempt
 from lensing_core.campaign.jobs.plan import report_fingerprint, undecided
 from lensing_core.campaign.jobs.tickets import Ticket
-from lensing_core.campaign.run import Catalogue, Run, recall, runs_of
+from lensing_core.campaign.run import Catalogue, Run, runs_of
+from lensing_core.campaign.state import recall
 from lensing_core.campaign.tasks import Task
 from lensing_core.store.checkpoint import checkpoint_path
 from lensing_core.store.fingerprints import stored_fingerprint
@@ -65,18 +67,28 @@ def unconverged(run: Run, missing: list[Task]) -> list[str]:
     return _first_few(lines)
 
 
+def only_one_of(missing: list[Task], rule: str) -> str:
+    """Return words that name the result of a `rule` which is missing, if it is just one."""
+    paths = [task.path for task in missing if task.rule.name == rule and task.is_likely]
+    return f": {paths[0]} is missing or out of date" if len(paths) == 1 else ""
+
+
 def _lines(run: Run, root: Path) -> Iterator[str]:
-    missing = run.missing()
+    missing = run.unfinished()
     later = undecided(missing)
     unlikely = Counter(t.rule.name for t in missing if not t.is_likely and t.path in later)
     left = Counter(task.rule.name for task in missing)
     for rule, count in Counter(task.rule.name for task in run.wanted()).items():
-        yield f"{rule:<10} {count - left[rule]:>6} of {count - unlikely[rule]} done"
+        done = f"{count - left[rule]:>6} of {count - unlikely[rule]} done"
+        yield f"{rule:<10} {done}{only_one_of(missing, rule)}"
     yield from troubles(run, missing, root)
     yield from unconverged(run, missing)
+    lacking: list[str] = []
     for analysis in run.analyses:
-        yield from (answer.sentence for answer in analysis.answers(run))
-        yield from analysis.headlines(run)
+        answers = what_there_is(partial(analysis.answers, run), lacking)
+        yield from (answer.sentence for answer in answers)
+        yield from what_there_is(partial(analysis.headlines, run), lacking)
+    yield from lacking
 
 
 def _jobs(folder: Path) -> list[str]:

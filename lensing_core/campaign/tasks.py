@@ -1,7 +1,7 @@
 """The result files of a run: what each depends on, what it costs, and what makes it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -121,6 +121,7 @@ class Planner:
         self.config, self.patches = config, patches
         self.leaders = [patch for patch in patches if patch.leader == patch.number]
         self.tasks: dict[Path, Task] = {}
+        self.code = ""  # the hash of the plugin whose tasks are being added
         self._work = {masked: work_factor(config.maximizer, masked) for masked in (False, True)}
 
     def add(
@@ -171,7 +172,7 @@ class Planner:
         self.tasks[path] = Task(
             rule=rule,
             path=path,
-            fingerprint=digest(str(path), list(depends), needed),
+            fingerprint=digest(str(path), list(depends), needed, *filter(None, [self.code])),
             needs=needs,
             seconds=effort.seconds
             + effort.maxima * patch.cost.seconds * self._work[patch.cost.masked],
@@ -185,6 +186,14 @@ class Planner:
             is_likely=effort.is_likely,
         )
         return path
+
+    def label(self, path: Path, *labels: Any) -> None:
+        """Note what the summary at `path` only states beside its numbers, such as their pivot.
+
+        A run writes it again when that changes. Until then its numbers still count as current.
+        """
+        task = self.tasks[path]
+        self.tasks[path] = replace(task, fingerprint=f"{task.fingerprint}_{digest(labels)[:6]}")
 
     def collect(
         self,

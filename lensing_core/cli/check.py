@@ -29,14 +29,13 @@ from lensing_core.readers.footprint.extent import extent_of
 from lensing_core.readers.footprint.tiling import tiling_of
 from lensing_core.readers.overlap import Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
-from lensing_core.readers.simulations import check_supplied, supplied_files
+from lensing_core.readers.simulations import check_supplied, input_files, supplied_files
 from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.readers.tracer import missed
 from lensing_core.report.drawing import colour_limit, panels, show_map
 from lensing_core.report.spectra import draw_spectra
 from lensing_core.sky.grid import Array, divide
 from lensing_core.sky.padding import crop
-from lensing_core.store.fingerprints import input_files
 
 log = logging.getLogger(__name__)
 MOST_FIGURES = 5  # of several patches: the first, and those with an alarm
@@ -165,7 +164,7 @@ def _check_channel(
 
 def _patches_of(config: Config, figure: Path) -> list[Config]:
     """Return the config of each patch. Tiles are described first, and drawn."""
-    if not config.data.is_tiled:
+    if not config.is_tiled:
         return config.each_patch()
     tiling = tiling_of(config)
     configs = config.with_tiles(tiling.tiles).each_patch()
@@ -220,6 +219,6 @@ def check(arguments: Namespace) -> None:
     refuse_overlaps(territories)
     if config.tracer and not has_tracer:
         raise missed(config.tracer)
-    if config.data.is_tiled:
+    if config.is_tiled:
         print(_cost_of_the_tiles(costs, config.fields))
     print("See the warnings above." if alarms else "The data's spectra agree with the model's.")

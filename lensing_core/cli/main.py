@@ -61,6 +61,7 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=Path, default=Path("check.png"), metavar="FILE", help="the figure (check.png)"
     )
 
+    check.add_argument("--verbose", action="store_true", help="describe each patch or tile too")
     simulate = command("simulate", "simulate one dataset", "sim.h5")
     simulate.add_argument("--index", type=_whole(0), default=0, metavar="K", help="which one (0)")
     command("calibrate", "measure the cooling weights of Algorithm 1", "cooling.h5", True)
@@ -73,6 +74,9 @@ def _parser() -> argparse.ArgumentParser:
     export = commands.add_parser("export", help="write the maps of a result as FITS")
     export.add_argument("result", type=Path, metavar="RESULT", help="a maximum, or a run's folder")
     export.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
+    export.add_argument(
+        "--iqu", action="store_true", help="write I, Q, U with a zero I, in place of Q, U"
+    )
     status = commands.add_parser("status", help="show the progress and failures of a run")
     status.add_argument("folder", type=Path, metavar="DIR")
     report = commands.add_parser("report", help="write the report of a run, even an unfinished one")

@@ -4,8 +4,10 @@ import logging
 import os
 import signal
 import sys
+import warnings
 from argparse import Namespace
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
@@ -64,6 +66,23 @@ def _import_fftw_alone() -> None:
             del sys.modules[name]
 
 
+def _hide_warnings_of_libraries() -> None:
+    """They name lines of code, which tell a user nothing. `PYTHONWARNINGS` brings them back."""
+    if not sys.warnoptions:
+        warnings.filterwarnings("ignore", category=RuntimeWarning)
+        warnings.filterwarnings("ignore", category=UserWarning)
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """For reading the input of a run again, which has given its warnings about it."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
 def guarded(arguments: Namespace) -> int:
     use_a_writable_cache()
     handler = _ToStandardError()
@@ -78,7 +97,10 @@ def guarded(arguments: Namespace) -> int:
         command = getattr(
             import_module(f"lensing_core.cli.{module}"), arguments.command.lstrip("_")
         )
-        return command(arguments) or 0
+        with warnings.catch_warnings():
+            if arguments.command != "_job":  # whose log keeps them
+                _hide_warnings_of_libraries()
+            return command(arguments) or 0
     except NumericalError as error:
         log.error(f"the computation failed: {error}")
         return 1

@@ -17,10 +17,13 @@ from lensing_core.campaign.jobs import attempts, launch, lock, mpi
 from lensing_core.campaign.jobs.job import folder_of, name_of, run_job
 from lensing_core.campaign.jobs.plan import REPORT_RULE, make_plan
 from lensing_core.campaign.jobs.tickets import Ticket, beating
-from lensing_core.campaign.run import Run, checked_runs, recall, remember, runs_of
+from lensing_core.campaign.run import Run, checked_runs, protect_inputs, runs_of
+from lensing_core.campaign.state import recall, remember
+from lensing_core.cli.running import without_warnings
 from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
+from lensing_core.readers.simulations import input_files
 
 log = logging.getLogger(__name__)
 CANCELLING_SECONDS = 90.0
@@ -90,7 +93,7 @@ def plan(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
     runs = checked_runs(config, arguments.out, analyses_for, arguments.on_cluster)
     _warn_of_replacements(runs)
-    make_plan(config, runs, arguments.on_cluster)
+    make_plan(config, runs, arguments.on_cluster, is_proposal=True)
 
 
 def job(arguments: Namespace) -> int:
@@ -184,6 +187,7 @@ def _lead_ensemble(arguments: Namespace, pool: Executor | None) -> int:
             f"{arguments.config} has no ensemble. Add one, as --set ensemble.size=100 does."
         )
     own = Run(config, folder, analyses_for)
+    protect_inputs({"": own}, input_files(config))
     own.check()
     threads = arguments.threads or config.workflow.threads or 1
     if not (status := _make_here(config, {"": own}, pool, threads, ensembles.SUMMARY)):
@@ -196,8 +200,5 @@ def ensemble(arguments: Namespace) -> int:
 
 
 def status(arguments: Namespace) -> None:
-    logging.disable(logging.WARNING)  # the run has given its warnings about the input
-    try:
+    with without_warnings():
         print(*progress.status(arguments.folder, analyses_for), sep="\n")
-    finally:
-        logging.disable(logging.NOTSET)

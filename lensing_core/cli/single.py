@@ -3,6 +3,7 @@
 import logging
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,10 @@ from lensing_core.model.simulation import draws as simulation
 from lensing_core.readers.channels import read_problem
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.sanity import fit_warning
+from lensing_core.readers.simulations import input_files
 from lensing_core.readers.tables.theory import load_theory
 from lensing_core.solve.cooling import Cooling
 from lensing_core.store import results
-from lensing_core.store.fingerprints import input_files
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +70,8 @@ def _cooling(path: Path | None, solver: Solver, out: Path) -> Cooling | None:
     if not path:
         return solver.calibrate(out.with_name(f"{out.name}.cooling"), config.maximizer)
     cooling, model = results.read_cooling(path)
-    if model != solver.problem.fingerprints.model():
+    keys = solver.problem.fingerprints
+    if model not in (keys.model(), replace(keys, setting=solver.problem.released_key).model()):
         raise InputError(
             f"{path} was calibrated for another grid, mask, instrument or theory. Calibrate again "
             "with this config (for an observed map, with --set data.file=MAP)."
@@ -105,7 +107,9 @@ def maximize(arguments: Namespace) -> None:
 
 def spectra(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
-    theory = load_theory(config, 10800 / config.grid.pixel_arcmin if config.grid else np.inf)
+    grids = {name: channel.grid for name, channel in config.all_channels.items()}
+    nyquists = {name: 10800 / grid.pixel_arcmin for name, grid in grids.items() if grid}
+    theory = load_theory(config, nyquists)
     ell = np.arange(len(theory.potential))
     table = np.vstack([ell, theory.unlensed + config.theory.r * theory.tensor, theory.potential])
     np.savetxt(sys.stdout, table.T[2:], fmt=["%d"] + ["%.8e"] * 5, header="ell TT EE BB TE PP")

@@ -1,79 +1,93 @@
-"""What the channels of a config must have in common, and what cannot be done with them."""
+"""One channel of a config, and what several must have in common."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Mapping
+from typing import Annotated, Self
 
+from pydantic import (
+    Field,
+    model_validator,
+)
+
+from lensing_core.config.sections import (
+    DataSection,
+    GridSection,
+    InstrumentSection,
+    MaskSection,
+    SimulationsSection,
+)
+from lensing_core.config.values import File, Number, Section
 from lensing_core.model.channels.channel import MOST_CHANNELS
-from lensing_core.model.channels.tracer import TRACER
-
-if TYPE_CHECKING:
-    from lensing_core.config.schema import Config
 
 
-def _needing_one_map(config: "Config") -> Iterator[str]:
-    if config.maximizer.method == "coordinate":
-        yield "maximizer.method: coordinate"
-    yield from (f"also: {name}" for name in config.also if name != "true_start")
-    if config.ensemble and config.ensemble.baselines:
-        yield "ensemble.baselines"
-    if config.sampling:
-        yield "sampling"
-    if config.parameters and config.parameters.splits:
-        yield "parameters.splits"
+class ChannelSection(Section):
+    """All that may differ between channels."""
+
+    frequency_ghz: Annotated[Number, Field(ge=1, le=1500)] | None = None
+    bandpass_file: File | None = None
+    grid: GridSection | None = None
+    instrument: InstrumentSection
+    mask: MaskSection = MaskSection()
+    data: DataSection = DataSection()
+    simulations: SimulationsSection | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.frequency_ghz and self.bandpass_file:
+            raise ValueError("give frequency_ghz or bandpass_file, not both")
+        if self.simulations and not self.data.file:
+            raise ValueError("simulations calibrate an observed map, but there is no data.file")
+        if self.data.patches == "auto":
+            self._check_tiles()
+        elif self.data.patches and not self.grid:
+            raise ValueError("data.patches needs a grid, the shape and pixel size of each patch")
+        elif self.grid and not self.grid.shape:
+            raise ValueError("grid.shape is missing")
+        return self
+
+    def _check_tiles(self) -> None:
+        if not self.grid:
+            raise ValueError("data.patches: auto needs grid.pixel_arcmin, the tiles' pixel size")
+        if not self.data.file:
+            raise ValueError("data.patches: auto needs data.file, the HEALPix or CAR map to tile")
+        if self.mask.border_deg or self.mask.holes:
+            raise ValueError("mask.border_deg and mask.holes are for patches: tiles take mask.file")
+
+    @property
+    def has_mocks(self) -> bool:
+        """Whether the survey supplies whole mock observations, rather than noise or nothing."""
+        return bool(self.simulations and self.simulations.files)
+
+    def with_data(self, data: DataSection) -> Self:
+        """Return a copy with the `data` of one patch. A tile has a grid of its own size."""
+        if not (data.tile and self.grid):
+            return self.model_copy(update={"data": data})
+        pixel = self.grid.pixel_arcmin
+        shape = tuple(2 * math.ceil(30 * side / pixel) for side in data.tile.sides_deg)
+        return self.model_copy(
+            update={"data": data, "grid": self.grid.model_copy(update={"shape": shape})}
+        )
+
+    def highest_ells(self, fields: str) -> list[float | None]:
+        """Return the `ell_max` of each of these `fields`, which is None where it has none."""
+        polarized = self.instrument.of_polarization()
+        return [(self.instrument if name == "T" else polarized).ell_max for name in fields]
 
 
-def _check_files(config: "Config") -> None:
-    (first, reference), *others = config.channels.items()
-    for name, own in others:
-        if bool(own.data.file) != bool(reference.data.file):
+def check_alike(channels: Mapping[str, ChannelSection]) -> None:
+    """Raise a ValueError if these channels, by name, cannot be fitted together."""
+    if len(channels) > MOST_CHANNELS:
+        raise ValueError(f"channels: there are {len(channels)}, and the most is {MOST_CHANNELS}")
+    (first, reference), *others = channels.items()
+    for name, channel in others:
+        if bool(channel.data.file) != bool(reference.data.file):
             raise ValueError(f"channels: only one of {first} and {name} has a data.file")
-        if own.data.is_tiled != reference.data.is_tiled:
+        if channel.data.is_tiled != reference.data.is_tiled:
             raise ValueError(f"channels: only one of {first} and {name} has data.patches: auto")
-        if len(own.data.each_patch()) != len(reference.data.each_patch()):
+        if len(channel.data.each_patch()) != len(reference.data.each_patch()):
             raise ValueError(f"channels: {first} and {name} differ in their number of patches")
-        has_mocks = {bool(one.simulations and one.simulations.files) for one in (own, reference)}
-        if len(has_mocks) > 1:
+        if channel.has_mocks != reference.has_mocks:
             raise ValueError(
                 f"channels: only one of {first} and {name} has simulations.files, but a mock is "
                 "one sky in every channel"
             )
-
-
-def _check_tracer(config: "Config") -> None:
-    assert config.tracer
-    file = config.tracer.file
-    if TRACER in config.channels:
-        raise ValueError(f"channels: {TRACER} is the name of the tracer's map, so choose another")
-    if config.data.file and not file:
-        raise ValueError("tracer.file is missing")
-    if file and not config.data.file:
-        raise ValueError("tracer.file needs observed data: a simulation draws its own tracer")
-    if isinstance(file, tuple) and len(file) != len(config.data.each_patch()):
-        raise ValueError(f"tracer.file lists {len(file)} maps, but data.file does not")
-    if config.simulations and config.simulations.files:
-        raise ValueError(
-            "tracer: simulations.files have no tracer maps that follow their own lensing. Leave "
-            "one of the two out; simulations.noise_files do go with a tracer"
-        )
-
-
-def check_channels(config: "Config") -> None:
-    """Raise a ValueError if the channels of a config cannot be fitted together as it asks."""
-    if len(config.channels) > MOST_CHANNELS:
-        raise ValueError(
-            f"channels: there are {len(config.channels)}, and the most is {MOST_CHANNELS}"
-        )
-    if work := next(_needing_one_map(config), None):
-        refused = "a tracer" if config.tracer else "channels or foregrounds"
-        raise ValueError(f"{work} takes one map of the CMB alone, not {refused}")
-    if config.foregrounds and config.fields == "T":
-        raise ValueError("foregrounds are polarized, but fields is T")
-    for name, own in config.channels.items():
-        if config.foregrounds and not (own.frequency_ghz or own.bandpass_file):
-            raise ValueError(
-                f"foregrounds need the frequency_ghz or bandpass_file of each channel, but {name} "
-                "has neither"
-            )
-    _check_files(config)
-    if config.tracer:
-        _check_tracer(config)

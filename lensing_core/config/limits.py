@@ -8,7 +8,8 @@ from pathlib import Path
 
 import psutil
 
-from lensing_core.config.schema import Config, MaximizerSection
+from lensing_core.config.schema import Config
+from lensing_core.config.sections import MaximizerSection
 from lensing_core.errors import InputError
 from lensing_core.sky.grid import Grid
 
@@ -57,7 +58,7 @@ class Cost:
 
     def checked(self, config: Config, grid: Grid, memory_share: float) -> "Cost":
         """Return it with the memory for a tile's part of a simulated sphere, if all that fits."""
-        memory = self.memory + bool(config.data.tile) * TILE_BYTES_PER_HARMONIC * grid.nyquist**2
+        memory = self.memory + bool(config.tile) * TILE_BYTES_PER_HARMONIC * grid.nyquist**2
         check_memory(grid, config.fields, memory_share * memory)
         return replace(self, memory=memory)
 
@@ -74,7 +75,7 @@ class Cost:
 
 def _results(config: Config, sets: int) -> int:
     """Roughly. `sets` of simulations serve all patches."""
-    patches, grid = max(len(config.data.each_patch()), sets), len(config.r_grid)
+    patches, grid = max(config.patch_count, sets), len(config.r_grid)
     count = patches * (2 + 2 * grid + config.mock_maps)
     if config.ensemble:
         count += (

@@ -2,26 +2,28 @@
 
 import glob
 import json
+import logging
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from difflib import get_close_matches
-from itertools import pairwise
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-import yaml
 from pydantic import ValidationError
 
+from lensing_core.config.channels import ChannelSection
 from lensing_core.config.choices import file_of
-from lensing_core.config.schema import FORMS, ChannelSection, Config, Section
+from lensing_core.config.keys import BY_NAME, explain, keys_at
+from lensing_core.config.parsing import parse
+from lensing_core.config.schema import Config
 from lensing_core.config.text import read_text
 from lensing_core.errors import InputError
 from lensing_core.model.channels.channel import ONLY_CHANNEL
 
+log = logging.getLogger(__name__)
+
 LARGEST_BYTES = 2**20
-LARGEST_NODES = 50_000  # with aliases expanded
 FILE_KEYS = re.compile(r"(file|lensed|\.tensor|\.start|noise_table\.(temperature|polarization))$")
 PATTERN_KEYS = re.compile(r"simulations\.(noise_)?files$")
 NOT_INHERITED = (
@@ -52,69 +54,6 @@ def bundled() -> Path:
     """The folder with the Snakefile, workflow/ and config/: in the wheel, or else the checkout."""
     package = Path(__file__).resolve().parents[1]
     return package / "bundled" if (package / "bundled").is_dir() else package.parent
-
-
-class _Loader(yaml.SafeLoader):
-    def construct_document(self, node: yaml.Node) -> Any:
-        waiting = [node]
-        for _ in range(LARGEST_NODES):
-            if not waiting:
-                return super().construct_document(node)
-            waiting += _children(waiting.pop())
-        raise yaml.YAMLError(f"it has more than {LARGEST_NODES} values, or refers to itself")
-
-
-def _children(node: yaml.Node) -> Iterator[yaml.Node]:
-    if isinstance(node, yaml.SequenceNode):
-        yield from node.value
-    elif isinstance(node, yaml.MappingNode):
-        seen = set()
-        for key, value in node.value:
-            if str(key.value) in seen:
-                raise yaml.MarkedYAMLError(
-                    None, None, f"{key.value} is given twice", key.start_mark
-                )
-            seen.add(str(key.value))
-            yield from (key, value)
-
-
-# YAML 1.1 takes 1e-3 for text, 010 for eight, and 2:30.0 for 150.
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
-)
-_Loader.add_constructor(
-    "tag:yaml.org,2002:int",
-    lambda loader, node: int(node.value) if re.fullmatch(r"[-+]?\d+", node.value) else node.value,
-)
-
-
-def _float(loader: Any, node: Any) -> Any:
-    return node.value if ":" in node.value else loader.construct_yaml_float(node)
-
-
-_Loader.add_constructor("tag:yaml.org,2002:float", _float)
-
-
-def _indented_with_spaces(text: str) -> str:
-    """YAML forbids tabs. One stands for a level, which is the least indent that has spaces."""
-    level = min(map(len, re.findall(r"(?m)^ +(?=[^\s#])", text)), default=2)
-    return re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(level), text)
-
-
-def _parse(text: str, source: str) -> Any:
-    try:
-        content = yaml.load(_indented_with_spaces(text), _Loader)
-        if re.search(r"\\ud[89ab]", repr(content)):
-            raise ValueError("it escapes half of a character; write the character itself")
-        return content
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = " Use spaces, not tabs." if "\t" in text else ""
-        if re.search(r"\.\w+\[", text):
-            hint += " Inside { } or [ ], a file name with brackets needs quotes."
-        raise InputError(f"{source}{line}: {error.problem}.{hint}") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise InputError(f"{source} is not usable YAML: {str(error).splitlines()[0]}") from None
 
 
 def _find(name: str | Path) -> Path:
@@ -153,19 +92,16 @@ def _laid_over(base: Any, changes: Any) -> Any:
 
 
 def _with_whole_channels(settings: Any) -> Any:
-    """Lay each channel over the top level, which then repeats the first."""
+    """Give each channel what the top level has for all of them."""
     if not isinstance(settings, dict):
         return settings
     needs_one = settings.keys() & {"foregrounds", "tracer"}
     given = settings.get("channels") or ({ONLY_CHANNEL: {}} if needs_one else {})
     if not (given and isinstance(given, dict) and all(isinstance(c, dict) for c in given.values())):
         return settings
-    keys = ChannelSection.model_fields
-    shared = {key: value for key, value in settings.items() if key in keys}
-    channels = {str(name): _laid_over(shared, own) for name, own in given.items()}
-    first = {key: value for key, value in next(iter(channels.values())).items() if key in keys}
-    rest = {key: value for key, value in settings.items() if key not in keys}
-    return rest | first | {"channels": channels}
+    shared = {key: value for key, value in settings.items() if key in ChannelSection.model_fields}
+    rest = {key: value for key, value in settings.items() if key not in shared}
+    return rest | {"channels": {name: _laid_over(shared, own) for name, own in given.items()}}
 
 
 def _completed(settings: Any) -> Any:
@@ -174,15 +110,65 @@ def _completed(settings: Any) -> Any:
     with suppress(AttributeError, KeyError, TypeError):  # validation says what is wrong
         given = settings.get("maximizer", {})
         is_lbfgs = given.get("method", "lbfgs").lower() == "lbfgs"
-        if settings["data"]["patches"].lower() == "auto" and is_lbfgs:
+        channels = (settings.get("channels") or {"": settings}).values()
+        if all(channel["data"]["patches"].lower() == "auto" for channel in channels) and is_lbfgs:
             return settings | {"maximizer": FOR_TILES | given}
     return settings
 
 
+def _at(settings: Any, path: Sequence[str]) -> Any:
+    """The value at this path, or None."""
+    for name in path:
+        settings = settings.get(name) if isinstance(settings, dict) else None
+    return settings
+
+
+def _entries_at(settings: dict[str, Any], path: Sequence[str]) -> list[str]:
+    """The names in a section such as `channels`. A part also has those that it inherits."""
+    inherited = [_at(settings, path[2:])] if path[0] == "parts" and path[2:] else []
+    sections = [*inherited, _at(settings, path)]
+    return [name for section in sections if isinstance(section, dict) for name in section]
+
+
+def _path_in(settings: dict[str, Any], key: str, removes: bool) -> list[str] | None:
+    """The names along a key of `--set`, as the config has them; None if it can remove nothing."""
+    path = key.strip().split(".")
+    for k in (k for k in range(1, len(path)) if path[k - 1] in BY_NAME):
+        known, spellings = _entries_at(settings, path[:k]), [path[k]]
+        with suppress(InputError):
+            spellings.append(str(parse(path[k], key)))  # a file's 090 is the number 90
+        if found := [name for name in spellings if name in known]:
+            path[k] = found[0]
+        elif removes:
+            log.warning(
+                f"--set {key}=null does nothing: {'.'.join(path[:k])} has no {path[k]}"
+                + (f", only {', '.join(known)}." if known else ".")
+            )
+            return None
+        elif known and path[k - 1] in ("channels", "parts"):
+            log.warning(f"--set {key} adds {path[k]} to the {path[k - 1]} {', '.join(known)}.")
+    return path
+
+
+def _warn_if_hidden(settings: dict[str, Any], assignment: str) -> None:
+    """A key of the top level counts only for those channels that do not give it themselves."""
+    key = assignment.partition("=")[0].strip()
+    path = key.split(".")
+    if path[0] not in ChannelSection.model_fields or not settings.get("channels"):
+        return
+    shared, channels = _at(settings, path), _at(_with_whole_channels(settings), ["channels"])
+    if isinstance(shared, dict) or not isinstance(channels, dict):
+        return
+    if all(_at(channel, path) != shared for channel in channels.values()):
+        log.warning(
+            f"--set {assignment} does nothing, since every channel has a value of its own. Set "
+            f"channels.{next(iter(channels))}.{key} for one of them."
+        )
+
+
 def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
     key, equals, text = assignment.partition("=")
-    path = key.strip().split(".")
-    if not equals or not all(path):
+    if not equals or not all(key.strip().split(".")):
         raise InputError(f"--set takes section.key=value, not {assignment!r}.")
     if PATTERN_KEYS.search(key) and glob.glob(text):  # noqa: PTH207
         text = json.dumps(str(Path(glob.escape(str(Path.cwd()))) / text), ensure_ascii=False)
@@ -190,12 +176,11 @@ def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
         # A path that the shell completed is relative to the shell's folder.
         value: Any = str(Path(text).absolute())
     else:
-        value = _parse(text, f"--set {key}")
-    if (
-        value is None
-        and path[:-1] not in (["parts"], ["channels"])
-        and path[-1] not in _keys_at(path[:-1])
-    ):
+        value = parse(text, f"--set {key}")
+    if not (path := _path_in(settings, key, removes=value is None)):
+        return settings
+    is_an_entry = len(path) > 1 and path[-2] in BY_NAME
+    if value is None and not is_an_entry and path[-1] not in keys_at(path[:-1]):
         value = ""  # so that a misspelt key is still refused
     if path[0] == "parts" and len(path) > 2:  # here a null must outlive the merge
         node = settings.setdefault("parts", {})
@@ -209,54 +194,17 @@ def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
     return _merged(settings, value)
 
 
-def _section_in(annotation: Any) -> type[Section] | None:
-    if isinstance(annotation, type) and issubclass(annotation, Section):
-        return annotation
-    return next(filter(None, map(_section_in, get_args(annotation))), None)
-
-
-def _keys_at(path: Sequence[Any]) -> list[str]:
-    section: type[Section] | None = Config
-    for before, name in pairwise([None, *path]):
-        if isinstance(name, int) or before in ("parts", "channels", "others"):  # a section's name
-            continue
-        field = section.model_fields.get(str(name)) if section else None
-        section = _section_in(field.annotation) if field else None
-    return list(section.model_fields) if section else []
-
-
-def _explain(error: Any) -> str:
-    path, kind = [name for name in error["loc"] if name not in FORMS], error["type"]
-    key = ".".join(str(name) for name in path if not isinstance(name, int))
-    if kind == "extra_forbidden":
-        known = _keys_at(path[:-1])
-        homes = [f"{name}.{path[-1]}" for name in _keys_at([]) if path[-1] in _keys_at([name])]
-        longer = [name for name in known if name.startswith(f"{path[-1]}_")]  # its unit left off
-        close = homes or get_close_matches(str(path[-1]), known, 1, 0.55) or longer
-        hint = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(known)}."
-        return f"{key} is not a setting. {hint}"
-    if kind == "missing":
-        return f"{key} is missing{' a value' if isinstance(path[-1], int) else ''}."
-    if kind == "value_error":
-        cause = str(error["ctx"]["error"])
-        return f"{key}{': ' if key else ''}{cause}{'' if cause.endswith('?') else '.'}"
-    wanted = {
-        "model_type": "should be a section of keys and values",
-        "tuple_type": "should be a list in [ ]",
-        "path_type": "should be a file name",
-    }.get(kind, error["msg"].removeprefix("Input ").split(", unable")[0])
-    return f"{key} {wanted}, but is {str(error['input'])[:80]!r}."
-
-
 def load_config(name: str | Path, assignments: Sequence[str] = ()) -> Config:
     path = _find(name)
-    settings = _parse(read_text(path, LARGEST_BYTES), str(name))
+    settings = parse(read_text(path, LARGEST_BYTES), str(name))
     if not isinstance(settings, dict):
         raise InputError(f"{name} is not a config: expected keys such as fields and instrument.")
     parts = settings.pop("parts", None)
     settings = _merged({}, settings) | ({"parts": parts} if parts else {})
     for assignment in assignments:
         settings = _override(settings, assignment)
+    for assignment in assignments:
+        _warn_if_hidden(settings, assignment)
     if isinstance(settings.get("parts"), dict):
         shared = {key: value for key, value in settings.items() if key not in NOT_INHERITED}
         settings["parts"] = {
@@ -268,7 +216,24 @@ def load_config(name: str | Path, assignments: Sequence[str] = ()) -> Config:
     except ValidationError as error:
         problems = error.errors()
         own = [problem for problem in problems if problem["loc"][:1] != ("parts",)]
-        if any(len(problem["loc"]) > 1 and problem["loc"][0] == "channels" for problem in own):
-            repeated = ChannelSection.model_fields  # the top level has the first channel's faults
-            own = [problem for problem in own if problem["loc"][0] not in repeated]
-        raise InputError("\n".join(f"{name}: {_explain(p)}" for p in own or problems)) from None
+        raise InputError("\n".join(f"{name}: {explain(p)}" for p in own or problems)) from None
+
+
+def _changes(base: Any, wanted: Any) -> Any:
+    """What `_merged` must lay over `base` to give `wanted`."""
+    if not (isinstance(base, dict) and isinstance(wanted, dict)):
+        return wanted
+    removed = dict.fromkeys(key for key in base if key not in wanted)
+    differing = (key for key in wanted if key not in base or base[key] != wanted[key])
+    return removed | {key: _changes(base.get(key), wanted[key]) for key in differing}
+
+
+def settings_of(config: Config) -> dict[str, Any]:
+    """Return the content of a file from which `load_config` gives this very `config`."""
+    settings = config.model_dump(mode="json", exclude_defaults=True, exclude={"parts"})
+    if config.is_tiled:  # whose defaults are not the schema's
+        for_tiles = config.maximizer.model_dump(include=set(FOR_TILES))
+        settings["maximizer"] = settings.get("maximizer", {}) | for_tiles
+    shared = {key: value for key, value in settings.items() if key not in NOT_INHERITED}
+    parts = {name: _changes(shared, settings_of(part)) for name, part in config.parts.items()}
+    return settings | {"parts": parts} if parts else settings

@@ -10,6 +10,7 @@ from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.sphere import Plane
 
 TRUE_R = 0.05
+TENSOR_PIVOT = 0.05  # in 1 / Mpc, as survey.yaml has it
 FOREGROUNDS = Foregrounds(dust=Dust(amplitude=6.0), synchrotron=Synchrotron(amplitude=1.0))
 TRACER_CORRELATION = 0.7
 TRACER_GAIN = 0.05  # MJy/sr for κ = 1

@@ -4,7 +4,8 @@ import numpy as np
 
 from lensing_core.example import design
 from lensing_core.model.channels.tracer import kappa_spectrum
-from lensing_core.model.spectra.theory import BB, EE, Theory
+from lensing_core.model.spectra.boltzmann import PLANCK_2015
+from lensing_core.model.spectra.theory import BB, EE, Theory, tensor_power_at
 from lensing_core.sky.grid import Array
 from lensing_core.sky.sphere import angles_of, turned
 
@@ -89,7 +90,8 @@ def tracer_spectra() -> Array:
 def sky_maps(directions: Array, rng: np.random.Generator, threads: int) -> dict[str, Array]:
     """Return by name Q and U of each band without noise, the "tracer", and the true "kappa"."""
     theory, top = Theory.planck2015(), design.ELL_MAX
-    spectra = (theory.unlensed + design.TRUE_R * theory.tensor)[[EE, BB]]
+    tensor = theory.tensor * tensor_power_at(design.TENSOR_PIVOT, PLANCK_2015["ns"])
+    spectra = (theory.unlensed + design.TRUE_R * tensor)[[EE, BB]]
     phi = _gaussian(theory.potential[None], UNLENSED_ELL_MAX, rng)
     cmb = _lensed(_gaussian(spectra, UNLENSED_ELL_MAX, rng), phi, threads)
     components, ell = design.FOREGROUNDS.components, _ell(top)

@@ -43,6 +43,7 @@ tracer:                     # a map that follows the lensing
 
 theory:
   r: 0.03                   # a first guess
+  tensor_pivot: 0.05        # r is that at this wavenumber, in 1 / Mpc, as in CAMB and Cobaya
 
 parameters:
   fit: [r, A_dust]          # you could add beta_dust, A_sync or A_tracer

@@ -1,48 +1,31 @@
 """From a config with channels to one model and its data. Each channel is read as a lone map is."""
 
-import inspect
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from lensing_core.config import plugins
 from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.channels.channel import Channel
-from lensing_core.model.channels.foregrounds import Component, Dust, Foregrounds, Synchrotron
 from lensing_core.model.model import Model
 from lensing_core.model.observation import prepare
 from lensing_core.readers.footprint.flat import StoredFootprint
+from lensing_core.readers.foregrounds import foregrounds_of
 from lensing_core.readers.problem import Problem
-from lensing_core.readers.simulations import supplied_sets
+from lensing_core.readers.released_keys import released_key_of_channels
 from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.readers.tracer import TracerReader
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.padding import fast_length
-from lensing_core.store.fingerprints import Fingerprints, digest
+from lensing_core.store.fingerprints import digest
+from lensing_core.store.inputs import rounded
 
 SAME_PLACE = 0.02  # of the finest pixel. Further apart, two maps' E modes would not cancel.
-
-
-def foregrounds_of(config: Config) -> Foregrounds:
-    if not (section := config.foregrounds):
-        return Foregrounds()
-    offered = {own.name: own for own in plugins.offered(config, "FOREGROUNDS", Component)}
-    if unknown := [name for name in section.others if name not in offered]:
-        raise InputError(f"foregrounds.others: no plugin lists a {unknown[0]} in its FOREGROUNDS.")
-    wanted = [(Dust(), section.dust), (Synchrotron(), section.synchrotron)]
-    wanted += [(offered[name], own) for name, own in section.others.items()]
-    found = Foregrounds()
-    for usual, own in wanted:
-        if own:
-            found = found.with_component(replace(usual, **own.model_dump(exclude_none=True)))
-    return replace(found, correlation=section.correlation)
 
 
 def _read_each(config: Config, memory_share: float, number: int) -> dict[str, Problem]:
@@ -129,7 +112,7 @@ class ChannelsProblem(Problem):
             own.pad_to((round(sides[0] / own.grid.pixel), round(sides[1] / own.grid.pixel)))
         self.footprint, self.geometry = finest.footprint, finest.geometry
         self.patch, self.grid = finest.patch, finest.grid
-        self._tracer = config.tracer and TracerReader(self.footprint, config.tracer)
+        self._tracer = TracerReader(self.footprint, config.tracer) if config.tracer else None
         masked = any(own.cost.masked or own.grid != own.patch for own in channels.values())
         cost = Cost.of(self.grid, config.fields, masked).for_several(
             len(channels), len(foregrounds_of(config).components)
@@ -151,17 +134,18 @@ class ChannelsProblem(Problem):
                 own.theory = foregrounds.added_to(self.theory, bandpass)
         return self._channels
 
+    @property
+    def _nyquists(self) -> dict[str, float]:
+        return {name: channel.grid.nyquist for name, channel in self._channels.items()}
+
+    def as_read(self) -> list[Any]:
+        found = [entry for channel in self._channels.values() for entry in channel.as_read()]
+        return [*found, rounded(self._tracer.as_read())] if self._tracer else found
+
     @cached_property
-    def fingerprints(self) -> Fingerprints:
-        each = [[name, own.fingerprints.setting] for name, own in self._channels.items()]
-        foregrounds = foregrounds_of(self.config)
-        setting = digest(each, repr(foregrounds))
-        for own in foregrounds.others:  # a plugin's source stands for all that it does
-            setting = digest(setting, repr(own), Path(inspect.getfile(type(own))))
-        if self._tracer:
-            section = self._tracer.section.model_copy(update={"file": None})
-            setting = digest(setting, section, self._tracer.mask, self._tracer.ell_limit)
-        return Fingerprints(self.config, setting, self.number, supplied_sets(self.config))
+    def released_key(self) -> str:
+        each = [(name, channel.released_key) for name, channel in self._channels.items()]
+        return released_key_of_channels(each, foregrounds_of(self.config), self._tracer)
 
     @cached_property
     def model(self) -> Model:

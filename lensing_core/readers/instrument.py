@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lensing_core.config.schema import Optics
+from lensing_core.config.sections import Optics
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import FourierImage
 from lensing_core.model.instrument.instrument import CUTS, Instrument
+from lensing_core.readers.conversions import conversions_of
 from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.maps.fourier_images import as_noise, read_fourier_image
 from lensing_core.readers.tables.beams import Curve, read_curve
@@ -24,11 +25,13 @@ PLAIN = ("ell_knee", "alpha_knee", "beam_fwhm_arcmin", *CUTS)
 class InstrumentReader:
     """Reads the files of one patch's instrument.
 
-    `readings` notes each table whose header changed how it is read. Results depend on that.
+    `readings` notes each table whose header changed how it is read, as the keys of earlier
+    releases did.
     """
 
     def __init__(self, footprint: Footprint) -> None:
         self._footprint, self._section = footprint, footprint.config.instrument
+        self._conversions = conversions_of(footprint.config)
         self.readings: list[str] = []
         self.instrument = self._read()
 
@@ -66,7 +69,7 @@ class InstrumentReader:
                 optics.transfer_file, reach, polarized
             )
         if path := self._section.noise_spectrum_file:
-            found["noise_image"] = as_noise(path, *self._image(path, polarized))
+            found["noise_image"] = as_noise(path, *self._image(path, polarized), self._conversions)
         return found
 
     def _noise_spectra(self, by_kind: dict[bool, dict[str, Any]]) -> Array | None:
@@ -79,7 +82,8 @@ class InstrumentReader:
                 fields = self._footprint.config.fields
                 raise InputError(f"instrument.noise_table.{key} is needed for fields {fields}.")
             span = (optics["ell_min"], optics["ell_max"])
-            noise = self._noted(read_noise(path, table.column, span, polarized))[: rows.shape[1]]
+            curve = read_noise(path, table.column, span, polarized, self._conversions)
+            noise = self._noted(curve)[: rows.shape[1]]
             if table.deconvolved:
                 beam = {name: optics[name] for name in ("beam", "beam_fwhm_arcmin")}
                 noise = (

@@ -26,8 +26,9 @@ from lensing_core.readers.footprint.flat import StoredFootprint
 from lensing_core.readers.formats.files import file_kind
 from lensing_core.readers.formats.images import read_image
 from lensing_core.readers.instrument import InstrumentReader
-from lensing_core.readers.sanity import check_level, without_offset
-from lensing_core.readers.setting import setting_fingerprint
+from lensing_core.readers.released_keys import released_key
+from lensing_core.readers.sanity import check_level, is_nearly_empty, powers_in, without_offset
+from lensing_core.readers.setting import channel_as_read, model_key
 from lensing_core.readers.simulations import supplied_files, supplied_sets
 from lensing_core.readers.tables.theory import load_theory
 from lensing_core.sky import padding
@@ -65,13 +66,22 @@ class Problem:
         """Give the maps more padding. Call this before anything is asked of the model."""
         self.grid = self.footprint.grid = Grid(shape, self.patch.pixel_arcmin)
 
+    def as_read(self) -> list[Any]:
+        """Return what its files say of the model."""
+        return [channel_as_read(self.footprint, self._instrument.instrument)]
+
     @cached_property
     def fingerprints(self) -> Fingerprints:
-        setting = setting_fingerprint(self.footprint, self._instrument.readings)
+        setting = model_key(self.config, self.as_read())
         return Fingerprints(self.config, setting, self.number, supplied_sets(self.config))
 
-    def check(self) -> Model:
-        """Read every input once, so that a bad one is refused now. CAMB is left to its own job."""
+    @cached_property
+    def released_key(self) -> str:
+        """What earlier releases had as `fingerprints.setting`."""
+        return released_key(self.footprint, self._instrument.readings)
+
+    def checked(self) -> "Problem":
+        """Return a copy that has read every input, or refuse a bad one. CAMB is left to its job."""
         trial = copy(self)
         if self.config.theory.camb:
             require_camb()
@@ -79,11 +89,15 @@ class Problem:
         _ = trial.start, trial.footprint.path and trial.data
         for supplied in filter(None, (view.model.supplied for view in trial.model.views)):
             supplied.maps(0)  # the others are read by the jobs that use them
-        return trial.model
+        return trial
+
+    @property
+    def _nyquists(self) -> dict[str, float]:
+        return {"": self.grid.nyquist}
 
     @cached_property
     def theory(self) -> Theory:
-        return load_theory(self.config, self.grid.nyquist)
+        return load_theory(self.config, self._nyquists)
 
     @cached_property
     def _instrument(self) -> InstrumentReader:
@@ -98,7 +112,9 @@ class Problem:
     def read_like_the_data(self, path: Path, has_sky: bool = True) -> Array:
         """Return another map of the survey's on the patch, if its level can be right."""
         maps = self.footprint.read_like(path)
-        check_level(self.model, self._without_fill_in(maps, path)[1], path, has_sky)
+        if not is_nearly_empty(self.model):
+            powers = powers_in(self.model, self._without_fill_in(maps, path)[1], has_sky)
+            check_level(powers, self.config.fields, path, has_sky)
         return maps
 
     def _without_fill_in(self, maps: Array, path: Path) -> tuple[Array, Array]:
@@ -127,23 +143,40 @@ class Problem:
     @cached_property
     def data(self) -> Array:
         """The observation, ready for the maximizer."""
+        if not self.config.tile:  # a footprint is judged as a whole
+            self.check_levels(self.powers())
+        return self.prepared(self.fill_in_generator())
+
+    def fill_in_generator(self) -> np.random.Generator:
         index = [self.number] if self.number else []
-        return self.prepared(generator(self.config.seed, Stream.FILL_IN, *index))
+        return generator(self.config.seed, Stream.FILL_IN, *index)
 
     def prepared(self, rng: np.random.Generator | None) -> Array:
-        """Return the observation as data, with a fill-in from `rng`.
-
-        Without one they are only for looking at, and so may have any level.
-        """
+        """Return the observation as data, at whatever level, with any fill-in from `rng`."""
         footprint, model = self.footprint, self.model
-        assert footprint.path
         if isinstance(footprint, StoredFootprint) and footprint.is_prepared:
             return without_long_modes(model, model.checked(footprint.maps))
-        maps, bare = self._without_fill_in(footprint.unmasked(footprint.maps), footprint.path)
-        if not rng:
-            return bare
-        check_level(model, bare, footprint.path)
-        return prepare(model, maps, rng)
+        maps, bare = self._observed
+        return prepare(model, maps, rng) if rng else bare
+
+    @cached_property
+    def _observed(self) -> tuple[Array, Array]:
+        footprint = self.footprint
+        assert footprint.path
+        return self._without_fill_in(footprint.unmasked(footprint.maps), footprint.path)
+
+    def powers(self) -> Array:
+        """Return `powers_in` the observation, `[channel, 2, component]`."""
+        each = self.channels.values()
+        return np.array([powers_in(channel.model, channel.prepared(None)) for channel in each])
+
+    def check_levels(self, powers: Array) -> None:
+        """Refuse maps with these `powers`, of this patch or of all tiles, if no sky has them."""
+        for channel, found in zip(self.channels.values(), powers, strict=True):
+            footprint = channel.footprint
+            is_ours = isinstance(footprint, StoredFootprint) and footprint.is_prepared
+            if footprint.path and not is_ours:
+                check_level(found, self.config.fields, footprint.path)
 
     @cached_property
     def start(self) -> Array | None:

@@ -18,6 +18,7 @@ POWER_FACTOR = 30.0
 IMPOSSIBLE_FACTOR = 1e4  # in power, where the nearest wrong unit gives 1e6
 FAR_Z = 5.0
 LEAST_PIXELS = 30  # to judge a map's roughness by
+LEAST_TILE_SHARE = 0.05  # of its pixels. With fewer, little is left once a plane is fitted.
 MEAN_FIELD_GAIN = 2.5  # see mean_field_allowance; ensembles gave 1.2 to 2.5
 
 
@@ -57,24 +58,34 @@ def looks_masked(maps: Array, mask: Array) -> bool:
     return all(r[taper].mean() < 1.6 * r[interior].mean() for r in roughness)
 
 
-def check_level(model: Model, data: Array, path: Path, has_sky: bool = True) -> None:
-    """Refuse `data` whose power no sky of the model can have, and warn if it is only unlikely.
+def powers_in(model: Model, data: Array, has_sky: bool = True) -> Array:
+    """Return the power in `data` and that of the `model`, `[2, component]`. They add over tiles.
 
-    They have no fill-in. Without `has_sky`, they should be noise alone.
+    The data have no fill-in. Without `has_sky`, they should be noise alone.
     """
     grid = model.grid
     weight = grid.multiplicity * (model.noise.mode_weight > 0)
     found = (weight * np.abs(to_modes(grid, data)) ** 2).sum(axis=(1, 2))
     expected = _expected_variance(model) if has_sky else divide(1.0, model.noise.mode_weight)
     observed_share = np.mean(model.coverage if model.noise.weighting else model.window)
-    ratios = found / (weight * expected).sum(axis=(1, 2)) / observed_share
-    for name, ratio in zip(model.fields, ratios, strict=True):
+    return np.array([found, (weight * expected).sum(axis=(1, 2)) * observed_share])
+
+
+def check_level(powers: Array, fields: str, path: Path, has_sky: bool = True) -> None:
+    """Refuse a map whose `powers_in` no sky of the model can have, and warn if only unlikely."""
+    for name, ratio in zip(fields, powers[0] / powers[1], strict=True):
         text = f"{path}: {name} has {ratio:.2g} times the power of the model"
         advice = "Check data.units, the order of the components, and the noise level."
         if not 1 / IMPOSSIBLE_FACTOR < ratio < IMPOSSIBLE_FACTOR:
             raise InputError(f"{text}, which no {'CMB sky' if has_sky else 'noise'} can. {advice}")
         if not 1 / POWER_FACTOR < ratio < POWER_FACTOR:
             log.warning(f"{text}. {advice}")
+
+
+def is_nearly_empty(model: Model) -> bool:
+    """Return whether the `model` is of a tile that has too few data to judge a map by."""
+    count = np.count_nonzero(model.window)
+    return bool(model.tile and count < max(LEAST_PIXELS, LEAST_TILE_SHARE * model.grid.size))
 
 
 def mean_field_allowance(model: Model, phi: Array) -> float:
@@ -103,4 +114,4 @@ def fit_warning(model: Model, result: Maximum) -> str | None:
         if excess > 0
         else "a noise level set too high, wrong units, or a map that was filtered or masked before"
     )
-    return f"χ² is {result.z:+.1f}σ from its degrees of freedom. Likely causes: {causes}."
+    return f"χ² is {result.z:+z.1f}σ from its degrees of freedom. Likely causes: {causes}."

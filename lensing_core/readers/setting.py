@@ -1,42 +1,46 @@
-"""The fingerprint of a patch's model, which depends on what its files hold."""
+"""What the files of a patch turn out to hold. With the settings, that is the key of its model."""
 
-from lensing_core.readers.corrections import corrections_to_maps
+from typing import Any
+
+from lensing_core.config.choices import choice_in
+from lensing_core.config.schema import Config
+from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.readers.footprint.base import Footprint
-from lensing_core.readers.formats.wide import covers_the_sphere
+from lensing_core.readers.foregrounds import foregrounds_as_given
+from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.store.fingerprints import digest, theory_fingerprint
+from lensing_core.store.inputs import Effect, described, rounded
 
 
-def setting_fingerprint(footprint: Footprint, readings: list[str]) -> str:
+def channel_as_read(footprint: Footprint, instrument: Instrument) -> dict[str, Any]:
+    """Return what the files of one channel say of its model, its simulations included."""
+    config, cutting = footprint.config, footprint.cutting
+    found = {
+        "patch": footprint.patch,
+        "grid": footprint.grid,
+        "mask": footprint.mask,
+        "own mask": footprint.own_mask,
+        "instrument": instrument,
+        "bandpass": read_bandpass(config),
+        "place": footprint.geometry.header if footprint.is_cut_out else None,
+        "tile": config.tile,
+    }
+    if cutting and footprint.cut_out and (projection := footprint.cut_out.projection):
+        found["pixels"] = [cutting.points, cutting.ell_limit, projection.blank]
+    if config.simulations and footprint.path:  # they are read as the data are
+        found["choice"] = choice_in(footprint.path)
+    return rounded(found)
+
+
+def model_key(config: Config, as_read: list[Any]) -> str:
     """Return the hash of all that defines the model of a patch, but for r.
 
-    `readings` are those of `InstrumentReader`.
+    Parameters
+    ----------
+    config
+        With that patch alone.
+    as_read
+        What its files hold: `channel_as_read` of each channel, and the like for a tracer.
     """
-    config, geometry = footprint.config, footprint.geometry
-    instrument, grid = config.instrument, footprint.grid
-    named = (config.mask.file, instrument.hits_file, instrument.inverse_variance_file)
-    companions = [path for path in named if path]
-    parts = [
-        theory_fingerprint(config),
-        footprint.patch.shape,
-        grid.shape,
-        grid.pixel_arcmin,
-        config.fields,
-        instrument.model_copy(update={"pixel_window": bool(footprint.pixel_window) or None}),
-        config.mask,
-        footprint.own_mask,
-        config.seed if config.mask.holes else None,
-        [geometry.swapped, geometry.flip_x, geometry.flip_y] if companions else None,
-        config.data.units if instrument.inverse_variance_file else None,
-    ]
-    if footprint.is_cut_out:  # its simulations are observed in its own pixels
-        parts += ["cut-out", geometry.header, footprint.pixel_window]
-    elif any(covers_the_sphere(path, images_too=False) for path in companions):
-        parts.append(geometry.header)
-    if instrument.noise_spectrum_file or instrument.transfer_file or instrument.polarization:
-        parts.append([geometry.swapped, geometry.flip_x, geometry.flip_y])  # for images in ℓ
-    if config.frequency_ghz or config.bandpass_file:
-        parts.append([config.frequency_ghz, config.bandpass_file])
-    if config.data.tile:
-        parts.append(config.data.tile)
-    corrected = corrections_to_maps(config, geometry, footprint.patch.shape)
-    return digest(*parts, *readings, *corrected)
+    settings = described(config, Effect.MODEL)
+    return digest(theory_fingerprint(config), settings, foregrounds_as_given(config), as_read)

@@ -8,6 +8,7 @@ from pathlib import Path
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.store.fingerprints import digest
+from lensing_core.store.inputs import named_files
 
 
 @lru_cache(8)
@@ -23,6 +24,14 @@ def supplied_files(config: Config) -> list[Path]:
     patterns = config.simulations.patterns
     folders = [next(p for p in Path(pattern).parents if p.exists()) for pattern in patterns]
     return _matches(patterns, tuple(folder.stat().st_mtime_ns for folder in folders))
+
+
+def input_files(config: Config) -> Iterator[Path]:
+    """Yield every file that a config and its parts read, none of which may be overwritten."""
+    yield from named_files(config)
+    for run in (config, *config.parts.values()):
+        for channel in run.each_channel().values():
+            yield from supplied_files(channel)
 
 
 def supplied_sets(config: Config) -> Sequence[Path | tuple[Path, ...]]:

@@ -1,27 +1,27 @@
 """A tracer of κ on one patch: its spectra, its map and its mask."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from lensing_core.config.schema import TracerSection
+from lensing_core.config.sections import TracerSection
 from lensing_core.errors import InputError
 from lensing_core.infer.comparison import LEAST_MODES, Spectrometer
-from lensing_core.model.channels.tracer import Tracer, check_tracer
+from lensing_core.model.channels.tracer import Tracer
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.model import Model
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.formats.wide import SkyImage, open_wide, reframed
-from lensing_core.readers.maps.blanks import filler
 from lensing_core.readers.maps.companions import Companions
+from lensing_core.readers.maps.counts import tracer_blanks
 from lensing_core.readers.maps.cutting import radius_of
-from lensing_core.readers.tables.binary import read_table
-from lensing_core.readers.tables.text import by_multipole
-from lensing_core.sky.grid import Array
+from lensing_core.readers.sanity import looks_masked
+from lensing_core.readers.tables.tracer_spectra import check_tracer_spectra, read_tracer_spectra
+from lensing_core.sky.grid import Array, divide
 from lensing_core.sky.padding import pad
 from lensing_core.sky.projection import Projection, box_around
 from lensing_core.sky.sphere import Plane
@@ -29,26 +29,6 @@ from lensing_core.sky.sphere import Plane
 LEAST_SHARE = 0.02  # of a patch's data. A tracer that covers less is left out there.
 POWER_FACTOR = 2.5  # between the map's power and its file's, in most bands; D_L gives far more
 BAND_FACTOR = 10.0  # and in any one
-
-
-def read_spectra(section: TracerSection) -> Tracer:
-    """Return the tracer that the file of spectra describes. Its rows may be sparse in L."""
-    path, span = section.spectra_file, (section.ell_min or 0, section.ell_max or np.inf)
-    table = read_table(path)[0].without_text()
-    if len(table.columns) < 3:
-        raise InputError(f"{path} needs three columns: L, the map's total C_L, and its C_L with κ.")
-    ell, total, cross = by_multipole(table, used=(0, 1, 2), span=span)[:3]
-    low, high = max(section.ell_min or ell[0], 2), section.ell_max or ell[-1]
-    if ell[0] > low or ell[-1] < high - 1 or low >= high:
-        raise InputError(
-            f"{path} runs from L = {ell[0]:g} to {ell[-1]:g}, but the tracer is used from {low:g} "
-            f"to {high:g}. Extend it, or change tracer.ell_min and tracer.ell_max."
-        )
-    if len(faults := ell[(total <= 0) & (ell >= low) & (ell < high)]):
-        raise InputError(f"{path}: the total spectrum is not positive at L = {faults[0]:g}.")
-    every = np.arange(math.floor(ell[-1]) + 1)
-    rows = (np.interp(every, ell, row, left=0) for row in (np.maximum(total, 0), cross))
-    return Tracer(*rows, ell_min=low, ell_max=high)
 
 
 class TracerReader:
@@ -80,20 +60,32 @@ class TracerReader:
             raise InputError(
                 f"tracer.file: {path} holds {len(values)} maps. {wide.contents.choices}"
             )
-        blank = ~np.isfinite(values[0]) | filler(values[0])
-        if mask_file := self.section.mask_file:
-            blank |= self._masked(mask_file, directions[:, inside])
+        blank = tracer_blanks(values[0], points[:, inside], np.zeros(inside.sum(), bool))
+        if self._has_a_wide_mask:  # what that hides must not ring beyond its holes
+            mask = self._wide_mask_at(directions[:, inside])
+            blank |= ~(mask > 0)
+            values = divide(values, mask) if self.section.already_masked else values
         return np.where(blank, np.nan, values), Projection(
             patch, points[:, inside], areas, blank, limit
         )
 
-    def _masked(self, path: Path, directions: Array) -> Array:
-        """True where a mask of the sphere is zero. What it hides must not ring beyond its holes."""
-        if not self._companions.has_other_pixels(path, "mask"):
-            return np.zeros(directions.shape[1], bool)
-        with open_wide(path, "mask", "T") as wide:
+    @cached_property
+    def _has_a_wide_mask(self) -> bool:
+        path = self.section.mask_file
+        return bool(path and self._companions.has_other_pixels(path, "mask"))
+
+    def _wide_mask_at(self, directions: Array) -> Array:
+        assert self.section.mask_file
+        with open_wide(self.section.mask_file, "mask", "T") as wide:
             frames = self._footprint.geometry.frame, self._companions.frame_of(wide, "mask")
-            return ~np.asarray((wide.values_at(reframed(directions, *frames)) > 0).all(axis=0))
+            return np.nan_to_num(wide.values_at(reframed(directions, *frames))).min(axis=0)
+
+    @cached_property
+    def _own_mask(self) -> Array:
+        path = self.section.mask_file
+        return (
+            self._companions.mask(path).on_patch if path else np.ones(self._footprint.patch.shape)
+        )
 
     @cached_property
     def _read(self) -> tuple[Array, Projection | None]:
@@ -109,7 +101,9 @@ class TracerReader:
             values = self._companions.read(path, "map").on_patch[:, 0]
             if len(values) > 1:
                 raise InputError(f"tracer.file: {path} holds {len(values)} maps. Choose one.")
-            values = np.where(filler(values[0]) | (values == 0), np.nan, values)
+            row, places = values.ravel(), np.indices(values.shape[1:]).reshape(2, -1)
+            blank = tracer_blanks(row, places, are_suspect=row == 0)
+            values = np.where(blank.reshape(values.shape), np.nan, values)
         return values, projection
 
     @cached_property
@@ -120,22 +114,39 @@ class TracerReader:
         if self.section.file:
             values, projection = self._read
             mask = mask * (projection.usable if projection else np.isfinite(values[0]))
-        if self.section.mask_file:
-            mask = mask * self._companions.mask(self.section.mask_file).on_patch
+        mask = mask * self._own_mask
         return mask * (mask.sum() > LEAST_SHARE * whole)
 
     @property
     def maps(self) -> Array:
         """`[1, y, x]` before masking, less its mean."""
         values, projection = self._read
-        values = values - np.nanmean(values)
-        return projection(values) if projection else np.nan_to_num(values)
+        stated, mask, mean = self.section.already_masked, self._own_mask, np.nanmean(values)
+        maps = projection(values - mean) if projection else np.nan_to_num(values - mean)
+        if stated is None and looks_masked(maps + mean, mask * (self.mask > 0)):
+            raise InputError(
+                f"tracer.file: {self.section.file} seems to have been multiplied by its mask "
+                "already, which would then count twice. Give the map before masking, or set "
+                "tracer.already_masked to true or false."
+            )
+        if not stated or (projection and self._has_a_wide_mask):  # which is divided out by now
+            return maps
+        maps = divide(maps + mean, mask)
+        return maps - maps[0, self.mask > 0].mean()
 
     @property
     def ell_limit(self) -> float | None:
         """The highest L that its pixels resolve, if they are not the patch's."""
         projection = self._read[1] if self.section.file else None
         return projection.ell_limit if projection else None
+
+    def as_read(self) -> list[Any]:
+        """Return what its files say of the model."""
+        found = [read_tracer_spectra(self.section), self.mask, self.ell_limit]
+        cut_out = self._cut_out()
+        if cut_out and (pixels := cut_out.projection):
+            found += [pixels.points, pixels.blank]
+        return found
 
     def _cut_out(self) -> CutOut | None:
         """Tiles share its noise through its own pixels. Elsewhere it is simulated on the patch."""
@@ -145,7 +156,7 @@ class TracerReader:
         return CutOut(own.patch, own.centres, projection, tile=own.tile)
 
     def tracer(self, theory: Theory) -> Tracer:
-        section, found = self.section, read_spectra(self.section)
+        section, found = self.section, read_tracer_spectra(self.section)
         if limit := self.ell_limit:
             if (section.ell_max or 0) > limit:
                 raise InputError(
@@ -153,10 +164,7 @@ class TracerReader:
                     "tracer.ell_max."
                 )
             found = replace(found, ell_max=min(found.ell_max or np.inf, limit))
-        try:
-            check_tracer(found, theory)
-        except InputError as error:
-            raise InputError(f"{section.spectra_file}: {error}") from None
+        check_tracer_spectra(section.spectra_file, found, theory)
         mask = pad(self.mask, self._footprint.grid.shape)
         return replace(found, mask=mask, cut_out=self._cut_out())
 

@@ -19,7 +19,7 @@ class Atlas:
 
     def __init__(self, patches: Sequence[Patch]) -> None:
         self._patches = patches
-        self._tiles = [tile_of(own) for patch in patches if (own := patch.config.data.tile)]
+        self._tiles = [tile_of(own) for patch in patches if (own := patch.config.tile)]
         self._plane = self._tiles[0].survey
         corners = np.radians([corner for patch in patches for corner in patch.place["corners"]])
         points = self._plane.points(directions_of(*corners.T))

@@ -20,7 +20,7 @@ def caveats_on_t(config: Config) -> list[str]:
 
 def caveats_on_r(config: Config) -> list[str]:
     """Return the sentences for a summary to hold as `caveats`. A simulation has no foregrounds."""
-    return [NO_FOREGROUNDS] if config.data.file and not config.foregrounds else []
+    return [NO_FOREGROUNDS] if config.is_observed and not config.foregrounds else []
 
 
 def caveat_verdicts(summary: dict[str, Any]) -> Iterator[Verdict]:

@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
-from lensing_core.campaign.findings import Answer, Verdict
+from lensing_core.campaign.findings import Answer, Verdict, what_there_is
 from lensing_core.campaign.run import Analysis, Run
-from lensing_core.campaign.status import troubles
+from lensing_core.campaign.status import only_one_of, troubles
 
 
 @dataclass(frozen=True)
@@ -31,17 +32,21 @@ class Findings:
 
     @classmethod
     def of(cls, run: Run) -> "Findings":
-        left = run.missing()
+        left = run.unfinished()
         paths, wanted = {task.path for task in left}, Counter(t.rule.name for t in run.wanted())
         finished = [own for own in run.analyses if paths.isdisjoint(run.paths_of[own])]
         missing = [
-            f"{count} of the {wanted[rule]} results of the stage {rule}."
+            f"{count} of the {wanted[rule]} results of the stage {rule}{only_one_of(left, rule)}."
             for rule, count in Counter(task.rule.name for task in left).items()
         ]
-        verdicts = [found for analysis in finished for found in analysis.verdicts(run)]
-        answers = [found for analysis in finished for found in analysis.answers(run)]
+        verdicts: list[Verdict] = []
+        answers: list[Answer] = []
+        lines: list[str] = []
+        for analysis in finished:
+            verdicts += what_there_is(partial(analysis.verdicts, run), missing)
+            answers += what_there_is(partial(analysis.answers, run), missing)
+            lines += what_there_is(partial(analysis.headlines, run), missing)
         said = tuple(found.text for found in verdicts)
-        lines = [line for analysis in finished for line in analysis.headlines(run)]
         return cls(
             finished,
             missing + troubles(run, left, run.folder),
@@ -81,6 +86,7 @@ def lines_for_a_terminal(runs: dict[str, Run]) -> Iterator[str]:
         yield from (f"OK    {prefix}{one.subject}: {one.text}" for one in own.passes)
     yield ""
     for prefix, own in found.items():
+        yield from (f"MISSING {prefix}{line}" for line in own.missing)
         yield from (prefix + answer.sentence for answer in own.answers)
         yield from (f"CHECK {prefix}{one.subject}: {one.text}" for one in own.failures)
         yield from (f"OPEN  {prefix}{one.subject}: {one.text}" for one in own.doubts)

@@ -4,20 +4,25 @@ import base64
 import io
 import platform
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
+from typing import TypeVar
 
 import yaml
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.findings import Answer, Verdict
+from lensing_core.campaign.findings import Answer, Verdict, what_there_is
 from lensing_core.campaign.jobs.plan import report_fingerprint
-from lensing_core.campaign.run import Analysis, Run
+from lensing_core.campaign.run import Run
+from lensing_core.config.loading import settings_of
 from lensing_core.report.findings import Findings
 from lensing_core.version import __version__
+
+T = TypeVar("T")
 
 DPI = 100
 SIGNATURE = "lensing-core report"
@@ -85,11 +90,15 @@ def _lead(runs: dict[str, Run], found: dict[str, Findings]) -> Iterator[str]:
     yield from _section("Details", "<ul>", details, "</ul>")
 
 
-def _figures(name: str, run: Run, analyses: Sequence[Analysis], folder: Path) -> Iterator[str]:
+def _figures(name: str, run: Run, found: Findings, folder: Path) -> Iterator[str]:
     """Those of the analyses that have answers come first."""
     yield f'<h2 id="run-{name}">{_heading(name, run)}</h2>'
-    analyses = sorted(analyses, key=lambda analysis: not list(analysis.answers(run)))
-    for plate in (found for analysis in analyses for found in analysis.plates(run)):
+
+    def shown(make: Callable[[Run], Iterable[T]]) -> Iterator[T]:
+        return what_there_is(partial(make, run), found.missing)
+
+    analyses = sorted(found.finished, key=lambda analysis: not list(shown(analysis.answers)))
+    for plate in (plate for analysis in analyses for plate in shown(analysis.plates)):
         plate.figure.savefig(
             image := io.BytesIO(), format="png", dpi=DPI, metadata={"Software": SIGNATURE}
         )
@@ -115,13 +124,11 @@ def _solver_seconds(run: Run) -> dict[str, float]:
 
 
 def _colophon(runs: dict[str, Run]) -> Iterator[str]:
-    yield "<h2>Config</h2>"
-    for name, run in runs.items():
-        settings = run.config.model_dump(mode="json", exclude_defaults=True)
-        text = yaml.safe_dump(
-            settings, sort_keys=False, default_flow_style=None, allow_unicode=True
-        )
-        yield f"<h3>{_heading(name, run)}</h3><pre>{escape(text)}</pre>"
+    parts = {name: run.config for name, run in runs.items() if name}
+    settings = settings_of(runs[""].config.model_copy(update={"parts": parts}))
+    text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    yield "<h2>Config</h2><p>Saved as a file, this gives the same run.</p>"
+    yield f"<pre>{escape(text)}</pre>"
     versions = ", ".join(f"{package} {version(package)}" for package in PACKAGES)
     yield f"<h2>Versions</h2><p>lensing-core {__version__}, Python {platform.python_version()},"
     yield f"{versions}</p>"
@@ -141,20 +148,23 @@ def write_report(runs: dict[str, Run]) -> None:
     """Write what there is. The page of an unfinished run has no fingerprint, and so is redone."""
     folder, found = runs[""].folder, {name: Findings.of(run) for name, run in runs.items()}
     title = escape(f"Delensing report: {folder.resolve().name}")
-    parts = [
-        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
-        *_lead(runs, found),
-    ]
     for old in (folder / layout.FIGURES).glob("*.png"):
         if SIGNATURE.encode() in old.read_bytes()[:200]:  # ours, and perhaps of other settings
             old.unlink()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Data has no positive values")  # as without lensing
-        for name, run in runs.items():
-            parts += _figures(name, run, found[name].finished, folder)
-    parts += [*_colophon(runs), "</body></html>"]
+        figures = [
+            line for name, run in runs.items() for line in _figures(name, run, found[name], folder)
+        ]
+    parts = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
+        *_lead(runs, found),
+        *figures,
+        *_colophon(runs),
+        "</body></html>",
+    ]
     if not any(own.missing for own in found.values()):
         parts.append(f"<!-- fingerprint {report_fingerprint(runs)} -->\n")
     store.write_bytes(folder / layout.REPORT, "\n".join(parts).encode(errors="replace"))

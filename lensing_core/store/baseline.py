@@ -11,7 +11,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from lensing_core.config.schema import MaximizerSection
+from lensing_core.config.sections import MaximizerSection
 from lensing_core.solve.search import DEFAULT_ITERATIONS
 
 BASELINE: dict[str, dict[str, Any]] = {

@@ -4,15 +4,16 @@ import io
 import json
 from pathlib import Path
 
+import numpy as np
 from astropy.io import fits
 
-from lensing_core.config.choices import file_of
+from lensing_core.config.schema import Config
 from lensing_core.sky import padding
 from lensing_core.sky.fields import convergence
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.store import files
+from lensing_core.store.export_folder import our_cards
 from lensing_core.store.geometry import Geometry
-from lensing_core.version import __version__
 
 UNITS = {"phi": "rad2", "kappa": "", "mask": ""}  # all else is a temperature
 
@@ -37,43 +38,53 @@ def _image(name: str, maps: Array, geometry: Geometry, fields: str) -> fits.Prim
     if maps.ndim == 3 and fields != "T" and not name.endswith("_samples"):
         hdu.header.update(CTYPE3="STOKES", CRPIX3=1.0, CDELT3=1.0, CRVAL3=4.0 - len(maps))
         hdu.header["POLAXES"] = ("PIXELS", "Q and U refer to the pixel axes")
-    hdu.header.update(CREATOR=f"lensing-core {__version__}", FORMATV=files.FORMAT_VERSION)
+    hdu.header.update(our_cards(name))
     return hdu
 
 
-def _maps_in(record: files.Record, grid: Grid) -> dict[str, Array]:
+def _maps_in(record: files.Record) -> dict[str, Array]:
     if record.attributes["kind"] == "posterior maps":
         return {name: maps for name, maps in record.arrays.items() if name != "mask"}
     # Unlensed, lensed, and each foreground.
     names = [n for n, maps in record.arrays.items() if maps.ndim == 3 and "/" not in n]
     names += [n for n in ("b_template", "delensed_b", "mask") if n in record.arrays]
+    grid = Grid(record["phi"].shape, record.attributes["pixel_arcmin"])
     maps = {"phi": record["phi"], "kappa": convergence(grid, record["phi"])}
     return maps | {name: record[name] for name in names}
 
 
-def export(source: Path, folder: Path) -> list[Path]:
-    """Write one file per map into `folder`, and return their paths."""
-    record = files.read(source, ["maximum", "quadratic", "posterior maps"])
-    attributes, config = record.attributes, json.loads(record.attributes["config"])
-    grid = Grid(
-        record["phi" if "phi" in record.arrays else "mask"].shape, attributes["pixel_arcmin"]
-    )
-    patch, geometry = (
-        tuple(attributes["patch_shape"]),
-        Geometry(**json.loads(attributes["geometry"])),
-    )
-    if not geometry.header:
-        geometry = _plain_geometry(patch, grid.pixel_arcmin)
-    maps = _maps_in(record, grid)
-    channels = config.get("channels", {}).values() or [config]
-    sections = [own[name] for own in channels for name in ("data", "mask", "instrument")]
-    sections.append(config["maximizer"])
-    named = [Path(v) for s in sections for k, v in s.items() if v and k.endswith(("file", "start"))]
-    targets = {name: folder / f"{name}.fits" for name in maps}
-    for target in targets.values():
-        files.check_target(target, [source, *map(file_of, named)])
-    for name, target in targets.items():
-        on_file = geometry.to_file(padding.crop(maps[name], patch))
-        _image(name, on_file, geometry, attributes["fields"]).writeto(image := io.BytesIO())
-        files.write_bytes(target, image.getbuffer())
-    return list(targets.values())
+class Export:
+    """The maps in the result at `source`, as one file each in `folder`.
+
+    Attributes
+    ----------
+    config
+        The settings that made the result.
+    targets
+        The files that `write` makes, by the name of their map.
+    """
+
+    def __init__(self, source: Path, folder: Path) -> None:
+        self.source, self.folder = source, folder
+        record = self._read()
+        self.config = Config.model_validate_json(record.attributes["config"])
+        self.targets = {name: folder / f"{name}.fits" for name in _maps_in(record)}
+
+    def _read(self) -> files.Record:
+        """Anew each time, since a run may have a thousand patches."""
+        return files.read(self.source, ["maximum", "quadratic", "posterior maps"])
+
+    def write(self, with_i: bool = False) -> None:
+        """Write the files. `with_i` puts a map of zeros before each pair of Q and U."""
+        record = self._read()
+        attributes = record.attributes
+        patch = tuple(attributes["patch_shape"])
+        geometry = Geometry(**json.loads(attributes["geometry"]))
+        if not geometry.header:
+            geometry = _plain_geometry(patch, attributes["pixel_arcmin"])
+        for name, maps in _maps_in(record).items():
+            if with_i and maps.shape[:-2] == (2,) and not name.endswith("_samples"):
+                maps = np.concatenate([np.zeros_like(maps[:1]), maps])
+            on_file = geometry.to_file(padding.crop(maps, patch))
+            _image(name, on_file, geometry, attributes["fields"]).writeto(image := io.BytesIO())
+            files.write_bytes(self.targets[name], image.getbuffer())

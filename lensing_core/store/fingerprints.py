@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import lru_cache
@@ -18,6 +18,7 @@ from lensing_core.config.choices import choice_in, file_of
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
+from lensing_core.model.spectra.theory import USUAL_TENSOR_PIVOT
 from lensing_core.store import files
 from lensing_core.store.baseline import departures
 
@@ -67,18 +68,6 @@ def digest(*parts: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
-def input_files(value: Any) -> Iterator[Path]:
-    """Every file that a config names."""
-    if isinstance(value, Path):
-        yield file_of(value)
-    elif isinstance(value, BaseModel | dict):
-        for item in dict(value).values():
-            yield from input_files(item)
-    elif isinstance(value, tuple):
-        for item in value:
-            yield from input_files(item)
-
-
 def stored_fingerprint(path: Path) -> str | None:
     """None if the file is missing or cannot be read."""
     try:
@@ -95,7 +84,11 @@ def stored_fingerprint(path: Path) -> str | None:
 
 
 def theory_fingerprint(config: Config) -> str:
-    return digest(config.changed("theory", r=0.0).theory)
+    """Return the hash of the spectra. A pivot counts only where it rescales them."""
+    theory = config.theory
+    rescales = not theory.tensor and theory.tensor_pivot != USUAL_TENSOR_PIVOT
+    pivot = theory.tensor_pivot if rescales else None
+    return digest(config.changed("theory", r=0.0, tensor_pivot=pivot).theory)
 
 
 @dataclass(frozen=True)
@@ -120,7 +113,7 @@ class Fingerprints:
         if not used:
             return ours
         # The tiles of one mock must all have the same sky.
-        parts: list[Any] = ["hashed harmonics"] if self.config.data.tile else []
+        parts: list[Any] = ["hashed harmonics"] if self.config.tile else []
         for own in self.config.each_channel().values():
             if own.simulations:
                 reading = own.data.model_copy(update={"file": None})

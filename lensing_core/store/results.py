@@ -1,9 +1,11 @@
 """What goes into the files of simulations, cooling weights, spectra and maxima."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from lensing_core.errors import InputError
 from lensing_core.infer.delensing import delense
 from lensing_core.model.model import Model
 from lensing_core.model.simulation.skies import Simulation
@@ -42,8 +44,15 @@ class Content:
         """Return the content of a JSON file with these `values`."""
         return cls("summary", {}, values)
 
+    def _remove_former_attachments(self, path: Path) -> None:
+        """They are of other settings, and carry no key that would say so."""
+        with suppress(InputError):
+            for name in set(files.read_json(path).get("attachments", ())) - set(self.attachments):
+                path.with_name(name).unlink(missing_ok=True)
+
     def save(self, path: Path, origin: dict[str, Any]) -> None:
         if self.kind == "summary":
+            self._remove_former_attachments(path)
             for name, content in self.attachments.items():
                 files.write_bytes(path.with_name(name), content)
             listed = {"attachments": list(self.attachments)} if self.attachments else {}

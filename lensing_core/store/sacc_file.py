@@ -21,11 +21,16 @@ TRACERS = {
 }
 
 
-def sacc_bytes(found: BandPowers, others: Mapping[str, tuple[float, float]]) -> bytes:
+def sacc_bytes(
+    found: BandPowers,
+    others: Mapping[str, tuple[float, float]],
+    definition_of_r: Mapping[str, float | None],
+) -> bytes:
     """Return the FITS file. Its values are plain C_ℓ, of κ or in µK², and are Σ window × C_ℓ.
 
     Each window sums to one, so it makes no difference whether a reader normalizes them. The
-    estimate and σ of the `others` among the parameters, by name, go into the metadata.
+    estimate and σ of the `others` among the parameters, by name, go into the metadata, and so does
+    the `definition_of_r`.
     """
     ell, spectra = np.arange(found.theory.shape[1]), np.array(found.spectra)
     theory = found.theory * np.where(spectra[:, None] == "phi", (ell * (ell + 1) / 2) ** 2, 1)
@@ -51,6 +56,8 @@ def sacc_bytes(found: BandPowers, others: Mapping[str, tuple[float, float]]) -> 
         format_version=FORMAT_VERSION,
         simulations=int(found.simulations),
     )
+    for name, value in definition_of_r.items():
+        data.metadata[name] = "unknown" if value is None else value
     for name, (estimate, sigma) in others.items():
         data.metadata.update({f"estimate_{name}": float(estimate), f"sigma_{name}": float(sigma)})
     with tempfile.TemporaryDirectory() as folder:  # sacc writes to named files only

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from lensing_core.sky.grid import Array
-from lensing_core.store.files import FORMAT_VERSION
-from lensing_core.version import __version__
+from lensing_core.store.export_folder import our_cards
 
 BLOCK_BYTES = 2880  # a FITS file is a whole number of these
 ROW_PIXELS = 1024  # as HEALPix's own tools write them
@@ -64,12 +63,13 @@ class SphereFile:
         self._values, self._is_table = values, is_table
 
     def put(self, numbers: Array, planes: Array) -> None:
-        """Set the pixels with these `numbers` to `[plane, pixel]`."""
+        """Set the pixels with these `numbers` to `[plane, pixel]`, in the file's last planes."""
+        last = slice(-len(planes), None)
         if self._is_table:
             rows, entries = np.divmod(numbers, self._values.shape[2])
-            self._values[rows, :, entries] = planes.T
+            self._values[rows, last, entries] = planes.T
         else:
-            self._values[:, numbers] = planes
+            self._values[last, numbers] = planes
 
 
 @contextmanager
@@ -85,9 +85,7 @@ def sphere_file(
         shape: tuple[int, ...] = (-1, len(planes), math.gcd(pixels.count, ROW_PIXELS))
     else:
         headers, shape = [_image_header(pixels, planes, unit)], (len(planes), -1)
-    headers[-1].update(
-        POLCCONV="COSMO", CREATOR=f"lensing-core {__version__}", FORMATV=FORMAT_VERSION
-    )
+    headers[-1].update(POLCCONV="COSMO", **our_cards(path.stem))
     start, size = "".join(h.tostring() for h in headers).encode(), len(planes) * pixels.count
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,7 @@ from lensing_core import maximize, simulate, store
 from lensing_core.analyses.ensemble.statistics import collect_members
 from lensing_core.analyses.ensemble.validation import Members, validate
 from lensing_core.campaign.collect import dask_client
-from lensing_core.config.schema import WorkflowSection
+from lensing_core.config.sections import WorkflowSection
 from lensing_core.infer.measures import at_truth
 from lensing_core.readers.sanity import fit_warning
 from lensing_core.solve.profile import Profile

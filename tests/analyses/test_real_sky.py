@@ -5,7 +5,8 @@ import pytest
 
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses.r_posterior.summary import read_groups
-from lensing_core.campaign.run import Run, recall
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.state import recall
 from lensing_core.config.loading import load_config
 from lensing_core.readers.problem import Problem
 from tests.campaign.runs import report, summary, work

@@ -5,7 +5,8 @@ import json
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign.jobs.job import run_job
 from lensing_core.campaign.jobs.plan import make_plan
-from lensing_core.campaign.run import checked_runs, recall, runs_of
+from lensing_core.campaign.run import checked_runs, runs_of
+from lensing_core.campaign.state import recall
 from lensing_core.config.loading import load_config
 from lensing_core.report.page import write_report
 

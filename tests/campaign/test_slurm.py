@@ -166,7 +166,7 @@ class OrdinaryUser:
         request = f"# properties = {{}}\nsbatch --parsable -o /dev/null {options}\n"
         (self.folder / "state/live/fit.1.request").write_text(request)
         assert self.after(0) == []
-        self.queue.hear_submissions(60)
+        self.queue.submitter.hear(60)
         return next(iter(self.queue.attempts.values())).ids[0]
 
     def after(self, seconds):

@@ -5,13 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lensing_core import InputError
-from lensing_core.config.loading import _keys_at, load_config
+from lensing_core.config.keys import keys_at
+from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
 from tests.support import ROOT, write_config
 
-KEYS = _keys_at([]) + [
-    f"{section}.{key}" for section in _keys_at([]) for key in _keys_at([section])
-]
+KEYS = keys_at([]) + [f"{section}.{key}" for section in keys_at([]) for key in keys_at([section])]
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8),
     lambda inner: (

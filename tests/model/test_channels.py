@@ -1,6 +1,7 @@
 """Several channels with foregrounds, against dense matrices and finite differences."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -152,11 +153,10 @@ def test_bandpass_factors_are_those_of_bicep_and_of_pysm(shared):
     from pysm3.models.dust import blackbody_ratio
     from pysm3.utils import bandpass_unit_conversion, normalize_weights
 
-    from lensing_core.config.schema import Config
     from lensing_core.readers.tables.bandpasses import read_bandpass
 
     def band_in(path):
-        return read_bandpass(Config.model_construct(bandpass_file=path))
+        return read_bandpass(SimpleNamespace(bandpass_file=path))
 
     folder = shared / "samples/bandpasses"
     found = Dust(beta=1.6).factor(band_in(folder / "bandpass_BK15_150.txt"))

@@ -4,10 +4,10 @@ import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
+from lensing_core.readers.corrections import corrections_to_maps
 
 from lensing_core import InputError, Theory, simulate
 from lensing_core.config.loading import load_config
-from lensing_core.readers.corrections import corrections_to_maps
 from lensing_core.readers.problem import Problem
 from tests.readers.skies import header, write_fits
 from tests.support import make_model, write_config

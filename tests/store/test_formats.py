@@ -10,7 +10,8 @@ from astropy.io import fits
 
 from lensing_core import store
 from lensing_core.analyses import analyses_for
-from lensing_core.campaign.run import remember, runs_of
+from lensing_core.campaign.run import runs_of
+from lensing_core.campaign.state import remember
 from lensing_core.config.loading import load_config
 from lensing_core.infer.muse.band_powers import BandPowers
 from lensing_core.store.chains import load_chain

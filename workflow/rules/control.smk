@@ -24,8 +24,14 @@ def take_the_lock(folder):
         if error.errno == errno.EWOULDBLOCK:
             print(f"error: Another delens is at work in {folder}.", file=sys.stderr, flush=True)
             os._exit(2)
-    Path(folder, "state/cancelled").unlink(missing_ok=True)
     return file
+
+
+def begin():
+    """From here on the folder is that of the planned config. A dry run never gets this far."""
+    Path("state/cancelled").unlink(missing_ok=True)
+    if Path("state/proposed.json").exists():
+        Path("state/proposed.json").replace("state/config.json")
 
 
 def end_with_the_driver():

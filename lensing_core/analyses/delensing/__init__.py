@@ -58,7 +58,7 @@ class Delensing(Analysis):
         found = Outcome(run)
         if (removed := found.removed()) is None:
             return
-        where = "in a simulation like these data" if run.config.data.file else "against the truth"
+        where = "in a simulation like these data" if run.config.is_observed else "against the truth"
         note = f"at {LOWEST_ELL:.0f} ≤ ℓ < {found.free_below:.0f}, {where}"
         if run.config.tracer and (alone := found.removed("without_tracer")) is not None:
             note += f"; {alone:.0%} without the tracer"

@@ -8,12 +8,10 @@ import numpy as np
 
 from lensing_core import store
 from lensing_core.analyses.fits import TEMPLATE
-from lensing_core.campaign import layout
 from lensing_core.campaign.run import Run
 from lensing_core.infer.efficiency import Forecast
 from lensing_core.model.spectra.theory import BB
 from lensing_core.sky.grid import Array, divide
-from lensing_core.store import results
 
 SMALL = ("spectra/", "tracer/", "true_tracer/", "precision", "lensing_left", "without_tracer")
 
@@ -26,7 +24,7 @@ class Outcome:
 
     @cached_property
     def _records(self) -> list[store.Record]:
-        paths = (self.run.folder / patch.folder / TEMPLATE for patch in self.run.patches)
+        paths = (self.run.require(patch.folder / TEMPLATE) for patch in self.run.patches)
         return [store.read(path, names=SMALL) for path in paths]
 
     def summed(self, group: str) -> dict[str, Array]:
@@ -49,7 +47,7 @@ class Outcome:
 
     @cached_property
     def _forecast(self) -> Forecast:
-        theory = results.read_theory(self.run.folder / layout.SPECTRA)
+        theory = self.run.theory()
         areas = [patch.area_deg2 for patch in self.run.patches]
         precision = np.average([own["precision"] for own in self._records], axis=0, weights=areas)
         return Forecast(
@@ -60,7 +58,7 @@ class Outcome:
     def lowest_ell(self) -> float:
         """That whose wavelength is the longer side of a patch of the usual size."""
         patches = self.run.patches
-        sides = [max(own.sides_deg) for p in patches if (own := p.config.data.tile)]
+        sides = [max(own.sides_deg) for p in patches if (own := p.config.tile)]
         if not sides:
             return patches[0].grid.fundamental
         return 360 / float(np.average(sides, weights=[patch.area_deg2 for patch in patches]))

@@ -1,13 +1,12 @@
 """The maps of all tiles, put back onto the pixels of the input. One tile is held at a time."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from lensing_core import store
 from lensing_core.analyses.delensing.tasks import mock_folder
 from lensing_core.analyses.fits import MAXIMUM, TEMPLATE
 from lensing_core.campaign.patches import Patch
@@ -26,20 +25,20 @@ from lensing_core.sky.fields import convergence, from_teb
 from lensing_core.sky.fourier import filtered
 from lensing_core.sky.grid import Array
 from lensing_core.sky.sphere import turned
-from lensing_core.store.fingerprints import input_files
+from lensing_core.store.export_folder import check_targets
 from lensing_core.store.sphere_files import sphere_file
 
 log = logging.getLogger(__name__)
 MOCKS_AT_ONCE = 20  # whose files are open together, and share the reading of each tile
 
 
-def _planes(model: Model) -> dict[str, list[str]]:
+def _planes(model: Model, with_i: bool) -> dict[str, list[str]]:
     """The planes of each file, by its name."""
     scalars = {"kappa": ["KAPPA"], "mask": ["MASK"]}
     if model.fields == "T":
         return scalars
     polarized = ["b_template", "delensed", *(own.name for own in model.foregrounds.components)]
-    return scalars | {name: ["Q", "U"] for name in polarized}
+    return scalars | {name: ["I", "Q", "U"] if with_i else ["Q", "U"] for name in polarized}
 
 
 def _folder(patch: Patch, mock: int | None) -> Path:
@@ -119,17 +118,28 @@ def _require_results(run: Run, mocks: list[int | None]) -> None:
             )
 
 
-def export_tiles(run: Run, out: Path) -> list[Path]:
-    """Write the stitched maps of the data into `out`, and each mock's into a folder there."""
+def export_tiles(run: Run, out: Path, inputs: Collection[Path], with_i: bool = False) -> list[Path]:
+    """Write the stitched maps of a `run`, and return their paths.
+
+    Parameters
+    ----------
+    run
+        One with tiles.
+    out
+        The folder for the data's maps. Each mock's go into a folder there.
+    inputs
+        Files that must not be overwritten.
+    with_i
+        Whether a map of zeros comes before each pair of Q and U.
+    """
     mocks: list[int | None] = [None, *range(run.config.mock_maps)]
     _require_results(run, mocks)
     first = run.problem(0)
-    channel, planes = best_view(first.model).name, _planes(first.model)
+    channel, planes = best_view(first.model).name, _planes(first.model, with_i)
     config, frame = first.channels[channel].config, first.geometry.frame
     folders = {k: out if k is None else out / f"mocks/{k:05d}" for k in mocks}
     targets = {(k, name): folders[k] / f"{name}.fits" for k in mocks for name in planes}
-    for target in targets.values():
-        store.check_target(target, [*input_files(run.config), *supplied_files(config)])
+    check_targets(targets.values(), inputs)
     if channel and len(run.config.channels) > 1:
         log.info(
             f"The maps have the pixels of {channel}, and delensed.fits has its beam and noise."

@@ -119,7 +119,7 @@ def plan(planner: Planner) -> None:
     config, options = planner.config, shared_options(planner.config, "lbfgs")
     for patch in planner.patches:
         per_fit, path = MAXIMA_PER_FIT * maxima_per_fit(patch), patch.folder / TEMPLATE
-        simulates = bool(config.data.file) and patch.leader == patch.number
+        simulates = config.is_observed and patch.leader == patch.number
         fits = (1 + simulates) * (1 + patch.has_tracer)
         planner.add(
             MAXIMIZE,

@@ -140,7 +140,7 @@ def _summary(patches: Sequence[Patch], worker: Worker) -> Content:
     content, failures = dict(sets[0]), list(sets[0]["failed_on"])
     for number, found in list(sets.items())[1:]:
         failures += [f"{cause} for patch {number}" for cause in found["failed_on"]]
-    if worker.config.data.file:
+    if worker.config.is_observed:
         placed = [
             place(attributes_of(worker.folder / _joint_maximum(p))["chi2"], sets[p.leader]["chi2"])
             | {"simulations_of": p.leader}
@@ -173,11 +173,11 @@ def _data_verdict(placed: list[dict[str, Any]]) -> Verdict:
     z = [found["z_in_ensemble"] for found in placed]
     if len(placed) == 1:
         above = placed[0]["fraction_above"]
-        text = f"χ² is {z[0]:+.1f}σ from the simulations' mean; {above:.0%} lie above."
+        text = f"χ² is {z[0]:+z.1f}σ from the simulations' mean; {above:.0%} lie above."
     else:
         text = (
-            f"The patches' χ² lie from {min(z):+.1f}σ to {max(z):+.1f}σ of their simulations' "
-            f"mean, on average at {np.mean(z):+.2f}σ."
+            f"The patches' χ² lie from {min(z):+z.1f}σ to {max(z):+z.1f}σ of their simulations' "
+            f"mean, on average at {np.mean(z):+z.2f}σ."
         )
     good = all(found.get("p_value", 1) >= LEVEL / len(placed) for found in placed)
     return Verdict("The data in the ensemble", good, text)
@@ -195,7 +195,7 @@ class Ensemble(Analysis):
             needs.append(
                 planner.collect(patch.folder / STATISTICS, action, files.all(), patch=patch)
             )
-        if planner.config.data.file:
+        if planner.config.is_observed:
             needs += [_joint_maximum(patch) for patch in planner.patches]
             for patch in planner.patches:
                 if (path := _joint_maximum(patch)) not in planner.tasks:
@@ -208,18 +208,18 @@ class Ensemble(Analysis):
         text = "Passed." if found["passed"] else f"Failed on {', '.join(found['failed_on'])}."
         if "at_truth" in found:
             text += (
-                f" At the true φ, mean z = {found['at_truth']['z_mean']:+.2f} ± "
+                f" At the true φ, mean z = {found['at_truth']['z_mean']:+z.2f} ± "
                 f"{found['size'] ** -0.5:.2f}. Continuing a member lowers its χ² by at most "
                 f"{max(0, *found['continued_gains']):.2f}."
             )
         if found["size"] > 1:
             text += (
-                f" At the maximum, mean z = {found['z_mean']:+.2f} ± {found['z_mean_error']:.2f}, "
+                f" At the maximum, mean z = {found['z_mean']:+z.2f} ± {found['z_mean_error']:.2f}, "
                 f"scatter {found['z_std']:.2f} ± {found['z_std_error']:.2f}."
             )
         if found["predicted_offset"]:
             text += (
-                f" Less the predicted offset, mean z = {found['z_mean_shifted']:+.2f} ± "
+                f" Less the predicted offset, mean z = {found['z_mean_shifted']:+z.2f} ± "
                 f"{found['z_mean_shifted_error']:.2f}."
             )
         if found["not_converged"]:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from lensing_core import store
 from lensing_core.campaign.worker import Worker
-from lensing_core.config.schema import MaximizerSection
+from lensing_core.config.sections import MaximizerSection
 from lensing_core.infer.measures import at_truth
 from lensing_core.model.simulation.draws import draw_periodic
 from lensing_core.model.streams import Stream, generator

@@ -99,7 +99,7 @@ def _recovery_plate(record: Record) -> Plate:
         axes[0].plot(ell, 1e7 * measures["kappa_error"], colour, ls=":", label=f"{name}, error")
         axes[1].plot(ell, divide(measures["kappa_cross"], norm), colour, label=name)
         notes.append(
-            f"{name.title()}: mean κ {measures['mean_kappa'] - measures['mean_kappa_true']:+.4f}"
+            f"{name.title()}: mean κ {measures['mean_kappa'] - measures['mean_kappa_true']:+z.4f}"
         )
         if polarized:
             axes[2].plot(ell, divide(measures["bb_residual"], measures["bb_lensing"]), colour)

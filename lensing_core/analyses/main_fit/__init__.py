@@ -9,7 +9,7 @@ from lensing_core.campaign.findings import Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
-from lensing_core.readers.corrections import corrections_to_theory
+from lensing_core.readers.released_keys import corrections_to_theory
 from lensing_core.readers.tracer import missed
 from lensing_core.report.caveats import caveats_on_t
 from lensing_core.store import results
@@ -25,7 +25,7 @@ def _spectra(worker: Worker) -> Content:
 
 
 def _data(worker: Worker) -> Content:
-    if worker.config.data.file:
+    if worker.config.is_observed:
         return Content("data", results.arrays_of_data(worker.model, worker.problem.data), {})
     truth = worker.dataset(0)[1]
     assert truth
@@ -94,7 +94,7 @@ class MainFit(Analysis):
         if config.foregrounds:
             yield foregrounds.components_plate(run.config, data, maximum)
             yield foregrounds.seds_plate(config)
-        theory = results.read_theory(run.folder / layout.SPECTRA)
+        theory = run.theory()
         yield curves.spectra_plate(theory, config.theory.r, data, maximum)
         if "other_method" not in config.also:  # which draws both methods together
             yield curves.trace_plate([maximum])

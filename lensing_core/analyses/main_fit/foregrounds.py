@@ -9,7 +9,7 @@ from lensing_core.campaign.findings import Plate
 from lensing_core.config.schema import Config
 from lensing_core.model.channels.bandpass import Bandpass
 from lensing_core.model.channels.foregrounds import PIVOT_ELL
-from lensing_core.readers.channels import foregrounds_of
+from lensing_core.readers.foregrounds import foregrounds_of
 from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.report.drawing import log_axes, map_columns, panels
 from lensing_core.store.files import Record

@@ -103,7 +103,7 @@ def reconstruction_plates(data: Record, maximum: Record) -> Iterator[Plate]:
     is_removed = maximum.attributes.get("mean_field") == "remove"
     opening = "The mask's mean field is held off" if is_removed else "The mask adds a mean field"
     caption = (
-        f"{opening}: the recovered κ averages {mean:+.4f} where there are data. "
+        f"{opening}: the recovered κ averages {mean:+z.4f} where there are data. "
         "Deprojection removes that mean, and all κ in masked pixels. What is left should not "
         "follow the outline of the mask."
     )
@@ -120,8 +120,8 @@ def true_start_plate(maximum: Record, restarted: Record) -> Plate:
     means = [np.average(kappa, weights=maximum["mask"]) for kappa in (first, second)]
     caption = (
         f"Starting from the true φ changes χ² by "
-        f"{restarted.attributes['chi2'] - maximum.attributes['chi2']:+.2f}, and the mean κ where "
-        f"there are data from {means[0]:+.5f} to {means[1]:+.5f}. The two κ maps differ by "
+        f"{restarted.attributes['chi2'] - maximum.attributes['chi2']:+z.2f}, and the mean κ where "
+        f"there are data from {means[0]:+z.5f} to {means[1]:+z.5f}. The two κ maps differ by "
         f"{np.std(first - second) / (np.std(first) or 1):.1%} rms. The rows should look the same; "
         "if not, a fit has stopped short of the maximum."
     )

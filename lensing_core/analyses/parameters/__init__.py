@@ -16,6 +16,8 @@ from lensing_core.infer.muse.band_powers import BandPowers
 from lensing_core.model.catalogue import ANGLE
 from lensing_core.model.parameters import R
 from lensing_core.report.caveats import caveat_verdicts
+from lensing_core.report.numbers import with_error
+from lensing_core.report.pivot import pivot_in_words
 
 FAR_SIGMAS = 3.0  # so long a step is no longer sure to be linear
 AMPLE_SIMULATIONS = 4  # per parameter. With fewer, a χ² from the covariance is off by over a third.
@@ -30,12 +32,13 @@ NULL_TESTS = {
 }
 
 
-def _estimates(found: dict[str, Any]) -> dict[str, Answer]:
-    keys = ("names", "estimate", "sigma", "monte_carlo_error")
-    return {
-        name: Answer(f"{name} = {estimate:.4g} ± {sigma:.2g}", f"Monte Carlo error {error:.1g}")
-        for name, estimate, sigma, error in zip(*(found[key] for key in keys), strict=True)
-    }
+def _estimates(found: dict[str, Any], config: Config) -> dict[str, Answer]:
+    keys, answers = ("names", "estimate", "sigma", "monte_carlo_error"), {}
+    for name, estimate, sigma, error in zip(*(found[key] for key in keys), strict=True):
+        notes = [pivot_in_words(config)] if name == R.name else []
+        notes += [] if error is None else [f"Monte Carlo error {error:.1g}"]
+        answers[name] = Answer(f"{name} = {with_error(estimate, sigma)}", "; ".join(notes))
+    return answers
 
 
 def _iteration(found: dict[str, Any]) -> Verdict:
@@ -81,7 +84,7 @@ class JointParameters(Analysis):
 
     def check(self, run: Run) -> None:
         problem = run.first_problem()
-        rounds.request_of(run.config).check(problem.check())
+        rounds.request_of(run.config).check(problem.checked().model)
         splits.check(problem)
         explain_older_scores(run, "parameters/round_0")
 
@@ -89,7 +92,7 @@ class JointParameters(Analysis):
         summary.plan(planner, rounds.plan(planner), splits.plan(planner))
 
     def answers(self, run: Run) -> list[Answer]:
-        found = _estimates(run.summary(SUMMARY)) if run.is_current(SUMMARY) else {}
+        found = _estimates(run.summary(SUMMARY), run.config) if run.is_current(SUMMARY) else {}
         return [found[R.name]] if R.name in found else []
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:
@@ -119,5 +122,6 @@ class JointParameters(Analysis):
         found = run.summary(SUMMARY)
         failed = [verdict.text for verdict in _null_verdicts(found) if not verdict.good]
         doubts = [verdict.text for verdict in _doubts(found)]
-        others = [own.sentence for name, own in _estimates(found).items() if name != R.name]
+        estimates = _estimates(found, run.config)
+        others = [own.sentence for name, own in estimates.items() if name != R.name]
         return [*others, *found.get("caveats", ()), *doubts, *failed]

@@ -1,6 +1,5 @@
 """The tasks of each round: the scores of every dataset, and the Newton step that follows."""
 
-import inspect
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -51,16 +50,12 @@ def request_of(config: Config) -> Request:
     )
 
 
-def has_mocks(config: Config) -> bool:
-    return bool(config.simulations and config.simulations.files)
-
-
-def definition(parameter: Parameter) -> list[Any]:
+def definition(parameter: Parameter, config: Config) -> list[Any]:
     """Return what its scores depend on. A plugin's source stands for all that it does."""
-    if isinstance(parameter, Band):
+    if isinstance(parameter, Band) and is_built_in(parameter):
         return [parameter.name, parameter.low, parameter.high]
-    source = None if is_built_in(parameter) else inspect.getsourcefile(type(parameter))
-    return [parameter.name, Path(source) if source else None]
+    code = plugins.code_of(parameter, config)
+    return [parameter.name, *code] if code else [parameter.name, None]
 
 
 def _step_path(number: int) -> Path:
@@ -140,8 +135,8 @@ def plan(planner: Planner) -> list[Path]:
     """Add the tasks of every round that there may be, and return the paths of their steps."""
     config, request = planner.config, request_of(planner.config)
     assert config.parameters
-    shared = [shared_options(config, "lbfgs"), [definition(p) for p in request.parameters]]
-    rounds = rounds_for(request, 1 if has_mocks(config) else config.parameters.iterations)
+    shared = [shared_options(config, "lbfgs"), [definition(p, config) for p in request.parameters]]
+    rounds = rounds_for(request, 1 if config.has_mocks else config.parameters.iterations)
     shared += [scores.kind_of_fit(config), reuses_skies(request, rounds)]
     for number, this in enumerate(rounds):
         tasks, paths = _Tasks(request, planner.patches, number, rounds), []

@@ -10,7 +10,7 @@ import numpy as np
 
 from lensing_core import store
 from lensing_core.analyses.parameters import splits
-from lensing_core.analyses.parameters.rounds import definition, has_mocks, request_of
+from lensing_core.analyses.parameters.rounds import definition, request_of
 from lensing_core.analyses.scores import footprint_of
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
@@ -20,6 +20,7 @@ from lensing_core.infer.muse.band_powers import BandPowers
 from lensing_core.infer.muse.iteration import State
 from lensing_core.infer.muse.windows import Sensitivity
 from lensing_core.report.caveats import caveats_on_r
+from lensing_core.report.pivot import definition_of_r
 from lensing_core.store.results import Content
 
 SUMMARY = Path("parameters/summary.json")
@@ -82,11 +83,11 @@ def _summary(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker) ->
         "simulations": request.simulations,
         "converged": state["finished"],
         "one_step": len(steps) == 1,
-        "mocks": has_mocks(worker.config),
+        "mocks": worker.config.has_mocks,
         "caveats": _caveats(worker.config),
         "null_tests": state["null_tests"] | splits.tests(patches, worker),
     }
-    values |= footprint_of(patches)
+    values |= footprint_of(patches) | definition_of_r(worker.config)
     if "tile_pulls" in state:
         values["tile_pulls"] = state["tile_pulls"]
     if not request.bands:
@@ -96,7 +97,8 @@ def _summary(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker) ->
     found = BandPowers(**store.read(worker.folder / BAND_POWERS).arrays)
     each = zip(request.parameters, state["estimate"], state["sigma"], strict=True)
     others = {own.name: (value, sigma) for own, value, sigma in each if own not in request.bands}
-    return Content("summary", {}, values, {SACC: sacc_bytes(found, others)})
+    sacc = sacc_bytes(found, others, definition_of_r(worker.config))
+    return Content("summary", {}, values, {SACC: sacc})
 
 
 def plan(planner: Planner, steps: list[Path], of_splits: list[Path]) -> None:
@@ -108,7 +110,7 @@ def plan(planner: Planner, steps: list[Path], of_splits: list[Path]) -> None:
                 WINDOWS,
                 _sensitivity_path(patch),
                 _sensitivity,
-                depends=[patch.keys.model(), [definition(band) for band in bands]],
+                depends=[patch.keys.model(), [definition(band, planner.config) for band in bands]],
                 effort=Effort(maxima=0.2, seconds=0.1 * len(bands)),
                 patch=patch,
                 batch=Batch("windows"),
@@ -119,3 +121,4 @@ def plan(planner: Planner, steps: list[Path], of_splits: list[Path]) -> None:
         needs.append(planner.collect(BAND_POWERS, action, [*steps, *sensitivities]))
     depends = [*_caveats(planner.config), *["windows that sum to one"] * bool(bands)]
     planner.collect(SUMMARY, partial(_summary, patches, steps), needs, depends=depends)
+    planner.label(SUMMARY, definition_of_r(planner.config))

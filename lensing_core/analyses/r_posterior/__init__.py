@@ -11,6 +11,7 @@ from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.report.caveats import caveat_verdicts, caveats_on_r
+from lensing_core.report.pivot import definition_of_r
 
 AGREEMENT_LEVEL = 1e-3
 
@@ -30,6 +31,7 @@ class PosteriorOfR(Analysis):
             points.plan(planner),
             depends=["with patches", *caveats_on_r(planner.config)],
         )
+        planner.label(SUMMARY, definition_of_r(planner.config))
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:
         found = run.summary(SUMMARY)
@@ -49,7 +51,7 @@ class PosteriorOfR(Analysis):
         from lensing_core.analyses.r_posterior import figures
 
         found = run.summary(SUMMARY)
-        yield figures.posterior_plate(found)
+        yield figures.posterior_plate(found, run.config)
         if len(found["patches"]) > 1:
             yield figures.patches_plate(found)
 
@@ -62,7 +64,7 @@ class PosteriorOfR(Analysis):
         if not run.is_current(SUMMARY):
             return
         found = run.summary(SUMMARY)
-        yield answer_on_r(found)
+        yield answer_on_r(found, run.config)
         if plain := found["no_delensing"]:
             claim = f"Delensing shrinks σ(r) by a factor of {plain['sigma'] / found['sigma']:.2g}"
             yield Answer(claim, f"from {plain['sigma']:.2g}, on the same simulations", rank=2)

@@ -6,10 +6,11 @@ import numpy as np
 
 from lensing_core.analyses.r_posterior.summary import answer_on_r
 from lensing_core.campaign.findings import Plate
+from lensing_core.config.schema import Config
 from lensing_core.report.drawing import legend_above, panels
 
 
-def posterior_plate(summary: dict[str, Any]) -> Plate:
+def posterior_plate(summary: dict[str, Any], config: Config) -> Plate:
     figure, ((axes,),) = panels(1, width=7, height=4)
     notes = []
     for label, found in (("With delensing", summary), ("Without", summary["no_delensing"])):
@@ -18,7 +19,7 @@ def posterior_plate(summary: dict[str, Any]) -> Plate:
                 found["curve"]["r"], np.exp(found["curve"]["log_posterior"]), label=label
             )
             axes.plot(found["r"], np.exp(found["log_posterior"]), "o", ms=4, color=line.get_color())
-            notes.append(f"{label}: {answer_on_r(found).sentence}")
+            notes.append(f"{label}: {answer_on_r(found, config).sentence}")
     axes.set(xlabel="$r$", ylabel=r"$P(r\,|\,d)\,/\,P_\mathrm{max}$", ylim=(0, 1.05))
     legend_above(axes)
     caption = (

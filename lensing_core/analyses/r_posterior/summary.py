@@ -18,6 +18,8 @@ from lensing_core.errors import NumericalError
 from lensing_core.infer.muse.grid import GridEstimate, RPosterior
 from lensing_core.infer.muse.newton import Group
 from lensing_core.report.caveats import caveats_on_r
+from lensing_core.report.numbers import with_error
+from lensing_core.report.pivot import definition_of_r, pivot_in_words
 from lensing_core.sky.grid import Array
 from lensing_core.store.results import Content
 
@@ -48,9 +50,9 @@ def _entries(grid: Array, posterior: RPosterior) -> dict[str, Any]:
 def _posterior(
     config: Config, patches: Sequence[Patch], groups: list[list[Group]]
 ) -> dict[str, Any]:
-    grid, has_mocks = np.array(config.r_grid), config.simulations and config.simulations.files
-    found = GridEstimate(grid, groups, least_r=config.theory.r if has_mocks else 0.0)
-    if config.data.is_tiled:
+    grid = np.array(config.r_grid)
+    found = GridEstimate(grid, groups, least_r=config.theory.r if config.has_mocks else 0.0)
+    if config.is_tiled:
         return _entries(grid, found.posterior) | {"patches": []}
     each = [
         {name: getattr(posterior, name) for name in OF_EACH_PATCH}
@@ -76,18 +78,20 @@ def summarize(patches: Sequence[Patch], worker: Worker) -> Content:
         "caveats": caveats_on_r(config),
         "no_delensing": None,
     }
-    content |= scores.footprint_of(patches)
+    content |= scores.footprint_of(patches) | definition_of_r(config)
     with suppress(NumericalError):  # only the comparison is lost
         plain = read_groups(config, patches, worker.folder, NO_DELENSING)[0]
         content["no_delensing"] = _posterior(config, patches, plain)
     return Content.summary(content)
 
 
-def answer_on_r(found: dict[str, Any]) -> Answer:
+def answer_on_r(found: dict[str, Any], config: Config) -> Answer:
     """Return the estimate of a summary in words."""
     included = ", included" if "statistical_sigma" in found else ""
-    note = f"Monte Carlo error {found['monte_carlo_error']:.1g}{included}; "
+    note = f"{pivot_in_words(config)}; "
+    if found["monte_carlo_error"] is not None:
+        note += f"Monte Carlo error {found['monte_carlo_error']:.1g}{included}; "
     where = found["position"]
     note += "from the grid" if where == "on" else f"extrapolated {where} the grid"
     note += f"; r < {found['upper_limit']:.2g} at 95%" if found["upper_limit"] else ""
-    return Answer(f"r = {found['estimate']:.3g} ± {found['sigma']:.2g}", note)
+    return Answer(f"r = {with_error(found['estimate'], found['sigma'])}", note)

@@ -12,18 +12,21 @@ from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.infer.muse.request import check_visible
 from lensing_core.report.caveats import caveat_verdicts
+from lensing_core.report.numbers import with_error
+from lensing_core.report.pivot import pivot_in_words
 
 log = logging.getLogger(__name__)
 
 
-def _estimates(found: dict[str, Any]) -> dict[str, Answer]:
+def _estimates(found: dict[str, Any], config: Config) -> dict[str, Answer]:
     out = {}
     for name in found["names"]:
         own = found[name]
         low, high = own["interval_68"]
         note = f"68% in {low:.3g} to {high:.3g}"
-        note += f"; r < {own['upper_limit']:.2g} at 95%" if name == "r" else ""
-        out[name] = Answer(f"Sampled {name} = {own['mean']:.3g} ± {own['sd']:.2g}", note)
+        if name == "r":
+            note = f"{pivot_in_words(config)}; {note}; r < {own['upper_limit']:.2g} at 95%"
+        out[name] = Answer(f"Sampled {name} = {with_error(own['mean'], own['sd'])}", note)
     return out
 
 
@@ -46,7 +49,9 @@ class Sampling(Analysis):
         return config.sampling is not None
 
     def check(self, run: Run) -> None:
-        check_visible(segments.sampled(run.config), run.first_problem().check(), segments.KEY)
+        check_visible(
+            segments.sampled(run.config), run.first_problem().checked().model, segments.KEY
+        )
         if run.config.simulations:
             log.warning(NO_MOCKS)
 
@@ -54,7 +59,7 @@ class Sampling(Analysis):
         summary.plan(planner, segments.Segments.of(planner))
 
     def answers(self, run: Run) -> list[Answer]:
-        found = _estimates(run.summary(SUMMARY)) if run.is_current(SUMMARY) else {}
+        found = _estimates(run.summary(SUMMARY), run.config) if run.is_current(SUMMARY) else {}
         return [found["r"]] if "r" in found else []
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:
@@ -78,5 +83,6 @@ class Sampling(Analysis):
             return []
         found = run.summary(SUMMARY)
         texts = [verdict.text for verdict in _verdicts(found)]
-        others = [own.sentence for name, own in _estimates(found).items() if name != "r"]
+        estimates = _estimates(found, run.config)
+        others = [own.sentence for name, own in estimates.items() if name != "r"]
         return [*others, *found.get("caveats", ()), *texts]

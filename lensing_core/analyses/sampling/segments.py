@@ -20,7 +20,8 @@ from lensing_core.campaign import layout
 from lensing_core.campaign.tasks import Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config import plugins
-from lensing_core.config.schema import Config, SamplingSection
+from lensing_core.config.schema import Config
+from lensing_core.config.sections import SamplingSection
 from lensing_core.infer.muse.request import named
 from lensing_core.infer.sampling.chain import Chain, Sampler
 from lensing_core.infer.sampling.diagnostics import LEAST_DRAWS
@@ -82,7 +83,8 @@ class Segments:
         assert section
         limits = limits_of(parameters, section.ranges, "sampling.ranges")
         maximum = planner.tasks[MAXIMUM].fingerprint
-        key = digest(maximum, config.seed, section.method, limits, *map(definition, parameters))
+        definitions = [definition(parameter, config) for parameter in parameters]
+        key = digest(maximum, config.seed, section.method, limits, *definitions)
         seconds = GRADIENT_SECONDS * len(config.fields) * (planner.patches[0].grid.size + 3000)
         length = section.segment_gradients or int(
             np.clip(SEGMENT_SECONDS / seconds, *SEGMENT_RANGE)

@@ -16,6 +16,7 @@ from lensing_core.infer.sampling.chain import recorded_names
 from lensing_core.infer.sampling.diagnostics import arviz, diagnose, draws_of, model_warnings
 from lensing_core.infer.sampling.record import pooled_maps
 from lensing_core.report.caveats import caveats_on_r
+from lensing_core.report.pivot import definition_of_r
 from lensing_core.sky.grid import Array
 from lensing_core.store.results import Content
 from lensing_core.version import __version__
@@ -97,6 +98,7 @@ def _summary(segments: Segments, checks: Sequence[Path], worker: Worker) -> Cont
         "theory": [parameter.value_in(worker.model) for parameter in segments.parameters],
         "ranges": segments.limits.T,
         "caveats": _caveats(segments, worker.config),
+        **definition_of_r(worker.config),
     }
     chains = dict(zip(names, draws_of(_rows(segments, last, worker)), strict=True))
     return Content("summary", {}, found, {CHAINS: _netcdf(chains)})
@@ -119,3 +121,4 @@ def plan(planner: Planner, segments: Segments) -> None:
     planner.collect(POSTERIOR_MAPS, partial(_maps, segments, checks), checks)
     caveats = _caveats(segments, planner.config)
     planner.collect(SUMMARY, partial(_summary, segments, checks), checks, depends=caveats)
+    planner.label(SUMMARY, definition_of_r(planner.config))

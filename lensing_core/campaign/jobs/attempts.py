@@ -1,7 +1,7 @@
 """The attempts at jobs that are under way: whether each is alive, and how to end them."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,12 +9,15 @@ from pathlib import Path
 import psutil
 
 from lensing_core.campaign import layout
-from lensing_core.campaign.jobs.scheduler import ALIVE, ENDINGS, GONE, REFUSED, Scheduler, Standing
+from lensing_core.campaign.jobs.scheduler import Scheduler, Standing
+from lensing_core.campaign.jobs.slurm import UNDER_WAY, Action
 from lensing_core.campaign.jobs.tickets import Beat, Ticket
 
 SILENT_SECONDS = 75.0  # without a beat, a job is lost. NFS can hide a change for a minute.
 GONE_SECONDS = 15.0  # for the last beat of a job that has left the queue to become visible
-CAUSE_SECONDS = 8.0
+HUNG_SECONDS = 900.0  # the same, for one that the scheduler says is running
+CAUSE_SECONDS = 8.0  # for Slurm to learn why a job has ended
+UNANSWERED_SECONDS = 300.0  # for which that is awaited, while squeue fails
 STOPPING_SECONDS = 30.0  # for a job to write its checkpoint
 
 
@@ -26,10 +29,14 @@ class Attempt:
     ----------
     command
         By which we submitted it; empty if Snakemake started it.
+    properties
+        Snakemake's line on the job, for a submit command that reads it.
     ids, slurm_ids
         What the scheduler calls it and any spare copies, and those of them that are surely Slurm's.
-    queue_state, reason
-        The scheduler's last word on it, if it can be asked, and on why it waits.
+    standing
+        The scheduler's last word on it, if it can be asked.
+    submissions
+        How often the job has been submitted again since it last spent a try.
     """
 
     ticket: Ticket
@@ -38,11 +45,13 @@ class Attempt:
     ids: list[str] = field(default_factory=list)
     slurm_ids: list[str] = field(default_factory=list)
     beat: Beat | None = None
-    queue_state: str | None = None
-    reason: str = ""
+    standing: Standing | None = None
+    properties: str = ""
+    submissions: int = 0
     submitted_at: float = field(default_factory=time.monotonic)
     heard_at: float = field(default_factory=time.monotonic)
     in_queue_at: float = field(default_factory=time.monotonic)
+    asked_at: float = 0.0
     ended_at: float | None = None
     _last_text: bytes | None = None
 
@@ -63,10 +72,32 @@ class Attempt:
                 self._last_text, self.heard_at = text, time.monotonic()
                 self.beat = self.ticket.beat()
 
-    def hear_from_queue(self, standing: Standing) -> None:
-        self.queue_state, self.reason = standing.state, standing.reason
-        if standing.state == ALIVE:
+    def hear_from_queue(self, standing: Standing, asked_at: float) -> None:
+        self.standing, self.asked_at = standing, asked_at
+        if standing.action in UNDER_WAY:
             self.in_queue_at = time.monotonic()
+        if standing.action == Action.WAIT_IN_SILENCE:
+            self.heard_at = time.monotonic()
+
+    @property
+    def action(self) -> Action | None:
+        """What the scheduler's last word calls for."""
+        return self.standing.action if self.standing else None
+
+    @property
+    def is_requeued(self) -> bool:
+        """Whether it has run, and Slurm has since put it back into the queue."""
+        beat = self.beat
+        if not (beat and self.action == Action.WAIT and self.asked_at > self.heard_at):
+            return False
+        is_quiet = time.monotonic() - self.heard_at > GONE_SECONDS or beat.has_died_here
+        return beat.state == "stopped" or (beat.state == "running" and is_quiet)
+
+    def start_over(self) -> None:
+        """Make room for the copy of it that Slurm will start."""
+        self.ticket.path("beat").unlink(missing_ok=True)
+        self.beat = self.ended_at = self._last_text = None
+        self.submitted_at = time.monotonic()
 
     @property
     def is_running(self) -> bool:
@@ -81,22 +112,28 @@ class Attempt:
                 return "lost"
         if beat and beat.state != "running":
             return beat.state
-        if (self.queue_state or "").startswith(REFUSED):
+        if self.action == Action.RETRY_AS_AT_FIRST:
             return "refused"
-        has_left = self.queue_state in (GONE, *ENDINGS) and now - self.in_queue_at > GONE_SECONDS
-        is_quiet = now - self.heard_at > (GONE_SECONDS if has_left else SILENT_SECONDS)
-        if (has_left and not beat) or (beat and is_quiet):
-            return "lost"
-        return None
+        silence = now - self.heard_at
+        if self.action in UNDER_WAY:  # the scheduler's word comes before a missing beat
+            is_hung = beat and self.action == Action.WATCH and silence > HUNG_SECONDS
+            return "lost" if is_hung else None
+        if self.action and now - self.in_queue_at > GONE_SECONDS:
+            return "lost" if not beat or silence > GONE_SECONDS else None
+        return "lost" if beat and silence > SILENT_SECONDS else None
 
-    def awaits_the_cause(self, outcome: str) -> bool:
-        """Whether to wait a little, since Slurm tells why a job has ended only moments later."""
+    def awaits_the_cause(self, outcome: str, is_unanswered: bool) -> bool:
+        """Return whether to wait before acting on an `outcome`, since Slurm has yet to say why.
+
+        `is_unanswered` is true while its `squeue` fails.
+        """
         if outcome not in ("lost", "stopped") or not self.slurm_ids:
             return False
         self.ended_at = self.ended_at or time.monotonic()
-        return (
-            self.queue_state in (None, ALIVE) and time.monotonic() - self.ended_at < CAUSE_SECONDS
-        )
+        if self.action == Action.WAIT_IN_SILENCE and not is_unanswered:
+            return True
+        patience = UNANSWERED_SECONDS if is_unanswered else CAUSE_SECONDS
+        return self.action in (None, *UNDER_WAY) and time.monotonic() - self.ended_at < patience
 
 
 def end(attempts: Sequence[Attempt], scheduler: Scheduler) -> None:
@@ -111,9 +148,7 @@ def end(attempts: Sequence[Attempt], scheduler: Scheduler) -> None:
         scheduler.cancel(ids, [one for attempt in attempts for one in attempt.slurm_ids])
 
 
-def end_all(
-    folder: Path, scheduler: Scheduler, is_impatient: Callable[[], bool] = lambda: False
-) -> int:
+def end_all(folder: Path, scheduler: Scheduler) -> int:
     """Stop every job of a run, wait for their checkpoints, and return how many there were."""
     attempts = [Attempt.of(ticket) for ticket in Ticket.all_in(folder)]
     for attempt in attempts:
@@ -122,7 +157,7 @@ def end_all(
     end(under_way, scheduler)
     deadline = time.monotonic() + STOPPING_SECONDS
     while any(attempt.is_running for attempt in under_way):
-        if time.monotonic() > deadline or is_impatient():
+        if time.monotonic() > deadline or scheduler.is_impatient():
             break
         time.sleep(0.1)
         for attempt in under_way:

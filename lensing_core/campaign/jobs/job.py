@@ -35,6 +35,7 @@ def run_job(
         catalogue,
         threads=threads or job["threads"],
         memory_share=0.0 if job.get("light") else 1.0,
+        is_planned=True,
     )
     for name, fingerprint in job["tasks"].items():
         if run.tasks[Path(name)].fingerprint != fingerprint:

@@ -14,7 +14,7 @@ from lensing_core.campaign.jobs import queue
 from lensing_core.campaign.jobs.scheduler import SBATCH, located_command, slurm_environment
 from lensing_core.compute.cache import cache_folder
 from lensing_core.config.loading import bundled
-from lensing_core.config.schema import WorkflowSection
+from lensing_core.config.sections import WorkflowSection
 from lensing_core.errors import InputError
 from lensing_core.store.fingerprints import digest
 

@@ -124,7 +124,9 @@ def _run(setting: _Setting) -> Run:
     logging.disable(logging.WARNING)  # rank 0 has said it all
     try:
         config = Config.model_validate_json(setting.config_text)
-        return Run(config, setting.folder, setting.catalogue, threads=setting.threads)
+        return Run(
+            config, setting.folder, setting.catalogue, threads=setting.threads, is_planned=True
+        )
     finally:
         logging.disable(logging.NOTSET)
 

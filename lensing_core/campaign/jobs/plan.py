@@ -14,9 +14,11 @@ from typing import Any
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.run import Run, remember
+from lensing_core.campaign.run import Run
+from lensing_core.campaign.state import remember
 from lensing_core.campaign.tasks import Batch, Rule, Task
-from lensing_core.config.schema import Config, WorkflowSection
+from lensing_core.config.schema import Config
+from lensing_core.config.sections import WorkflowSection
 from lensing_core.store.fingerprints import digest, stored_fingerprint
 from lensing_core.version import __version__
 
@@ -152,15 +154,16 @@ def make_plan(
     *,
     in_rounds: bool = False,
     skip: Collection[Path] = (),
+    is_proposal: bool = False,
 ) -> dict[str, Job]:
     """Write the jobs and state/plan.json, and return the jobs by name, each after those it needs.
 
     With `in_rounds`, the plan stops at the next round of each iteration, and the caller must plan
     again. Otherwise it has every round, and the jobs of those that are not needed end at once.
-    The results in `skip` are left out, with all that needs them.
+    The results in `skip` are left out, with all that needs them. A plan that `is_proposal` may
+    never be carried out, and so leaves the folder its config.
     """
     folder, section = runs[""].folder, config.workflow
-    remember(config, folder)
     jobs: dict[str, Job] = {}
     is_whole = folder / layout.REPORT not in skip
     for part, run in runs.items():
@@ -175,6 +178,7 @@ def make_plan(
     if is_whole and (jobs or stored_fingerprint(folder / layout.REPORT) != fingerprint):
         job, content = report_job(runs), {"needs": list(jobs), "threads": 1, "report": fingerprint}
         jobs[_write_job(folder, REPORT_RULE, content | requests(job, section))] = job
+    remember(config, folder, has_begun=not (is_proposal and jobs))
     named = {
         "slurm_account": section.account,
         "slurm_partition": section.partition,

@@ -4,72 +4,99 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from lensing_core.config.schema import WorkflowSection
+from lensing_core.campaign.jobs.slurm import Action, action_for
+from lensing_core.config.sections import WorkflowSection
+
+Runner = Callable[[Sequence[str]], subprocess.CompletedProcess[str]]
 
 COMMAND_SECONDS = 30
+CANCELLING_SECONDS = 5
 SBATCH = (
     "sbatch --parsable --no-requeue --job-name delens-{rule} --nodes 1 --ntasks 1 "
     "--cpus-per-task {threads} --mem {resources.mem_mb} --time {resources.runtime} "
     "--output logs/slurm.log --open-mode append"
 )
-ALIVE, GONE, REFUSED = "alive", "gone", "refused"
-# Slurm's states of a job that has ended.
-ENDINGS = (
-    "BOOT_FAIL",
-    "CANCELLED",
-    "DEADLINE",
-    "FAILED",
-    "NODE_FAIL",
-    "OUT_OF_MEMORY",
-    "PREEMPTED",
-    "TIMEOUT",
-)
-# Reasons that a job asks for more than its partition ever allows. Others, such as InvalidAccount,
-# may clear, and no list is complete: the queue shows those once a job has waited long.
-NEVER_STARTS = re.compile(r"Partition(TimeLimit|Config)|MaxWallDuration|Max\w+PerJob")
+NOT_A_COMMAND = (126, 127)  # the statuses of a shell that cannot run what it is given
 FILTERS = ("SQUEUE_", "SCANCEL_")  # a user's variables by which these commands pass jobs over
 
 
 @dataclass(frozen=True)
 class Standing:
-    """A job's `state`, the `reason` for which it waits, if any, and its working `folder`."""
+    """What the scheduler says of a job.
 
-    state: str
-    reason: str = ""
+    Attributes
+    ----------
+    action
+        What that calls for.
+    word
+        Its state, or the reason for which it waits, if that is worth showing.
+    folder
+        Where it was submitted.
+    """
+
+    action: Action
+    word: str = ""
     folder: str = ""
 
     @classmethod
     def in_slurm(cls, state: str, reason: str, partitions: str, folder: str) -> "Standing":
-        if state in (*ENDINGS, "COMPLETED"):
-            return cls(GONE if state == "COMPLETED" else state, folder=folder)
+        action = action_for("state", state)
+        if action != Action.WAIT:
+            return cls(action, "" if state in ("RUNNING", "COMPLETED") else state, folder)
         # Of several partitions, the reason is that of whichever was tried last.
-        if state == "PENDING" and NEVER_STARTS.search(reason) and "," not in partitions:
-            return cls(f"{REFUSED}: {reason}", folder=folder)
-        return cls(ALIVE, "" if state == "RUNNING" else reason, folder)
+        return cls(action if "," in partitions else action_for("reason", reason), reason, folder)
 
 
-def _output(
-    command: Sequence[str], without: tuple[str, ...] = ()
-) -> subprocess.CompletedProcess[str] | None:
-    variables = {name: value for name, value in os.environ.items() if not name.startswith(without)}
-    with suppress(OSError, subprocess.TimeoutExpired):
-        return subprocess.run(
+GONE = Standing(Action.ASK_THE_JOB)
+
+
+class NoAnswerError(Exception):
+    """A scheduler's command has failed, or has not ended. The text says how."""
+
+
+def _run(
+    command: Sequence[str], gives_up: Callable[[], bool], seconds: float = COMMAND_SECONDS
+) -> subprocess.CompletedProcess[str]:
+    """Raise a `NoAnswerError` if it takes too long, or as soon as the caller `gives_up`."""
+    variables = {name: value for name, value in os.environ.items() if not name.startswith(FILTERS)}
+    try:
+        process = subprocess.Popen(
             command,
             env=variables,
-            capture_output=True,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
             text=True,
             errors="replace",
-            timeout=COMMAND_SECONDS,
-            stdin=subprocess.DEVNULL,
             start_new_session=True,
         )
-    return None
+    except OSError as error:
+        raise NoAnswerError(error.strerror) from None
+    deadline = time.monotonic() + seconds
+    with process:
+        try:
+            while time.monotonic() < deadline and not gives_up():
+                with suppress(subprocess.TimeoutExpired):
+                    printed = process.communicate(timeout=0.2)
+                    return subprocess.CompletedProcess(command, process.returncode, *printed)
+        finally:
+            if process.returncode is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)  # with all that a wrapper has started
+    raise NoAnswerError(f"it gave no answer in {seconds:g} s")
+
+
+def _error_of(done: subprocess.CompletedProcess[str]) -> NoAnswerError:
+    return NoAnswerError(" ".join(done.stderr.split())[:300] or f"status {done.returncode}")
 
 
 def job_id(printed: str) -> str:
@@ -110,57 +137,78 @@ def slurm_environment(section: WorkflowSection) -> dict[str, str]:
     return {f"SBATCH_{name.upper()}": value for name in names if (value := getattr(section, name))}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Scheduler:
     """The user's two commands, if they gave any, and otherwise Slurm's.
 
     An id counts as Slurm's only once `squeue` has listed it as started in one of our `folders`, or
     if sbatch itself gave it. A wrapper's ids may be anyone's in Slurm.
+
+    Attributes
+    ----------
+    is_stopped, is_impatient
+        Whether the user has asked to stop, which ends a question; and has asked again, which also
+        ends the cancelling.
+    trouble
+        Why the last question had no answer, if it had none.
     """
 
     folders: tuple[str, ...]
     status_command: str | None = None
     cancel_command: str | None = None
+    is_stopped: Callable[[], bool] = lambda: False
+    is_impatient: Callable[[], bool] = lambda: False
+    trouble: str = ""
 
-    def _in_slurm(self, cluster: tuple[str, ...]) -> dict[str, Standing] | None:
+    def _in_slurm(
+        self, ids: Sequence[str], known: Sequence[str], run: Runner
+    ) -> dict[str, Standing]:
         """Without --all, only root sees the jobs of hidden partitions."""
-        if not shutil.which("squeue"):
-            return None
-        options = ["--noheader", "--all", "--states=all", f"--user={os.getuid()}", *cluster]
-        done = _output(["squeue", *options, "--format=%i|%T|%r|%P|%Z"], without=FILTERS)
-        if not done or done.returncode:
-            return None
-        rows = (line.split("|", 4) for line in done.stdout.splitlines())
-        return {row[0]: Standing.in_slurm(*row[1:]) for row in rows if len(row) == 5}
+        found = {}
+        for cluster, own in _by_cluster(ids if shutil.which("squeue") else ()).items():
+            options = ["--noheader", "--all", "--states=all", f"--user={os.getuid()}", *cluster]
+            if (done := run(["squeue", *options, "--format=%i|%T|%r|%P|%Z"])).returncode:
+                raise _error_of(done)
+            rows = (line.split("|", 4) for line in done.stdout.splitlines())
+            listed = {row[0]: Standing.in_slurm(*row[1:]) for row in rows if len(row) == 5}
+            for number, one in own.items():
+                standing = listed.get(number, GONE)
+                if one in known or standing.folder in self.folders:
+                    found[one] = standing
+        return found
 
     def standings(self, ids: Sequence[str], known: Sequence[str]) -> dict[str, Standing]:
         """Return that of each job about which anything can be said.
 
         `known` are those that are sure to be Slurm's.
         """
-        if self.status_command:
-            asked = {one: self._run(self.status_command, one) for one in ids}
-            answered = {one: done.returncode for one, done in asked.items() if done}
-            return {one: Standing(GONE if status else ALIVE) for one, status in answered.items()}
-        found = {}
-        for cluster, own in _by_cluster(ids).items():
-            if (listed := self._in_slurm(cluster)) is None:
-                continue
-            for number, one in own.items():
-                standing = listed.get(number, Standing(GONE))
-                if one in known or standing.folder in self.folders:
-                    found[one] = standing
+        run, found, self.trouble = partial(_run, gives_up=self.is_stopped), {}, ""
+        try:
+            if not self.status_command:
+                return self._in_slurm(ids, known, run)
+            for one in ids:
+                if (done := run(_with_id(self.status_command, one))).returncode in NOT_A_COMMAND:
+                    raise _error_of(done)
+                found[one] = GONE if done.returncode else Standing(Action.WATCH)
+        except NoAnswerError as error:
+            name = "workflow.status_command" if self.status_command else "squeue"
+            self.trouble = "" if self.is_stopped() else f"{name} fails: {error}"
         return found
 
     def cancel(self, ids: Sequence[str], known: Sequence[str]) -> None:
+        """A job that this misses has lost its permit, and so ends by itself."""
+        run = partial(_run, gives_up=self.is_impatient, seconds=CANCELLING_SECONDS)
         if self.cancel_command:
-            for one in ids:
-                self._run(self.cancel_command, one)
-            return
-        unsure = [one for one in ids if one not in known]
-        listed = Scheduler(self.folders).standings(unsure, ())
-        for cluster, own in _by_cluster([*known, *listed]).items():
-            _output(["scancel", *cluster, *own], without=FILTERS)
+            commands = [_with_id(self.cancel_command, one) for one in ids]
+        else:
+            sure = list(known)
+            with suppress(NoAnswerError):
+                sure += self._in_slurm([one for one in ids if one not in known], (), run)
+            commands = [["scancel", *cluster, *own] for cluster, own in _by_cluster(sure).items()]
+        with suppress(NoAnswerError):
+            for command in commands:
+                run(command)
 
-    def _run(self, command: str, one: str) -> subprocess.CompletedProcess[str] | None:
-        return _output(["sh", "-c", f'{command} "$0"', one.partition(";")[0]])
+
+def _with_id(command: str, one: str) -> list[str]:
+    return ["sh", "-c", f'{command} "$0"', one.partition(";")[0]]

@@ -19,7 +19,8 @@ from lensing_core.campaign.jobs.attempts import Attempt
 from lensing_core.campaign.jobs.launch import SNAKEMAKE_LOG, TRIES, Way
 from lensing_core.campaign.jobs.plan import make_plan
 from lensing_core.campaign.jobs.queue import Queue
-from lensing_core.campaign.jobs.scheduler import ENDINGS, Scheduler
+from lensing_core.campaign.jobs.scheduler import Scheduler
+from lensing_core.campaign.jobs.slurm import UNDER_WAY
 from lensing_core.campaign.jobs.stages import Stages
 from lensing_core.campaign.run import Run
 from lensing_core.config.schema import Config
@@ -28,6 +29,7 @@ from lensing_core.errors import InputError
 log = logging.getLogger(__name__)
 POLLING_SECONDS = 0.25
 EXECUTOR_SECONDS = 40.0  # that the executor of a user's profile gets to notice a lost job itself
+LAST_SUBMISSION_SECONDS = 5.0  # for its id. A job that is not cancelled ends as it starts.
 PROBING_SECONDS = 3.0  # between two tries of whether the disk has room
 PROBE_BYTES = 2**16
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -40,7 +42,7 @@ def scheduler_of(config: Config, folder: Path, plain: Path) -> Scheduler:
 
 
 def _cause(attempt: Attempt, outcome: str) -> str:
-    said = attempt.queue_state if attempt.queue_state in ENDINGS or outcome == "refused" else None
+    said = attempt.standing and attempt.action not in UNDER_WAY and attempt.standing.word
     detail = (attempt.beat and attempt.beat.cause) or said
     return ENDS[outcome] + (f" ({detail.rstrip('.')})" if detail else "")
 
@@ -53,6 +55,8 @@ class Supervisor:
         self._folder = runs[""].folder.resolve()
         self._plain = launch.plainly_named(self._folder) if way.on_cluster else self._folder
         self._scheduler = scheduler_of(config, self._folder, self._plain)
+        self._scheduler.is_stopped = self._is_stopped
+        self._scheduler.is_impatient = lambda: len(self._signals) > 1
         self._variables = launch.environment(config.workflow)
         self._signals: list[int] = []
         self._tries: Counter[str] = Counter()
@@ -88,6 +92,8 @@ class Supervisor:
     def _note_end(self, attempt: Attempt, outcome: str, stages: Stages) -> None:
         job, beat = attempt.job, attempt.beat
         self.core_seconds += beat.core_seconds if beat else 0
+        if outcome == "interrupted":
+            return
         if outcome == "finished":
             stages.finish(job)
             self.failures.pop(job, None)
@@ -151,10 +157,9 @@ class Supervisor:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(snakemake.pid, signal.SIGTERM)
         with suppress(InputError, OSError):
-            queue.hear_submissions(
-                attempts.STOPPING_SECONDS * any(not a.beat for a in queue.attempts.values())
-            )
-        attempts.end_all(self._folder, self._scheduler, lambda: len(self._signals) > 1)
+            is_waiting = any(not attempt.beat for attempt in queue.attempts.values())
+            queue.submitter.hear(LAST_SUBMISSION_SECONDS * is_waiting)
+        attempts.end_all(self._folder, self._scheduler)
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(snakemake.pid, signal.SIGKILL)
         snakemake.communicate()

@@ -31,7 +31,7 @@ class Bandpass:
     Parameters
     ----------
     frequency_ghz
-        One frequency, or a rising row of them.
+        One frequency, or a rising row of them. An upright edge has its frequency twice.
     response
         At each of those, to a spectral radiance, in any normalization. Left out, it is flat.
     """
@@ -54,7 +54,7 @@ class Bandpass:
         response = checks.real_array(response, "response")
         if ghz.ndim != 1 or response.shape != ghz.shape or not np.isfinite([ghz, response]).all():
             raise InputError("A bandpass needs one finite response for each frequency.")
-        if np.any(np.diff(ghz) <= 0) or np.any(ghz < 0):
+        if np.any(np.diff(ghz) < 0) or np.any(ghz < 0):
             raise InputError("The frequencies of a bandpass must be positive, and rise.")
         weights = response * (ghz > 0)
         if len(ghz) > 1:  # the trapezoidal rule

@@ -4,11 +4,10 @@ import math
 from importlib.util import find_spec
 
 from lensing_core.errors import InputError
-from lensing_core.model.spectra.theory import EE, TE, TT, Theory
+from lensing_core.model.spectra.theory import EE, TE, TT, USUAL_TENSOR_PIVOT, Theory
 from lensing_core.sky.grid import Array
 
 SCALAR_PIVOT = 0.05
-TENSOR_PIVOT = 0.002
 RELIABLE_TENSOR_ELL = 1500
 LENSING_ACCURACY = 2  # CAMB's lens_potential_accuracy. With 1, φφ is 0.8% off at L = 1000.
 PLANCK_2015 = {
@@ -47,7 +46,7 @@ def camb_theory(ell_max: int, accuracy: int, *, As: float, ns: float, **cosmolog
         )
         # With two pivots, CAMB's default r refers to the scalar power at the tensor pivot.
         parameters.InitPower.set_params(
-            As=As, ns=ns, r=1, nt=0, pivot_scalar=SCALAR_PIVOT, pivot_tensor=TENSOR_PIVOT
+            As=As, ns=ns, r=1, nt=0, pivot_scalar=SCALAR_PIVOT, pivot_tensor=USUAL_TENSOR_PIVOT
         )
         parameters.WantTensors = True
         parameters.max_l_tensor = ell_max

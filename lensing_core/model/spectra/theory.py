@@ -12,6 +12,7 @@ from lensing_core.sky import blocks, checks
 from lensing_core.sky.grid import Array, Grid, divide
 
 TT, EE, BB, TE = range(4)
+USUAL_TENSOR_PIVOT = 0.002  # in 1 / Mpc: the wavenumber at which the paper defines r
 COMPONENTS = {"T": [TT], "QU": [EE, BB], "TQU": [TT, EE, BB]}
 
 
@@ -60,6 +61,14 @@ class Theory:
     def after_lensing(self) -> Array:
         """The lensed scalar spectra, `[TT EE BB TE, ℓ]` in µK², given or computed."""
         return lense_spectra(self.unlensed, self.potential) if self.lensed is None else self.lensed
+
+
+def tensor_power_at(pivot: float, ns: float) -> float:
+    """Return the tensor power of r = 1 at a `pivot` in 1 / Mpc, over that at the usual pivot.
+
+    With n_t = 0 it is r times the scalar power at the pivot, which goes as k to the power `ns` − 1.
+    """
+    return (pivot / USUAL_TENSOR_PIVOT) ** (ns - 1)
 
 
 def covariance(grid: Grid, fields: str, spectra: Array) -> Array:

@@ -114,7 +114,7 @@ class Footprint:
             pad_deg = max((seams.ample_gap_arcmin(width) - gap) / 120, 0 if gap else LEAST_PAD_DEG)
             if pad_deg <= 0:
                 return self.patch
-            if not self.config.data.tile:
+            if not self.config.tile:
                 log.info(f"{self.path} is not periodic: padding it by {pad_deg:.2g}°.")
             return padding.padded_grid(self.patch, pad_deg, multiple=4)  # for the fastest kernels
         if gap + 120 * stated < seams.NARROWEST_GAP_ARCMIN:

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lensing_core.config.schema import Config, TileSection
+from lensing_core.config.schema import Config
+from lensing_core.config.sections import TileSection
 from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument import pixelwise
@@ -84,7 +85,7 @@ class ProjectedFootprint(Footprint):
         return replace(self._unobserved, blank=blank)
 
     def _known(self) -> Array:
-        if self.config.data.tile:  # it is meant to reach beyond the footprint
+        if self.config.tile:  # it is meant to reach beyond the footprint
             return self._projection.usable
         coverage = self._unobserved.usable[self.configured_mask > 0].mean()
         name = name_of(self.config.data.placed[0])
@@ -107,7 +108,7 @@ class ProjectedFootprint(Footprint):
         if self.weights and self.weights.in_cutting is not None:
             weights = self.weights.in_cutting * self._cutting.areas / self.patch.pixel**2
             noise = pixelwise.power(weights, -0.5)
-        tile = tile_of(section) if (section := self.config.data.tile) else None
+        tile = tile_of(section) if (section := self.config.tile) else None
         return CutOut(self.patch, pixel_centres(self.patch), self._projection, noise, tile)
 
     @property

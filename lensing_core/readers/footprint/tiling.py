@@ -12,7 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from lensing_core.config.schema import MOST_PATCHES, Config, TileSection
+from lensing_core.config.schema import Config
+from lensing_core.config.sections import TileSection
+from lensing_core.config.values import MOST_PATCHES
 from lensing_core.errors import InputError
 from lensing_core.model.tiles.tile import Core
 from lensing_core.readers.footprint.extent import CELL_DEG2, extent_of

@@ -13,7 +13,7 @@ from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.readers.formats.healpix_columns import Columns, Purpose, lists_its_pixels
 from lensing_core.readers.formats.images import UNSEEN, Contents
 from lensing_core.readers.formats.labels import (
-    known_unit,
+    column_unit,
     stated_convention,
     stated_frame,
     stated_unit,
@@ -123,7 +123,7 @@ class HealpixMap:
             path=path,
             labels=[column.label for column in columns],
             units=[
-                known_unit(column.table.columns[column.number].unit)
+                column_unit(column.table, column.number)
                 or stated_unit({**primary, **column.table.header})
                 for column in columns
             ],

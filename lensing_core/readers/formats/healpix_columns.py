@@ -65,6 +65,13 @@ def _tables_of(columns: Sequence[Column]) -> list[Any]:
     return list({id(column.table): column.table for column in columns}.values())
 
 
+def _as_maps(chosen: list[Column]) -> list[Column]:
+    """Any six columns get the names II, IQ, … from healpy. Chosen as a map, they are no weights."""
+    if all(len(column.label) == 2 for column in chosen):
+        return [Column(column.table, column.number, "") for column in chosen]
+    return chosen
+
+
 class Columns:
     """All columns of values in an open HEALPix file, or in the extensions that `path` chooses."""
 
@@ -114,6 +121,8 @@ class Columns:
 
     def for_purpose(self, purpose: Purpose, fields: str) -> list[Column]:
         """Return the columns that the user chose, or else those whose names suit the `purpose`."""
+        if self._named and purpose == "map":
+            return _as_maps(self._by_name())
         if self._named:
             return self._by_name()
         suited = [column for column in self._all if column.purpose == purpose]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lensing_core.config.choices import choice_in, how_to_choose, positions
-from lensing_core.config.schema import LARGEST_SIDE
+from lensing_core.config.values import LARGEST_SIDE
 from lensing_core.errors import InputError
 from lensing_core.readers.formats import files
 from lensing_core.readers.formats.compression import is_rounded, unrounded_planes
@@ -33,6 +33,8 @@ class Contents:
         component, or a pair of them for a weight. A name is that of its HDU or column.
     choices
         The sentences that tell how to choose other parts of the file, if it has several.
+    is_inverted
+        Whether its values were covariances in those units, and have been turned into weights.
     """
 
     path: Path
@@ -42,6 +44,7 @@ class Contents:
     convention: str = ""
     is_weighted: bool = False
     choices: str = ""
+    is_inverted: bool = False
 
     @classmethod
     def bare(cls, path: Path, labels: list[str], choices: str = "") -> "Contents":

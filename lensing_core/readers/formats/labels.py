@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.readers.units import temperature_power
+from lensing_core.readers.units import Conversions, temperature_power
 
 STOKES_CODES = {1: "T", 2: "Q", 3: "U", 4: "V"}
 LABEL = re.compile(
@@ -71,6 +71,16 @@ def known_unit(unit: Any) -> str:
     return "" if unit.lower() in ("none", "unknown", "n/a") else unit
 
 
+def unit_key(header: Any, number: int) -> str:
+    """Return the card with the unit of column or plane `number`, from 0, as TOAST counts them."""
+    return f"TUNIT{number if 'TUNIT0' in header else number + 1}"
+
+
+def column_unit(table: Any, number: int) -> str:
+    """Return the unit of a `table`'s column `number`, from 0, or ""."""
+    return known_unit(table.header.get(unit_key(table.header, number)))
+
+
 def stated_unit(header: Any, plane: int | None = None) -> str:
     """Return the unit in a header, or "". TUNITn counts for an image's `plane`, from 0.
 
@@ -78,9 +88,11 @@ def stated_unit(header: Any, plane: int | None = None) -> str:
     """
     keys = list(UNIT_KEYS)
     if plane is not None:
-        keys.append(f"TUNIT{plane + 1}" if f"TUNIT{plane + 1}" in header else "TUNIT1")
+        own, first = (unit_key(header, number) for number in (plane, 0))
+        keys.append(own if own in header else first)
     stated = {key: unit for key in keys if (unit := known_unit(header.get(key)))}
-    if len(set(map(temperature_power, stated.values())) - {None}) > 1:
+    any_band = Conversions(np.e, np.pi)  # in which no two kinds of unit have the same size
+    if len({temperature_power(unit, "", any_band) for unit in stated.values()} - {None}) > 1:
         return " but ".join(f"{unit} by {key}" for key, unit in stated.items())
     return next(iter(stated.values()), "")
 

@@ -24,7 +24,7 @@ from lensing_core.readers.formats.wide import (
     open_wide,
     reframed,
 )
-from lensing_core.readers.maps.components import holds_variances, inverted
+from lensing_core.readers.maps.covariances import holds_variances, inverted
 from lensing_core.readers.maps.cutting import Cutting
 from lensing_core.sky.grid import ARCMIN, Array, Grid
 from lensing_core.sky.padding import crop
@@ -51,19 +51,15 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A companion's planes at `[plane, sample, y, x]` and `[plane, pixel]`; zero where blank."""
+    """A companion's planes at `[plane, sample, y, x]` and `[plane, pixel]`.
+
+    Where it is blank, a map has NaN, and all else zero.
+    """
 
     file: Contents
     on_patch: Array
     in_cutting: Array | None
     wide: bool
-
-
-def _as_amounts(file: Contents, values: Array, purpose: Purpose) -> tuple[Contents, Array]:
-    """The planes as they are, or their inverse where a depth is given as a variance."""
-    return (
-        inverted(file, values) if purpose in AMOUNTS and holds_variances(file) else (file, values)
-    )
 
 
 class Companions:
@@ -121,6 +117,17 @@ class Companions:
             )
         return frame
 
+    def _as_amounts(
+        self, file: Contents, values: Array, purpose: Purpose, pixel_area: float
+    ) -> tuple[Contents, Array]:
+        """The planes as they are, or their inverse where a depth is given as a variance."""
+        if purpose == "map":  # whose zeros may be measurements
+            return file, values
+        values, side = np.nan_to_num(values), np.sqrt(pixel_area) / ARCMIN
+        if purpose in AMOUNTS and holds_variances(file, values, side, self._config):
+            return inverted(file, values)
+        return file, values
+
     def _looked_up(self, wide: WideMap, purpose: Purpose) -> Samples:
         frame, file = self.frame_of(wide, purpose), wide.contents
 
@@ -130,8 +137,9 @@ class Companions:
 
         def at(directions: Array, per_area: bool) -> tuple[Contents, Array]:
             own = in_its_frame(directions).reshape(3, -1)
-            contents, values = _as_amounts(file, np.nan_to_num(wide.values_at(own)), purpose)
-            values *= self.grid.pixel**2 / wide.areas_at(own) if per_area else 1
+            areas = wide.areas_at(own)
+            contents, values = self._as_amounts(file, wide.values_at(own), purpose, areas.mean())
+            values *= self.grid.pixel**2 / areas if per_area else 1
             return contents, values.reshape(-1, *directions.shape[1:])
 
         if isinstance(wide, SkyImage) and not (self._config.data.patches or self._tracer):
@@ -164,7 +172,7 @@ class Companions:
 
     def _on_the_same_pixels(self, image: Image, key: str) -> Array:
         grid, geometry, own, path = self.grid, self.geometry, image.geometry, image.contents.path
-        maps = np.nan_to_num(image.maps)
+        maps = image.maps
         if not own.header and file_kind(path) == "fits":
             maps = geometry.from_file(maps)
         elif not own.header and not self._config.data.patches and geometry.is_reoriented:
@@ -203,7 +211,8 @@ class Companions:
             with open_wide(path, purpose, self._fields()) as wide:
                 return self._looked_up(wide, purpose)
         image, in_cutting = read_image(path), None
-        file, maps = _as_amounts(image.contents, self._on_the_same_pixels(image, key), purpose)
+        maps = self._on_the_same_pixels(image, key)
+        file, maps = self._as_amounts(image.contents, maps, purpose, self.grid.pixel**2)
         if self._cutting:
             lengths = np.array(self.grid.shape)[:, None]
             nearest = np.floor(self._cutting.points[::-1] / self.grid.pixel + lengths / 2)

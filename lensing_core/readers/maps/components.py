@@ -1,18 +1,17 @@
 """From the planes of a file to T, Q and U in µK and COSMO, and to their weights."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument import pixelwise
+from lensing_core.readers.conversions import convention_in_words, conversions_of
 from lensing_core.readers.formats.images import Contents
-from lensing_core.readers.formats.labels import covariance_label
 from lensing_core.readers.maps.blanks import with_blanks
-from lensing_core.readers.tables.bandpasses import read_bandpass
-from lensing_core.readers.units import microkelvins, temperature_power
+from lensing_core.readers.units import depends_on_the_band, microkelvins
 from lensing_core.sky.grid import Array
 
 log = logging.getLogger(__name__)
@@ -58,27 +57,6 @@ def matrices(values: Array, planes: Array) -> Array:
     return (found + found.swapaxes(0, 1)) / 2
 
 
-def holds_variances(file: Contents) -> bool:
-    """Return whether the names of a file's planes say that they are variances or covariances."""
-    return all(covariance_label(name) is not None for name in file.names)
-
-
-def inverted(file: Contents, values: Array) -> tuple[Contents, Array]:
-    """Return variances or covariances `[plane, ...]` as weights, and what those planes are."""
-    units = []
-    for unit in file.units:
-        if unit and (not (parsed := temperature_power(unit)) or parsed[1:] != (2, "")):
-            raise InputError(f"{file.path} holds a covariance, but its unit, {unit}, is no K^2.")
-        units.append(unit and f"1/{unit}")
-    labels = [covariance_label(name) or "" for name in file.names]
-    file, flat = replace(file, labels=labels, units=units), values.reshape(len(values), 1, -1)
-    if not (found := weight_planes(file)):
-        return file, pixelwise.power(values, -1)
-    weights = pixelwise.power(pixelwise.regular(matrices(flat, found[1])), -1)
-    places = [np.argwhere(found[1] == plane)[0] for plane in range(len(values))]
-    return file, np.reshape([weights[i, j] for i, j in places], values.shape)
-
-
 def _unweighted(file: Contents, values: Array) -> Array:
     """The planes with each map divided by its weights, which the file holds too."""
     if not (found := weight_planes(file)):
@@ -96,9 +74,9 @@ def _unweighted(file: Contents, values: Array) -> Array:
 def map_unit(file: Contents, plane: int, config: Config) -> float:
     """Return the µK in one unit of a plane."""
     if config.data.units:
-        return microkelvins(config.data.units, "data.units", read_bandpass(config))
+        return microkelvins(config.data.units, "data.units", conversions_of(config))
     own = file.units[plane].strip()
-    return microkelvins(own, f"{file.path}: its unit", read_bandpass(config)) if own else 1.0
+    return microkelvins(own, f"{file.path}: its unit", conversions_of(config)) if own else 1.0
 
 
 def convention_of(file: Contents, config: Config) -> str:
@@ -130,6 +108,8 @@ class Reading:
             return "from the file's header" if stated else "assumed, since the file does not say"
 
         lines = [f"unit: {unit or 'µK'}, {source('units', section.units, unit)}"]
+        if depends_on_the_band(unit) and (how := convention_in_words(config)):
+            lines.append(f"converted to µK of the CMB {how}")
         if config.fields != "T":
             origin = source("polarization", section.polarization, convention)
             lines.append(f"polarization: {convention or 'COSMO'}, {origin}")
@@ -147,6 +127,9 @@ def converted(file: Contents, values: Array, config: Config, has_header: bool) -
         assume(f"{path} states no units: assuming µK. Set data.units if that is wrong.")
     elif section.units and units not in ([""], [section.units]):
         log.warning(f"{path} says {', '.join(units)}; using data.units = {section.units}.")
+    if depends_on_the_band(unit := section.units or units[-1]) and convention_in_words(config):
+        say = log.info if section.unit_convention else log.warning
+        say(f"{path}: converting {unit} {convention_in_words(config)}.")
     maps = with_blanks(path, maps)
     if config.fields == "T":
         return maps

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lensing_core.config.schema import Config, PatchSection, TileSection
+from lensing_core.config.schema import Config
+from lensing_core.config.sections import PatchSection, TileSection
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.readers.formats.wcs import WIDE_DEG

@@ -11,23 +11,22 @@ from lensing_core.config.choices import file_of
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument import pixelwise
+from lensing_core.readers.conversions import conversions_of
 from lensing_core.readers.formats.healpix_columns import Purpose
 from lensing_core.readers.formats.wide import open_wide
 from lensing_core.readers.maps.companions import KEYS, Companions, Samples
 from lensing_core.readers.maps.components import (
     convention_of,
-    holds_variances,
     matrices,
     planes_for,
     weight_planes,
 )
-from lensing_core.readers.tables.bandpasses import read_bandpass
+from lensing_core.readers.maps.covariances import POSSIBLE_UK_ARCMIN
 from lensing_core.readers.units import microkelvins, temperature_power
 from lensing_core.sky.grid import Array
 
 log = logging.getLogger(__name__)
 USUAL_UK_ARCMIN = 5.0  # units differ by factors of 1000, so a level tells them apart
-POSSIBLE_UK_ARCMIN = (0.01, 1e4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +61,11 @@ class MapConventions:
 
 @lru_cache(4)
 def _mean_density(
-    path: Path, modified: int, purpose: Purpose, fields: str, planes: tuple[int, ...]
+    path: Path, modified: int, purpose: Purpose, fields: str, planes: tuple[int, ...], power: int
 ) -> float:
     """Per steradian, over the whole of a wide map: its patches must keep their relative depth."""
     with open_wide(path, purpose, fields) as wide:
-        return wide.mean_density(list(planes), -1 if holds_variances(wide.contents) else 1)
+        return wide.mean_density(list(planes), power)
 
 
 class DepthReader:
@@ -79,7 +78,8 @@ class DepthReader:
         if found.wide:
             path, distinct = found.file.path, tuple(sorted(set(planes)))
             modified = file_of(path).stat().st_mtime_ns
-            density = _mean_density(path, modified, self._purpose, self._config.fields, distinct)
+            fields, power = self._config.fields, -1 if found.file.is_inverted else 1
+            density = _mean_density(path, modified, self._purpose, fields, distinct, power)
             log.info(f"{path}: the stated noise is that at the mean depth of this whole file.")
             return density * self._companions.grid.pixel**2
         values = found.on_patch[planes]
@@ -94,11 +94,14 @@ class DepthReader:
         )
         values = found.on_patch[plane]
         level = self._pixel_arcmin / np.sqrt(np.median(values[values > 0]))
-        parsed = temperature_power(unit)
+        conversions, is_stated = conversions_of(self._config), self._config.instrument.depth_kind
+        parsed = temperature_power(unit, f"{path}: its unit", conversions)
+        if found.file.is_inverted and unit:
+            if not (parsed and parsed[1:] == (2, "")):
+                raise InputError(f"{path} holds a covariance, but its unit, {unit}, is no K^2.")
+            parsed = parsed[0], -2, ""
         if not unit:
-            usual = (
-                microkelvins(stated, "data.units", read_bandpass(self._config)) if stated else 1.0
-            )
+            usual = microkelvins(stated, "data.units", conversions) if stated else 1.0
             choices = (usual, self._data.microkelvins)
             size = min(choices, key=lambda s: abs(np.log(level * s / USUAL_UK_ARCMIN)))
             self._reading = "" if size == usual else "in the map's unit"
@@ -108,7 +111,7 @@ class DepthReader:
             log.warning(f"{path} states no units: assuming {name}.")
         elif parsed and parsed[1:] == (-2, ""):
             size = parsed[0]
-        elif parsed and parsed[1:] in ((1, ""), (2, "")) and parsed[0] > 1:
+        elif parsed and parsed[1:] in ((1, ""), (2, "")) and (parsed[0] > 1 or is_stated):
             size = parsed[0]  # sotodlib labels weights K or K^2, and spt3g_software Tcmb
             log.info(
                 f"{path}: its unit is {unit}; as weights, they are in the inverse square of that."
@@ -119,7 +122,10 @@ class DepthReader:
         if not POSSIBLE_UK_ARCMIN[0] < level * size < POSSIBLE_UK_ARCMIN[1]:
             text = f"{path} gives a noise level of {level * size:.2g} µK′."
             if not (parsed and parsed[1] == -2):
-                raise InputError(f"{text} If it is an inverse variance, state its unit as BUNIT.")
+                raise InputError(
+                    f"{text} State its unit as BUNIT. If it holds variances, and not their "
+                    "inverse, set instrument.depth_kind: covariance."
+                )
             log.warning(f"{text} Check its unit, {unit}.")
         return size
 

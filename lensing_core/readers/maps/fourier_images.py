@@ -10,7 +10,7 @@ from lensing_core.model.instrument.filters import FourierImage
 from lensing_core.readers.formats.files import file_kind, open_fits
 from lensing_core.readers.formats.images import FitsImages, read_image
 from lensing_core.readers.formats.labels import stated_unit
-from lensing_core.readers.units import squared_microkelvins
+from lensing_core.readers.units import Conversions, squared_microkelvins
 from lensing_core.sky.grid import ARCMIN, Array, Grid
 from lensing_core.store.geometry import Geometry
 
@@ -111,9 +111,13 @@ def read_fourier_image(
     return FourierImage(values, patch.pixel_arcmin), unit
 
 
-def as_noise(path: Path, image: FourierImage, unit: str) -> FourierImage:
+def as_noise(
+    path: Path, image: FourierImage, unit: str, conversions: Conversions | None
+) -> FourierImage:
     """Return a noise image in µK² sr, if its size is plausible."""
-    factor, power = squared_microkelvins(unit, f"{path}: BUNIT") if unit else (1.0, 1.0)
+    factor, power = (
+        squared_microkelvins(unit, f"{path}: BUNIT", conversions) if unit else (1.0, 1.0)
+    )
     values = np.maximum(factor * image.values, 0) ** power
     usable = values[(values > 0) & (values < np.inf)]
     if not usable.size:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.readers.tables.binary import chosen_column, read_table
-from lensing_core.readers.tables.headers import Label, is_multipole, labels_of
+from lensing_core.readers.tables.headers import NOT_A_VALUE, Label, is_multipole, labels_of
 from lensing_core.readers.tables.text import Table, by_multipole, too_short
 from lensing_core.readers.units import RADIANS
 from lensing_core.sky.grid import ARCMIN, Array
@@ -22,7 +22,6 @@ AMPLITUDE = re.compile(
     rf"(?:b|beam|response|profile|amplitude|gain|transfer|transferfunction|tf|t|f|value)?{SUFFIX}"
 )
 POWER = re.compile(rf"(?:w|power|beampower|powertransfer){SUFFIX}")  # W_ℓ is B_ℓ²
-NOT_A_VALUE = re.compile(r"err|sigma|std|unc|index")
 SOLID_ANGLE = re.compile(r"(?i)solid angle\s*[=:]\s*([\d.]+)\s*nsr")
 PLAIN_UNITS = ("", "1", "normalized", "unitless", "dimensionless", "sr", "nsr", "%")
 LEAST_ROWS = 50  # of a table whose rows are ℓ

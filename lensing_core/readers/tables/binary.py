@@ -1,5 +1,6 @@
 """Tables in any kind of file: text, FITS or `.npy`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from lensing_core.config.choices import choice_in, positions
 from lensing_core.errors import InputError
 from lensing_core.readers.formats import files
-from lensing_core.readers.tables.headers import Label
+from lensing_core.readers.formats.labels import column_unit
+from lensing_core.readers.tables.headers import Label, labels_of
 from lensing_core.readers.tables.text import Table, read_text_table
 from lensing_core.sky.grid import Array
 
@@ -30,14 +32,10 @@ def _of_fits_table(path: Path, hdu: Any) -> Table:
     values = [np.ravel(hdu.data[column.name]).astype(float) for column in numeric]
     if len({len(column) for column in values}) != 1 or files.holds_harmonics(hdu):
         raise InputError(
-            f"{path} is no table of ℓ: its columns are {', '.join(hdu.columns.names)}."
+            f"{path} is no table of curves: its columns are {', '.join(hdu.columns.names)}."
         )
-    names = [
-        f"{column.name}[{column.unit}]"
-        if str(column.unit or "none").lower() not in ("none", "unknown")
-        else column.name
-        for column in numeric
-    ]
+    units = {name: column_unit(hdu, number) for number, name in enumerate(hdu.columns.names)}
+    names = [f"{c.name}[{units[c.name]}]" if units[c.name] else c.name for c in numeric]
     return Table(path, np.array(values), ["; ".join(names)], (False,) * len(names))
 
 
@@ -76,7 +74,33 @@ def read_table(path: Path, least_columns: int = 2) -> tuple[Table, list[str]]:
     return table, choice[-1] if choice else []
 
 
+def column_names(table: Table, labels: list[Label] | None) -> list[str]:
+    """Return what brackets can call each column, besides its number."""
+    names = [label.text.partition("[")[0].strip(" \"'") for label in labels or ()]
+    return names or [""] * len(table.columns)
+
+
+def chosen_columns(table: Table, labels: list[Label] | None, chosen: list[str]) -> list[int]:
+    """Return the places of the columns that the user has `chosen`, by name or by number."""
+    return positions(table.path, chosen, "column", column_names(table, labels))
+
+
 def chosen_column(table: Table, labels: list[Label] | None, chosen: list[str]) -> int | None:
-    """Return the place of the column that the user has `chosen`, if any."""
-    names = [label.text.partition("[")[0] for label in labels or ()] or [""] * len(table.columns)
-    return positions(table.path, chosen[:1], "column", names)[0] if chosen else None
+    """Return the place of the one column that the user has `chosen`, if any."""
+    return chosen_columns(table, labels, chosen[:1])[0] if chosen else None
+
+
+def read_labelled(
+    path: Path, names_the_axis: Callable[[Label], bool]
+) -> tuple[Table, list[Label] | None, list[int]]:
+    """Return a file's table, the labels of its columns, and which of them `path` chooses.
+
+    A header counts if a label in it `names_the_axis`, or if it has the names that were chosen. A
+    table without one loses its columns of text.
+    """
+    table, chosen = read_table(path)
+    labels = labels_of(table, names_the_axis)
+    if not labels and (names := {word.upper() for word in chosen if not word.isdecimal()}):
+        labels = labels_of(table, lambda label: label.text.upper() in names)
+    table = table if labels else table.without_text()
+    return table, labels, chosen_columns(table, labels, chosen)

@@ -13,10 +13,25 @@ _BRACKETED = re.compile(r"\[([^\]]*)\]|\(([^)]*)\)")
 _ARGUMENTS = ("l", "ell", "theta", "r")  # as in B(l), which is no unit
 _UNIT = re.compile(
     r"(?:1/)?(?:(?:[umn]|mu|micro|milli)?k(?:elvin)?(?:cmb)?(?:\^?-?\d)?[*x/-]?"
-    r"(?:sr|rad|arcmin|amin|')?(?:\^?\d)?|arcmin|arcsec|amin|asec|deg(?:rees?)?|rad(?:ians?)?|db)"
+    r"(?:sr|rad|arcmin|amin|')?(?:\^?\d)?|arcmin|arcsec|amin|asec|deg(?:rees?)?|rad(?:ians?)?|db"
+    r"|[kmgt]?hz|cm-1|icm|1/cm|[mu]m|microns?)"
 )
 _UNIT_LINE = re.compile(r"(?i)\bunits?\s*[=:]\s*(\S.*)")
-_SPELLINGS = {"ℓ": "l", "θ": "theta", "φ": "phi", "ϕ": "phi", "²": "^2", "**": "^", "squared": "^2"}
+_ECSV_UNIT = re.compile(r"\{name: *([^,}]+), *unit: *([^,}]+)")  # as Astropy lists its columns
+ROW_NUMBERS = "index"
+NOT_A_VALUE = re.compile(rf"err|sigma|std|unc|unnamed|{ROW_NUMBERS}")
+_SPELLINGS = {
+    "ℓ": "l",
+    "θ": "theta",
+    "ν": "nu",
+    "λ": "lambda",
+    "κ": "kappa",
+    "φ": "phi",
+    "ϕ": "phi",
+    "²": "^2",
+    "**": "^",
+    "squared": "^2",
+}
 
 
 @dataclass(frozen=True)
@@ -66,6 +81,8 @@ def _words(line: str) -> list[str]:
     for delimiter in ";\t,|":
         if delimiter in unbracketed:
             cells = re.split(rf"\{delimiter}(?![^\[(]*[\])])", line)
+            if delimiter in ",;" and not cells[0].strip(" \"'"):  # as a data frame is saved
+                cells[0] = ROW_NUMBERS
             return [cell for cell in cells if cell.strip(" \"'")]
     words: list[str] = []
     for word in _WORD.findall(line):
@@ -76,16 +93,35 @@ def _words(line: str) -> list[str]:
     return words
 
 
+def _units_below(lines: list[str], count: int) -> list[str]:
+    """The units of `count` columns, if one of these lines lists them, as in an IPAC table."""
+    for line in lines:
+        line = line.lstrip("#%! ").strip()
+        delimiter = next((mark for mark in "|;,\t" if mark in line), None)
+        cells = line.removeprefix("|").removesuffix("|").split(delimiter)
+        units = [plain_unit(cell.strip(" \"'")) for cell in cells]
+        if len(units) <= count and any(map(_UNIT.fullmatch, units)) and not line[:1].isdigit():
+            known = [unit if _UNIT.fullmatch(unit) else "" for unit in units]
+            if len(units) == count or all(known):
+                return known + [""] * (count - len(units))
+    return [""] * count
+
+
 def header_lines(table: Table, names_the_axis: Callable[[Label], bool]) -> Iterator[list[Label]]:
     """Yield the labels of each header line that names the table's axis, from the last one up."""
-    for line in reversed(table.header):
+    by_name = dict(_ECSV_UNIT.findall(" ".join(table.header)))
+    for number, line in reversed(list(enumerate(table.header))):
         labels = [parse_label(word) for word in _words(line)]
         if (
             len(labels) >= min(2, len(table.columns))
             and any(map(names_the_axis, labels))
             and "=" not in line
         ):
-            yield labels
+            below = _units_below(table.header[number + 1 :], len(labels))
+            yield [
+                replace(label, unit=label.unit or unit or plain_unit(by_name.get(label.text, "")))
+                for label, unit in zip(labels, below, strict=True)
+            ]
 
 
 def labels_of(table: Table, names_the_axis: Callable[[Label], bool]) -> list[Label] | None:

@@ -8,16 +8,16 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.readers.tables.beams import Curve
-from lensing_core.readers.tables.binary import chosen_column, read_table
+from lensing_core.readers.tables.binary import read_labelled
 from lensing_core.readers.tables.headers import (
+    ROW_NUMBERS,
     Label,
     is_band_power,
     is_multipole,
-    labels_of,
     stated_unit,
 )
 from lensing_core.readers.tables.text import Table, by_multipole, sound_rows, too_short
-from lensing_core.readers.units import squared_microkelvins
+from lensing_core.readers.units import Conversions, squared_microkelvins
 from lensing_core.sky.grid import Array
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,9 @@ def _is_polarized(label: Label) -> bool | None:
 def _column(table: Table, labels: list[Label], stated: int, polarized: bool) -> int:
     """The stated column, unless the header says that it is of something else."""
     values = [
-        i for i, label in enumerate(labels) if not is_multipole(label) and not table.is_text[i]
+        i
+        for i, label in enumerate(labels)
+        if not (is_multipole(label) or table.is_text[i] or label.name == ROW_NUMBERS)
     ]
     if stated in values and _is_polarized(labels[stated]) in (None, polarized):
         return stated
@@ -52,7 +54,9 @@ def _column(table: Table, labels: list[Label], stated: int, polarized: bool) -> 
     return chosen
 
 
-def _as_spectrum(path: Path, label: Label, ell: Array, values: Array) -> Array:
+def _as_spectrum(
+    path: Path, label: Label, ell: Array, values: Array, conversions: Conversions | None
+) -> Array:
     """N_ℓ in µK² sr, from a column that has this label."""
     if re.match(r"log|ln|exp|1/", label.name) or label.power <= 0:
         raise InputError(f"{path}: cannot understand the column {label.text!r}. Name it N_ell.")
@@ -60,7 +64,9 @@ def _as_spectrum(path: Path, label: Label, ell: Array, values: Array) -> Array:
         log.warning(f"{path}: the column name {label.text!r} is unknown: taking it for plain N_ℓ.")
     factor, power = 1.0, 1 / label.power
     if label.unit:
-        factor, power = squared_microkelvins(label.unit, f"{path}: {label.text or 'the table'}")
+        factor, power = squared_microkelvins(
+            label.unit, f"{path}: {label.text or 'the table'}", conversions
+        )
     values = np.sign(values) * np.abs(factor * values) ** power
     return values * 2 * np.pi / (ell * (ell + 1)) if is_band_power(label) else values
 
@@ -81,28 +87,31 @@ def _check_shape(path: Path, ell: Array, noise: Array, label: Label) -> None:
         log.warning(f"{text} Its column is named {label.text}, so it is taken for plain N_ℓ.")
 
 
-def read_noise(path: Path, column: int, span: tuple[float, float | None], polarized: bool) -> Curve:
+def read_noise(
+    path: Path,
+    column: int,
+    span: tuple[float, float | None],
+    polarized: bool,
+    conversions: Conversions | None = None,
+) -> Curve:
     """Return N_ℓ, which is zero outside the table. It is needed over the `span` of ℓ.
 
-    `column` counts from 1. A header that gives this component another column overrides it.
+    `column` counts from 1. A header that gives this component another column overrides it. The
+    channel's `conversions` serve a table in K_RJ or MJy / sr.
     """
-    table, named = read_table(path)
-    labels = labels_of(table, is_multipole)
-    table = table if labels else table.without_text()
+    table, labels, named = read_labelled(path, is_multipole)
     if column > len(table.columns):
         raise InputError(
             f"{path} has {len(table.columns)} columns, but noise_table.column is {column}."
         )
-    axis, chosen, label = 0, column - 1, Label("", "", unit=stated_unit(table))
-    if (by_user := chosen_column(table, labels, named)) is not None:
-        chosen = by_user
+    axis, chosen, label = 0, [*named, column - 1][0], Label("", "", unit=stated_unit(table))
     if labels:
-        axis = next(i for i, found in enumerate(labels) if is_multipole(found))
+        axis = next((i for i, found in enumerate(labels) if is_multipole(found)), 0)
         chosen = chosen if named else _column(table, labels, chosen, polarized)
         label = labels[chosen]
     needed = (span[0], span[1] or 0)  # without ell_max, the data are used as far as the table goes
     ell, stored = by_multipole(table, axis, used=[])[[axis, chosen]]
-    noise = _as_spectrum(path, label, ell, stored)
+    noise = _as_spectrum(path, label, ell, stored, conversions)
     is_sound = (noise > 0) & (noise < np.inf)
     if not is_sound.any():
         raise InputError(f"{path}: N_ℓ is not positive anywhere.")

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lensing_core.config.schema import TheorySection
+from lensing_core.config.sections import TheorySection
 from lensing_core.errors import InputError
 from lensing_core.readers.tables.binary import read_table
 from lensing_core.readers.tables.headers import (

@@ -1,6 +1,7 @@
 """Tables of numbers in text files, as people and spreadsheets save them."""
 
 import csv
+import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -14,8 +15,11 @@ from lensing_core.config.text import read_text
 from lensing_core.errors import InputError
 from lensing_core.sky.grid import Array
 
+log = logging.getLogger(__name__)
+
 LARGEST_TABLE_BYTES = 2**27
 TEXT_SHARE = 0.9  # of a column's cells. With fewer words in it, it is a damaged one of numbers.
+LEAST_ALONG_A_LINE = 3  # so many numbers may rise along the first row by chance
 LARGEST_ELL = 1_000_000
 _COMMENT = re.compile(r"[#%!]|//")
 _SPACE_BETWEEN_CELLS = re.compile(r"[^,\s]\s+[^,\s]")
@@ -164,6 +168,21 @@ def _is_row(cells: Sequence[str], shape: tuple[int, int], is_first_line: bool) -
     return _numbers_in(cells[:1]) == 1 and looks_like_one
 
 
+def _is_damaged_row(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    """Whether the line just above the rows `below` is one of them, although it does not look so.
+
+    It is if it starts with the number that comes before theirs, or has nothing but numbers, of
+    which some are garbled.
+    """
+    if not below[1:] or len(cells) > len(below[0]) + 1:
+        return False
+    own, first, second = (_number(row[0].replace(",", ".")) for row in (cells, *below[:2]))
+    if own is not None and first is not None and second is not None and first != second:
+        return 0 < (first - own) / (second - first) < 3
+    is_garbled = (2 * len(re.findall(r"[-+.,\d]", cell)) > len(cell) for cell in cells)
+    return len(cells) >= len(below[0]) and all(is_garbled) and _numbers_in(cells) > 0
+
+
 def _rows(
     path: Path, lines: list[str], least_columns: int
 ) -> tuple[list[str], list[tuple[int, list[str]]]]:
@@ -180,24 +199,30 @@ def _rows(
     )
     if (first := next(starts, None)) is None:
         raise InputError(f"{path} holds no table: expected rows of ℓ or GHz, and a value.")
+    if first and _is_damaged_row(filled[first - 1][1], [row for _, row in filled[first:][:2]]):
+        first -= 1
     return [line for line in lines[: filled[first][0] - 1] if line.strip()], filled[first:]
 
 
 def read_text_table(path: Path, least_columns: int = 2) -> Table:
     lines = read_text(path, LARGEST_TABLE_BYTES).splitlines()
     header, rows = _rows(path, lines, least_columns)
-    width = len(rows[0][1])
+    width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     for number, cells in rows:
         if len(cells) != width:
             raise InputError(
-                f"{path}, line {number} has {len(cells)} columns, but the lines above have "
+                f"{path}, line {number} has {len(cells)} columns, but the other lines have "
                 f"{width}. Is the file cut short?"
             )
     columns = list(zip(*(cells for _, cells in rows), strict=True))
     values, is_text = zip(*(_parsed(path, column, rows) for column in columns), strict=True)
     if len(rows) < 2 or width - sum(is_text) < least_columns:
         raise InputError(f"{path} holds no table: expected rows of ℓ or GHz, and a value.")
-    return Table(path, np.array(values), header, is_text)
+    table = np.array(values)
+    if width > max(len(rows), LEAST_ALONG_A_LINE) and np.all(np.diff(table[:, 0]) > 0):
+        log.info(f"{path} runs along its lines: taking each row for a column.")
+        return Table(path, table.T, header, (False,) * len(rows))
+    return Table(path, table, header, is_text)
 
 
 def _parsed(

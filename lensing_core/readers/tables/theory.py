@@ -1,15 +1,23 @@
 """The theory spectra that a config asks for: embedded, from files, or from CAMB."""
 
 import logging
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
-from lensing_core.config.schema import CambSection, Config
+from lensing_core.config.schema import Config
+from lensing_core.config.sections import CambSection, TheorySection
 from lensing_core.errors import InputError
 from lensing_core.model.spectra.boltzmann import LENSING_ACCURACY, PLANCK_2015, camb_theory
-from lensing_core.model.spectra.theory import BB, Theory, continued
+from lensing_core.model.spectra.theory import (
+    BB,
+    USUAL_TENSOR_PIVOT,
+    Theory,
+    continued,
+    tensor_power_at,
+)
 from lensing_core.readers.tables.spectra import CMB, Spectra, is_negative, read_spectra
 from lensing_core.readers.tables.text import sound_rows, too_short
 from lensing_core.sky.grid import Array
@@ -123,13 +131,30 @@ def _computed(section: CambSection) -> Theory:
     return Theory(**tables)
 
 
-def load_theory(config: Config, nyquist: float = np.inf) -> Theory:
+def _reach(config: Config, nyquists: Mapping[str, float]) -> float:
+    """The highest ℓ to which any channel needs the spectra."""
+    return max(
+        min(cut or LEAST_REACH, 2**0.5 * nyquists.get(name, np.inf))
+        for name, channel in config.all_channels.items()
+        for cut in channel.highest_ells(config.fields)
+    )
+
+
+def _at_its_pivot(tensor: Array, section: TheorySection) -> Array:
+    """The tensor spectra of r = 1 at the config's pivot, from those at the usual one."""
+    ns = (section.camb and section.camb.ns) or PLANCK_2015["ns"]
+    return tensor * tensor_power_at(section.tensor_pivot or USUAL_TENSOR_PIVOT, ns)
+
+
+def load_theory(config: Config, nyquists: Mapping[str, float] | None = None) -> Theory:
+    """Return the spectra of a `config`. No channel uses them beyond its one of `nyquists`."""
     section, planck = config.theory, Theory.planck2015()
     if section.camb:
-        return _computed(section.camb)
-    reach = min(config.highest_ell or LEAST_REACH, 2**0.5 * nyquist)
-    unlensed, potential, tensor = planck.unlensed, planck.potential, planck.tensor
-    lensed = planck.lensed
+        theory = _computed(section.camb)
+        return replace(theory, tensor=_at_its_pivot(theory.tensor, section))
+    reach, nyquist = _reach(config, nyquists or {}), max((nyquists or {"": np.inf}).values())
+    unlensed, potential, lensed = planck.unlensed, planck.potential, planck.lensed
+    tensor = planck.tensor if section.tensor else _at_its_pivot(planck.tensor, section)
     if section.unlensed:
         spectra = _read(section.unlensed, "unlensed", config, unlensed, reach)
         _warn_of_tensors(spectra, section.r)

@@ -1,0 +1,42 @@
+"""The foregrounds that a config asks for, from the package and from its plugins."""
+
+from dataclasses import replace
+from typing import Any
+
+from lensing_core.config import plugins
+from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
+from lensing_core.model.channels.foregrounds import Component, Dust, Foregrounds, Synchrotron
+from lensing_core.readers.tables.bandpasses import read_bandpass
+from lensing_core.store.inputs import rounded
+
+
+def foregrounds_of(config: Config) -> Foregrounds:
+    if not (section := config.foregrounds):
+        return Foregrounds()
+    offered = {own.name: own for own in plugins.offered(config, "FOREGROUNDS", Component)}
+    if unknown := [name for name in section.others if name not in offered]:
+        raise InputError(f"foregrounds.others: no plugin lists a {unknown[0]} in its FOREGROUNDS.")
+    wanted = [(Dust(), section.dust), (Synchrotron(), section.synchrotron)]
+    wanted += [(offered[name], own) for name, own in section.others.items()]
+    found = Foregrounds()
+    for usual, own in wanted:
+        if own:
+            found = found.with_component(replace(usual, **own.model_dump(exclude_none=True)))
+    return replace(found, correlation=section.correlation)
+
+
+def foregrounds_as_given(config: Config) -> list[Any]:
+    """Return all that defines the foregrounds.
+
+    A plugin may read files that we know nothing of, so what it gives counts beside its source.
+    """
+    foregrounds = foregrounds_of(config)
+    offered = {one.name: one for one in plugins.offered(config, "FOREGROUNDS", Component)}
+    found: list[Any] = [repr(foregrounds)]
+    for component in foregrounds.others:
+        bandpasses = map(read_bandpass, config.each_channel().values())
+        factors = [component.factor(bandpass) for bandpass in bandpasses if bandpass]
+        code = plugins.code_of(offered[component.name], config)
+        found += [component.name, rounded([factors, component.spectra]), code]
+    return found
