@@ -1,5 +1,6 @@
 """The analyses that a run can do. To add one, write its module and list it here."""
 
+from lensing_core.analyses.comparisons import Comparisons
 from lensing_core.analyses.delensing import Delensing
 from lensing_core.analyses.ensemble import Ensemble
 from lensing_core.analyses.extra_fits import ExtraFits
@@ -17,6 +18,7 @@ from lensing_core.config.schema import Config
 ANALYSES = (
     MainFit(),
     Delensing(),
+    Comparisons(),
     ExtraFits(),
     SuppliedSimulations(),
     Ensemble(),

@@ -30,7 +30,9 @@ MAXIMUM = Path("maximum.h5")  # in the folder of each patch
 TEMPLATE = Path("template.h5")  # likewise: the fit that makes the lensing B template
 SIMULATED_Z = "simulated_z"  # its attribute for (χ² − dof) / σ of a simulation like the data
 CALIBRATE = Rule("calibrate", "The cooling weights of Algorithm 1, for a mask and r.", "lone fit")
-MAXIMIZE = Rule("maximize", "A maximum of the main data.", "lone fit")
+MAXIMIZE = Rule(
+    "maximize", "The fits of the main data, and of a few simulations like them.", "lone fit"
+)
 METHODS = {"lbfgs": "L-BFGS", "coordinate": "Algorithm 1", "marginal": "Marginal"}
 MAXIMA_PER_COOLING_ITERATION = 0.12
 MAXIMA_PER_CUT_OUT = 0.25  # to simulate one
@@ -136,15 +138,20 @@ class Fit:
         return measured(worker, content, truth)
 
 
-def _simulated_z(run: Run, patch: Patch) -> float:
-    """Pixels that are coarse for their depth leave some lensing unexplained, which raises χ²."""
-    path = run.patches[patch.leader].folder / TEMPLATE
-    if not (patch.is_cut_out and path in run.tasks and run.is_current(path)):
-        return 0.0
-    return attributes_of(run.folder / path).get(SIMULATED_Z, 0.0)
+def _simulated_z(run: Run, leader: Patch) -> float | None:
+    """(χ² − dof) / σ of a simulation like the data of a cut-out, if the run has one.
+
+    Pixels that are coarse for their depth leave some lensing unexplained, which raises it. A sharp
+    mask lowers it for a projected map: the model expects its edges to scatter in modes which the
+    map is too coarse to hold.
+    """
+    path = leader.folder / TEMPLATE
+    if not (leader.is_cut_out and path in run.tasks and run.is_current(path)):
+        return None
+    return attributes_of(run.folder / path).get(SIMULATED_Z)
 
 
-def _judge(found: dict[str, Any], subject: str, simulated_z: float) -> Verdict:
+def _judge(found: dict[str, Any], subject: str, simulated_z: float | None) -> Verdict:
     sigma = np.sqrt(2 * found["dof"])
     z = (found["chi2"] - found["dof"]) / sigma
     text = (
@@ -153,9 +160,13 @@ def _judge(found: dict[str, Any], subject: str, simulated_z: float) -> Verdict:
     )
     allowance = found.get("mean_field_allowance", np.inf)  # not every maximum has one
     good: bool | None = abs(z) < EXPECTED_Z
-    if good:
+    if good and simulated_z is None:
         text += ", as expected."
-    elif 0 < z < simulated_z + EXPECTED_Z:
+    elif good and simulated_z is not None:
+        good = None if z > simulated_z + FAR_Z else True
+        text += ", as expected" if good else ", which is high for these pixels and this mask"
+        text += f". A simulation like these data has {simulated_z:+z.1f}σ."
+    elif simulated_z is not None and 0 < z < simulated_z + EXPECTED_Z:
         good = True
         text += f". A simulation in these pixels is high too ({simulated_z:+z.1f}σ)."
     elif allowance and -FAR_Z - allowance / sigma < z < 0:
@@ -175,7 +186,9 @@ def fit_verdicts(run: Run, name: Path, suffix: str = "") -> list[Verdict]:
     """Return verdicts on the maximum `name` of each patch. Of several, only bad ones get a row."""
     fits = [attributes_of(run.folder / patch.folder / name) for patch in run.patches]
     subject = METHODS[fits[0]["method"]] + suffix
-    simulated = [_simulated_z(run, patch) for patch in run.patches]
+    leaders = {patch.leader for patch in run.patches}
+    of_leaders = {number: _simulated_z(run, run.patches[number]) for number in leaders}
+    simulated = [of_leaders[patch.leader] for patch in run.patches]
     if len(fits) == 1:
         return [_judge(fits[0], subject, simulated[0])]
     one, several = ("tile", "tiles") if run.tiling else ("patch", "patches")
@@ -186,9 +199,7 @@ def fit_verdicts(run: Run, name: Path, suffix: str = "") -> list[Verdict]:
         f"{sum(found['converged'] for found in fits)} of {len(fits)} {several} converged, with "
         f"χ² from {min(z):+z.1f}σ to {max(z):+z.1f}σ of the degrees of freedom."
     )
-    if max(z) > EXPECTED_Z and max(simulated) > 0:
-        text += (
-            f" Simulations in these pixels give {min(simulated):+z.1f}σ to {max(simulated):+z.1f}σ."
-        )
+    if known := [value for value in simulated if value is not None]:
+        text += f" Simulations in these pixels give {min(known):+z.1f}σ to {max(known):+z.1f}σ."
     is_open = any(verdict.good is None for verdict in each)
     return [Verdict(subject, False if bad else None if is_open else True, text), *bad]

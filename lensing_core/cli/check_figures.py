@@ -8,17 +8,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lensing_core import store
-from lensing_core.infer.comparison import taper
+from lensing_core.cli.check_words import noise_levels
+from lensing_core.infer.comparison import Expectation, Spectrometer, taper
 from lensing_core.model.model import Model
 from lensing_core.model.simulation.draws import simulate
 from lensing_core.readers.footprint.extent import Extent
 from lensing_core.readers.footprint.projected import tile_of
 from lensing_core.readers.footprint.tiling import Tiling
+from lensing_core.readers.problem import Problem
 from lensing_core.readers.tracer import band_powers
 from lensing_core.report.drawing import colour_limit, legend_above, log_axes, panels, show_map
+from lensing_core.report.spectra import draw_spectra
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import to_teb
 from lensing_core.sky.grid import Array
+from lensing_core.sky.padding import crop
 
 SIMULATIONS = 12
 HIGHEST_ELL = 600  # foregrounds matter below this
@@ -30,6 +34,30 @@ TAPER_SHARE = 0.8  # of the greatest distance from the mask
 def save_figure(path: Path, figure: Figure) -> None:
     figure.savefig(image := io.BytesIO(), format="png", dpi=100)
     store.write_bytes(path, image.getbuffer())
+
+
+def draw_channel(
+    path: Path, problem: Problem, data: Array, spectrometer: Spectrometer, expected: Expectation
+) -> None:
+    """Draw one channel's maps, mask and depth, and its spectra beside the model's."""
+    model, patch = problem.model, problem.patch
+    figure, (top, bottom) = panels(len(data) + 2, 2, width=3.6, height=3.3)
+    for panel, name, values in zip(top, model.fields, data, strict=False):
+        shown = crop(np.where(model.window > 0, values, np.nan), patch.shape)
+        figure.colorbar(show_map(panel, patch, shown, colour_limit(shown), name), label="µK")
+    image = show_map(top[-2], patch, crop(model.window, patch.shape), 1, "mask")
+    image.set(cmap="gray", clim=(0, 1))
+    figure.colorbar(image)
+    levels = crop(noise_levels(problem)[0], patch.shape)
+    image = show_map(top[-1], patch, levels, 1, f"depth in {model.fields[0]}")
+    image.set(cmap="viridis", clim=np.nanpercentile(levels, [0, 99]) * [0.99, 1.01])
+    figure.colorbar(image, label="µK′")
+    names, curves = spectrometer.names, {"model": expected.total, "its noise": expected.noise}
+    found = spectrometer(data), spectrometer.errors(expected.total)
+    draw_spectra(bottom[: len(names)], names, spectrometer.bands.ell, found, curves)
+    for panel in bottom[len(names) :]:
+        panel.set_axis_off()
+    save_figure(path, figure)
 
 
 def _spectra(model: Model, data: Array, bands: Bands, window: Array) -> Array:

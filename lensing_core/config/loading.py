@@ -136,7 +136,7 @@ def _path_in(settings: dict[str, Any], key: str, removes: bool) -> list[str] | N
     for k in (k for k in range(1, len(path)) if path[k - 1] in BY_NAME):
         known, spellings = _entries_at(settings, path[:k]), [path[k]]
         with suppress(InputError):
-            spellings.append(str(parse(path[k], key)))  # a file's 090 is the number 90
+            spellings.append(str(parse(path[k], key)))  # a file's 040 is the number 40
         if found := [name for name in spellings if name in known]:
             path[k] = found[0]
         elif removes:

@@ -22,6 +22,7 @@ NAMES = {"T": ["TT"], "QU": ["EE", "BB", "EB"], "TQU": ["TT", "EE", "BB", "EB"]}
 BANDS = 16
 DRAWS = 20
 UNMASKED = 0.9  # of the mask. The window keeps clear of its taper, and so of the fill-in.
+FAINTEST_USED = 0.2  # of the mask, in data without a fill-in
 TAPER_SHARE = 0.3  # of the way from an edge to the deepest interior
 LEAST_MODES = 20  # in a band that is judged. With fewer, the modes longer than a patch show.
 MODEL_ERROR = 0.05  # in each band: the user's cosmology, and lensing's scatter between patches
@@ -41,21 +42,33 @@ def taper(inside: Array, share: float) -> Array:
 
 
 class Spectrometer:
-    """Band powers `[spectrum, band]` of a model's data, under a smooth window, in µK²."""
+    """Band powers `[spectrum, band]` of a model's data, under a smooth window, in µK².
 
-    def __init__(self, model: Model) -> None:
-        self._model, self.names = model, NAMES[model.fields]
+    Unless the data are `filled` in, most of a mask's taper can be used too.
+
+    Attributes
+    ----------
+    modes
+        How many independent ones each band has.
+    power_left
+        The share of a map's power that the mask leaves under the window.
+    """
+
+    def __init__(self, model: Model, filled: bool = True) -> None:
+        self._model, self.names, self.filled = model, NAMES[model.fields], filled
         used = model.grid.ell[model.noise.mode_weight.any(axis=0)]
         ends = used.min() * 0.999, min(used.max() * 1.001, max(model.grid.nyquist, 2 * used.min()))
         self.bands = Bands(model.grid, np.linspace(ends[0] ** 0.5, ends[1] ** 0.5, BANDS + 1) ** 2)
-        inside = model.window >= UNMASKED * model.window.max()
+        inside = model.window >= (UNMASKED if filled else FAINTEST_USED) * model.window.max()
         self._window = np.ones(inside.shape)
-        if model.window.min() < UNMASKED:
+        if not inside.all():
             self._window = taper(inside, TAPER_SHARE)
         self._kept = model.noise.mode_weight > 0
         counts = np.array([self.bands.average(kept) * self.bands.count for kept in self._kept])
         self._share = counts / self.bands.count
-        self.modes = self._as_spectra(counts) / np.mean(self._window**4)
+        self.power_left = np.mean((self._window * model.window) ** 2)
+        weight = self._window if filled else self._window * model.window / np.sqrt(self.power_left)
+        self.modes = self._as_spectra(counts) / np.mean(weight**4)
 
     def _as_spectra(self, by_component: Array) -> Array:
         return (
@@ -97,7 +110,8 @@ def expectation(model: Model, spectrometer: Spectrometer, seed: int) -> Expectat
         rng = generator(seed, Stream.CHECK, k)
         sky = model.signal(draw_field(model, rng, model.lensed_covariance))
         signal.append(spectrometer(without_long_modes(model, sky)))
-        noise.append(spectrometer(without_long_modes(model, model.noise.draw(rng))))
+        draw = model.noise.draw if spectrometer.filled else model.noise.draw_without_filling
+        noise.append(spectrometer(without_long_modes(model, draw(rng))))
     means = np.mean(signal, axis=0), np.mean(noise, axis=0)
     if len(spectrometer.names) > 1:
         means[0][-1] = means[1][-1] = 0  # EB

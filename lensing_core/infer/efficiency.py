@@ -64,7 +64,8 @@ def lensing_left(model: Model, truth: Simulation, template: Array) -> Array:
     return np.sum(_window(model) * both**2, axis=(1, 2)) * grid.pixel**2
 
 
-def _band_sums(grid: Grid, values: Array) -> Array:
+def band_sums(grid: Grid, values: Array) -> Array:
+    """Return the sum over each band in `EDGES` of `values`, given for the modes of a `grid`."""
     ring = np.digitize(grid.ell, EDGES).ravel()
     return np.bincount(ring, (grid.multiplicity * values).ravel(), len(EDGES) + 1)[1:-1]
 
@@ -100,7 +101,7 @@ def b_spectra(model: Model, before: Array, after: Array) -> dict[str, Array]:
         variance = np.einsum("i,ijyx,j->yx", row, model.foreground_covariance, row)
         expected["foregrounds"] = variance * grid.pixel**2
     powers |= {name: weight * values for name, values in expected.items()}
-    return {name: _band_sums(grid, values) for name, values in powers.items()}
+    return {name: band_sums(grid, values) for name, values in powers.items()}
 
 
 def _unlensed_b(model: Model) -> Array:
@@ -188,4 +189,4 @@ def tracer_against_kappa(model: Model, tracer: Array, phi: Array) -> dict[str, A
         "modes": kept * share,
         "ell": kept * share * grid.ell,
     }
-    return {name: _band_sums(grid, values) for name, values in sums.items()}
+    return {name: band_sums(grid, values) for name, values in sums.items()}

@@ -28,6 +28,7 @@ class Stream(IntEnum):
     SKEW = 13
     TENSOR = 14
     TRACER = 15
+    COMPARISON = 16
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

@@ -147,6 +147,14 @@ class Problem:
             self.check_levels(self.powers())
         return self.prepared(self.fill_in_generator())
 
+    @property
+    def comes_filled(self) -> bool:
+        """Whether the data have a fill-in from the start, as simulated and stored ones do."""
+        footprint = self.footprint
+        return (
+            footprint.is_prepared if isinstance(footprint, StoredFootprint) else not footprint.path
+        )
+
     def fill_in_generator(self) -> np.random.Generator:
         index = [self.number] if self.number else []
         return generator(self.config.seed, Stream.FILL_IN, *index)
@@ -154,7 +162,7 @@ class Problem:
     def prepared(self, rng: np.random.Generator | None) -> Array:
         """Return the observation as data, at whatever level, with any fill-in from `rng`."""
         footprint, model = self.footprint, self.model
-        if isinstance(footprint, StoredFootprint) and footprint.is_prepared:
+        if self.comes_filled:
             return without_long_modes(model, model.checked(footprint.maps))
         maps, bare = self._observed
         return prepare(model, maps, rng) if rng else bare
@@ -173,10 +181,8 @@ class Problem:
     def check_levels(self, powers: Array) -> None:
         """Refuse maps with these `powers`, of this patch or of all tiles, if no sky has them."""
         for channel, found in zip(self.channels.values(), powers, strict=True):
-            footprint = channel.footprint
-            is_ours = isinstance(footprint, StoredFootprint) and footprint.is_prepared
-            if footprint.path and not is_ours:
-                check_level(found, self.config.fields, footprint.path)
+            if channel.footprint.path and not channel.comes_filled:
+                check_level(found, self.config.fields, channel.footprint.path)
 
     @cached_property
     def start(self) -> Array | None:

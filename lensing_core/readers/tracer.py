@@ -202,4 +202,5 @@ def band_powers(model: Model, data: Array) -> tuple[Array, Array, Array, Array]:
     bands = spectrometer.bands
     share = bands.average(kept)
     expected = bands.average(kept * grid.on_modes(model.tracer.total)) / np.maximum(share, 1e-30)
-    return bands.ell, spectrometer(data)[0], expected, spectrometer.modes[0] > LEAST_MODES
+    found = spectrometer(data)[0] / spectrometer.power_left
+    return bands.ell, found, expected, spectrometer.modes[0] > LEAST_MODES

@@ -122,7 +122,7 @@ class Fingerprints:
 
     @property
     def data(self) -> str:
-        if not self.config.data.file:
+        if not self.config.is_observed:
             return self.draws()
         fill_in = [self.config.seed, self.number] if self.number else [self.config.seed]
         sections = [own.data for own in self.config.each_channel().values()]

@@ -61,15 +61,7 @@ def test_a_silent_job_on_another_node_is_lost_within_two_minutes(cluster):
     assert lines(cluster.folder / "state/live/fit.1.status") == ["failed"]
 
 
-@pytest.mark.parametrize(
-    ("state", "more"),
-    [
-        ("TIMEOUT", [20, 100]),
-        ("OUT_OF_MEMORY", [10, 200]),
-        ("NODE_FAIL", None),
-        ("BOOT_FAIL", None),
-    ],
-)
+@pytest.mark.parametrize(("state", "more"), [("TIMEOUT", [20, 100]), ("OUT_OF_MEMORY", [10, 200])])
 def test_a_retry_gets_more_of_what_ran_out(cluster, state, more):
     cluster.submit("sbatch")
     cluster.beat()
@@ -150,3 +142,124 @@ def test_files_in_a_submit_command_get_their_full_paths(tmp_path, monkeypatch):
         (tmp_path / name).touch()
     assert located_command("python submit.py -o {log}") == f"python {tmp_path}/submit.py -o {{log}}"
     assert located_command("sbatch -J 'a b'") == "sbatch -J 'a b'"
+
+
+def submissions(cluster):
+    return len(lines(cluster.folder / "submitted"))
+
+
+def has_spent_a_try(cluster):
+    return (cluster.folder / "state/live/fit.1.status").exists() or cluster.more() is not None
+
+
+def every_job_is(cluster, state):
+    rows = f'for n in $(seq 101 130); do echo "$n|{state}|None|main|$PWD"; done'
+    script(cluster.folder / "bin/squeue", rows)
+
+
+@pytest.mark.parametrize("state", ["PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "CANCELLED"])
+@pytest.mark.parametrize("last_word", ["running", "stopped"])
+def test_a_job_that_slurm_ends_goes_back_without_spending_a_try(cluster, state, last_word):
+    cluster.submit("sbatch")
+    for count in range(2, 8):
+        every_job_is(cluster, "RUNNING")
+        assert cluster.beat(state=last_word) == []
+        every_job_is(cluster, state)
+        assert cluster.after(20) == ["interrupted"] and submissions(cluster) == count
+    assert not has_spent_a_try(cluster)
+
+
+def test_a_job_that_is_cancelled_again_and_again_is_given_up(cluster):
+    cluster.submit("sbatch")
+    every_job_is(cluster, "CANCELLED")
+    assert [cluster.after(20) for _ in range(11)] == 10 * [["interrupted"]] + [["lost"]]
+
+
+@pytest.mark.parametrize("state", ["SUSPENDED", "STOPPED", "COMPLETING"])
+def test_a_frozen_job_is_not_lost(cluster, state):
+    cluster.submit("sbatch")
+    cluster.beat()
+    cluster.slurm_says(state)
+    assert cluster.after(100) == cluster.after(10**5) == []
+    cluster.slurm_says("RUNNING")
+    assert cluster.after(20) == [] and cluster.beat(state="finished") == ["finished"]
+    assert not (cluster.folder / "cancelled").exists()
+
+
+def test_the_schedulers_word_comes_before_a_missing_beat_but_not_for_ever(cluster, caplog):
+    cluster.submit("sbatch")
+    cluster.beat()
+    cluster.slurm_says("RUNNING")
+    assert cluster.after(200) == [] and "is silent" in caplog.text
+    assert cluster.after(800) + cluster.after(10) == ["lost"]
+
+
+@pytest.mark.parametrize("last_word", ["running", "stopped"])
+def test_a_requeued_job_keeps_its_place_and_its_tries(cluster, last_word):
+    cluster.submit("sbatch")
+    cluster.slurm_says("RUNNING")
+    cluster.after(11), cluster.beat(state=last_word)
+    cluster.slurm_says("PENDING", "BeginTime")
+    assert cluster.after(20) == cluster.after(1000) == [] and submissions(cluster) == 1
+    assert not list(cluster.folder.glob("state/live/*.beat")) and not has_spent_a_try(cluster)
+    assert cluster.beat(state="finished") == ["finished"]
+
+
+POLICY = "Job violates accounting/QOS policy (job submit limit, user's size and/or time limits)"
+
+
+def refusing(cluster, *errors):
+    """Make sbatch fail so until the file `room` exists."""
+    said = "".join(f'echo "sbatch: error: {error}" >&2; ' for error in errors)
+    taking = (cluster.folder / "bin/sbatch").read_text()
+    refusal = f"echo >>{cluster.folder}/asked; {said}exit 1"
+    script(
+        cluster.folder / "bin/sbatch", f"[ -e {cluster.folder}/room ] || {{ {refusal}; }}\n{taking}"
+    )
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [
+        ("AssocMaxSubmitJobLimit", POLICY),
+        ("QOSMaxSubmitJobPerUserLimit", POLICY),
+        ("Unable to contact slurm controller (connect failure)",),
+        ("Socket timed out on send/recv operation",),
+    ],
+)
+def test_a_refusal_that_clears_is_waited_out_ever_more_slowly(cluster, caplog, errors):
+    refusing(cluster, *errors)
+    assert cluster.submit("sbatch") == [] and errors[0] in caplog.text
+    assert not any(cluster.after(1) for _ in range(300))
+    assert 5 < len(lines(cluster.folder / "asked")) < 12 and cluster.after(10**5) == []
+    (cluster.folder / "room").touch()
+    assert cluster.after(200) == [] and submissions(cluster) == 1 and not has_spent_a_try(cluster)
+    assert "spare" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("errors", "seconds"),
+    [
+        (("QOSMaxWallDurationPerJobLimit", POLICY), 0),
+        (("Invalid partition name specified",), 0),
+        (("Required partition not available (inactive or drain)",), 4000),
+    ],
+)
+def test_one_that_does_not_clear_ends_the_job(cluster, errors, seconds):
+    refusing(cluster, *errors)
+    outcomes = cluster.submit("sbatch")
+    assert outcomes == ["refused"] * (not seconds)
+    assert outcomes + cluster.after(seconds) == ["refused"]
+
+
+def test_a_failing_squeue_shows_its_error_and_loses_no_job(cluster, caplog):
+    cluster.submit("sbatch")
+    script(cluster.folder / "bin/squeue", "echo 'slurm_load_jobs error: Zero Bytes' >&2; exit 1")
+    assert cluster.after(100) == [] and "squeue fails: slurm_load_jobs error" in caplog.text
+    assert "status_command" not in caplog.text
+
+
+def test_a_hanging_squeue_gives_way_to_a_stop(cluster):
+    script(cluster.folder / "bin/squeue", f"touch {cluster.folder}/began; sleep 600")
+    scheduler = Scheduler((), is_stopped=(cluster.folder / "began").exists)
+    assert scheduler.standings(["101"], ["101"]) == {} and not scheduler.trouble  # no time-out

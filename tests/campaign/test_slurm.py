@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 from collections import Counter
@@ -110,6 +111,38 @@ def test_a_run_finishes_although_three_jobs_are_lost(slurm, tmp_path, way):
         "TIMEOUT": 1,
     }
     assert Counter(ours.values())["COMPLETED", "20:00"] == 2  # twice the time of their first try
+
+
+def test_a_job_that_is_suspended_and_requeued_spends_no_try(slurm, tmp_path):
+    """The driver's patience with a silent job is cut to a few seconds, and it has only one try."""
+    impatient = (
+        "import sys; from lensing_core.campaign.jobs import attempts, launch, queue; "
+        "attempts.SILENT_SECONDS = 6; queue.ASKING_SECONDS = 1; launch.TRIES = 1; "
+        "from lensing_core.cli.main import main; sys.exit(main())"
+    )
+    out, known = tmp_path / "out", set(every_job())
+    config = write_config(tmp_path, size=12, plugins=["waiting"], delensing={"simulations": 0})
+    arguments, folder = (
+        ("run", config, "--out", out, "--profile", "slurm"),
+        waiting_plugin(tmp_path, ["one"]),
+    )
+    with started(*arguments, cwd=folder, command=[sys.executable, "-c", impatient]) as process:
+        wait_for((out / "one.began").exists)
+        job, first = queued(out, "one")[0], (out / "one.began").read_text()
+        output("scontrol", "suspend", job)
+        time.sleep(12)
+        assert every_job()[job][0] == "SUSPENDED"
+        output("scontrol", "resume", job)
+        output("scontrol", "update", f"JobId={job}", "Requeue=1")
+        output("scontrol", "requeue", job)
+        wait_for(lambda: "requeued" in process.printed.read_text(), 60)
+        output("scontrol", "update", f"JobId={job}", "StartTime=now")
+        wait_for(lambda: (out / "one.began").read_text() not in ("", first))
+        (out / "go").touch()
+        printed = finished(process)
+    assert "SUSPENDED" in printed and "tried again" not in printed
+    ours = {one: found for one, found in every_job().items() if one not in known}
+    assert {state for state, _ in ours.values()} == {"COMPLETED"} and ours[job][1] == "10:00"
 
 
 @pytest.mark.slow

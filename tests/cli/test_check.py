@@ -1,8 +1,12 @@
 """`delens check`, on skies that pixell has lensed."""
 
+import healpy
 import numpy as np
 import pytest
 
+from benchmarks.common.footprints import write_mask
+from benchmarks.common.full_sky import write_healpix
+from lensing_core import Theory
 from tests.readers.skies import pixell_sky, write_fits
 from tests.support import write_config
 
@@ -51,7 +55,7 @@ def survey(folder, k=0):
 @pytest.mark.parametrize("k", range(20))
 def test_no_alarm_on_correct_input(tmp_path, cli, monkeypatch, k):
     if k:
-        monkeypatch.setattr("lensing_core.cli.check._draw", lambda *arguments: None)
+        monkeypatch.setattr("lensing_core.cli.check.draw_channel", lambda *arguments: None)
     printed = cli("check", survey(tmp_path, k), "--out", tmp_path / "look.png")
     assert "warning" not in printed and "spectra agree" in printed
     assert k or ((tmp_path / "look.png").exists() and "2 µK′" in printed and "a cut-out" in printed)
@@ -69,7 +73,46 @@ def test_no_alarm_on_correct_input(tmp_path, cli, monkeypatch, k):
     ],
 )
 def test_a_planted_mistake_is_named_and_no_other(tmp_path, cli, monkeypatch, change, cause, detail):
-    monkeypatch.setattr("lensing_core.cli.check._draw", lambda *arguments: None)
+    monkeypatch.setattr("lensing_core.cli.check.draw_channel", lambda *arguments: None)
     printed = cli("check", survey(tmp_path), "--set", change, "--out", tmp_path)
     assert [name for name, words in CAUSES.items() if words in printed] == [cause], printed
     assert detail in printed
+
+
+def apodized_survey(folder, level):
+    """A sky from healpy on three tiles, under a mask that is nearly all taper."""
+    rng, nside = np.random.default_rng(0), 128
+    centre = healpy.ang2vec(30, -40, lonlat=True)
+    distance = np.degrees(np.arccos(centre @ healpy.pix2vec(nside, np.arange(12 * nside**2))))
+    np.random.seed(0)  # noqa: NPY002  (healpy draws from it)
+    spectra = list(Theory.planck2015().after_lensing[:, :301])
+    sky = np.array(healpy.synfast(spectra, nside, new=True, fwhm=np.radians(0.5)))
+    sky += rng.normal(0, level * np.sqrt(2) / healpy.nside2resol(nside, True), sky.shape)
+    write_healpix(folder / "sky.fits", sky)
+    write_mask(folder / "mask.fits", np.clip(1 - distance / 17, 0, 1) ** 0.5)
+    write_mask(folder / "hits.fits", np.ones(len(distance)))
+    instrument = {"noise_uk_arcmin": 30, "beam_fwhm_arcmin": 30, "ell_max": 290}
+    return write_config(
+        folder,
+        grid={"pixel_arcmin": 30},
+        theory={"r": 0},
+        instrument=instrument | {"pixel_window": False, "hits_file": "hits.fits"},
+        mask={"file": "mask.fits"},
+        data={"file": "sky.fits", "patches": "auto"},
+    )
+
+
+def test_an_apodized_footprint_gets_one_summary_and_no_false_alarm(tmp_path, cli):
+    config = apodized_survey(tmp_path, level=30)
+    brief, verbose = (
+        cli("check", config, "--out", tmp_path, *more) for more in ([], ["--verbose"])
+    )
+    assert "warning" not in brief and "spectra agree" in brief and "has a taper" in brief
+    assert brief.count("Q and U: 42.4 µK′") == 1 and len(brief.splitlines()) < 20
+    assert "Tile 1" in verbose and verbose.count("Q and U: 42.4 µK′") > 2
+
+
+def test_the_same_alarm_in_many_tiles_is_one_line(tmp_path, cli):
+    printed = cli("check", apodized_survey(tmp_path, level=60), "--out", tmp_path)
+    (line,) = (line for line in printed.splitlines() if "level is likely wrong" in line)
+    assert line.startswith("warning: tile 0, 1")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from lensing_core import InputError
 from lensing_core.config.keys import keys_at
-from lensing_core.config.loading import load_config
+from lensing_core.config.loading import load_config, settings_of
 from lensing_core.config.schema import Config
 from tests.support import ROOT, write_config
 
@@ -121,3 +121,81 @@ def test_tab_indents_letter_case_and_thousands(tmp_path):
     config = load_config(tmp_path / "c.yaml")
     assert (config.fields, config.instrument.ell_max) == ("QU", 3000)
     assert (config.also, config.maximizer.method) == (("quadratic",), "lbfgs")
+
+
+NUMBERED = """
+fields: QU
+instrument: {ell_max: 900}
+channels:
+  040: {frequency_ghz: 40, instrument: {noise_uk_arcmin: 1}}
+  150: {frequency_ghz: 150, instrument: {noise_uk_arcmin: 2, beam_fwhm_arcmin: 3, ell_max: 3000}}
+"""
+
+
+@pytest.fixture
+def numbered(tmp_path):
+    (tmp_path / "run.yaml").write_text(NUMBERED)
+    return tmp_path / "run.yaml"
+
+
+@pytest.mark.parametrize(("typed", "name"), [("150", "150"), ("040", "40"), ("40", "40")])
+def test_a_channel_whose_name_is_a_number_keeps_its_other_settings(numbered, typed, name):
+    before, after = (
+        load_config(numbered),
+        load_config(numbered, [f"channels.{typed}.frequency_ghz=145"]),
+    )
+    assert list(after.channels) == ["40", "150"] and after.channels[name].frequency_ghz == 145
+    assert after.channels[name].instrument == before.channels[name].instrument
+    assert name not in load_config(numbered, [f"channels.{typed}=null"]).channels
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "channels.f151=null",
+        "channels.f151.instrument.ell_max=null",
+        "parts.other=null",
+        "parameters.priors.r=null",
+        "instrument.noise_uk_arcmin=5",
+    ],
+)
+def test_a_change_that_does_nothing_says_so(numbered, caplog, change):
+    assert load_config(numbered, [change]) == load_config(numbered)
+    assert f"--set {change} does nothing" in caplog.text
+
+
+def test_spectra_must_reach_as_far_as_any_channel(numbered, cli):
+    lines = cli("spectra", "demo").splitlines()
+    numbered.with_name("short.txt").write_text("\n".join(lines[:1500]))
+    assert load_config(numbered).highest_ell == 3000
+    said = cli("spectra", numbered, "--set", "theory.unlensed=short.txt", status=2)
+    assert "short.txt ends at ℓ = 1500, but the data are used up to 3000" in said
+
+
+def test_a_plugin_can_still_ask_the_top_level_for_the_first_channel(numbered):
+    with pytest.warns(DeprecationWarning):
+        assert load_config(numbered).instrument.noise_uk_arcmin == 1
+
+
+@pytest.mark.parametrize(
+    "change", ["channels={f-90: {}}", "plugins=[my/plugin]", "workflow.account='a b'"]
+)
+def test_a_bad_name_is_explained_in_words(change):
+    with pytest.raises(InputError) as error:
+        load_config("demo", [change])
+    assert change[:7] in str(error.value) and not set("^$\\[") & set(str(error.value))
+
+
+@pytest.mark.parametrize("preset", ["paper", "foregrounds", "band-powers"])
+def test_the_settings_of_a_config_load_as_that_config(preset, tmp_path):
+    config = load_config(preset)
+    (tmp_path / "again.yaml").write_text(json.dumps(settings_of(config)))
+    assert load_config(tmp_path / "again.yaml") == config
+
+
+def test_tiles_keep_a_choice_that_is_the_default_elsewhere(tmp_path):
+    (tmp_path / "sky.fits").touch()
+    data = {"file": "sky.fits", "patches": "auto"}
+    config = load_config(write_config(tmp_path, data=data, maximizer={"mean_field": "keep"}))
+    (tmp_path / "again.yaml").write_text(json.dumps(settings_of(config)))
+    assert load_config(tmp_path / "again.yaml").maximizer == config.maximizer

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lensing_core.analyses.comparisons.outcome import are_done, expected_b
 from lensing_core.analyses.delensing.outcome import Outcome
 from lensing_core.analyses.fits import TEMPLATE
 from lensing_core.campaign.findings import Plate
@@ -73,15 +74,15 @@ def before_and_after_plate(found: Outcome) -> Plate:
 
 def spectra_plate(found: Outcome) -> Plate:
     means, r = _means(found), found.run.config.theory.r or SHOWN_R
-    ell, left = means["ell"], 1 - (found.removed() or 0.0)
+    ell, is_compared = means["ell"], are_done(found.run)
     figure, ((axes,),) = panels(1, width=8, height=5.2)
     axes.plot(ell, means["before"], "o", color="C3", label="data, before")
     axes.plot(ell, means["after"], "o", color="C0", label="data, after")
-    floor = means["noise"] + found.run.config.theory.r * means["tensor"]
-    axes.plot(ell, floor + means["lensing"], "C3", lw=1, label="expected before")
-    is_free = EDGES[1:] <= found.free_below
-    after = np.where(is_free, floor + left * means["lensing"], np.nan)
-    axes.plot(ell, after, "C0", lw=1, label="expected after")
+    for name, colour in (("before", "C3"), ("after", "C0")) if is_compared else ():
+        mean, scatter = expected_b(found.run, name)
+        axes.plot(ell, mean, colour, lw=1, label=f"simulations, {name}")
+        low = np.maximum(mean - scatter, mean / 100)
+        axes.fill_between(ell, low, mean + scatter, color=colour, alpha=0.2, lw=0)
     axes.plot(ell, means["lensing"], "k--", lw=1, label="lensing")
     axes.plot(ell, r * means["tensor"], "C2--", lw=1, label=f"tensor modes of r = {r:g}")
     axes.plot(ell, means["noise"], ":", color="0.4", label="noise")
@@ -94,12 +95,16 @@ def spectra_plate(found: Outcome) -> Plate:
     axes.axvspan(found.free_below, max(right, found.free_below), color="0.93", zorder=0)
     axes.set_xlim(right=right)
     legend_above(axes, 4)
-    caption = (
-        "The data's B power with the beam divided out. Each set of points should scatter about the "
-        "line of its colour; the lowest bands have few modes, and scatter most. Points that stay "
-        "well above the blue line mean a larger r, foregrounds, leaked E, or more noise than "
-        "stated. In the grey range the fit has used these very modes to find φ, so the blue "
-        "points are too low."
+    caption = "The data's B power with the beam divided out."
+    if is_compared:
+        caption += (
+            " The lines are simulations at the config's values, which took the same path. About "
+            "two points in three should lie in the band of their colour, which is their scatter. "
+            "Points that stay well above it mean a larger r, more foregrounds or more noise."
+        )
+    caption += (
+        " In the grey range the fit has used these very modes to find φ, so more seems to be "
+        "removed than is."
     )
     if found.run.config.channels:
         caption += " This is the channel that measures the CMB best."
@@ -120,8 +125,9 @@ def tracer_plate(found: Outcome) -> Plate:
     left.axhline(1, color="0.5", lw=1)
     left.axhline(0, color="0.5", lw=1, ls=":")
     left.set(xlabel="$L$", ylabel="cross-spectrum with κ / the file's")
-    left.set_ylim(min(-0.3, 1.5 * np.median(ratio)), max(2.3, 1.5 * np.median(ratio)))
-    shares = [100 * (found.removed(name) or 0) for name in ("without_tracer", "lensing_left")]
+    usual = np.median(ratio) if len(ratio) else 1.0
+    left.set_ylim(min(-0.3, 1.5 * usual), max(2.3, 1.5 * usual))
+    shares = [100 * max(found.removed(name) or 0, 0) for name in ("without_tracer", "lensing_left")]
     right.bar_label(
         right.bar(["CMB alone", "with the tracer"], shares, color=["0.6", "C0"]), fmt="%.0f%%"
     )

@@ -13,13 +13,12 @@ from lensing_core.analyses.fits import (
     shared_options,
 )
 from lensing_core.analyses.scores import maxima_per_fit, maxima_per_sky
+from lensing_core.analyses.template_fits import MAXIMA_PER_FIT, TemplateFits
 from lensing_core.campaign.patches import Patch
-from lensing_core.campaign.solver import search_of
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.infer import efficiency
-from lensing_core.infer.delensing import Delensed, delense
-from lensing_core.model.catalogue import A_PHI, A_TRACER
+from lensing_core.infer.delensing import Delensed
 from lensing_core.model.channels.tracer import TRACER
 from lensing_core.model.model import Model
 from lensing_core.model.simulation.draws import simulate
@@ -30,37 +29,10 @@ from lensing_core.solve.result import Maximum
 from lensing_core.store.results import Content
 
 MOCKS = Rule("mocks", "The maps of a batch of the survey's own mocks.")
-KIND = "template"
-MAXIMA_PER_FIT = 1.5  # in fits for inference on r: the scores of φ settle later
 
 
 def mock_folder(patch: Patch, index: int) -> Path:
     return patch.folder / f"mocks/{index:05d}"
-
-
-class _Fits:
-    """The fits of the task that makes `path`."""
-
-    def __init__(self, worker: Worker, path: Path) -> None:
-        self._worker, self._path = worker, path
-        self.done: list[Maximum] = []
-
-    def fit(self, data: Array, with_tracer: bool = True) -> tuple[Maximum, Delensed]:
-        worker, model = self._worker, self._worker.model
-        values = efficiency.free_b(model.grid) | ({} if with_tracer else {A_TRACER: 0.0})
-        target = worker.folder / self._path.with_suffix(f".{len(self.done)}")
-        options = shared_options(worker.config, "lbfgs")
-        found = worker.solver_at(values).maximize(target, data, options, scored=[A_PHI])
-        self.done.append(found)
-        return found, delense(model, data, found.phi, found.unlensed, found.foregrounds)
-
-    def content(self, arrays: dict[str, Array], **further: float) -> Content:
-        numbers = further | {
-            "converged": all(found.converged for found in self.done),
-            "seconds": sum(found.seconds for found in self.done),
-            "free_below": efficiency.free_below(self._worker.model.grid),
-        }
-        return Content(KIND, arrays, numbers)
 
 
 def _maps(model: Model, found: Maximum, delensed: Delensed) -> dict[str, Array]:
@@ -68,7 +40,7 @@ def _maps(model: Model, found: Maximum, delensed: Delensed) -> dict[str, Array]:
 
 
 def _of_a_mock(path: Path, index: int, worker: Worker) -> Content:
-    fits = _Fits(worker, path)
+    fits = TemplateFits(worker, path)
     return fits.content(_maps(worker.model, *fits.fit(worker.dataset(index)[0])))
 
 
@@ -78,7 +50,7 @@ def _against_kappa(model: Model, group: str, tracer: Array, phi: Array) -> dict[
 
 
 def _without_the_tracer(
-    model: Model, fits: _Fits, data: Array, truth: Simulation | None
+    model: Model, fits: TemplateFits, data: Array, truth: Simulation | None
 ) -> dict[str, Array]:
     """What shows the tracer's worth: fits without it, of the data and of any simulation."""
     alone, delensed = fits.fit(data, with_tracer=False)
@@ -94,10 +66,8 @@ def _without_the_tracer(
 
 def _of_the_data(path: Path, worker: Worker) -> Content:
     """Observed data have no truth, so the share that is removed is measured on a simulation."""
-    model, fits, (data, truth) = worker.model, _Fits(worker, path), worker.dataset()
-    found, delensed = fits.fit(data)
-    dtype = search_of(worker.config.maximizer).dtype
-    before, after = efficiency.before_and_after(model, data, found.phi, delensed.b_template, dtype)
+    model, fits, (data, truth) = worker.model, TemplateFits(worker, path), worker.dataset()
+    found, delensed, before, after = fits.before_and_after(data)
     arrays = _maps(model, found, delensed) | {"observed_b": before, "delensed_b": after}
     arrays |= {f"spectra/{k}": v for k, v in efficiency.b_spectra(model, before, after).items()}
     arrays["precision"] = efficiency.b_precision(model)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from lensing_core.analyses.comparisons.outcome import are_done, kappa_bands_of
 from lensing_core.analyses.fits import MAXIMIZE, MAXIMUM, Fit, fit_verdicts
 from lensing_core.campaign import layout
 from lensing_core.campaign.findings import Plate, Verdict
@@ -94,8 +95,8 @@ class MainFit(Analysis):
         if config.foregrounds:
             yield foregrounds.components_plate(run.config, data, maximum)
             yield foregrounds.seds_plate(config)
-        theory = run.theory()
-        yield curves.spectra_plate(theory, config.theory.r, data, maximum)
+        of_kappa = kappa_bands_of(run) if are_done(run) else None
+        yield curves.spectra_plate(run.theory(), config.theory.r, data, maximum, of_kappa)
         if "other_method" not in config.also:  # which draws both methods together
             yield curves.trace_plate([maximum])
             yield curves.gradient_plate([maximum])

@@ -9,6 +9,7 @@ from matplotlib import cm, colors
 from lensing_core.analyses.fits import METHODS
 from lensing_core.analyses.main_fit.maps import NAMES, grid_of
 from lensing_core.campaign.findings import Plate
+from lensing_core.infer.detection import KappaBands
 from lensing_core.model.spectra.theory import COMPONENTS, Theory
 from lensing_core.report.drawing import CHI2, KAPPA_POWER, legend_above, log_axes, panels
 from lensing_core.sky.bands import Bands
@@ -17,7 +18,9 @@ from lensing_core.sky.grid import Array
 from lensing_core.store.files import Record
 
 
-def spectra_plate(theory: Theory, r: float, data: Record, maximum: Record) -> Plate:
+def spectra_plate(
+    theory: Theory, r: float, data: Record, maximum: Record, of_kappa: KappaBands | None
+) -> Plate:
     grid, window, fields = grid_of(data), data["mask"], data.attributes["fields"]
     bands, masked = Bands.covering(grid, 40), window.min() < 1
     figure, (axes,) = panels(1 + len(fields), width=4.0, height=4.0)
@@ -32,6 +35,9 @@ def spectra_plate(theory: Theory, r: float, data: Record, maximum: Record) -> Pl
     else:
         kappa = recentred(convergence(grid, maximum["phi"]), window) / np.sqrt(np.mean(window**2))
         axes[0].plot(bands.ell, 1e7 * bands.power(kappa), "C1", label="recovered")
+    if of_kappa and (used := of_kappa.noise > 0).any():
+        noise = 1e7 * of_kappa.noise[used]
+        axes[0].plot(of_kappa.ell[used], noise, ":", color="0.3", label="noise, quadratic")
     axes[0].set_title(r"$\kappa$, deprojected" if masked else r"$\kappa$")
     log_axes(axes[0], "$L$", KAPPA_POWER)
     axes[0].set_ylim(bottom=max(1e4 * expected.max(), 1e-12))
@@ -63,6 +69,7 @@ def spectra_plate(theory: Theory, r: float, data: Record, maximum: Record) -> Pl
     caption += (
         " Solid curves should follow the theory where the data are good, and fall below it where "
         "noise takes over. One that rises well above it means a wrong unit, beam or noise level."
+        " A fit finds some κ even in a sky without lensing: the verdict says whether it is real."
     )
     return Plate("spectra", "Spectra", caption, figure)
 

@@ -66,5 +66,7 @@ class PosteriorOfR(Analysis):
         found = run.summary(SUMMARY)
         yield answer_on_r(found, run.config)
         if plain := found["no_delensing"]:
-            claim = f"Delensing shrinks σ(r) by a factor of {plain['sigma'] / found['sigma']:.2g}"
-            yield Answer(claim, f"from {plain['sigma']:.2g}, on the same simulations", rank=2)
+            gain = plain["sigma"] / found["sigma"]
+            claim = f"shrinks σ(r) by a factor of {gain:.2g}" if gain > 1.05 else "gains nothing"
+            note = f"without it, σ(r) is {plain['sigma']:.2g} on the same simulations"
+            yield Answer(f"Delensing {claim}", note, rank=2)

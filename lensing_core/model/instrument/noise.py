@@ -58,6 +58,10 @@ class Noise(ABC):
     def filling(self, rng: np.random.Generator) -> Array:
         """Return the noise that masking takes out of an observed map, drawn anew."""
 
+    def draw_without_filling(self, rng: np.random.Generator) -> Array:
+        """Return maps of the noise that masking leaves."""
+        return self.draw(rng)
+
 
 def continued_in_ell(grid: Grid, variance: Array) -> Array:
     """Return the variance with each mode of zero filled in from those of like ℓ."""
@@ -144,6 +148,12 @@ class SpectralNoise(Noise):
             return np.zeros((len(self._variance), *self._grid.shape))
         variance = continued_in_ell(self._grid, self._variance)
         return np.sqrt(1 - self._mask**2) * self._with_variance(variance, rng)
+
+    def draw_without_filling(self, rng: np.random.Generator) -> Array:
+        if self._mask is None:
+            return self.draw(rng)
+        variance = continued_in_ell(self._grid, self._variance)
+        return self.restrict(self._mask * self._with_variance(variance, rng))
 
 
 class PixelNoise(Noise):

@@ -23,6 +23,7 @@ from lensing_core.sky.projection import Projection
 from lensing_core.sky.sphere import Plane, pixel_centres
 
 log = logging.getLogger(__name__)
+LEAST_TAPERED = 0.2  # of the pixels with data. A sharp mask has fewer between 0 and 1.
 LEAST_COVERAGE = 0.5  # of the pixels of a patch that the user's masks keep
 
 
@@ -84,7 +85,18 @@ class ProjectedFootprint(Footprint):
         blank = self._unobserved.blank | (self._file_mask.in_cutting <= 0)
         return replace(self._unobserved, blank=blank)
 
+    def _explain_a_taper(self) -> None:
+        mask = self.configured_mask
+        tapered = np.count_nonzero((mask > 0.05) & (mask < 0.95))
+        if self.weights and tapered > LEAST_TAPERED * np.count_nonzero(mask):
+            log.info(
+                "The mask has a taper, which weighs the edges down once more beside the depth, and "
+                "fills them in with noise. χ² is then 1σ to 2σ above that under a sharp mask, "
+                "whose edges hide that much. Judge it by the simulation's, in the verdict."
+            )
+
     def _known(self) -> Array:
+        self._explain_a_taper()
         if self.config.tile:  # it is meant to reach beyond the footprint
             return self._projection.usable
         coverage = self._unobserved.usable[self.configured_mask > 0].mean()

@@ -1,0 +1,50 @@
+"""The fit that makes a lensing B template, for the tasks of any analysis."""
+
+from pathlib import Path
+
+from lensing_core.analyses.fits import (
+    shared_options,
+)
+from lensing_core.campaign.solver import search_of
+from lensing_core.campaign.worker import Worker
+from lensing_core.infer import efficiency
+from lensing_core.infer.delensing import Delensed, delense
+from lensing_core.model.catalogue import A_PHI, A_TRACER
+from lensing_core.sky.grid import Array
+from lensing_core.solve.result import Maximum
+from lensing_core.store.results import Content
+
+KIND = "template"
+MAXIMA_PER_FIT = 1.5  # in fits for inference on r: the scores of φ settle later
+
+
+class TemplateFits:
+    """The fits of the task that makes `path`."""
+
+    def __init__(self, worker: Worker, path: Path) -> None:
+        self._worker, self._path = worker, path
+        self.done: list[Maximum] = []
+
+    def fit(self, data: Array, with_tracer: bool = True) -> tuple[Maximum, Delensed]:
+        worker, model = self._worker, self._worker.model
+        values = efficiency.free_b(model.grid) | ({} if with_tracer else {A_TRACER: 0.0})
+        target = worker.folder / self._path.with_suffix(f".{len(self.done)}")
+        options = shared_options(worker.config, "lbfgs")
+        found = worker.solver_at(values).maximize(target, data, options, scored=[A_PHI])
+        self.done.append(found)
+        return found, delense(model, data, found.phi, found.unlensed, found.foregrounds)
+
+    def before_and_after(self, data: Array) -> tuple[Maximum, Delensed, Array, Array]:
+        """Return what `fit` does, and the data's B before and after delensing."""
+        found, delensed = self.fit(data)
+        model, dtype = self._worker.model, search_of(self._worker.config.maximizer).dtype
+        maps = efficiency.before_and_after(model, data, found.phi, delensed.b_template, dtype)
+        return found, delensed, *maps
+
+    def content(self, arrays: dict[str, Array], **further: float) -> Content:
+        numbers = further | {
+            "converged": all(found.converged for found in self.done),
+            "seconds": sum(found.seconds for found in self.done),
+            "free_below": efficiency.free_below(self._worker.model.grid),
+        }
+        return Content(KIND, arrays, numbers)
