@@ -126,13 +126,13 @@ class Run:
         Those keys miss some changes of the data's file, so stored data must match as well.
         """
         data = [patch.folder / layout.DATA for patch in self.patches]
+        self.ledger.refresh()
         if self.is_current(data[0]):
             return
         todays = self.tasks
         self._adopted = {note["setting"]: note["released_key"] for note in self._survey.notes}
         self._adopted |= dict.fromkeys(filter(None, map(self._code_of, self.analyses)), "")
         self._plan()
-        self.ledger.refresh()
         differing = (
             p for p, task in self.tasks.items() if task.fingerprint != todays[p].fingerprint
         )

@@ -60,7 +60,7 @@ def _passes_180_degrees(geometry: Geometry, shape: tuple[int, int]) -> bool:
     return bool(np.isnan(wcs_of(geometry.header).wcs_pix2world([-1, nx], [-1, ny], 0)).any())
 
 
-def _corrections_to_maps(config: Config, geometry: Geometry, shape: tuple[int, int]) -> list[str]:
+def corrections_to_maps(config: Config, geometry: Geometry, shape: tuple[int, int]) -> list[str]:
     """Return a word for each such thing in the maps of a patch with this geometry and shape."""
     section = config.instrument
     paths = [config.data.only_file(), config.mask.file, *supplied_files(config)[:1]]
@@ -121,7 +121,7 @@ def released_key(footprint: Footprint, readings: list[str]) -> str:
         parts.append([config.frequency_ghz, config.bandpass_file])
     if config.tile:
         parts.append(config.tile)
-    corrected = _corrections_to_maps(config, geometry, footprint.patch.shape)
+    corrected = corrections_to_maps(config, geometry, footprint.patch.shape)
     return digest(*parts, *readings, *corrected, *_corrections_to_bandpass(config))
 
 

@@ -86,7 +86,7 @@ def test_noisy_data_are_said_to_be_unable_to_delens(tmp_path):
 
 
 def test_the_expected_b_allows_for_what_the_foregrounds_take_with_them(tmp_path):
-    channels = {name: {"frequency_ghz": ghz} for name, ghz in (("low", 150), ("high", 180))}
+    channels = {name: {"frequency_ghz": ghz} for name, ghz in (("low", 150), ("high", 170))}
     channels["high"]["instrument"] = {"noise_uk_arcmin": 3}
     grid, dust = {"shape": [64, 64], "pixel_arcmin": 6}, {"dust": {"amplitude": 200}}
     run = finished(

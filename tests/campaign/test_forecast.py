@@ -43,7 +43,7 @@ def test_the_cost_follows_steps_precision_and_iterations(tmp_path):
 def test_a_finished_run_is_surveyed_without_opening_its_results(tmp_path, cli, monkeypatch):
     config, out = write_config(tmp_path, size=12, ensemble={"size": 3}), tmp_path / "out"
     work(config, out)
-    of_the_main_data = {"maximum.h5", "template.h5"}
+    of_the_main_data = {"maximum.h5", "template.h5", "kappa_bands.h5"}
     read, opened = store.read, []
     monkeypatch.setattr(
         store, "read", lambda path, **k: opened.append(path.name) or read(path, **k)

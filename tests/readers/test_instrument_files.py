@@ -112,10 +112,10 @@ def test_what_cannot_be_understood_is_refused_or_warned_of(beam, noise, caplog):
         (noise, ("", [ELL, np.where(ELL == 700, -1, NOISE)]), "ℓ = 700"),
     ]:
         with pytest.raises(InputError, match=cause):
-            read(*table).check()
-    beam("ell kernel", [ELL, BEAM]).check()
-    beam("", [np.arange(4000), np.exp(-((np.arange(4000) / 100) ** 2))]).check()
-    noise("ell N[K^2]", [ELL, NOISE]).check()
+            read(*table).checked()
+    beam("ell kernel", [ELL, BEAM]).checked()
+    beam("", [np.arange(4000), np.exp(-((np.arange(4000) / 100) ** 2))]).checked()
+    noise("ell N[K^2]", [ELL, NOISE]).checked()
     assert all(words in caplog.text for words in ("'kernel' is unknown", "radial", "unusual"))
 
 

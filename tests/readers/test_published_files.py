@@ -4,11 +4,11 @@ import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
-from lensing_core.readers.corrections import corrections_to_maps
 
 from lensing_core import InputError, Theory, simulate
 from lensing_core.config.loading import load_config
 from lensing_core.readers.problem import Problem
+from lensing_core.readers.released_keys import corrections_to_maps
 from tests.readers.skies import header, write_fits
 from tests.support import make_model, write_config
 
@@ -200,7 +200,7 @@ def test_a_level_that_no_sky_has_is_refused_in_the_map_and_in_mocks(flat, factor
     with pytest.raises(InputError, match=r"faint.fits: Q has .* no CMB sky can. Check data.units"):
         flat("faint.fits")
     with pytest.raises(InputError, match=r"faint.fits: Q has .* no CMB sky"):
-        flat("flat.fits", "simulations.files=faint.fits").check()
+        flat("flat.fits", "simulations.files=faint.fits").checked()
 
 
 @pytest.mark.parametrize("dithering", [-1, 1, 2])

@@ -54,7 +54,7 @@ def test_a_map_that_has_its_mask_already(tmp_path, load):
     settings = {"mask": {"file": "mask.npy"}}
     right = load(SKY, "data.periodic=false", **settings).data
     with pytest.raises(InputError, match="already"):
-        load(SKY * mask, **settings).check()
+        load(SKY * mask, **settings).checked()
     assert np.allclose(load(SKY * mask, "data.already_masked=true", **settings).data, right)
     assert not np.allclose(load(SKY * mask, "data.already_masked=false", **settings).data, right)
 
@@ -108,6 +108,8 @@ def test_weights_without_a_unit_and_variances_are_told_by_their_size(tmp_path, l
         load(1e-6 * SKY, unit="K", instrument=instrument).footprint.weights.on_patch[0], 2
     )
     write_fits(tmp_path / "w.fits", np.full((32, 36), 1e-12), BUNIT="K^2", **EASTWARD)
+    assert np.allclose(load(SKY, instrument=instrument).footprint.weights.on_patch[0], 1)
+    write_fits(tmp_path / "w.fits", np.full((32, 36), 1e-12), **EASTWARD)
     with pytest.raises(InputError, match="noise level of"):
         load(SKY, instrument=instrument)
 

@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
+from lensing_core.report.numbers import with_error
 from tests.campaign.runs import report, summary, work
 from tests.support import write_config
 
@@ -60,7 +61,8 @@ def test_estimators_and_the_posterior_of_r(tmp_path, cli):
         and "Marginal: mean" in text
     )
     assert len(found["r"]) == len(found["log_posterior"]) == 2 and found["not_converged"] == []
-    assert 0 < found["sigma"] < 1 and f"{found['no_delensing']['estimate']:.3g}" in text
+    assert 0 < found["sigma"] < 1
+    assert with_error(found["no_delensing"]["estimate"], found["no_delensing"]["sigma"]) in text
     with h5py.File(tmp_path / "quadratic.h5") as file:
         assert file["EB/phi"][()].any() and file["b_template"][()].any()
     cli("export", tmp_path / "quadratic.h5", "--out", tmp_path / "fits")

@@ -42,6 +42,12 @@ def test_a_stored_run_is_whole(run):
     assert store.read(run / "maximum.h5").attributes["chi2"] == pytest.approx(166.4, abs=0.05)
 
 
+def comparisons(*patches):
+    """What a rerun adds to every run of these fixtures."""
+    names = ["kappa_bands.h5", *(f"comparisons/{number:05d}.h5" for number in range(4))]
+    return {patch + name for patch in patches or [""] for name in names}
+
+
 def scores_in(folder, pattern):
     return {str(path.relative_to(folder)) for path in folder.glob(pattern)}
 
@@ -54,7 +60,7 @@ def test_a_stored_run_is_continued_and_only_algorithm_1_and_the_scores_are_redon
     redone |= scores_in(run, "r_posterior/*/*.h5")
     added = {"ensemble/at_truth/00000.h5", "ensemble/continued/00000.h5", "template.h5"}
     before = summary(run, "r_posterior"), summary(run)
-    assert work(run / "run.yaml", run) == (redone | added, 0)
+    assert work(run / "run.yaml", run) == (redone | added | comparisons(), 0)
     assert "from an older kind of fit" in caplog.text
     assert summary(run, "r_posterior").keys() >= before[0].keys()
     assert summary(run).keys() >= before[1].keys()
@@ -67,7 +73,7 @@ def test_a_stored_ensemble_survives_a_rerun_that_redoes_only_what_was_corrected(
     (folder / "ensemble/summary.json").unlink()
     redone = {"spectra.h5", "ensemble/summary.json", "marginal.h5", "template.h5"}
     made, failures = work(folder / "run.yaml", folder)
-    assert {path for path in made if not path.startswith("parameters/")} == redone
+    assert {path for path in made if not path.startswith("parameters/")} == redone | comparisons()
     assert "parameters/round_0/data.h5" in made and not failures
     assert summary(folder)["chi2"] == before
 
@@ -79,9 +85,10 @@ def test_stored_cut_outs_open_and_keep_all_but_their_scores(tmp_path, cli, name)
     (run,) = runs_of(config, folder / name, analyses_for).values()
     assert run.perform(Path("spectra.h5")) is None  # left out of the fixture for its size
     for task in run.missing():  # its scores are of the joint maximum
-        assert {"r_posterior", "template.h5"} & set(task.path.parts) and run.perform(
-            task.path
-        ) is None
+        expected = {"r_posterior", "template.h5", "comparisons", "kappa_bands.h5"}
+        gains_the_pivot = task.path == Path("r_slice/summary.json")
+        assert gains_the_pivot or expected & set(task.path.parts)
+        assert run.perform(task.path) is None
     remember(config, folder / name)
     assert "Posterior of r" in report(folder / name)
     cli("export", folder / name, "--out", tmp_path / "fits")
@@ -105,7 +112,8 @@ def test_stored_band_powers_open_and_chains_are_current(tmp_path, cli):
     redone |= {"parameters/step_0.json", "parameters/band_powers.h5", "template.h5"}
     bands = BandPowers(**store.read(folder / "parameters/band_powers.h5").arrays)
     assert bands.predicted({"phi": 2 * bands.theory[0]}) == pytest.approx([2], abs=1e-3)
-    assert work(folder / "run.yaml", folder) == (redone, 0)
+    redone.add("sampling/summary.json")  # it gains the pivot of r
+    assert work(folder / "run.yaml", folder) == (redone | comparisons(), 0)
     assert "Sampled r = 0.116" in cli("status", folder)
     state = folder / "sampling/chain_0/state.h5"
     assert load_chain(state, store.read(state).attributes["fingerprint"]).walker.gradients >= 650
@@ -121,7 +129,7 @@ def test_a_stored_run_with_channels_opens_and_only_its_scores_are_redone(tmp_pat
     redone |= {str(path.relative_to(folder)) for path in scores} | {"parameters/step_0.json"}
     made, failed = work(folder / "run.yaml", folder)
     follow = {"parameters/band_powers.h5", "parameters/sensitivity.h5"}
-    assert (made - follow, failed) == (redone | {"template.h5"}, 0)
+    assert (made - follow, failed) == (redone | {"template.h5"} | comparisons(), 0)
     assert store.read(folder / "data.h5")["channels/f220"].shape == (2, 8, 10)
     cli("export", folder, "--out", tmp_path / "fits")
     assert fits.getdata(tmp_path / "fits/dust.fits").shape == (2, 8, 10)
@@ -129,11 +137,19 @@ def test_a_stored_run_with_channels_opens_and_only_its_scores_are_redone(tmp_pat
 
 def test_a_stored_run_with_tiles_and_a_tracer_opens_and_is_current(tmp_path, cli):
     folder = shutil.copytree(STORED.with_name("format_1_tiles"), tmp_path / "stored")
-    assert work(folder / "run.yaml", folder) == ({"spectra.h5"}, 0)  # left out for its size
+    added = comparisons("patches/000/", "patches/001/") | {"spectra.h5"}  # left out for its size
+    assert work(folder / "run.yaml", folder) == (added, 0)
     assert store.read(folder / "patches/001/template.h5").attributes["kind"] == "template"
     assert "without the tracer" in cli("status", folder)
     cli("export", folder, "--out", tmp_path / "fits")
     assert fits.getdata(tmp_path / "fits/kappa.fits").any()
+
+
+def test_stored_comparisons_and_adopted_keys_open_and_are_current(tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format_1_comparisons"), tmp_path / "stored")
+    assert store.read_json(folder / "state/adopted.json")["keys"]
+    assert work(folder / "run.yaml", folder) == ({"spectra.h5"}, 0)  # left out for its size
+    assert "Is there lensing?" in report(folder)
 
 
 def test_stored_files_serve_as_inputs(run, cli):

@@ -172,9 +172,11 @@ def _is_damaged_row(cells: Sequence[str], below: Sequence[Sequence[str]]) -> boo
     """Whether the line just above the rows `below` is one of them, although it does not look so.
 
     It is if it starts with the number that comes before theirs, or has nothing but numbers, of
-    which some are garbled.
+    which some are garbled. A number and several words are a title.
     """
-    if not below[1:] or len(cells) > len(below[0]) + 1:
+    words = [cell for cell in cells if cell.isalpha() and cell.lower() not in (*_BLANKS, "nan")]
+    is_title = len(words) == len(cells) - 1 > 1
+    if is_title or not below[1:] or len(cells) > len(below[0]) + 1:
         return False
     own, first, second = (_number(row[0].replace(",", ".")) for row in (cells, *below[:2]))
     if own is not None and first is not None and second is not None and first != second:
