@@ -22,6 +22,7 @@ from lensing_core.cli.check_words import description, noise_levels
 from lensing_core.config.limits import Cost
 from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
 from lensing_core.infer.comparison import Spectrometer, diagnose, expectation
 from lensing_core.model.channels.tracer import TRACER
 from lensing_core.model.simulation.draws import simulate
@@ -57,6 +58,7 @@ class _Check:
         self._drawn: list[Path] = []
         self._figured: set[int] = set()
         self._patches = self._patches_of_the_config()
+        self._odd_levels = 0
         self.has_tracer = False
 
     def _figure(self, *words: str) -> Path:
@@ -114,17 +116,31 @@ class _Check:
             data = problem.prepared(problem.fill_in_generator()) if is_observed else data
             draw_between_channels(self._figure(self._number_in_a_name(number)), model, data, seed)
 
+    def _judge_the_level(self, problem: Problem, powers: Array) -> None:
+        """What a run would refuse is a warning here, since the figures may show its cause."""
+        try:
+            self._odd_levels += problem.check_levels(powers)
+        except InputError as error:
+            log.warning(str(error))
+            self._odd_levels += 1
+
     def look(self) -> list[Cost]:
         """Read and compare every patch, and return the cost of each."""
-        territories, costs, theory = [], [], None
+        territories, costs, theory, powers = [], [], None, []
         for number, config in enumerate(self._patches):
             problem = read_problem(config, memory_share=0.3, number=number)
             problem.theory = theory = theory or problem.theory
+            if config.tile and config.is_observed:  # a footprint is judged as a whole
+                powers.append(problem.powers())
+            elif config.is_observed:
+                self._judge_the_level(problem, problem.powers())
             self._look_at_a_patch(problem, number)
             costs.append(problem.cost)
             if len(self._patches) > 1 and not config.tile:
                 territories.append(Territory.of(problem.footprint))
         refuse_overlaps(territories)
+        if powers:
+            self._judge_the_level(problem, np.sum(powers, axis=0))
         return costs
 
     def _warning(self, name: str, alarms: list[tuple[int, str]]) -> str:
@@ -148,7 +164,7 @@ class _Check:
         )
         for warning in warnings:
             log.warning(warning)
-        return len(warnings)
+        return len(warnings) + self._odd_levels
 
 
 def _print_under(heading: str, lines: Iterable[str]) -> None:

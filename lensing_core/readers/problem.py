@@ -178,11 +178,16 @@ class Problem:
         each = self.channels.values()
         return np.array([powers_in(channel.model, channel.prepared(None)) for channel in each])
 
-    def check_levels(self, powers: Array) -> None:
-        """Refuse maps with these `powers`, of this patch or of all tiles, if no sky has them."""
-        for channel, found in zip(self.channels.values(), powers, strict=True):
-            if channel.footprint.path and not channel.comes_filled:
-                check_level(found, self.config.fields, channel.footprint.path)
+    def check_levels(self, powers: Array) -> int:
+        """Refuse maps with these `powers`, of this patch or of all tiles, if no sky has them.
+
+        Return the number of warnings.
+        """
+        return sum(
+            check_level(found, self.config.fields, channel.footprint.path)
+            for channel, found in zip(self.channels.values(), powers, strict=True)
+            if channel.footprint.path and not channel.comes_filled
+        )
 
     @cached_property
     def start(self) -> Array | None:

@@ -71,8 +71,12 @@ def powers_in(model: Model, data: Array, has_sky: bool = True) -> Array:
     return np.array([found, (weight * expected).sum(axis=(1, 2)) * observed_share])
 
 
-def check_level(powers: Array, fields: str, path: Path, has_sky: bool = True) -> None:
-    """Refuse a map whose `powers_in` no sky of the model can have, and warn if only unlikely."""
+def check_level(powers: Array, fields: str, path: Path, has_sky: bool = True) -> int:
+    """Refuse a map whose `powers_in` no sky of the model can have, and warn if only unlikely.
+
+    Return the number of warnings.
+    """
+    warnings = 0
     for name, ratio in zip(fields, powers[0] / powers[1], strict=True):
         text = f"{path}: {name} has {ratio:.2g} times the power of the model"
         advice = "Check data.units, the order of the components, and the noise level."
@@ -80,6 +84,8 @@ def check_level(powers: Array, fields: str, path: Path, has_sky: bool = True) ->
             raise InputError(f"{text}, which no {'CMB sky' if has_sky else 'noise'} can. {advice}")
         if not 1 / POWER_FACTOR < ratio < POWER_FACTOR:
             log.warning(f"{text}. {advice}")
+            warnings += 1
+    return warnings
 
 
 def is_nearly_empty(model: Model) -> bool:

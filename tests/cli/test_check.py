@@ -7,6 +7,7 @@ import pytest
 from benchmarks.common.footprints import write_mask
 from benchmarks.common.full_sky import write_healpix
 from lensing_core import Theory
+from tests.readers.footprints import disc, tiled_config
 from tests.readers.skies import pixell_sky, write_fits
 from tests.support import write_config
 
@@ -116,3 +117,26 @@ def test_the_same_alarm_in_many_tiles_is_one_line(tmp_path, cli):
     printed = cli("check", apodized_survey(tmp_path, level=60), "--out", tmp_path)
     (line,) = (line for line in printed.splitlines() if "level is likely wrong" in line)
     assert line.startswith("warning: tile 0, 1")
+
+
+def test_a_footprint_far_below_its_stated_noise_does_not_agree(tmp_path, cli):
+    config = tiled_config(tmp_path, disc(30, -40, 4))
+    for level in (100, 1e5):
+        printed = cli(
+            "check", config, "--out", tmp_path, f"--set=instrument.noise_uk_arcmin={level}"
+        )
+        assert "times the power of the model" in printed and "spectra agree" not in printed
+
+
+def test_tiles_of_a_coarse_map_can_be_simulated(tmp_path, cli):
+    """They are projected from so far around that a canvas for it all would pass the hemisphere."""
+    seen = disc(30, -40, 9, nside=32)
+    noise = np.random.default_rng(0).normal(size=(3, len(seen))) * 500 / 110
+    healpy.write_map(tmp_path / "sky.fits", np.where(seen, noise, healpy.UNSEEN), dtype=float)
+    config = write_config(
+        tmp_path,
+        grid={"pixel_arcmin": 110},
+        instrument={"noise_uk_arcmin": 500, "ell_max": 64},
+        data={"file": "sky.fits", "patches": "auto", "units": "uK"},
+    )
+    assert "spectra agree" in cli("check", config, "--out", tmp_path)

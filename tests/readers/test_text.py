@@ -91,3 +91,18 @@ def test_a_comma_that_could_be_either_mark_is_not_guessed_at(tmp_path):
     (tmp_path / "t").write_text("10;1,234\n11;1,250")
     with pytest.raises(InputError, match="thousands or decimals"):
         read_text_table(tmp_path / "t")
+
+
+@pytest.mark.parametrize("cell", ["n/a", "", "#VALUE!", "#N/A", "about 20", "inf"])
+@pytest.mark.parametrize("row", [0, 3])
+def test_a_row_whose_first_cell_is_damaged_is_never_dropped(tmp_path, cell, row):
+    lines = [f"{cell if n == row else 20 + n},{0.125 * (n + 1)}" for n in range(30)]
+    (tmp_path / "t.csv").write_text("\n".join(["ell,value", *lines]))
+    with pytest.raises(InputError, match=f"row {row + 1} |line {row + 2}"):
+        by_multipole(read_text_table(tmp_path / "t.csv"))
+
+
+@pytest.mark.parametrize("header", ["GHz,95,150", ",0,1", "nu,39.5,93"])
+def test_columns_may_be_named_by_numbers(tmp_path, header):
+    (tmp_path / "t.csv").write_text(f"{header}\n80,0.5,0\n90,1,0.25\n100,0.5,1\n")
+    assert read_text_table(tmp_path / "t.csv").columns.shape == (3, 3)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.noise import SpectralNoise, continued_in_ell
@@ -24,23 +25,37 @@ def pixels_of(model: Model) -> CutOut:
     return model.cut_out if isinstance(model.cut_out, CutOut) else CutOut.plain(model.grid)
 
 
-def _reach(model: Model, ell_max: int) -> Array:
-    """How far from the middle a channel sees the sky, along x and y."""
+def _reach(model: Model, points: Array, ell_max: int) -> Array:
+    """How far from the middle a channel sees the sky at these `points`, along x and y."""
     instrument, ell = model.only_instrument(), np.arange(ell_max, dtype=float)
     beams = [instrument.of(name).beam_at(ell) for name in model.fields]
     sigma = 1 / min(np.count_nonzero(beam >= math.exp(-0.5) * beam.max()) for beam in beams)
     margin = BEAM_REACH * sigma + 2 * model.grid.pixel + FADING_PIXELS * (math.pi / ell_max)
-    return np.abs(pixels_of(model).points).reshape(2, -1).max(axis=1) + margin
+    return np.abs(points).reshape(2, -1).max(axis=1) + margin
+
+
+def _canvas_around(reaches: Sequence[Array], ell_max: int) -> Grid:
+    from scipy.fft import next_fast_len
+
+    pixel, (half_x, half_y) = math.pi / ell_max, np.max(reaches, axis=0)
+    ny, nx = (next_fast_len(math.ceil(2 * half / pixel)) for half in (half_y, half_x))
+    return Grid((ny, nx), pixel / ARCMIN)
+
+
+def _passes_the_hemisphere(canvas: Grid) -> bool:
+    return bool(np.hypot(*sphere.pixel_centres(canvas)).max() > math.sqrt(2))
 
 
 def canvas_for(channels: Sequence[Model], ell_max: int) -> Grid:
     """Return a flat grid that resolves `ell_max`, and holds all that these channels see."""
-    from scipy.fft import next_fast_len
-
-    pixel = math.pi / ell_max
-    half_x, half_y = np.max([_reach(model, ell_max) for model in channels], axis=0)
-    ny, nx = (next_fast_len(math.ceil(2 * half / pixel)) for half in (half_y, half_x))
-    return Grid((ny, nx), pixel / ARCMIN)
+    canvas = _canvas_around([_reach(m, pixels_of(m).points, ell_max) for m in channels], ell_max)
+    if channels[0].tile and _passes_the_hemisphere(canvas):
+        # A coarse map is projected from far around a tile, which samples only its own pixels.
+        reaches = [_reach(m, pixels_of(m).centres, ell_max) for m in channels]
+        canvas = _canvas_around(reaches, ell_max)
+    if _passes_the_hemisphere(canvas):
+        raise InputError("The map is too wide to be a flat patch of the sky: check the grid.")
+    return canvas
 
 
 class Observer:

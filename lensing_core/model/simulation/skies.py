@@ -187,8 +187,7 @@ class CurvedSkies:
             for own, noise in zip(channels, noises or [None] * len(channels), strict=True)
         ]
         points = sphere.pixel_centres(self._canvas)
-        if (corner := np.hypot(*points).max()) > math.sqrt(2):
-            raise InputError("The map is too wide to be a flat patch of the sky: check the grid.")
+        corner = np.hypot(*points).max()
         self._seen_at = sphere.unflatten(points)
         self._cap = Cap(2 * math.asin(corner / 2) + LARGEST_DEFLECTION, ell_max)
         if model.tile:

@@ -30,6 +30,8 @@ _GROUPS = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:\{other}\d*)?")
     for mark, other in (",.", ".,")
 }
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:VALUE|DIV/0|REF|NUM|NULL)!)")
+_NUMBER_AS_A_NAME = re.compile(r"\d{1,4}(?:\.\d)?")  # as of a band, above its column
 _BLANKS = ("-", "--", "na", "n/a", "none", "null")  # they stand for a missing number
 
 
@@ -171,8 +173,8 @@ def _is_row(cells: Sequence[str], shape: tuple[int, int], is_first_line: bool) -
 def _is_damaged_row(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
     """Whether the line just above the rows `below` is one of them, although it does not look so.
 
-    It is if it starts with the number that comes before theirs, or has nothing but numbers, of
-    which some are garbled. A number and several words are a title.
+    It is if it starts with the number that comes before theirs, lacks only its first number, or
+    has nothing but numbers, of which some are garbled. A number and several words are a title.
     """
     words = [cell for cell in cells if cell.isalpha() and cell.lower() not in (*_BLANKS, "nan")]
     is_title = len(words) == len(cells) - 1 > 1
@@ -181,6 +183,13 @@ def _is_damaged_row(cells: Sequence[str], below: Sequence[Sequence[str]]) -> boo
     own, first, second = (_number(row[0].replace(",", ".")) for row in (cells, *below[:2]))
     if own is not None and first is not None and second is not None and first != second:
         return 0 < (first - own) / (second - first) < 3
+    values = cells[1 - len(below[0]) :]
+    has_values = len(cells) >= len(below[0]) > 1 and _numbers_in(values) == len(values)
+    could_be_names = cells[0].lower() not in _BLANKS and all(
+        map(_NUMBER_AS_A_NAME.fullmatch, values)
+    )
+    if has_values and not could_be_names:
+        return True
     is_garbled = (2 * len(re.findall(r"[-+.,\d]", cell)) > len(cell) for cell in cells)
     return len(cells) >= len(below[0]) and all(is_garbled) and _numbers_in(cells) > 0
 
@@ -189,7 +198,7 @@ def _rows(
     path: Path, lines: list[str], least_columns: int
 ) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """The header, and each row's line number and cells."""
-    contents = [_COMMENT.split(line, maxsplit=1)[0] for line in lines]
+    contents = [_COMMENT.split(_SPREADSHEET_ERROR.sub("n/a", line))[0] for line in lines]
     split = _splitter(contents)
     filled = [(n, cells) for n, line in enumerate(contents, 1) if any(cells := split(line))]
     shapes = Counter((len(cells), _numbers_in(cells)) for _, cells in filled[-50:])
@@ -255,7 +264,9 @@ def by_multipole(
     table is cut where they first are not.
     """
     ell = table.columns[ell_column]
-    if not (np.isfinite(ell).all() and ell.min() >= 0 and 10 <= ell.max() <= LARGEST_ELL):
+    if len(gaps := np.flatnonzero(~np.isfinite(ell))):
+        raise InputError(f"{table.path}: row {gaps[0] + 1} has no ℓ in column {ell_column + 1}.")
+    if not (ell.min() >= 0 and 10 <= ell.max() <= LARGEST_ELL):
         raise InputError(
             f"{table.path}: column {ell_column + 1} runs from {ell.min():g} to {ell.max():g}, so "
             "it is not ℓ. Name the columns in a header line."
