@@ -129,8 +129,9 @@ def test_a_footprint_far_below_its_stated_noise_does_not_agree(tmp_path, cli):
 
 
 def test_tiles_of_a_coarse_map_can_be_simulated(tmp_path, cli):
-    """They are projected from so far around that a canvas for it all would pass the hemisphere."""
-    seen = disc(30, -40, 9, nside=32)
+    """They are projected from half a hemisphere, and nothing is left of a small island."""
+    seen = disc(30, -40, 11.4, nside=32)
+    seen[healpy.ang2pix(32, 200, 10, lonlat=True)] = True
     noise = np.random.default_rng(0).normal(size=(3, len(seen))) * 500 / 110
     healpy.write_map(tmp_path / "sky.fits", np.where(seen, noise, healpy.UNSEEN), dtype=float)
     config = write_config(
@@ -139,4 +140,5 @@ def test_tiles_of_a_coarse_map_can_be_simulated(tmp_path, cli):
         instrument={"noise_uk_arcmin": 500, "ell_max": 64},
         data={"file": "sky.fits", "patches": "auto", "units": "uK"},
     )
-    assert "spectra agree" in cli("check", config, "--out", tmp_path)
+    printed = cli("check", config, "--out", tmp_path)
+    assert "spectra agree" in printed and "Left out" in printed and "Tiling: 1 tile " in printed

@@ -24,6 +24,10 @@ log = logging.getLogger(__name__)
 LEAST_PAD_DEG = 1.0  # of a map whose data reach its edges
 
 
+class NoPixelsError(InputError):
+    """The mask and the blanks of the map leave nothing of a patch."""
+
+
 class Footprint:
     """The footprint of a config without a data file. Each subclass reads one kind of file.
 
@@ -81,7 +85,7 @@ class Footprint:
     def mask(self) -> Array:
         mask = self.configured_mask * self._known()
         if not mask.any():
-            raise InputError("mask: no pixel is left.")
+            raise NoPixelsError("mask: no pixel is left.")
         return mask
 
     @property

@@ -7,7 +7,7 @@ cores. A tile is the smallest upright rectangle that holds all data within a mar
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
-from itertools import count, pairwise
+from itertools import compress, count, pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from lensing_core.config.sections import TileSection
 from lensing_core.config.values import MOST_PATCHES
 from lensing_core.errors import InputError
 from lensing_core.model.tiles.tile import Core
+from lensing_core.readers.footprint.base import NoPixelsError
+from lensing_core.readers.footprint.choice import read_footprint
 from lensing_core.readers.footprint.extent import CELL_DEG2, extent_of
 from lensing_core.sky.grid import Array
 from lensing_core.sky.seams import ample_gap_arcmin
@@ -28,6 +30,7 @@ WIDEST_DEG, NARROWEST_DEG, MOST_PIXELS = 26.0, 12.0, 640
 MARGIN_DEG, MARGINS_PER_SIDE = 2.0, 6  # E leaks into B for about this far from an edge
 SLACK_DEG = math.sqrt(CELL_DEG2)  # data may lie this far from the centre of any cell that has some
 LEAST_SIDE_DEG = 2.0
+FEW_PIXELS = 1000  # with more in its core, a tile is sure to keep some
 FURTHER_BANDS = 3  # tried, beyond the fewest that could do
 
 
@@ -209,6 +212,28 @@ def _degrees(plane: Plane) -> tuple[float, float]:
     return round(math.degrees(plane.longitude) % 360, 6), round(math.degrees(plane.latitude), 6)
 
 
+def _section(box: _Box, number: int, middle: Plane) -> TileSection:
+    return TileSection(
+        ra_deg=_degrees(box.plane)[0],
+        dec_deg=_degrees(box.plane)[1],
+        number=number,
+        sides_deg=(round(box.sides[0], 3), round(box.sides[1], 3)),
+        core_deg=tuple(asdict(box.core).values()),
+        survey_deg=_degrees(middle),
+    )
+
+
+def _keeps_pixels(config: Config, tile: TileSection, area_deg2: float) -> bool:
+    """Pixels next to a blank are masked, so a coarse map may leave nothing of a ragged tile."""
+    for own in config.with_tiles([tile]).each_patch()[0].each_channel().values():
+        if own.grid and area_deg2 < FEW_PIXELS * (own.grid.pixel_arcmin / 60) ** 2:
+            try:
+                _ = read_footprint(own, memory_share=0).mask
+            except NoPixelsError:
+                return False
+    return True
+
+
 def tiling_of(config: Config) -> Tiling:
     """Return the tiles for all that the maps of a config and their masks hold."""
     side, extent = _largest_side(config), extent_of(config)
@@ -219,16 +244,14 @@ def tiling_of(config: Config) -> Tiling:
             "Leave the shape out, or raise it."
         )
     boxes, middle = _Tiler(extent.fit, side, margin).boxes(), Plane.facing(extent.fit.sum(axis=1))
-    tiles = [
-        TileSection(
-            ra_deg=_degrees(box.plane)[0],
-            dec_deg=_degrees(box.plane)[1],
-            number=number,
-            sides_deg=(round(box.sides[0], 3), round(box.sides[1], 3)),
-            core_deg=tuple(asdict(box.core).values()),
-            survey_deg=_degrees(middle),
-        )
-        for number, box in enumerate(boxes)
+    areas = [np.count_nonzero(box.core.holds(extent.fit)) * CELL_DEG2 for box in boxes]
+    is_kept = [
+        _keeps_pixels(config, _section(box, 0, middle), area)
+        for box, area in zip(boxes, areas, strict=True)
     ]
+    if not (boxes := list(compress(boxes, is_kept))):
+        raise InputError("mask: no pixel is left. The footprint is too ragged for such pixels.")
+    tiles = [_section(box, number, middle) for number, box in enumerate(boxes)]
     is_taken_in = np.any([box.holds(extent.left) for box in boxes], axis=0)
-    return Tiling(tiles, margin, float(np.count_nonzero(~is_taken_in) * CELL_DEG2))
+    emptied = sum(area for area, kept in zip(areas, is_kept, strict=True) if not kept)
+    return Tiling(tiles, margin, float(np.count_nonzero(~is_taken_in) * CELL_DEG2 + emptied))
