@@ -63,6 +63,12 @@ def correlation(a, b):
     return np.sum(a * b) / np.sqrt(np.sum(a * a) * np.sum(b * b))
 
 
+def assert_follows(estimate, truth):
+    """A posterior mean is uncorrelated with its error, so the truth has a slope of 1 on it."""
+    assert correlation(estimate, truth) > 0.5
+    assert 0.75 < np.sum(estimate * truth) / np.sum(estimate**2) < 1.25
+
+
 class DenseModel:
     """The model as matrices in pixel space, from the conventions alone, for odd shapes."""
 

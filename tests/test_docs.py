@@ -10,7 +10,7 @@ import yaml
 from benchmarks.common.footprints import write_mask
 from lensing_core.config.keys import keys_at
 from tests.readers.footprints import disc
-from tests.support import ROOT, correlation, delens
+from tests.support import ROOT, assert_follows, correlation, delens
 
 
 def blocks(page, language):
@@ -48,7 +48,7 @@ def test_the_way_from_a_healpix_map_word_for_word(tmp_path, lenspyx_sky):
         for command in block.splitlines():
             assert "warning:" not in delens(*shlex.split(command, comments=True)[1:], cwd=tmp_path)
     found = healpy.read_map(tmp_path / "maps/kappa.fits")
-    assert correlation(found, lenspyx_sky.kappa * (found != 0)) > 0.3
+    assert_follows(found, lenspyx_sky.kappa * (found != 0))
     page = (tmp_path / "results/report.html").read_text()
     assert "r = " in page and "The footprint" in page
 

@@ -30,7 +30,7 @@ def test_an_analysis_and_a_parameter_in_one_module(tmp_path):
     found = summary(out, "parameters")
     assert found["names"] == ["A_cmb"] and np.shape(found["covariance"]) == (1, 1)
     assert found["sigma"][0] == pytest.approx(np.sqrt(2 / 1200), rel=0.5)  # E modes with signal
-    assert abs(found["estimate"][0] - 1.1**2) < 3 * found["sigma"][0]
+    assert abs(found["estimate"][0] - 1.1**2) < 3 * found["sigma"][0] < 1.1**2 - 1
     page = (out / "report.html").read_text()
     assert f"{summary(out, 'rms')['rms']:.3g} µK" in page and "A_cmb = " in page
     assert (out / "figures/pixel_values.png").exists() and (out / "figures/parameters.png").exists()

@@ -145,7 +145,6 @@ def test_a_job_that_is_suspended_and_requeued_spends_no_try(slurm, tmp_path):
     assert {state for state, _ in ours.values()} == {"COMPLETED"} and ours[job][1] == "10:00"
 
 
-@pytest.mark.slow
 def test_snakemake_7_submits(slurm, tmp_path):
     if not (snakemake := os.environ.get("SNAKEMAKE7")):
         pytest.skip("SNAKEMAKE7 does not name a Snakemake 7.32; .ci/run installs one")

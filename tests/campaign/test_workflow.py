@@ -1,10 +1,16 @@
 import os
+import pkgutil
+import re
 import signal
 import subprocess
 import sys
+from importlib import import_module
 
 import pytest
 
+from lensing_core import analyses
+from lensing_core.campaign.jobs.plan import REPORT_RULE
+from lensing_core.campaign.tasks import COLLECT, Rule
 from tests.campaign.processes import wait_for
 from tests.campaign.runs import AWKWARD, SMALL, summary
 from tests.support import BIN, DELENS, ROOT, delens, write_config
@@ -109,3 +115,34 @@ def test_a_scheduler_started_by_dask_mpi_does_the_collecting(tmp_path, cli, expe
         finally:
             cluster.terminate()
     assert summary(out)["chi2"] == expected_chi2
+
+
+def snakemake(config, *arguments):
+    command = [BIN / "snakemake", *arguments, "-s", ROOT / "Snakefile", "--cores", "1"]
+    done = subprocess.run(
+        [*command, "--configfile", config], cwd=config.parent, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout + done.stderr
+
+
+def test_a_result_can_be_asked_for_by_its_name(tmp_path):
+    config = write_config(tmp_path, size=12, ensemble={"size": 2}, delensing={"simulations": 0})
+    maximum = tmp_path / "results/run/maximum.h5"
+    snakemake(config, "maximum.h5")
+    made = maximum.stat().st_mtime_ns
+    assert not maximum.with_name("ensemble").exists()
+    assert "rule maximize:" not in snakemake(config, "results/run/maximum.h5")
+    planned = snakemake(config, "ensemble/summary.json", "--dry-run")
+    assert "rule collect:" in planned and "rule report:" not in planned
+    assert "rule report:" in snakemake(config, "report.html", "--dry-run")
+    assert "rule maximize:" in snakemake(config, "maximum.h5", "-n", "--config", "seed=5")
+    assert maximum.stat().st_mtime_ns == made
+
+
+def test_every_rule_of_ours_is_written_out_with_its_purpose():
+    modules = pkgutil.walk_packages(analyses.__path__, "lensing_core.analyses.")
+    values = [value for found in modules for value in vars(import_module(found.name)).values()]
+    ours = {r.name: r.description for r in [*values, COLLECT, REPORT_RULE] if isinstance(r, Rule)}
+    text = "".join(path.read_text() for path in (ROOT / "workflow/rules").glob("*.smk"))
+    assert dict(re.findall(r'^rule (\w+):\n    """(.*)"""', text, re.MULTILINE)) == ours

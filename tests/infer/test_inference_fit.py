@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lensing_core import InputError, maximize, simulate, store
+from lensing_core import InputError, delense, maximize, simulate, store, to_teb
 from lensing_core.infer.efficiency import free_b
 from lensing_core.infer.muse.scores import Scorer, fitter
 from lensing_core.lensing.flow import LenseFlow
@@ -17,7 +17,7 @@ from lensing_core.solve.maximize import run_search, starting_at
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.search import Search
 from tests.campaign.runs import summary, work
-from tests.support import DenseModel, correlation, dense, make_model, write_config
+from tests.support import DenseModel, band, correlation, dense, make_model, write_config
 
 
 def kappa(model, phi):
@@ -99,3 +99,27 @@ def test_the_validation_stays_on_the_joint_maximum_and_unsettled_fits_are_named(
     }
     work(write_config(tmp_path, size=24, **settings), tmp_path / "short")
     assert len(summary(tmp_path / "short", "parameters")["not_converged"]) == 5
+
+
+@pytest.mark.parametrize("border", [0, 0.6])
+def test_the_template_leaves_the_datas_own_large_scale_b_alone(border):
+    """B that is added to the data must not come back in the template, as it does in a plain fit."""
+    instrument = {"noise_uk_arcmin": 1, "beam_fwhm_arcmin": 6, "ell_max": 1700}
+    model = make_model((64, 64), pixel=6, border=border, r=0.001, **instrument)
+    grid, data = model.grid, simulate(model, seed=1).data
+    white = band(np.random.default_rng(1).normal(size=grid.shape), 6, 80, 260)
+    b = 0.1 * white / white.std()
+    ell_y, ell_x = np.meshgrid(*[np.fft.fftfreq(64)] * 2, indexing="ij")
+    angle, modes = 2 * np.arctan2(ell_y, ell_x), np.fft.fft2(b)
+    added = np.fft.ifft2([-np.sin(angle) * modes, np.cos(angle) * modes]).real
+    b = to_teb(grid, added)[-1] * model.window
+
+    def share_taken(prior):
+        templates = []
+        for maps in (data, data + model.signal(added)):
+            found = maximize(prior, maps, tolerance=0.01)
+            templates.append(delense(model, maps, found.phi, found.unlensed).b_template)
+        return np.sum((templates[1] - templates[0]) * b) / np.sum(b * b)
+
+    assert abs(share_taken(model.at(free_b(grid)))) < 0.015
+    assert share_taken(model) > 0.5

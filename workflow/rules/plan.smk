@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import yaml
@@ -43,8 +44,21 @@ def read(path):
     return json.loads(Path(path).read_text())
 
 
-def planned_jobs():
-    return [f"state/jobs/{name}.done" for name in read("state/plan.json")["jobs"]]
+def marks_of(jobs):
+    """The files that say that these jobs are done."""
+    return [f"state/jobs/{name}.done" for name in jobs]
+
+
+@cache
+def the_plan():
+    return read("state/plan.json")
+
+
+def targets():
+    """The jobs that each target waits for. Its name may start with the folder of the run."""
+    planned = {} if IN_JOB or IS_SUPERVISED else the_plan().get("targets", {})
+    in_full = {os.path.join(FOLDER, name): jobs for name, jobs in planned.items()}
+    return planned | {name: jobs for name, jobs in in_full.items() if name in sys.argv}
 
 
 def kinds_of_job():
@@ -52,12 +66,16 @@ def kinds_of_job():
     return {path.parent.name: path.read_text(encoding="utf-8") for path in descriptions}
 
 
-def setting(rule, key):
-    def look_up(wildcards):
-        value = read(f"state/jobs/{rule}/{wildcards.job}.json")[key]
-        return [f"state/jobs/{name}.done" for name in value] if key == "needs" else value
+def job_of(rule, wildcards):
+    return read(f"state/jobs/{rule}/{wildcards.job}.json")
 
-    return look_up
+
+def earlier_jobs(rule):
+    return lambda wildcards: marks_of(job_of(rule, wildcards)["needs"])
+
+
+def threads_of(rule):
+    return lambda wildcards: job_of(rule, wildcards)["threads"]
 
 
 def request(rule, key):
@@ -65,9 +83,15 @@ def request(rule, key):
 
     def look_up(wildcards, attempt):
         more = Path(f"state/live/{rule}.{wildcards.job}.more")
-        return read(more)[key] if attempt > 1 and more.exists() else setting(rule, key)(wildcards)
+        return (read(more) if attempt > 1 and more.exists() else job_of(rule, wildcards))[key]
 
     return look_up
+
+
+def resources_of(rule):
+    """Memory and time as the plan estimates them, and any account and partition."""
+    estimated = {key: request(rule, key) for key in ("mem_mb", "runtime")}
+    return estimated | the_plan().get("resources", {})
 
 
 def show_status():

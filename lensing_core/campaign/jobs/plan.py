@@ -30,6 +30,7 @@ LISTING_BYTES = 2500
 PIXELS_PER_THREAD = 2**19
 REPORT_RULE = Rule("report", "The figures and report.html.", "light")
 REPORT_SECONDS = 6.0  # for each run, at the least
+TARGETS = ("maximum.h5", "summary.json")  # results that Snakemake can be asked for by name
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,7 @@ def _threads(run: Run, task: Task) -> int:
 
 
 def _write_job(folder: Path, rule: Rule, content: dict[str, Any]) -> str:
-    """Return the job's name. The Snakefile makes a rule of each folder that has a description."""
+    """Return the job's name. The Snakefile makes a plugin's rule from its description."""
     if not (description := folder / layout.JOBS / rule.name / "description.txt").exists():
         store.write_bytes(description, rule.description.encode())
     name = f"{rule.name}/{digest(content)[:12]}"
@@ -145,6 +146,18 @@ def _write_jobs(folder: Path, part: str, run: Run, groups: list[list[Task]]) -> 
         jobs[name] = job
         maker.update({task.path: name for task in batch})
     return jobs
+
+
+def _targets(runs: dict[str, Run], jobs: dict[str, Job]) -> dict[str, list[str]]:
+    """The job that makes each target, or none if it is current."""
+    folder = runs[""].folder
+    maker = {result: [name] for name, job in jobs.items() for result in job.results}
+    results = [run.folder / p for run in runs.values() for p in run.tasks if p.name in TARGETS]
+    return {
+        str(result.relative_to(folder)): maker.get(result, [])
+        for result in [*results, folder / layout.REPORT]
+        if result in maker or result.exists()
+    }
 
 
 def make_plan(
@@ -185,9 +198,8 @@ def make_plan(
         "qos": section.qos,
     }
     resources = {name: value for name, value in named.items() if value}
-    store.write_json(
-        folder / layout.STATE / "plan.json", {"jobs": list(jobs), "resources": resources}
-    )
+    plan = {"jobs": list(jobs), "targets": _targets(runs, jobs), "resources": resources}
+    store.write_json(folder / layout.STATE / "plan.json", plan)
     return jobs
 
 
