@@ -81,11 +81,11 @@ def _cooling(path: Path | None, solver: Solver, out: Path) -> Cooling | None:
 
 def maximize(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
-    if config.channels:
+    if not config.is_one_map:
         raise InputError(
-            f"{arguments.config} has channels, foregrounds or a tracer, but `delens maximize` "
-            "takes one map of the CMB alone. Name each map in the config, and use `delens "
-            "run`."
+            f"{arguments.config} has several channels, foregrounds or a tracer, but `delens "
+            "maximize` takes one map of the CMB alone. Name each map in the config, and use "
+            "`delens run`."
         )
     config = config.changed("data", file=arguments.data.absolute())
     problem = _problem(arguments, config, *filter(None, [arguments.cooling]))

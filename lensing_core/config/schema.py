@@ -130,13 +130,15 @@ class Config(Section):
             yield "ensemble.baselines"
         if self.sampling:
             yield "sampling"
-        if self.parameters and self.parameters.splits:
-            yield "parameters.splits"
 
     def _check_channels(self) -> None:
-        if work := next(self._work_for_one_map(), None):
-            refused = "a tracer" if self.tracer else "channels or foregrounds"
+        if not self.is_one_map and (work := next(self._work_for_one_map(), None)):
+            refused = "a tracer" if self.tracer else "several channels or foregrounds"
             raise ValueError(f"{work} takes one map of the CMB alone, not {refused}")
+        if self.parameters and self.parameters.splits:
+            raise ValueError(
+                "parameters.splits takes one map of the CMB alone, as the top level's data.file"
+            )
         if self.foregrounds and self.fields == "T":
             raise ValueError("foregrounds are polarized, but fields is T")
         for name, channel in self.channels.items():
@@ -167,6 +169,11 @@ class Config(Section):
     def all_channels(self) -> dict[str, ChannelSection]:
         """By name. That of a lone one is ""."""
         return {"": self.lone} if self.lone else self.channels
+
+    @property
+    def is_one_map(self) -> bool:
+        """Whether there is one channel, named or not, that sees the CMB alone."""
+        return len(self.all_channels) == 1 and not (self.foregrounds or self.tracer)
 
     @property
     def is_observed(self) -> bool:

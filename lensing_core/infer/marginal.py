@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.observation import model_for
 from lensing_core.model.simulation.skies import skies
 from lensing_core.model.streams import Stream, generator
@@ -131,7 +131,7 @@ def marginal_search(
 
 
 def maximize_marginal(
-    model: Model, data: Array, *, simulations: int = 20, seed: int = 1, threads: int = 1
+    model: Model, data: Data, *, simulations: int = 20, seed: int = 1, threads: int = 1
 ) -> Maximum:
     """Return the maximum of P(φ | d), corrected so that it has no mean field from the mask.
 
@@ -152,7 +152,7 @@ def maximize_marginal(
     """
     simulations = checks.whole(simulations, "simulations", 2)
     checks.instance(model, Model, "model")
-    model.only_instrument("The marginal maximum")
-    data = model.checked(data)
+    model.check_one_map("The marginal maximum")
+    data = model.checked_data(data)
     profile = checked_profile(model_for(model, data), threads)
     return marginal_search(profile, data, Search(), simulations=simulations, seed=seed, index=0)

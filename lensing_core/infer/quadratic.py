@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from lensing_core.lensing.flow import no_lensing
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.observation import model_for
 from lensing_core.model.simulation.draws import draw, mock_data
 from lensing_core.model.streams import Stream, generator
@@ -122,7 +122,8 @@ class QuadraticEstimator:
         """
         grid, variance = self.grid, self.model.phi_variance
         gains = self._with_combination(self.responses)
-        if self.model.is_uniform and not self.model.supplied:
+        supplied = self.model.views[0].model.supplied
+        if self.model.is_uniform and not supplied:
             return MaskCorrection(np.zeros(gains.shape, complex), np.ones(gains.shape))
         bands, weight = Bands.covering(grid, EFFICIENCY_BANDS), variance / (1 + variance * gains)
 
@@ -140,7 +141,7 @@ class QuadraticEstimator:
         cross, auto = (sums - products(mean_field, mean_phi)).swapaxes(0, 1)
         ratios = np.where(auto > 0, np.clip(divide(cross, auto), *EFFICIENCY_RANGE), 1.0)
         efficiency = np.stack([np.interp(grid.ell, bands.ell, row) for row in ratios])
-        if self.model.supplied and self.model.supplied.has_sky:
+        if supplied and supplied.has_sky:
             mean_field = np.zeros_like(mean_field)
             for k in range(simulations):
                 data = mock_data(self.model, seed, k)
@@ -164,7 +165,7 @@ class QuadraticEstimator:
 
 
 def quadratic_estimate(
-    model: Model, data: Array, *, simulations: int = 50, seed: int = 1, threads: int = 1
+    model: Model, data: Data, *, simulations: int = 50, seed: int = 1, threads: int = 1
 ) -> dict[str, QuadraticEstimate]:
     """Return the quadratic estimates "TT" and "EB", as far as the fields allow, and "combined".
 
@@ -183,7 +184,7 @@ def quadratic_estimate(
     """
     simulations = checks.whole(simulations, "simulations", 2)
     checks.instance(model, Model, "model")
-    model.only_instrument("The quadratic estimator")
-    data = model.checked(data)
+    model.check_one_map("The quadratic estimator")
+    data = model.checked_data(data)
     estimator = QuadraticEstimator(model_for(model, data), checks.thread_count(threads))
     return estimator.estimate(data, estimator.mask_correction(simulations, seed))

@@ -236,11 +236,20 @@ class Model:
             )
         ]
 
-    def only_instrument(self, work: str = "This") -> Instrument:
-        """Return the instrument, for some `work` that cannot be done with channels."""
+    def only_instrument(self) -> Instrument:
+        """Return the instrument of a model that has no named channels."""
         if isinstance(self.instrument, Mapping):
-            raise InputError(f"{work} takes one map of the CMB alone, but this model has channels.")
+            raise InputError("This takes a plain instrument, but the model has channels.")
         return self.instrument
+
+    def check_one_map(self, work: str) -> None:
+        """Refuse a model with more than one map of the CMB alone, for some `work` that needs it."""
+        first, *others = self.views
+        if others or self.foregrounds.components or self.tracer or not first.crop.is_identity:
+            raise InputError(
+                f"{work} takes one map of the CMB alone, in the model's pixels: no further "
+                "channels, no foregrounds and no tracer."
+            )
 
     @cached_property
     def traced(self) -> "Model | None":

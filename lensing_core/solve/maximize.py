@@ -63,7 +63,7 @@ def calibrate_with(
     profile: Profile, search: Search, seed: int, saved: Snapshot | None = None
 ) -> Cooling:
     """Its snapshots hold the weights so far, so that it can go on from one that was `saved`."""
-    profile.model.only_instrument("Algorithm 1")
+    profile.model.check_one_map("Algorithm 1")
     truth = draw_periodic(profile.model, generator(seed, Stream.COOLING))
     schedule = Calibration(profile.model, truth, search.iterations)
     if saved:
@@ -89,7 +89,7 @@ def run_search(
     if cooling is None:
         with reusing_arrays_of(start.u.nbytes):
             return Lbfgs(profile, posterior, search, start).run()
-    profile.model.only_instrument("Algorithm 1")
+    profile.model.check_one_map("Algorithm 1")
     if len(cooling.weights) != search.iterations:
         raise InputError(
             f"The cooling has {len(cooling.weights)} iterations, not {search.iterations}."

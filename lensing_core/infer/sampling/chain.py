@@ -70,12 +70,9 @@ class Sampler:
         precision: str = "mixed",
         threads: int = 1,
     ) -> None:
-        self._model, self._grid, self._seed, self._is_exact = (
-            model,
-            model.grid,
-            seed,
-            method == "hmc",
-        )
+        ((model, data),) = model.paired(data)  # of its only channel
+        self._model, self._grid = model, model.grid
+        self._seed, self._is_exact = seed, method == "hmc"
         low, high = limits
         sigma = np.array([rough_sigma(model, parameter) for parameter in parameters])
         ranges = Ranges(low, high, np.minimum(sigma, (high - low) / 4))

@@ -13,7 +13,7 @@ from lensing_core.infer.sampling.diagnostics import LEAST_DRAWS, diagnose, draws
 from lensing_core.infer.sampling.ranges import limits_of
 from lensing_core.infer.sampling.record import pooled_maps
 from lensing_core.model.catalogue import PARAMETERS
-from lensing_core.model.model import Model
+from lensing_core.model.model import Data, Model
 from lensing_core.model.observation import model_for
 from lensing_core.model.parameters import Parameter
 from lensing_core.sky import checks
@@ -55,7 +55,7 @@ class Samples:
 
 def sample(
     model: Model,
-    data: Array,
+    data: Data,
     parameters: Sequence[str | Parameter] = ("r", "A_phi"),
     *,
     ranges: Mapping[str, Sequence[float]] | None = None,
@@ -100,8 +100,8 @@ def sample(
     checks.instance(model, Model, "model")
     if method not in METHODS:
         raise InputError(f"method is 'langevin' or 'hmc', not {method!r}.")
-    model.only_instrument("The sampler")
-    data, threads = model.checked(data), checks.thread_count(threads)
+    model.check_one_map("The sampler")
+    data, threads = model.checked_data(data), checks.thread_count(threads)
     model, chosen = model_for(model, data), named(parameters, PARAMETERS, "parameters")
     check_visible(chosen, model, "parameters")
     wanted, count = (
