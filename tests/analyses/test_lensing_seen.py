@@ -105,3 +105,10 @@ def test_the_expected_b_allows_for_what_the_foregrounds_take_with_them(tmp_path)
     mean, scatter = (values[used] for values in expected_b(run, "before"))
     plain = (sums["noise"] + sums["lensing"])[used] / sums["weight"][used]
     assert ((plain - mean) / scatter).max() > 4  # so the sum of the two would not do
+
+
+def test_a_patch_too_small_for_any_band_of_kappa_still_gets_its_report(tmp_path):
+    config = write_config(tmp_path, size=16, mask={"border_deg": 0.1})
+    assert work(config, tmp_path / "out")[1] == 0
+    page = report(tmp_path / "out")
+    assert "not seen in the CMB" in page and "Is there lensing?" not in page

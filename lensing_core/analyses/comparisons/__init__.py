@@ -38,9 +38,8 @@ def _plate(bands: KappaBands, verdict: Verdict) -> Plate:
     right.plot(ell, theory, "k", lw=1, label="theory")
     right.errorbar(ell, 1e7 * bands.estimate[used], 1e7 * error[used], fmt="o", label="data")
     right.set(xscale="log", xlabel="$L$", ylabel=KAPPA_POWER)
-    if used.any():  # the bands that measure nothing would dwarf the others
-        reach = max(2 * theory.max(), 3e7 * np.median(error[used]))
-        right.set_ylim(-reach / 2, reach)
+    reach = max(2 * theory.max(), 3e7 * np.median(error[used]))  # the worst would dwarf the others
+    right.set_ylim(-reach / 2, reach)
     legend_above(right, 3)
     caption = (
         f"Lensing: {verdict.text} Left: a map of κ shows real structure only where the noise is "
@@ -65,4 +64,5 @@ class Comparisons(Analysis):
         return [f"Lensing: {found.text}" for found in self.verdicts(run)] if are_done(run) else []
 
     def plates(self, run: Run) -> Iterator[Plate]:
-        yield _plate(kappa_bands_of(run), next(self.verdicts(run)))
+        if (bands := kappa_bands_of(run)).noise.any():  # a tiny patch has no band to show
+            yield _plate(bands, next(self.verdicts(run)))
