@@ -13,7 +13,7 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.config.sections import MaximizerSection
 from lensing_core.infer.marginal import SIMULATIONS_PER_SKEW
 from lensing_core.infer.quadratic import MaskCorrection, QuadraticEstimator
-from lensing_core.store import results
+from lensing_core.store import results, revisions
 from lensing_core.store.results import Content
 
 log = logging.getLogger(__name__)
@@ -85,9 +85,9 @@ def plan_marginal(planner: Planner, patch: Patch, path: Path, index: int | None)
     simulations = planner.config.mean_field.marginal_simulations
     depends = [patch.keys.draws(numbers=[index, *range(simulations)]), options, simulations]
     if options.precision == "float64":
-        depends.append("the determinant's gradient too")
+        depends.append(revisions.MARGINAL_IN_FLOAT64)
     if patch.cost.masked:
-        depends += ["without the skew", "judged by the true curvature"]
+        depends += revisions.MARGINAL_UNDER_A_MASK
     rounds = MARGINAL_ROUNDS * (0.5 + simulations * _maxima_per_simulation(patch))
     return planner.add(
         BASELINES,

@@ -13,7 +13,7 @@ from lensing_core.campaign.collect import attributes_of
 from lensing_core.campaign.findings import Verdict
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
-from lensing_core.campaign.solver import ALGORITHM_1, as_joint, describe, iterations_of, with_method
+from lensing_core.campaign.solver import as_joint, describe, iterations_of, with_method
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
@@ -22,7 +22,7 @@ from lensing_core.infer.measures import measure
 from lensing_core.model.parameters import R
 from lensing_core.model.simulation.skies import Simulation
 from lensing_core.readers.sanity import FAR_Z, fit_warning, mean_field_allowance
-from lensing_core.store import results
+from lensing_core.store import results, revisions
 from lensing_core.store.results import Content
 
 log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ class Fit:
             maxima = MAXIMA_PER_COOLING_ITERATION * iterations_of(self.options)
             cooling = self._plan_cooling(planner, planner.patches[patch.leader], maxima)
             needs.append(cooling)
-            depends += [ALGORITHM_1, "its gap measured"]
+            depends += [revisions.ALGORITHM_1, revisions.ALGORITHM_1_GAP]
             maxima += 1
         if patch.is_cut_out and self.index is not None:
             maxima += MAXIMA_PER_CUT_OUT
@@ -102,7 +102,8 @@ class Fit:
 
     def _plan_cooling(self, planner: Planner, leader: Patch, maxima: float) -> Path:
         options = self.options
-        depends = [leader.keys.draws(self.r), iterations_of(options), options.psi, ALGORITHM_1]
+        depends = [leader.keys.draws(self.r), iterations_of(options), options.psi]
+        depends.append(revisions.ALGORITHM_1)
         if options.precision == "float64":
             depends.append(options.precision)
         path = leader.folder / f"cooling/r_{self.r!r}.h5"

@@ -18,11 +18,12 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.infer.muse.newton import Measured
 from lensing_core.infer.muse.scores import Measurement, Scorer
-from lensing_core.infer.muse.simulations import Keeper, Parts
+from lensing_core.infer.muse.simulations import Parts, SkyCache
 from lensing_core.infer.muse.tiles import over_all_tiles
 from lensing_core.model.parameters import Parameter
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Maximum
+from lensing_core.store import revisions
 from lensing_core.store.fingerprints import digest
 from lensing_core.store.results import Content
 
@@ -34,7 +35,7 @@ SKY_SHARE_WITH_T = 0.1  # T makes a maximum far dearer, but not a simulation
 
 def kind_of_fit(config: Config) -> str:
     """Return what the attributes and the fingerprint of a score say of how it was made."""
-    return "for inference, 3" + ", over cores of E and B" * config.is_tiled
+    return revisions.SCORES_OF_TILES if config.is_tiled else revisions.SCORES
 
 
 def path_of(patch: Patch, folder: str, index: int | None) -> Path:
@@ -84,7 +85,7 @@ def _kept_on_disk(worker: Worker, index: int, with_probe: bool, make: Callable[[
     return parts
 
 
-def keeper_for(worker: Worker) -> Keeper:
+def sky_cache_for(worker: Worker) -> SkyCache:
     """Return what keeps the skies of a patch until its run has finished."""
     return partial(_kept_on_disk, worker)
 

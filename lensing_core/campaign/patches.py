@@ -18,7 +18,6 @@ from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.tiles.tile import core_on
-from lensing_core.readers.channels import read_problem
 from lensing_core.readers.footprint.tiling import Tiling, tiling_of
 from lensing_core.readers.foregrounds import foregrounds_as_given
 from lensing_core.readers.overlap import Likeness, Territory, refuse_overlaps
@@ -136,7 +135,7 @@ def _notes_on(config: Config, memory_share: float) -> list[dict[str, Any]]:
     leaders: dict[int, list[Likeness]] = {}
     theory, powers = None, []
     for number, own in enumerate(config.each_patch()):
-        problem = read_problem(own, memory_share, number)
+        problem = Problem(own, memory_share, number)
         if theory:
             problem.theory = theory
         problem = problem.checked()

@@ -19,7 +19,6 @@ from lensing_core.config.limits import check_disk, check_results
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.spectra.theory import Theory
-from lensing_core.readers.channels import read_problem
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import check_supplied, input_files
 from lensing_core.store import results
@@ -93,7 +92,7 @@ class Run:
         self._worker: Worker | None = None
         self._only_problem: Problem | None = None
         if not config.has_several_patches:
-            self._only_problem = read_problem(config, memory_share)
+            self._only_problem = Problem(config, memory_share)
             self._survey = patches.Survey([patches.note_on(self._only_problem)])
         else:
             saved = patches.saved_survey(config, folder)
@@ -156,7 +155,7 @@ class Run:
 
     def first_problem(self) -> Problem:
         """Return the inputs of the first patch, for an analysis to check."""
-        return self._only_problem or read_problem(self.patches[0].config, self._memory_share)
+        return self._only_problem or Problem(self.patches[0].config, self._memory_share)
 
     def save_notes(self) -> None:
         """Spare the jobs the reading of every patch, and the search for released results."""
@@ -224,7 +223,7 @@ class Run:
     def problem(self, number: int) -> Problem:
         """Return the model and data of the patch with this `number`, read anew."""
         patch = self.patches[number]
-        problem = self._only_problem or read_problem(patch.config, self._memory_share, number)
+        problem = self._only_problem or Problem(patch.config, self._memory_share, number)
         problem.fingerprints = patch.keys
         if self.is_current(layout.SPECTRA):
             problem.theory = self.theory()

@@ -19,11 +19,11 @@ from lensing_core.solve.maximize import calibrate_with, run_search, starting_at
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.result import Maximum
 from lensing_core.solve.search import DEFAULT_ITERATIONS, Search, Snapshot, stopwatch
+from lensing_core.store import revisions
 from lensing_core.store.checkpoint import Checkpoint
 from lensing_core.store.fingerprints import digest
 
 log = logging.getLogger(__name__)
-ALGORITHM_1 = "lines searched by χ², no ramp"  # in `depends`: its end depends on its path
 
 
 def iterations_of(options: MaximizerSection) -> int:
@@ -113,7 +113,7 @@ class Solver:
 
     def calibrate(self, target: Path, options: MaximizerSection) -> Cooling:
         search, seed = replace(search_of(options), steps=None), self.problem.config.seed
-        depends = ("calibration", options, seed, ALGORITHM_1)
+        depends = ("calibration", options, seed, revisions.ALGORITHM_1)
         with self._resumable(target, search, search.iterations, *depends) as (search, saved):
             return calibrate_with(self.profile, search, seed, saved)
 

@@ -26,7 +26,7 @@ from lensing_core.errors import InputError
 from lensing_core.infer.comparison import Spectrometer, diagnose, expectation
 from lensing_core.model.channels.tracer import TRACER
 from lensing_core.model.simulation.draws import simulate
-from lensing_core.readers.channels import read_problem
+from lensing_core.readers.channel import ChannelReader
 from lensing_core.readers.footprint.extent import extent_of
 from lensing_core.readers.footprint.tiling import tiling_of
 from lensing_core.readers.overlap import Territory, refuse_overlaps
@@ -41,9 +41,9 @@ MOST_FIGURES = 5  # of several patches: the first, and those with an alarm
 
 @dataclass
 class _Channel:
-    """What the patches have shown of one channel. `first` is its problem on the first patch."""
+    """What the patches have shown of one channel. `first` is its reader on the first patch."""
 
-    first: Problem
+    first: ChannelReader
     levels: list[Array] = field(default_factory=list)
     alarms: dict[str, list[tuple[int, str]]] = field(default_factory=dict)  # by their kind
 
@@ -82,25 +82,25 @@ class _Check:
     def _number_in_a_name(self, number: int) -> str:
         return f"{number:03d}" if len(self._patches) > 1 else ""
 
-    def _look_at(self, problem: Problem, name: str, number: int, data: Array) -> None:
+    def _look_at(self, reader: ChannelReader, name: str, number: int, data: Array) -> None:
         """One channel of one patch."""
-        model, channel = problem.model, self._channels.setdefault(name, _Channel(problem))
+        model, channel = reader.model, self._channels.setdefault(name, _Channel(reader))
         if model.supplied:
             model.supplied.maps(0)
-        channel.levels.append(noise_levels(problem)[:, model.counted_window > 0])
-        spectrometer = Spectrometer(model, filled=problem.comes_filled)
-        expected = expectation(model, spectrometer, problem.config.seed)
+        channel.levels.append(noise_levels(reader)[:, model.counted_window > 0])
+        spectrometer = Spectrometer(model, filled=reader.comes_filled)
+        expected = expectation(model, spectrometer, reader.config.seed)
         alarms = diagnose(model, data, spectrometer, expected)
         for alarm in alarms:
             kind = re.sub(r"[-+]?\d[\d.e+-]*", "", alarm)
             channel.alarms.setdefault(kind, []).append((number, alarm))
         if self._verbose and len(self._patches) > 1:
             label = f"{self._kind.title()} {number}" + f", channel {name}" * bool(name)
-            _print_under(label, [*description(problem), *alarms])
+            _print_under(label, [*description(reader), *alarms])
         if not number or (alarms and len(self._figured | {number}) <= MOST_FIGURES):
             self._figured.add(number)
             path = self._figure(self._number_in_a_name(number), name)
-            draw_channel(path, problem, data, spectrometer, expected)
+            draw_channel(path, reader, data, spectrometer, expected)
 
     def _look_at_a_patch(self, problem: Problem, number: int) -> None:
         """Observed maps get no fill-in, which would hide a wrong noise under a mask's taper."""
@@ -128,7 +128,7 @@ class _Check:
         """Read and compare every patch, and return the cost of each."""
         territories, costs, theory, powers = [], [], None, []
         for number, config in enumerate(self._patches):
-            problem = read_problem(config, memory_share=0.3, number=number)
+            problem = Problem(config, memory_share=0.3, number=number)
             problem.theory = theory = theory or problem.theory
             if config.tile and config.is_observed:  # a footprint is judged as a whole
                 powers.append(problem.powers())

@@ -12,10 +12,10 @@ from lensing_core.cli.check_words import noise_levels
 from lensing_core.infer.comparison import Expectation, Spectrometer, taper
 from lensing_core.model.model import Model
 from lensing_core.model.simulation.draws import simulate
+from lensing_core.readers.channel import ChannelReader
 from lensing_core.readers.footprint.extent import Extent
 from lensing_core.readers.footprint.projected import tile_of
 from lensing_core.readers.footprint.tiling import Tiling
-from lensing_core.readers.problem import Problem
 from lensing_core.readers.tracer import band_powers
 from lensing_core.report.drawing import colour_limit, legend_above, log_axes, panels, show_map
 from lensing_core.report.spectra import draw_spectra
@@ -37,10 +37,14 @@ def save_figure(path: Path, figure: Figure) -> None:
 
 
 def draw_channel(
-    path: Path, problem: Problem, data: Array, spectrometer: Spectrometer, expected: Expectation
+    path: Path,
+    channel: ChannelReader,
+    data: Array,
+    spectrometer: Spectrometer,
+    expected: Expectation,
 ) -> None:
     """Draw one channel's maps, mask and depth, and its spectra beside the model's."""
-    model, patch = problem.model, problem.patch
+    model, patch = channel.model, channel.patch
     figure, (top, bottom) = panels(len(data) + 2, 2, width=3.6, height=3.3)
     for panel, name, values in zip(top, model.fields, data, strict=False):
         shown = crop(np.where(model.window > 0, values, np.nan), patch.shape)
@@ -48,7 +52,7 @@ def draw_channel(
     image = show_map(top[-2], patch, crop(model.window, patch.shape), 1, "mask")
     image.set(cmap="gray", clim=(0, 1))
     figure.colorbar(image)
-    levels = crop(noise_levels(problem)[0], patch.shape)
+    levels = crop(noise_levels(channel)[0], patch.shape)
     image = show_map(top[-1], patch, levels, 1, f"depth in {model.fields[0]}")
     image.set(cmap="viridis", clim=np.nanpercentile(levels, [0, 99]) * [0.99, 1.01])
     figure.colorbar(image, label="µK′")

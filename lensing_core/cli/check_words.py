@@ -6,16 +6,16 @@ import numpy as np
 
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.instrument.instrument import Instrument
-from lensing_core.readers.problem import Problem
+from lensing_core.readers.channel import ChannelReader
 from lensing_core.readers.simulations import supplied_files
 from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.report.pivot import pivot_in_words
 from lensing_core.sky.grid import Array, divide
 
 
-def noise_levels(problem: Problem) -> Array:
+def noise_levels(channel: ChannelReader) -> Array:
     """The white level of each component's pixels in µK′, `[component, y, x]`; NaN without data."""
-    model = problem.model
+    model = channel.model
     weights = model.noise.mode_weight
     floor = np.array([np.percentile(row[row > 0], 90) for row in weights])[:, None, None]
     depth = divide(model.coverage, model.window**2 if model.noise.weighting else np.ones(1))
@@ -35,32 +35,32 @@ def _optics(instrument: Instrument) -> str:
     return ", ".join(parts)
 
 
-def _in_its_frame(problem: Problem) -> str:
-    if not problem.geometry.frame:
+def _in_its_frame(channel: ChannelReader) -> str:
+    if not channel.geometry.frame:
         return "in a frame that the file does not state (data.frame)"
-    source = "data.frame" if problem.config.data.frame else "the file's header"
-    return f"in the {problem.geometry.frame} frame, from {source}"
+    source = "data.frame" if channel.config.data.frame else "the file's header"
+    return f"in the {channel.geometry.frame} frame, from {source}"
 
 
-def _place(problem: Problem, with_centre: bool = True) -> str:
-    if not problem.geometry.header:
+def _place(channel: ChannelReader, with_centre: bool = True) -> str:
+    if not channel.geometry.header:
         return "place: none, since the data have no sky coordinates"
-    plane = problem.geometry.plane(problem.patch.shape)
+    plane = channel.geometry.plane(channel.patch.shape)
     centre = (
         f"centre ({np.degrees(plane.longitude) % 360:.6g}°, {np.degrees(plane.latitude):.6g}°), "
     )
-    return f"place: {centre * with_centre}{_in_its_frame(problem)}"
+    return f"place: {centre * with_centre}{_in_its_frame(channel)}"
 
 
-def _pixel_window(problem: Problem) -> str:
-    window = problem.footprint.pixel_window
+def _pixel_window(channel: ChannelReader) -> str:
+    window = channel.footprint.pixel_window
     if not isinstance(window, PixelWindow):
         kind = "that of the grid's pixels" if window else "none"
     elif window.healpix:
         kind = f"that of HEALPix pixels of {window.height_arcmin:.3g}′"
     else:
         kind = f"that of pixels of {window.height_arcmin:.3g}′ × {window.width_arcmin:.3g}′"
-    if problem.config.instrument.pixel_window is not None:
+    if channel.config.instrument.pixel_window is not None:
         return f"pixel window: {kind}, from instrument.pixel_window"
     usual = "a HEALPix or CAR map" if window else "a flat map"
     return f"pixel window: {kind}, assumed for {usual} (instrument.pixel_window)"
@@ -74,32 +74,32 @@ def _depths(instrument: Instrument, fields: str, levels: Array) -> Iterator[str]
         yield f"{label}: {median:.3g} µK′{spread}, {_optics(instrument.of(name))}"
 
 
-def _of_the_patch(problem: Problem) -> Iterator[str]:
-    model, (ny, nx) = problem.model, problem.patch.shape
+def _of_the_patch(channel: ChannelReader) -> Iterator[str]:
+    model, (ny, nx) = channel.model, channel.patch.shape
     padded = " × ".join(map(str, model.grid.shape))
-    yield _place(problem)
+    yield _place(channel)
     yield f"grid: {ny} × {nx} pixels of {model.grid.pixel_arcmin:.4g}′, fitted on {padded}"
     area = np.count_nonzero(model.window) * (model.grid.pixel_arcmin / 60) ** 2
     share = np.count_nonzero(model.window) / (ny * nx)
     yield f"mask: {share:.0%} of the pixels have data, {area:.3g} deg²"
 
 
-def description(problem: Problem, levels: Array | None = None) -> Iterator[str]:
+def description(channel: ChannelReader, levels: Array | None = None) -> Iterator[str]:
     """Yield the lines on one channel of a patch.
 
     Given the `noise_levels` `[component, pixel]` of all patches, they are on the whole footprint.
     """
-    config, model = problem.config, problem.model
+    config, model = channel.config, channel.model
     kind, is_whole = "a cut-out" if model.cut_out else "periodic", levels is not None
-    others = " and the like" if is_whole and not problem.footprint.cutting else ""
+    others = " and the like" if is_whole and not channel.footprint.cutting else ""
     yield f"data: {config.data.file or 'simulation 0'}{others}, {config.fields}, taken to be {kind}"
     if bandpass := read_bandpass(config):
         origin = config.bandpass_file or "frequency_ghz"
         yield f"frequency: {bandpass.centre_ghz:.4g} GHz, from {origin}"
-    yield from [_place(problem, with_centre=False)] if is_whole else _of_the_patch(problem)
-    yield from problem.footprint.assumptions
-    yield _pixel_window(problem)
-    levels = noise_levels(problem) if levels is None else levels
+    yield from [_place(channel, with_centre=False)] if is_whole else _of_the_patch(channel)
+    yield from channel.footprint.assumptions
+    yield _pixel_window(channel)
+    levels = noise_levels(channel) if levels is None else levels
     yield from _depths(model.only_instrument(), config.fields, levels)
     source = "CAMB" if config.theory.camb else config.theory.unlensed or "Planck 2015"
     dof = "" if is_whole else f"; {model.dof} degrees of freedom"

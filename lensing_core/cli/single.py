@@ -15,7 +15,6 @@ from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.simulation import draws as simulation
-from lensing_core.readers.channels import read_problem
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.sanity import fit_warning
 from lensing_core.readers.simulations import input_files
@@ -30,7 +29,7 @@ def _problem(
     arguments: Namespace, config: Config, *others: Path, memory_share: float = 1.0
 ) -> Problem:
     store.check_target(arguments.out, [Path(arguments.config), *others, *input_files(config)])
-    return read_problem(config, memory_share)
+    return Problem(config, memory_share)
 
 
 def _solver(arguments: Namespace, problem: Problem) -> Solver:

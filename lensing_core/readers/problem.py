@@ -1,11 +1,9 @@
 """From a config and its files to a model and data."""
 
-import logging
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import asdict
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,69 +14,87 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.model import Model
-from lensing_core.model.observation import prepare, without_long_modes
+from lensing_core.model.observation import prepare
 from lensing_core.model.spectra.boltzmann import require_camb
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.model.streams import Stream, generator
-from lensing_core.model.supplied import Supplied
-from lensing_core.readers.footprint.choice import read_footprint
-from lensing_core.readers.footprint.flat import StoredFootprint
+from lensing_core.readers.channel import ChannelReader
+from lensing_core.readers.channels import finest_of, read_channels
+from lensing_core.readers.foregrounds import foregrounds_of
 from lensing_core.readers.formats.files import file_kind
 from lensing_core.readers.formats.images import read_image
-from lensing_core.readers.instrument import InstrumentReader
-from lensing_core.readers.released_keys import released_key
-from lensing_core.readers.sanity import check_level, is_nearly_empty, powers_in, without_offset
-from lensing_core.readers.setting import channel_as_read, model_key
-from lensing_core.readers.simulations import supplied_files, supplied_sets
+from lensing_core.readers.released_keys import released_key_of_channels
+from lensing_core.readers.sanity import check_level, powers_in
+from lensing_core.readers.setting import model_key
+from lensing_core.readers.simulations import supplied_sets
 from lensing_core.readers.tables.theory import load_theory
-from lensing_core.sky import padding
-from lensing_core.sky.grid import Array, Grid
+from lensing_core.readers.tracer import TracerReader
+from lensing_core.sky.grid import Array
 from lensing_core.store.fingerprints import Fingerprints
-
-log = logging.getLogger(__name__)
+from lensing_core.store.inputs import rounded
 
 
 class Problem:
-    """One patch. `patch` is the grid of the user's maps, and `grid` is that with any padding.
+    """One patch, in one channel or several. Its `footprint`, `patch` and `grid` are the finest's.
 
-    `memory_share` is the part of a maximization's memory that must be free here. `number` is the
-    patch's place among several, each of which gets a fill-in of its own.
+    Parameters
+    ----------
+    config
+        Of this patch alone.
+    memory_share
+        The part of a maximization's memory that must be free here.
+    number
+        The patch's place among several, each of which gets a fill-in of its own.
     """
 
     def __init__(self, config: Config, memory_share: float = 1.0, number: int = 0) -> None:
         self.config, self.number = config, number
-        self.footprint = footprint = read_footprint(config, memory_share)
-        self.patch, self.grid, self.geometry = footprint.patch, footprint.grid, footprint.geometry
-        uneven = footprint.weights or footprint.mask.min() < 1 or self.grid != self.patch
-        cost = Cost.of(self.grid, config.fields, bool(uneven))
-        self.cost = cost.checked(config, self.grid, memory_share)
+        self._readers = readers = read_channels(config, memory_share)
+        finest = finest_of(readers)
+        self.footprint, self.geometry = finest.footprint, finest.geometry
+        self.patch, self.grid, self.cost = finest.patch, finest.grid, finest.cost
+        self._tracer = TracerReader(self.footprint, config.tracer) if config.tracer else None
+        if config.channels:
+            masked = any(one.cost.masked or one.grid != one.patch for one in readers.values())
+            cost = Cost.of(self.grid, config.fields, masked).for_several(
+                len(readers), len(foregrounds_of(config).components)
+            )
+            self.cost = cost.checked(config, self.grid, memory_share)
 
-    @property
-    def channels(self) -> Mapping[str, "Problem"]:
-        """The problem of each channel alone, by name."""
-        return {"": self}
+    @cached_property
+    def theory(self) -> Theory:
+        nyquists = {name: reader.grid.nyquist for name, reader in self._readers.items()}
+        return load_theory(self.config, nyquists)
+
+    @cached_property
+    def channels(self) -> Mapping[str, ChannelReader]:
+        """By name. The theory of each has the foregrounds' power in that channel."""
+        foregrounds, found = foregrounds_of(self.config), {}
+        for name, reader in self._readers.items():
+            theory = self.theory
+            if foregrounds.components and reader.bandpass:
+                theory = foregrounds.added_to(theory, reader.bandpass)
+            found[name] = reader.with_theory(theory)
+        return found
 
     @property
     def has_tracer(self) -> bool:
-        return False
-
-    def pad_to(self, shape: tuple[int, int]) -> None:
-        """Give the maps more padding. Call this before anything is asked of the model."""
-        self.grid = self.footprint.grid = Grid(shape, self.patch.pixel_arcmin)
-
-    def as_read(self) -> list[Any]:
-        """Return what its files say of the model."""
-        return [channel_as_read(self.footprint, self._instrument.instrument)]
+        return bool(self._tracer and self._tracer.mask.any())
 
     @cached_property
     def fingerprints(self) -> Fingerprints:
-        setting = model_key(self.config, self.as_read())
+        as_read = [reader.as_read() for reader in self._readers.values()]
+        as_read += [rounded(self._tracer.as_read())] if self._tracer else []
+        setting = model_key(self.config, as_read)
         return Fingerprints(self.config, setting, self.number, supplied_sets(self.config))
 
     @cached_property
     def released_key(self) -> str:
         """What earlier releases had as `fingerprints.setting`."""
-        return released_key(self.footprint, self._instrument.readings)
+        each = [(name, reader.released_key()) for name, reader in self._readers.items()]
+        if not self.config.channels:
+            return each[0][1]
+        return released_key_of_channels(each, foregrounds_of(self.config), self._tracer)
 
     def checked(self) -> "Problem":
         """Return a copy that has read every input, or refuse a bad one. CAMB is left to its job."""
@@ -91,53 +107,19 @@ class Problem:
             supplied.maps(0)  # the others are read by the jobs that use them
         return trial
 
-    @property
-    def _nyquists(self) -> dict[str, float]:
-        return {"": self.grid.nyquist}
-
-    @cached_property
-    def theory(self) -> Theory:
-        return load_theory(self.config, self._nyquists)
-
-    @cached_property
-    def _instrument(self) -> InstrumentReader:
-        return InstrumentReader(self.footprint)
-
-    def _supplied(self) -> Supplied | None:
-        if not (section := self.config.simulations):
-            return None
-        files, has_sky = supplied_files(self.config), bool(section.files)
-        return Supplied(lambda k: self.read_like_the_data(files[k], has_sky), has_sky)
-
-    def read_like_the_data(self, path: Path, has_sky: bool = True) -> Array:
-        """Return another map of the survey's on the patch, if its level can be right."""
-        maps = self.footprint.read_like(path)
-        if not is_nearly_empty(self.model):
-            powers = powers_in(self.model, self._without_fill_in(maps, path)[1], has_sky)
-            check_level(powers, self.config.fields, path, has_sky)
-        return maps
-
-    def _without_fill_in(self, maps: Array, path: Path) -> tuple[Array, Array]:
-        """Maps of the patch on the model's grid, and the data that they make."""
-        model = self.model
-        maps = np.where(model.window > 0, padding.pad(maps, self.grid.shape), 0.0)
-        maps = maps if model.cut_out else without_offset(model, maps, path)
-        return maps, prepare(model, maps, None)
-
     @cached_property
     def model(self) -> Model:
-        mask, instrument = self.footprint.padded_mask, self._instrument.instrument
-        if self.footprint.weights and instrument.is_white(self.config.fields):
-            mask = (mask > 0).astype(float)  # an exact likelihood has no use for a taper
+        if not self.config.channels:
+            return self.channels[""].model
         return Model(
             self.grid,
             self.config.fields,
-            instrument,
+            {name: channel.as_channel() for name, channel in self.channels.items()},
             theory=self.theory,
             r=self.config.theory.r,
-            mask=mask,
-            supplied=self._supplied(),
             cut_out=self.footprint.cut_out or False,
+            foregrounds=foregrounds_of(self.config),
+            tracer=self._tracer.tracer(self.theory) if self._tracer else None,
         )
 
     @cached_property
@@ -147,31 +129,18 @@ class Problem:
             self.check_levels(self.powers())
         return self.prepared(self.fill_in_generator())
 
-    @property
-    def comes_filled(self) -> bool:
-        """Whether the data have a fill-in from the start, as simulated and stored ones do."""
-        footprint = self.footprint
-        return (
-            footprint.is_prepared if isinstance(footprint, StoredFootprint) else not footprint.path
-        )
-
     def fill_in_generator(self) -> np.random.Generator:
         index = [self.number] if self.number else []
         return generator(self.config.seed, Stream.FILL_IN, *index)
 
     def prepared(self, rng: np.random.Generator | None) -> Array:
         """Return the observation as data, at whatever level, with any fill-in from `rng`."""
-        footprint, model = self.footprint, self.model
-        if self.comes_filled:
-            return without_long_modes(model, model.checked(footprint.maps))
-        maps, bare = self._observed
-        return prepare(model, maps, rng) if rng else bare
-
-    @cached_property
-    def _observed(self) -> tuple[Array, Array]:
-        footprint = self.footprint
-        assert footprint.path
-        return self._without_fill_in(footprint.unmasked(footprint.maps), footprint.path)
+        model, each = self.model, [channel.prepared(rng) for channel in self.channels.values()]
+        if self._tracer and model.traced:
+            maps = self._tracer.maps
+            self._tracer.check_level(model, prepare(model.traced, maps, None))
+            each.append(prepare(model.traced, maps, rng))
+        return model.packed(each)
 
     def powers(self) -> Array:
         """Return `powers_in` the observation, `[channel, 2, component]`."""
@@ -206,11 +175,6 @@ class Problem:
             )
         return phi[0]
 
-    @property
-    def _is_weighted(self) -> bool:
-        is_white = self._instrument.instrument.is_white(self.config.fields)
-        return bool(self.footprint.weights) and not is_white
-
     def attributes(self) -> dict[str, Any]:
         """What every file records of its origin."""
         found = {
@@ -221,7 +185,7 @@ class Problem:
             "geometry": store.to_json(asdict(self.geometry)),
             "cut_out": self.footprint.is_cut_out,
         }
-        if self._is_weighted:
+        if any(reader.is_weighted for reader in self._readers.values()):
             found["weighted"] = True  # the data are √W × the map
         if isinstance(window := self.footprint.pixel_window, PixelWindow):
             found["pixel_window"] = store.to_json(asdict(window))

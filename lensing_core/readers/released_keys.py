@@ -97,7 +97,7 @@ def released_key(footprint: Footprint, readings: list[str]) -> str:
     config, geometry = footprint.config, footprint.geometry
     instrument, grid = config.instrument, footprint.grid
     named = (config.mask.file, instrument.hits_file, instrument.inverse_variance_file)
-    companions = [path for path in named if path]
+    ancillary = [path for path in named if path]
     parts = [
         theory_fingerprint(config),
         footprint.patch.shape,
@@ -108,12 +108,12 @@ def released_key(footprint: Footprint, readings: list[str]) -> str:
         config.mask,
         footprint.own_mask,
         config.seed if config.mask.holes else None,
-        [geometry.swapped, geometry.flip_x, geometry.flip_y] if companions else None,
+        [geometry.swapped, geometry.flip_x, geometry.flip_y] if ancillary else None,
         config.data.units if instrument.inverse_variance_file else None,
     ]
     if footprint.is_cut_out:  # its simulations are observed in its own pixels
         parts += ["cut-out", geometry.header, footprint.pixel_window]
-    elif any(covers_the_sphere(path, images_too=False) for path in companions):
+    elif any(covers_the_sphere(path, images_too=False) for path in ancillary):
         parts.append(geometry.header)
     if instrument.noise_spectrum_file or instrument.transfer_file or instrument.polarization:
         parts.append([geometry.swapped, geometry.flip_x, geometry.flip_y])  # for images in ℓ

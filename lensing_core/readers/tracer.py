@@ -16,7 +16,7 @@ from lensing_core.model.model import Model
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.formats.wide import SkyImage, open_wide, reframed
-from lensing_core.readers.maps.companions import Companions
+from lensing_core.readers.maps.ancillary import AncillaryMaps
 from lensing_core.readers.maps.counts import tracer_blanks
 from lensing_core.readers.maps.cutting import radius_of
 from lensing_core.readers.sanity import looks_masked
@@ -36,7 +36,7 @@ class TracerReader:
 
     def __init__(self, footprint: Footprint, section: TracerSection) -> None:
         self._footprint, self.section = footprint, section
-        self._companions = Companions(
+        self._ancillary = AncillaryMaps(
             footprint.config, footprint.patch, footprint.geometry, of_tracer=True
         )
 
@@ -46,7 +46,7 @@ class TracerReader:
         with open_wide(path, "map", "T") as wide:
             if isinstance(wide, SkyImage) and not wide.is_car:
                 raise InputError(f"tracer.file: {path} must have the data's pixels, or be CAR.")
-            frame = self._companions.frame_of(wide, "map")
+            frame = self._ancillary.frame_of(wide, "map")
             centre = geometry.plane(patch.shape).axes[2][:, None]
             plane = Plane.facing(reframed(centre, geometry.frame, frame)[:, 0])
             limit = wide.ell_limit(plane, radius_of(patch))
@@ -72,20 +72,18 @@ class TracerReader:
     @cached_property
     def _has_a_wide_mask(self) -> bool:
         path = self.section.mask_file
-        return bool(path and self._companions.has_other_pixels(path, "mask"))
+        return bool(path and self._ancillary.has_other_pixels(path, "mask"))
 
     def _wide_mask_at(self, directions: Array) -> Array:
         assert self.section.mask_file
         with open_wide(self.section.mask_file, "mask", "T") as wide:
-            frames = self._footprint.geometry.frame, self._companions.frame_of(wide, "mask")
+            frames = self._footprint.geometry.frame, self._ancillary.frame_of(wide, "mask")
             return np.nan_to_num(wide.values_at(reframed(directions, *frames))).min(axis=0)
 
     @cached_property
     def _own_mask(self) -> Array:
         path = self.section.mask_file
-        return (
-            self._companions.mask(path).on_patch if path else np.ones(self._footprint.patch.shape)
-        )
+        return self._ancillary.mask(path).on_patch if path else np.ones(self._footprint.patch.shape)
 
     @cached_property
     def _read(self) -> tuple[Array, Projection | None]:
@@ -93,12 +91,12 @@ class TracerReader:
         path, footprint = self.section.file, self._footprint
         assert isinstance(path, Path)
         projection = None
-        if self._companions.has_other_pixels(path, "map"):
+        if self._ancillary.has_other_pixels(path, "map"):
             if not footprint.geometry.header:
                 raise InputError(f"tracer.file: {path} is on the sphere, but the data have no WCS.")
             values, projection = self._projected(path)
         else:
-            values = self._companions.read(path, "map").on_patch[:, 0]
+            values = self._ancillary.read(path, "map").on_patch[:, 0]
             if len(values) > 1:
                 raise InputError(f"tracer.file: {path} holds {len(values)} maps. Choose one.")
             row, places = values.ravel(), np.indices(values.shape[1:]).reshape(2, -1)

@@ -19,11 +19,10 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.spectra.theory import USUAL_TENSOR_PIVOT
-from lensing_core.store import files
+from lensing_core.store import files, revisions
 from lensing_core.store.baseline import departures
 
 LARGE_BYTES = 2**24
-REVISION = 1  # raise it when a fix changes results, so that old ones are redone
 
 
 @lru_cache(None)
@@ -64,7 +63,7 @@ _ENCODER = json.JSONEncoder(sort_keys=True, default=_plain)
 
 def digest(*parts: Any) -> str:
     """Files count by their content, not by their name or date."""
-    text = _ENCODER.encode([REVISION, *parts])
+    text = _ENCODER.encode([revisions.EVERYTHING, *parts])
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 

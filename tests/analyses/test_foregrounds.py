@@ -8,7 +8,7 @@ from astropy.io import fits
 from lensing_core import Bandpass, InputError, Theory, simulate, store
 from lensing_core.config.loading import load_config
 from lensing_core.infer.muse.band_powers import BandPowers
-from lensing_core.readers.channels import read_problem
+from lensing_core.readers.problem import Problem
 from lensing_core.readers.units import microkelvins
 from tests.campaign.runs import report, summary, work
 from tests.support import correlation, write_config
@@ -39,7 +39,7 @@ def config_in(folder, **changes):
 def observed_in(folder, mocks=0, **changes):
     """A config whose channels are files, cut from a wider sky."""
     wider = ["grid.shape=[48, 48]", "channels.low.grid.shape=[24, 24]", "mask=null"]
-    model = read_problem(load_config(config_in(folder), wider)).model
+    model = Problem(load_config(config_in(folder), wider)).model
     for index in range(1 + mocks):
         for name, maps in model.by_channel(simulate(model, index=index).data).items():
             side = maps.shape[-1] // 2

@@ -20,12 +20,12 @@ def test_without_lensing_it_is_the_exact_gaussian_likelihood():
     theory = Theory(planck.unlensed, 0 * planck.potential, planck.tensor, planck.unlensed)
     model = make_model((45, 45), pixel=20.0, theory=theory, noise_uk_arcmin=4)
     grid, data = np.array([0, 0.05, 0.1]), simulate(model).data
-    groups, keeper = [], InMemory()
+    groups, cache = [], InMemory()
     for at in (replace(model, r=r) for r in grid):
         scorer = Scorer(at, [R], fitter(Profile(at), [R]))
         of_data = scorer.of_data(data)
         assert of_data.scores == pytest.approx(NoDelensing(at, [R]).of_data(data).scores, rel=1e-3)
-        skies = [scorer.of_simulation(Simulated(at, 1, k, keeper), k < 50) for k in range(100)]
+        skies = [scorer.of_simulation(Simulated(at, 1, k, cache), k < 50) for k in range(100)]
         groups.append([Group.of(Measured([0], [of_data], skies))])
     found = GridEstimate(grid, groups).posterior
 
@@ -104,12 +104,12 @@ def test_a_sky_is_made_once_for_every_r(cut_out, fields, monkeypatch):
     theory = replace(planck, tensor=planck.tensor * [[1], [0], [1], [0]])  # E is drawn anew
     model = make_model((24, 24), fields, 12.0, border=0.5, r=0, theory=theory)
     model = replace(model, cut_out=cut_out)
-    keeper, loud = InMemory(), replace(model, r=0.1)
-    at_zero = Simulated(model, 1, 0, keeper).data
+    cache, loud = InMemory(), replace(model, r=0.1)
+    at_zero = Simulated(model, 1, 0, cache).data
     assert relative(at_zero, Simulated(model, 1, 0).data) < 1e-6
     whole = Simulated(loud, 1, 0).data
     monkeypatch.setattr("lensing_core.infer.muse.simulations.skies", None)
-    added = Simulated(loud, 1, 0, keeper).data - at_zero
-    assert Simulated(replace(model, r=0.4), 1, 0, keeper).data - at_zero == pytest.approx(2 * added)
+    added = Simulated(loud, 1, 0, cache).data - at_zero
+    assert Simulated(replace(model, r=0.4), 1, 0, cache).data - at_zero == pytest.approx(2 * added)
     if fields == "QU":
         assert correlation(*(to_teb(model.grid, d)[1] for d in (added, whole - at_zero))) > 0.99

@@ -13,9 +13,9 @@ from lensing_core.analyses import analyses_for
 from lensing_core.campaign.run import Run
 from lensing_core.config.loading import load_config
 from lensing_core.model.channels.tracer import kappa_spectrum
-from lensing_core.readers.channels import read_problem
 from lensing_core.readers.conversions import conversions_of
 from lensing_core.readers.maps.counts import tracer_blanks
+from lensing_core.readers.problem import Problem
 from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.readers.tables.beams import read_curve
 from lensing_core.readers.tables.tracer_spectra import read_tracer_spectra
@@ -150,7 +150,7 @@ def test_the_spectra_of_a_tracer_are_found_by_name(tmp_path, content, choice):
 )
 def test_other_tables_of_a_tracer_are_refused(tmp_path, content, cause):
     with pytest.raises(InputError, match=f"spectra.txt.*{cause}"):
-        read_problem(traced_by(tmp_path, content)).checked()
+        Problem(traced_by(tmp_path, content)).checked()
 
 
 @given(st.floats(0.2, 8), st.booleans(), st.integers(0, 99))
@@ -178,7 +178,7 @@ def test_a_tracer_that_was_masked_before(tmp_path):
     def data(**tracer):
         tracer |= {"mask_file": "mask.fits", "spectra_file": "spectra.txt"}
         config = write_config(tmp_path, data={"file": "map.fits", "periodic": True}, tracer=tracer)
-        return read_problem(load_config(config)).data
+        return Problem(load_config(config)).data
 
     with pytest.raises(InputError, match=r"masked.fits.*tracer.already_masked"):
         data(file="masked.fits")
@@ -209,7 +209,7 @@ def noise_of(folder, unit, value, **settings):
     write_fits(folder / "depth.fits", np.full((2, 32, 32), value), BUNIT=unit)
     instrument = {"inverse_variance_file": "depth.fits"} | settings.pop("instrument", {})
     config = load_config(write_config(folder, instrument=instrument, **settings))
-    return 1 / read_problem(config).footprint.weights.on_patch[0].mean()
+    return 1 / Problem(config).footprint.weights.on_patch[0].mean()
 
 
 @pytest.mark.parametrize(("unit", "value"), [("K^2", 4e-12), ("uK^2", 4), ("K^2", 0.25e12)])
@@ -230,7 +230,7 @@ def test_a_depth_and_a_noise_curve_in_rayleigh_jeans_units(tmp_path):
     assert noise_of(tmp_path, "uK_RJ^-2", 1.0, frequency_ghz=280) == pytest.approx(size**2)
     (tmp_path / "noise.txt").write_text(text("# ell N_ell[uK_RJ^2]", L, 1e-7 + 0 * L))
     table = {"noise_table": {"polarization": "noise.txt", "deconvolved": False}, "ell_max": 3000}
-    problem = read_problem(load_config(write_config(tmp_path, instrument=table, frequency_ghz=280)))
+    problem = Problem(load_config(write_config(tmp_path, instrument=table, frequency_ghz=280)))
     assert problem.model.instrument.noise_spectra[1, 500] == pytest.approx(1e-7 * size**2)
 
 
@@ -280,9 +280,7 @@ def patch_of(folder, file, **instrument):
     instrument = {"ell_max": 70} | (instrument or {"noise_uk_arcmin": 100})
     data = {"file": file, "patches": [{"ra_deg": 30, "dec_deg": -40}]}
     grid = {"shape": [12, 12], "pixel_arcmin": 120}
-    return read_problem(
-        load_config(write_config(folder, grid=grid, data=data, instrument=instrument))
-    )
+    return Problem(load_config(write_config(folder, grid=grid, data=data, instrument=instrument)))
 
 
 def test_units_that_are_numbered_from_0_as_toast_does(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 from lensing_core import simulate
 from lensing_core.lensing.flow import Flow
 from lensing_core.sky.fourier import dot, to_maps, to_modes
-from lensing_core.solve.field.stand_ins import TemperatureByFlow, carrier, stand_in
+from lensing_core.solve.field.approximations import TemperatureByFlow, approximation, carrier
 from lensing_core.solve.field.wiener import Accuracy
 from lensing_core.solve.profile import Profile
 from tests.support import make_model
@@ -18,7 +18,7 @@ def flow_of(profile, phi):
     return Flow(profile.phi_prior.deflection(profile.phi_prior.whiten(phi), DOUBLE), 7)
 
 
-def test_the_mixed_stand_in_has_an_exact_adjoint():
+def test_the_mixed_approximation_has_an_exact_adjoint():
     model = make_model((24, 30), "TQU")
     operator = TemperatureByFlow(flow_of(Profile(model), simulate(model).phi))
     f, g = np.random.default_rng(1).normal(size=(2, 3, 24, 30))
@@ -29,11 +29,11 @@ def test_the_mixed_stand_in_has_an_exact_adjoint():
 
 
 @pytest.mark.parametrize("fields", ["T", "QU", "TQU"])
-def test_refining_the_stand_in_ends_at_the_flow_itself(fields):
+def test_refining_the_approximation_ends_at_the_flow_itself(fields):
     model = make_model((48, 48), fields, border=0.3)
     flow = flow_of(Profile(model), simulate(model).phi)
-    assert stand_in(model, flow, 0) is not flow
-    assert stand_in(model, flow, 8) is flow
+    assert approximation(model, flow, 0) is not flow
+    assert approximation(model, flow, 8) is flow
 
 
 def test_the_mean_of_a_carried_temperature_stays_in_the_holes(monkeypatch):

@@ -98,9 +98,9 @@ class _Tasks:
         scorer = scores.scorer_for(worker, solver, self.request.parameters, path)
         if index is None:
             return scores.content_of(scorer.of_data(worker.dataset()[0]), worker.config)
-        keeper = scores.keeper_for(worker) if reuses_skies(self.request, self.rounds) else None
+        cache = scores.sky_cache_for(worker) if reuses_skies(self.request, self.rounds) else None
         may_respond = index < self.rounds[-1].responses
-        sky = Simulated(solver.model, worker.config.seed, index, keeper, may_respond)
+        sky = Simulated(solver.model, worker.config.seed, index, cache, may_respond)
         with_response = plan.wants_response and index < self.round.responses
         return scores.content_of(scorer.of_simulation(sky, with_response), worker.config)
 

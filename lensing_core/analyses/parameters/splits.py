@@ -29,7 +29,7 @@ FOLDER = "parameters/splits"
 
 def _half_difference(problem: Problem) -> Array:
     assert problem.config.parameters and problem.config.parameters.splits
-    first, second = map(problem.read_like_the_data, problem.config.parameters.splits)
+    first, second = map(problem.channels[""].read_like_the_data, problem.config.parameters.splits)
     return (first - second) / 2
 
 

@@ -21,6 +21,7 @@ from lensing_core.infer.muse.iteration import State
 from lensing_core.infer.muse.windows import Sensitivity
 from lensing_core.report.caveats import caveats_on_r
 from lensing_core.report.pivot import definition_of_r
+from lensing_core.store import revisions
 from lensing_core.store.results import Content
 
 SUMMARY = Path("parameters/summary.json")
@@ -119,6 +120,6 @@ def plan(planner: Planner, steps: list[Path], of_splits: list[Path]) -> None:
         ]
         action = partial(_band_powers, patches, steps)
         needs.append(planner.collect(BAND_POWERS, action, [*steps, *sensitivities]))
-    depends = [*_caveats(planner.config), *["windows that sum to one"] * bool(bands)]
+    depends = [*_caveats(planner.config), *[revisions.BAND_WINDOWS] * bool(bands)]
     planner.collect(SUMMARY, partial(_summary, patches, steps), needs, depends=depends)
     planner.label(SUMMARY, definition_of_r(planner.config))

@@ -12,6 +12,7 @@ from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.report.caveats import caveat_verdicts, caveats_on_r
 from lensing_core.report.pivot import definition_of_r
+from lensing_core.store import revisions
 
 AGREEMENT_LEVEL = 1e-3
 
@@ -29,7 +30,7 @@ class PosteriorOfR(Analysis):
             SUMMARY,
             action,
             points.plan(planner),
-            depends=["with patches", *caveats_on_r(planner.config)],
+            depends=[revisions.POSTERIOR_OF_R, *caveats_on_r(planner.config)],
         )
         planner.label(SUMMARY, definition_of_r(planner.config))
 

@@ -34,8 +34,8 @@ def _measure(r: float, index: int | None, worker: Worker) -> Content:
     if index is None:
         delensed, plain = (scorer.of_data(worker.dataset()[0]) for scorer in scorers)
     else:
-        keeper, responds = scores.keeper_for(worker), _responds(index)
-        sky = Simulated(solver.model, config.seed, index, keeper, responds, config.theory.r)
+        cache, responds = scores.sky_cache_for(worker), _responds(index)
+        sky = Simulated(solver.model, config.seed, index, cache, responds, config.theory.r)
         delensed, plain = (scorer.of_simulation(sky, responds) for scorer in scorers)
     content = scores.content_of(delensed, config)
     content.arrays.update(scores.arrays_of(plain, NO_DELENSING))

@@ -101,7 +101,7 @@ def estimate_parameters(
     )
     request.check(model)
     rounds = rounds_for(request, checks.whole(iterations, "iterations"))
-    keeper = InMemory() if reuses_skies(request, rounds) else None
+    cache = InMemory() if reuses_skies(request, rounds) else None
     plan = Plan(request.values_in(model), request.values_in(model))
     for number, this in enumerate(rounds):
         profile = checked_profile(model.at(request.moves(plan.next)), threads)
@@ -110,7 +110,7 @@ def estimate_parameters(
         with progress_bar(f"round {number}", this.simulations, progress) as show:
             for index in range(this.simulations):
                 may_respond = index < rounds[-1].responses
-                sky = Simulated(profile.model, seed, index, keeper, may_respond, model.r)
+                sky = Simulated(profile.model, seed, index, cache, may_respond, model.r)
                 with_response = plan.wants_response and index < this.responses
                 of_simulations.append(scorer.of_simulation(sky, with_response))
                 show(index + 1, "")

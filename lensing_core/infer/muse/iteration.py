@@ -1,6 +1,6 @@
 """The rounds of the estimate: what each measures, and when there have been enough.
 
-A first round scouts, with a quarter of the simulations. Each later one fits them all.
+A pilot round comes first, with a quarter of the simulations. Each later one fits them all.
 """
 
 from collections.abc import Sequence
@@ -16,10 +16,10 @@ from lensing_core.model.channels.parameters import ForegroundSetting
 from lensing_core.model.parameters import R
 from lensing_core.sky.grid import Array, divide
 
-SCOUTING_SHARE = 4  # one in so many simulations scouts
+PILOT_SHARE = 4  # the pilot round has one in so many simulations
 LEAST_RESPONSES = 10  # simulations that measure H; with few parameters, more can be afforded
-LEAST_SCOUTS = 10
-LEAST_SCOUTING_RESPONSES = 4
+LEAST_PILOT_SIMULATIONS = 10
+LEAST_PILOT_RESPONSES = 4
 LAST_STEP = 0.3  # in σ. The step is still taken, and what it leaves is a few times smaller.
 RESPONSE_REACH = 2.0  # in σ of one patch. Further from where H was measured, it is measured anew.
 
@@ -30,7 +30,7 @@ class Round:
 
     simulations: int
     responses: int
-    is_scouting: bool = False
+    is_pilot: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +91,12 @@ def rounds_for(request: Request, iterations: int) -> list[Round]:
     full = Round(count, responses)
     if iterations == 1:
         return [full]
-    scouts = min(count, max(count // SCOUTING_SHARE, parameters + SPARE_SIMULATIONS, LEAST_SCOUTS))
-    scouting_responses = max(LEAST_SCOUTING_RESPONSES, 2 * (responses // (2 * SCOUTING_SHARE)))
-    scouting = Round(scouts, min(scouts, scouting_responses), is_scouting=True)
-    return [scouting, *[full] * (iterations - 1)]
+    pilot_size = min(
+        count, max(count // PILOT_SHARE, parameters + SPARE_SIMULATIONS, LEAST_PILOT_SIMULATIONS)
+    )
+    pilot_responses = max(LEAST_PILOT_RESPONSES, 2 * (responses // (2 * PILOT_SHARE)))
+    pilot = Round(pilot_size, min(pilot_size, pilot_responses), is_pilot=True)
+    return [pilot, *[full] * (iterations - 1)]
 
 
 def _groups(measured: Sequence[Measured], plan: Plan) -> list[Group]:
@@ -150,16 +152,16 @@ def next_state(
     length = float(np.max(np.abs(np.clip(step.estimate, lowest, highest) - values) / error))
     response_at = values if plan.wants_response else plan.response_at
     reach = RESPONSE_REACH * step.sigma * np.sqrt(sum(len(group.data) for group in groups))
-    each = [] if this.is_scouting else patch_steps(request, values, groups)
+    each = [] if this.is_pilot else patch_steps(request, values, groups)
     return State(
         theory=plan.theory,
         next=wanted,
         steps=[*plan.steps, length],
-        wants_response=this.is_scouting or bool(np.any(np.abs(wanted - response_at) > reach)),
+        wants_response=this.is_pilot or bool(np.any(np.abs(wanted - response_at) > reach)),
         response_at=response_at,
         responses=[group.responses for group in groups],
         spreads=[group.simulations.std(axis=0) for group in groups],
-        finished=length < LAST_STEP and not this.is_scouting,
+        finished=length < LAST_STEP and not this.is_pilot,
         evaluated_at=values,
         estimate=step.estimate,
         sigma=step.sigma,
@@ -167,7 +169,7 @@ def next_state(
         monte_carlo_error=step.monte_carlo_error,
         monte_carlo_covariance=step.monte_carlo,
         patches=[{"estimate": own.estimate, "sigma": own.sigma} for own in each],
-        null_tests={} if this.is_scouting else ranked_nulls(measured, seed),
+        null_tests={} if this.is_pilot else ranked_nulls(measured, seed),
     )
 
 

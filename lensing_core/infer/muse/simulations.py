@@ -18,7 +18,7 @@ from lensing_core.model.streams import Stream, generator
 from lensing_core.sky.grid import Array
 
 Parts = dict[str, Array]
-Keeper = Callable[[int, bool, Callable[[], Parts]], Parts]  # number, with a probe or not, maker
+SkyCache = Callable[[int, bool, Callable[[], Parts]], Parts]  # number, with a probe or not, maker
 MOST_KEPT_BYTES = 2**30
 
 
@@ -29,7 +29,7 @@ def simulated(model: Model, seed: int, index: int) -> Array:
 
 
 class InMemory:
-    """A `Keeper` that holds the parts of as many skies as it has room for."""
+    """A `SkyCache` that holds the parts of as many skies as it has room for."""
 
     def __init__(self) -> None:
         self._kept: dict[tuple[int, bool], Parts] = {}
@@ -49,9 +49,9 @@ class Simulated:
 
     Attributes
     ----------
-    keeper
+    cache
         Give one where r is all that differs between the models that it serves. The data are linear
-        in √r, so the sky is then made once, in parts that the keeper holds.
+        in √r, so the sky is then made once, in parts that the cache holds.
     may_respond
         Whether any of those models will ask for probes.
     mock_r
@@ -61,7 +61,7 @@ class Simulated:
     model: Model
     seed: int
     index: int
-    keeper: Keeper | None = None
+    cache: SkyCache | None = None
     may_respond: bool = True
     mock_r: float = 0.0
 
@@ -93,23 +93,23 @@ class Simulated:
 
     @cached_property
     def _parts(self) -> Parts:
-        assert self.keeper
-        kept = self.keeper(self.index, self.may_respond, self._make_parts)
+        assert self.cache
+        kept = self.cache(self.index, self.may_respond, self._make_parts)
         return {name: values.astype(float) for name, values in kept.items()}
 
     @cached_property
     def data(self) -> Array:
         r = self.model.r
         if self._mock is None:
-            if not self.keeper:
+            if not self.cache:
                 return self._ours
             return self._parts["scalar"] + np.sqrt(r) * self._parts["tensor"]
-        if self.keeper and r > self.mock_r:
+        if self.cache and r > self.mock_r:
             return self._mock + np.sqrt(r - self.mock_r) * self._parts["tensor"]
         return self._mock
 
     def _added_sky(self, parameter: Parameter, step: float, spectra: Array | Foregrounds) -> Array:
-        if self.keeper and parameter == R:
+        if self.cache and parameter == R:
             return np.sqrt(step) * self._parts["probe"]
         _ = self.data  # which draws first
         lenses, rng = self._lenses

@@ -20,9 +20,9 @@ class Noise(ABC):
     dof
         The number of real modes or pixels that count.
     mode_weight
-        A Fourier-diagonal stand-in for N⁻¹ where there are data, `[component, y, x]`.
+        A Fourier-diagonal approximation of N⁻¹ where there are data, `[component, y, x]`.
     coverage
-        `[y, x]`: the weight of each pixel relative to that stand-in; None if all have it in full.
+        `[y, x]`: the weight of each pixel relative to that; None if all have it in full.
     weighting
         What makes a map data of this noise, if anything. It is part of the response.
     pixel_weight

@@ -12,7 +12,7 @@ from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.mask import make_mask
-from lensing_core.readers.maps.companions import Companions, Layer
+from lensing_core.readers.maps.ancillary import AncillaryMaps, Layer
 from lensing_core.readers.maps.cutting import Cutting
 from lensing_core.readers.maps.depth import Depth, DepthReader, MapConventions
 from lensing_core.readers.sanity import looks_masked
@@ -52,20 +52,20 @@ class Footprint:
         self.config, self.patch, self.geometry = config, patch, geometry
 
     @cached_property
-    def _companions(self) -> Companions:
-        return Companions(self.config, self.patch, self.geometry)
+    def _ancillary(self) -> AncillaryMaps:
+        return AncillaryMaps(self.config, self.patch, self.geometry)
 
     @cached_property
     def weights(self) -> Depth | None:
-        self._companions.used = (self.configured_mask > 0) & self._has_values()
-        return DepthReader(self.config, self._companions, self._conventions()).read()
+        self._ancillary.used = (self.configured_mask > 0) & self._has_values()
+        return DepthReader(self.config, self._ancillary, self._conventions()).read()
 
     def _conventions(self) -> MapConventions:
         return MapConventions()
 
     @cached_property
     def _file_mask(self) -> Layer | None:
-        return self._companions.mask(self.config.mask.file) if self.config.mask.file else None
+        return self._ancillary.mask(self.config.mask.file) if self.config.mask.file else None
 
     @cached_property
     def configured_mask(self) -> Array:

@@ -13,7 +13,7 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.formats.healpix_columns import Purpose
 from lensing_core.readers.formats.wide import SkyImage, frame_in_use, open_wide, reframed
-from lensing_core.readers.maps.companions import KEYS
+from lensing_core.readers.maps.ancillary import KEYS
 from lensing_core.readers.maps.components import converted
 from lensing_core.sky.grid import Array
 
@@ -64,12 +64,12 @@ def _cells_of(config: Config) -> Array:
         maps = converted(wide.contents, values, config, has_header=True)
     if not len(cells := cells[np.isfinite(maps).all(axis=0)]):
         raise InputError(f"data.file: the footprint is empty: {path} is blank or zero all over.")
-    companions: dict[Purpose, Path | None] = {
+    ancillary: dict[Purpose, Path | None] = {
         "mask": config.mask.file,
         "hits": config.instrument.hits_file,
         "weights": config.instrument.inverse_variance_file,
     }
-    for purpose, file in companions.items():
+    for purpose, file in ancillary.items():
         if file and not len(cells := cells[_allowed_by(file, purpose, config, cells, frame)]):
             raise InputError(
                 f"{KEYS[purpose]}: {file} misses the map: it is zero wherever {path} has data. "

@@ -10,7 +10,7 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.readers.footprint.base import Footprint
-from lensing_core.readers.maps.companions import Companions
+from lensing_core.readers.maps.ancillary import AncillaryMaps
 from lensing_core.readers.maps.depth import MapConventions
 from lensing_core.readers.maps.flat import FlatMap, StoredData, read_flat_map
 from lensing_core.sky import padding, seams
@@ -76,8 +76,8 @@ class StoredFootprint(Footprint):
         self.path, self.stored, self.grid = stored.path, stored, stored.grid
 
     @cached_property
-    def _companions(self) -> Companions:
-        return Companions(self.config, self.patch, self.geometry, padded_shape=self.grid.shape)
+    def _ancillary(self) -> AncillaryMaps:
+        return AncillaryMaps(self.config, self.patch, self.geometry, padded_shape=self.grid.shape)
 
     @property
     def is_prepared(self) -> bool:

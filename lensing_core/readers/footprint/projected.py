@@ -15,7 +15,7 @@ from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.tiles.tile import Core, Tile
 from lensing_core.readers.footprint.base import Footprint
-from lensing_core.readers.maps.companions import Companions
+from lensing_core.readers.maps.ancillary import AncillaryMaps
 from lensing_core.readers.maps.cutting import Cutting, cut_patch, name_of
 from lensing_core.readers.maps.depth import MapConventions
 from lensing_core.sky.grid import Array
@@ -43,8 +43,8 @@ class ProjectedFootprint(Footprint):
         self.cutting = cutting
 
     @cached_property
-    def _companions(self) -> Companions:
-        return Companions(self.config, self.patch, self.geometry, self._cutting)
+    def _ancillary(self) -> AncillaryMaps:
+        return AncillaryMaps(self.config, self.patch, self.geometry, self._cutting)
 
     def _conventions(self) -> MapConventions:
         cutting = self._cutting

@@ -1,6 +1,6 @@
-"""The maps that go with the data: masks, hit counts and inverse variances.
+"""The ancillary maps that go with the data: masks, hit counts and inverse variances.
 
-A companion is an image on the data's own pixels, or any other map of the sky, which is looked up.
+Each is an image on the data's own pixels, or any other map of the sky, which is looked up.
 """
 
 import logging
@@ -51,7 +51,7 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A companion's planes at `[plane, sample, y, x]` and `[plane, pixel]`.
+    """An ancillary map's planes at `[plane, sample, y, x]` and `[plane, pixel]`.
 
     Where it is blank, a map has NaN, and all else zero.
     """
@@ -62,11 +62,11 @@ class Samples:
     wide: bool
 
 
-class Companions:
-    """Reads companions for the pixels of `grid`, which lie on the sky as `geometry` says.
+class AncillaryMaps:
+    """Reads ancillary maps for the pixels of `grid`, which lie on the sky as `geometry` says.
 
     `cutting` holds the wide map's pixels, if the data come from one. `padded_shape` is that of
-    stored data with padding, whose companions may have it too. With `of_tracer`, maps and masks are
+    stored data with padding, whose masks may have it too. With `of_tracer`, maps and masks are
     the tracer's: they have its frame, and may leave part of the patch or all of it blank.
     """
 

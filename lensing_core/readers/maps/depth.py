@@ -14,7 +14,7 @@ from lensing_core.model.instrument import pixelwise
 from lensing_core.readers.conversions import conversions_of
 from lensing_core.readers.formats.healpix_columns import Purpose
 from lensing_core.readers.formats.wide import open_wide
-from lensing_core.readers.maps.companions import KEYS, Companions, Samples
+from lensing_core.readers.maps.ancillary import KEYS, AncillaryMaps, Samples
 from lensing_core.readers.maps.components import (
     convention_of,
     matrices,
@@ -69,9 +69,9 @@ def _mean_density(
 
 
 class DepthReader:
-    def __init__(self, config: Config, companions: Companions, data: MapConventions) -> None:
-        self._config, self._companions, self._data = config, companions, data
-        self._pixel_arcmin, self._reading = companions.grid.pixel_arcmin, ""
+    def __init__(self, config: Config, ancillary: AncillaryMaps, data: MapConventions) -> None:
+        self._config, self._ancillary, self._data = config, ancillary, data
+        self._pixel_arcmin, self._reading = ancillary.grid.pixel_arcmin, ""
         self._purpose: Purpose = "hits" if config.instrument.hits_file else "weights"
 
     def _mean(self, found: Samples, planes: list[int]) -> float:
@@ -81,7 +81,7 @@ class DepthReader:
             fields, power = self._config.fields, -1 if found.file.is_inverted else 1
             density = _mean_density(path, modified, self._purpose, fields, distinct, power)
             log.info(f"{path}: the stated noise is that at the mean depth of this whole file.")
-            return density * self._companions.grid.pixel**2
+            return density * self._ancillary.grid.pixel**2
         values = found.on_patch[planes]
         return float(values[values > 0].mean())
 
@@ -167,7 +167,7 @@ class DepthReader:
         section, fields, data = self._config.instrument, self._config.fields, self._data
         if not (path := section.hits_file or section.inverse_variance_file):
             return None
-        key, found = KEYS[self._purpose], self._companions.read(path, self._purpose)
+        key, found = KEYS[self._purpose], self._ancillary.read(path, self._purpose)
         held, planes = weight_planes(found.file) or (fields, None)
         if planes is None:
             own = [0] * len(fields) if len(found.on_patch) == 1 else planes_for(found.file, fields)
@@ -194,7 +194,7 @@ class DepthReader:
                 np.mean([pixelwise.power(s, -1) for s in samples], 0), -1
             )
         negative = found.on_patch[own].min(axis=(0, 1)) < 0
-        self._companions.refuse_if_used(negative, f"{key}: {path} must never be negative")
+        self._ancillary.refuse_if_used(negative, f"{key}: {path} must never be negative")
         in_cutting = None
         if found.in_cutting is not None:
             in_cutting = weights_of(found.in_cutting[:, None], data.cutting_north)

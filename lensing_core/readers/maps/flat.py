@@ -87,8 +87,11 @@ def _refuse_foreign_hdf5(path: Path) -> None:
 def read_stored_data(path: Path, config: Config) -> StoredData:
     """Read a file from `delens simulate`, or the `data.h5` of a run."""
     _refuse_foreign_hdf5(path)
-    record = store.read(path, ("simulation", "data"), ["data", "mask"])
-    found, data, mask = record.attributes, record["data"], record["mask"]
+    record = store.read(path, ("simulation", "data"))
+    each = list(record.group("channels").values()) or [record["data"]]
+    if len(each) > 1:
+        raise InputError(f"{path} holds {len(each)} maps, but data.file takes one.")
+    found, data, mask = record.attributes, each[0], record["mask"]
     described = Contents.bare(path, list(found["fields"]))
     ny, nx = (int(n) for n in found.get("patch_shape", mask.shape))
     names_the_padded_grid = config.grid and config.grid.shape == mask.shape

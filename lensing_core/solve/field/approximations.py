@@ -43,7 +43,7 @@ def carrier(model: Model, flow: Lensing) -> LinearLensing:
     return flow if model.fields == "T" else TemperatureByFlow(flow)
 
 
-def stand_in(model: Model, flow: Lensing, refinement: int) -> LinearLensing:
+def approximation(model: Model, flow: Lensing, refinement: int) -> LinearLensing:
     """Return the cheapest at a `refinement` of 0, and in the end the `flow` itself.
 
     A mask's mean field calls for many RK4 steps, so interpolation is tried first under a mask.

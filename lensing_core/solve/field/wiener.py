@@ -17,9 +17,9 @@ from lensing_core.model.priors import FieldPrior
 from lensing_core.sky import blocks, checks
 from lensing_core.sky.fourier import dot, to_maps, to_modes
 from lensing_core.sky.grid import Array
+from lensing_core.solve.field.approximations import approximation
 from lensing_core.solve.field.cg import conjugate_gradient
 from lensing_core.solve.field.preconditioner import FieldPreconditioner
-from lensing_core.solve.field.stand_ins import stand_in
 from lensing_core.solve.tuning import FILTERING, ROUNDING
 
 
@@ -94,11 +94,11 @@ class WienerFilter:
         residual = prior.sky_adjoint(flow, pull, plus=-start)
         steps, refinement = 0, accuracy.refinement
         while True:
-            rough = stand_in(self.model, flow, refinement)
+            rough = approximation(self.model, flow, refinement)
             correction = conjugate_gradient(
-                grid,
                 partial(posterior.precision_and_pull, rough),
                 residual,
+                dot=partial(dot, grid),
                 preconditioner=self.preconditioner.at(flow, refinement),
                 tolerance=accuracy.tolerance,
                 patience=accuracy.patience * self._patience,

@@ -10,7 +10,7 @@ from lensing_core.lensing.remap import lensing
 from lensing_core.model.posterior import Posterior
 from lensing_core.sky.fourier import dot
 from lensing_core.sky.grid import Array
-from lensing_core.solve.field.stand_ins import carrier
+from lensing_core.solve.field.approximations import carrier
 from lensing_core.solve.lbfgs.stages import Evaluator
 from lensing_core.solve.lbfgs.state import LbfgsState, Stage
 from lensing_core.solve.lbfgs.stopping import Stopping
