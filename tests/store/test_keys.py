@@ -12,10 +12,11 @@ from astropy.io import fits
 from benchmarks.common.footprints import write_mask
 from lensing_core import Theory
 from lensing_core.analyses import analyses_for
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.run import Run, runs_of
 from lensing_core.config.keys import BY_NAME, keys_at
 from lensing_core.config.loading import load_config
 from lensing_core.store import inputs
+from lensing_core.store.fingerprints import digest
 from tests.readers.skies import write_fits
 from tests.support import PAPER
 
@@ -283,3 +284,21 @@ def test_matrices_of_weights_follow_the_convention_of_the_data(files):
     config = MAP | {"instrument": NO_NOISE | {"inverse_variance_file": "matrix.fits"}}
     before, after = keys_of(files, config), keys_of(files, config, "data.polarization=IAU")
     assert simulations(before).isdisjoint(simulations(after))
+
+
+STORED_KEYS = {
+    "band-powers": "65c948ed016b6382907f",
+    "estimators": "1ea2b2d386c2871c3421",
+    "foregrounds": "0f75d3738e71da055a5e",
+    "paper-small": "9202fdf6ba40f73a4d8b",
+    "r-posterior": "4ae07843c90b72964763",
+    "sampling": "d923ded03c0e4e64d68c",
+}
+
+
+@pytest.mark.parametrize("preset", STORED_KEYS)
+def test_the_keys_of_a_preset_stay_as_users_have_stored_them(tmp_path, preset):
+    """Even a renamed field can change one. Update these only beside a line in revisions.py."""
+    runs = runs_of(load_config(preset), tmp_path, analyses_for).values()
+    keys = [[task.fingerprint for task in run.tasks.values()] for run in runs]
+    assert digest(keys) == STORED_KEYS[preset]

@@ -1,7 +1,7 @@
 """The tasks of each round: the scores of every dataset, and the Newton step that follows."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -154,7 +154,8 @@ def plan(planner: Planner) -> list[Path]:
                 unless_finished=tasks.gate,
             )
             paths.append(path)
-        depends = [request.priors, asdict(this)]
+        sizes = {"simulations": this.simulations, "responses": this.responses}
+        depends = [request.priors, sizes | {"is_scouting": this.is_pilot}]  # as stored keys have it
         planner.collect(
             _step_path(number), tasks.step, paths, depends=depends, unless_finished=tasks.gate
         )
