@@ -120,8 +120,8 @@ def test_what_cannot_be_understood_is_refused_or_warned_of(beam, noise, caplog):
 
 
 def test_results_that_ignored_a_header_are_redone_and_others_kept(beam):
-    assert beam("ell B_ell", [ELL, BEAM])._instrument.readings == []
-    assert beam("ell B_ell^2", [ELL, BEAM])._instrument.readings != []
+    assert beam("ell B_ell", [ELL, BEAM]).channels[""]._instrument.readings == []
+    assert beam("ell B_ell^2", [ELL, BEAM]).channels[""]._instrument.readings != []
 
 
 LY, LX = np.meshgrid(*(7200 * np.fft.fftfreq(n) for n in (24, 30)), indexing="ij")
