@@ -8,7 +8,6 @@ from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.readers.channel import ChannelReader
 from lensing_core.readers.simulations import supplied_files
-from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.report.pivot import pivot_in_words
 from lensing_core.sky.grid import Array, divide
 
@@ -93,7 +92,7 @@ def description(channel: ChannelReader, levels: Array | None = None) -> Iterator
     kind, is_whole = "a cut-out" if model.cut_out else "periodic", levels is not None
     others = " and the like" if is_whole and not channel.footprint.cutting else ""
     yield f"data: {config.data.file or 'simulation 0'}{others}, {config.fields}, taken to be {kind}"
-    if bandpass := read_bandpass(config):
+    if bandpass := channel.bandpass:
         origin = config.bandpass_file or "frequency_ghz"
         yield f"frequency: {bandpass.centre_ghz:.4g} GHz, from {origin}"
     yield from [_place(channel, with_centre=False)] if is_whole else _of_the_patch(channel)

@@ -55,6 +55,12 @@ def pixel_centres(grid: Grid) -> Array:
     return np.stack(np.meshgrid(x, y))
 
 
+def corner_distance(grid: Grid) -> float:
+    """Return how far the farthest of the `pixel_centres` lies from the middle, on the plane."""
+    y, x = ((n - 1) / 2 * grid.pixel for n in grid.shape)
+    return float(np.hypot(x, y))
+
+
 def turned(maps: Array, angle: Array | float) -> Array:
     """Return Stokes maps `[component, ...]` with Q + iU multiplied by exp(2i `angle`)."""
     if len(maps) == 1:

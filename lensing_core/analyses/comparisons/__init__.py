@@ -10,7 +10,7 @@ from lensing_core.campaign.findings import Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
-from lensing_core.infer.detection import KappaBands
+from lensing_core.infer.detection import KappaBands, significance
 
 
 def _verdict(found: Detection, has_tracer: bool) -> Verdict:
@@ -65,4 +65,4 @@ class Comparisons(Analysis):
 
     def plates(self, run: Run) -> Iterator[Plate]:
         if (bands := kappa_bands_of(run)).noise.any():  # a tiny patch has no band to show
-            yield _plate(bands, next(self.verdicts(run)))
+            yield _plate(bands, _verdict(Detection(*significance(bands)), bool(run.config.tracer)))

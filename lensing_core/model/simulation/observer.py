@@ -43,7 +43,7 @@ def _canvas_around(reaches: Sequence[Array], ell_max: int) -> Grid:
 
 
 def _passes_the_hemisphere(canvas: Grid) -> bool:
-    return bool(np.hypot(*sphere.pixel_centres(canvas)).max() > math.sqrt(2))
+    return sphere.corner_distance(canvas) > math.sqrt(2)
 
 
 def canvas_for(channels: Sequence[Model], ell_max: int) -> Grid:

@@ -187,7 +187,7 @@ class CurvedSkies:
             for own, noise in zip(channels, noises or [None] * len(channels), strict=True)
         ]
         points = sphere.pixel_centres(self._canvas)
-        corner = np.hypot(*points).max()
+        corner = sphere.corner_distance(self._canvas)
         self._seen_at = sphere.unflatten(points)
         self._cap = Cap(2 * math.asin(corner / 2) + LARGEST_DEFLECTION, ell_max)
         if model.tile:

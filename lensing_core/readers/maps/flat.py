@@ -87,7 +87,7 @@ def _refuse_foreign_hdf5(path: Path) -> None:
 def read_stored_data(path: Path, config: Config) -> StoredData:
     """Read a file from `delens simulate`, or the `data.h5` of a run."""
     _refuse_foreign_hdf5(path)
-    record = store.read(path, ("simulation", "data"))
+    record = store.read(path, ("simulation", "data"), ["data", "mask", "channels/"])
     each = list(record.group("channels").values()) or [record["data"]]
     if len(each) > 1:
         raise InputError(f"{path} holds {len(each)} maps, but data.file takes one.")

@@ -123,7 +123,7 @@ def _axis_unit(table: Table, label: Label, peak: Array) -> str:
 def _as_response(path: Path, label: Label, values: Array) -> Array:
     if label.unit == "db":
         return 10 ** (values / 10)
-    if label.power != 1 or re.match(r"log|ln|exp|1/", label.name):
+    if label.power != 1 or label.has_function:
         raise InputError(f"{path}: cannot understand the column {label.text!r}. Name it response.")
     return values
 

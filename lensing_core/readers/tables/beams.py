@@ -60,8 +60,7 @@ def _amplitude(path: Path, label: Label, values: Array) -> Array:
     """Undo the power or the decibels that a column's label states."""
     if label.unit == "db":
         return 10 ** (values / 10)  # a beam is a pattern of power already
-    has_function = re.match(r"(log|ln|exp|1/)", label.name)
-    if has_function or label.power <= 0 or label.unit not in PLAIN_UNITS:
+    if label.has_function or label.power <= 0 or label.unit not in PLAIN_UNITS:
         raise InputError(
             f"{path}: cannot understand the column {label.text!r}. Name it B_ell or B_ell^2."
         )

@@ -43,6 +43,11 @@ class Label:
     power: float = 1.0
     unit: str = ""
 
+    @property
+    def has_function(self) -> bool:
+        """Whether it names a logarithm, an exponential or an inverse, which no reader undoes."""
+        return bool(re.match(r"log|ln|exp|1/", self.name))
+
 
 def _split_unit(text: str) -> tuple[str, str]:
     """The label without its unit, which is in brackets or follows an underscore."""

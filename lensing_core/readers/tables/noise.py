@@ -58,7 +58,7 @@ def _as_spectrum(
     path: Path, label: Label, ell: Array, values: Array, conversions: Conversions | None
 ) -> Array:
     """N_ℓ in µK² sr, from a column that has this label."""
-    if re.match(r"log|ln|exp|1/", label.name) or label.power <= 0:
+    if label.has_function or label.power <= 0:
         raise InputError(f"{path}: cannot understand the column {label.text!r}. Name it N_ell.")
     if not NAME.fullmatch(label.name):
         log.warning(f"{path}: the column name {label.text!r} is unknown: taking it for plain N_ℓ.")

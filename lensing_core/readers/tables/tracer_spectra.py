@@ -65,7 +65,7 @@ def _by_their_names(table: Table, labels: list[Label], axis: int) -> list[int]:
 
 def _as_spectrum(path: Path, label: Label, ell: Array, values: Array) -> Array:
     """Plain C_L, with κ in place of φ."""
-    if label.power != 1 or re.match(r"log|ln|exp|1/", label.name):
+    if label.power != 1 or label.has_function:
         raise InputError(f"{path}: cannot understand the column {label.text!r}. Give plain C_L.")
     product = np.maximum(ell * (ell + 1), 1)
     if re.match(r"d(l|ell)|(l|ell){2}\+1", label.name):
