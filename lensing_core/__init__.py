@@ -27,14 +27,14 @@ if TYPE_CHECKING:
     from lensing_core.model.channels.foregrounds import Foregrounds as Foregrounds
     from lensing_core.model.channels.foregrounds import Synchrotron as Synchrotron
     from lensing_core.model.channels.tracer import Tracer as Tracer
+    from lensing_core.model.datasets import Simulation as Simulation
+    from lensing_core.model.datasets import fill_in as fill_in
+    from lensing_core.model.datasets import simulate as simulate
     from lensing_core.model.instrument.filters import FourierImage as FourierImage
     from lensing_core.model.instrument.instrument import Instrument as Instrument
     from lensing_core.model.mask import make_mask as make_mask
     from lensing_core.model.model import Model as Model
-    from lensing_core.model.observation import fill_in as fill_in
     from lensing_core.model.posterior import Posterior as Posterior
-    from lensing_core.model.simulation.draws import simulate as simulate
-    from lensing_core.model.simulation.skies import Simulation as Simulation
     from lensing_core.model.spectra.theory import Theory as Theory
     from lensing_core.sky.fields import convergence as convergence
     from lensing_core.sky.fields import to_teb as to_teb
@@ -64,7 +64,7 @@ _HOMES = {
     "Posterior": "model.posterior",
     "PowerLens": "lensing.powerlens",
     "Samples": "infer.sampling.sample",
-    "Simulation": "model.simulation.skies",
+    "Simulation": "model.datasets",
     "Synchrotron": "model.channels.foregrounds",
     "Theory": "model.spectra.theory",
     "Tracer": "model.channels.tracer",
@@ -72,13 +72,13 @@ _HOMES = {
     "convergence": "sky.fields",
     "delense": "infer.delensing",
     "estimate_parameters": "infer.muse.estimate",
-    "fill_in": "model.observation",
+    "fill_in": "model.datasets",
     "make_mask": "model.mask",
     "maximize": "solve.maximize",
     "maximize_marginal": "infer.marginal",
     "quadratic_estimate": "infer.quadratic",
     "sample": "infer.sampling.sample",
-    "simulate": "model.simulation.draws",
+    "simulate": "model.datasets",
     "to_teb": "sky.fields",
     "wiener_filter": "solve.field.wiener",
 }

@@ -9,7 +9,7 @@ from cobaya.log import LoggedError
 from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.errors import InputError
-from lensing_core.infer.muse import band_powers
+from lensing_core.infer.estimator import band_powers
 from lensing_core.model.spectra.boltzmann import LENSING_ACCURACY
 
 __all__ = ["BandPowers"]

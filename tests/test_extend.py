@@ -1,14 +1,16 @@
 """The plugin that docs/architecture.md shows, run from outside the package as a user would."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import yaml
 
-from lensing_core import simulate, store
+from lensing_core import Posterior, maximize, simulate, store
+from lensing_core.model.parameters.catalogue import BEAM_SCALE, R
 from tests.campaign.runs import report, summary, work
-from tests.support import correlation, delens, make_model, write_config
+from tests.support import correlation, delens, make_model, relative, write_config
 from tests.test_docs import blocks
 
 
@@ -78,3 +80,38 @@ def test_a_foreground_in_one_module(tmp_path, cli, monkeypatch):
     assert "no plugin lists a spinning_dust" in cli(
         "check", config, "--set", "plugins=[]", status=2
     )
+
+
+@pytest.mark.parametrize("cut_out", [False, True])
+def test_an_instrumental_effect_in_one_module(cut_out):
+    exec(blocks("architecture.md", "python")[3], module := {})
+    lag, optics = module["Lag"](0.3), {"beam_fwhm_arcmin": 6, "ell_max": 1700}
+
+    def model_with(effects, noise):
+        model = make_model((32, 32), pixel=6.0, border=0.3, noise_uk_arcmin=noise, **optics)
+        instrument = replace(model.instrument, effects=effects)
+        return replace(model, instrument=instrument, cut_out=cut_out)
+
+    # A simulation is the plain one after the lag, where the mask is even.
+    plain, lagging = (simulate(model_with(effects, 1e-6)).data for effects in ([], [lag]))
+    inner = np.s_[:, 8:-8, 8:-8]
+    assert relative(lagging[inner], lag.apply(plain)[inner]) < 0.2 * relative(lagging, plain)
+
+    # A fit finds the sky only if it knows of the lag.
+    model = model_with([lag], 0.5)
+    sky = simulate(model)
+    data, fit = sky.data, maximize(model, sky.data, tolerance=1e-4, precision="float64")
+    unaware = maximize(model_with([], 0.5), data)
+    errors = [np.std(np.diff(found.lensed - sky.lensed)[inner]) for found in (fit, unaware)]
+    assert fit.converged and errors[0] < errors[1] / 2
+
+    # Its scores are the slopes of χ².
+    for parameter in (R, BEAM_SCALE):
+        value = parameter.value_of(model.setup)
+        low, high = (
+            Posterior(model.at({parameter: value + step}), data, steps=fit.steps)
+            .terms(fit.unlensed, fit.phi)
+            .chi2
+            for step in (-1e-5, 1e-5)
+        )
+        assert fit.slopes.score(parameter) == pytest.approx((low - high) / 4e-5, rel=0.02)

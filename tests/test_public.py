@@ -1,5 +1,6 @@
 """What a release has offered must go on working, be documented, and refuse bad arguments."""
 
+import ast
 import inspect
 import re
 from dataclasses import fields, is_dataclass
@@ -140,9 +141,18 @@ def test_bad_arguments_are_refused_in_our_own_words(call):
 
 
 def test_a_numerical_failure_has_its_own_type_and_is_still_an_input_error(monkeypatch):
-    monkeypatch.setattr("lensing_core.solve.field.cg.FILTERING", tuning.Filtering(most_steps=1))
+    monkeypatch.setattr("lensing_core.solve.cg.FILTERING", tuning.Filtering(most_steps=1))
     model = make_model(fields="T", border=0.2)
     sky = lc.simulate(model)
     with pytest.raises(lc.NumericalError, match="did not reach") as caught:
         lc.wiener_filter(model, sky.data, sky.phi)
     assert isinstance(caught.value, lc.InputError)
+
+
+def test_only_the_public_front_takes_a_model():
+    """All else takes a sky, a channel, or a setup of those."""
+    for path in (ROOT / "lensing_core").rglob("*.py"):
+        for node in ast.parse(path.read_text()).body:
+            functions = [part for part in ast.walk(node) if isinstance(part, ast.arguments)]
+            if any(re.search(r": Model\b", ast.unparse(arguments)) for arguments in functions):
+                assert node.name in (*lc.__all__, *extend.__all__, "setup_of"), path

@@ -35,8 +35,7 @@ from lensing_core import (
 from lensing_core.config.loading import load_config
 from lensing_core.infer.sampling import density
 from lensing_core.infer.sampling.chain import Sampler
-from lensing_core.model.catalogue import A_PHI
-from lensing_core.model.parameters import R
+from lensing_core.model.parameters.catalogue import A_PHI, R
 from lensing_core.readers.problem import Problem
 from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.grid import Array
@@ -64,7 +63,7 @@ def ranks_of(model: Model, index: int, draws: int = DRAWS) -> Array:
     rng, grid = np.random.default_rng([5, index]), model.grid
     r, amplitude = rng.uniform(*LIMITS)
     truth = simulate(model.at({R: r, A_PHI: amplitude}), seed=5, index=index)
-    sampler = Sampler(model, truth.data, [R, A_PHI], LIMITS, seed=index)
+    sampler = Sampler(model.setup, model.setup.split(truth.data), [R, A_PHI], LIMITS, seed=index)
     best = maximize(model, truth.data).phi
     rows: list[list[float]] = []
     chain = sampler.start(0, best)
@@ -118,8 +117,8 @@ def coverage(folder: Path, datasets: int, pixel: float) -> None:
         }
         (folder / "patch.yaml").write_text(yaml.safe_dump(config))
         problem = Problem(load_config(folder / "patch.yaml"))
-        sampler = Sampler(problem.model, problem.data, [R, A_PHI], LIMITS, seed=index)
-        chain = sampler.start(0, maximize(problem.model, problem.data).phi)
+        sampler = Sampler(problem.model.setup, problem.data, [R, A_PHI], LIMITS, seed=index)
+        chain = sampler.start(0, maximize(problem.model, problem.data.maps).phi)
         while len(chain.record.rows) < DRAWS:
             sampler.advance(chain)
         draws = np.array(chain.record.rows)[:, 2:]

@@ -15,11 +15,13 @@ import numpy as np
 
 from benchmarks.speed.channels import FOREGROUNDS, SURVEYS, THREE_BANDS, channels_of
 from lensing_core import Dust, Foregrounds, Grid, Model, Simulation, simulate, to_teb
-from lensing_core.infer.muse.newton import Group, Measured, newton_step
-from lensing_core.infer.muse.nulls import null_tests
-from lensing_core.infer.muse.request import Request
-from lensing_core.infer.muse.scores import Measurement, Scorer, fitter
+from lensing_core.infer.estimator.newton import newton_step
+from lensing_core.infer.estimator.ranks import null_tests
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.estimator.scores import Group, Measurement
+from lensing_core.infer.muse.scores import Scorer, fitter
 from lensing_core.infer.muse.simulations import Simulated
+from lensing_core.model.simulation.draws import draw
 from lensing_core.model.simulation.skies import gaussian_map
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import filtered
@@ -36,8 +38,12 @@ SETS, SKIES_PER_SET = 20, 50  # of right skies. Each set has simulations of its 
 def calibrated(
     model: Model, request: Request, count: int, responses: int, seed: int = 1
 ) -> tuple[Scorer, list[Measurement]]:
-    scorer = Scorer(model, request.parameters, fitter(Profile(model), request.parameters))
-    found = [scorer.of_simulation(Simulated(model, seed, k), k < responses) for k in range(count)]
+    scorer = Scorer(
+        model.setup, request.parameters, fitter(Profile(model.setup), request.parameters)
+    )
+    found = [
+        scorer.of_simulation(Simulated(model.setup, seed, k), k < responses) for k in range(count)
+    ]
     assert all(one.converged for one in found)
     return scorer, found
 
@@ -49,10 +55,10 @@ def fisher() -> None:
             Grid((128, 128), 3), "QU", channels_of(bands), r=0.01, foregrounds=FOREGROUNDS
         )
         found = calibrated(model, REQUEST, 200, 30)[1]
-        rng, values = np.random.default_rng(0), REQUEST.values_in(model)
+        rng, values = np.random.default_rng(0), REQUEST.values_of(model.setup)
 
         def sigma_from(own: Sequence[Measurement], values: Array = values) -> Array:
-            return newton_step(REQUEST, values, [Group.of(Measured([0], own[:1], own))]).sigma
+            return newton_step(REQUEST, values, [Group(own[:1], own)]).sigma
 
         sigma = sigma_from(found)
         drawn = ([found[k] for k in rng.integers(len(found), size=len(found))] for _ in range(200))
@@ -64,12 +70,16 @@ def fisher() -> None:
 def _with_dust(model: Model, sky: Simulation, dust_in: Callable[[int], Array]) -> Array:
     """The data with other dust: `dust_in` gives Q and U in each channel, by its number."""
     each = []
-    for k, (view, maps) in enumerate(
-        zip(model.views, model.by_channel(sky.data).values(), strict=True)
+    for k, (channel, maps) in enumerate(
+        zip(model.setup.channels, model.by_channel(sky.data).values(), strict=True)
     ):
-        change = dust_in(k) - view.factors[0] * sky.foregrounds["dust"]
-        each.append(maps + view.model.signal(change))
-    return model.packed(each)
+        change = dust_in(k) - _dust_factor(model, k) * sky.foregrounds["dust"]
+        each.append(maps + channel.signal(change))
+    return model.setup.data_of(each).as_array()
+
+
+def _dust_factor(model: Model, channel: int) -> float:
+    return model.setup.sky.components[1].factor(model.setup.channels[channel].bandpass)
 
 
 def filamentary(model: Model, sky: Simulation, index: int) -> Array:
@@ -91,7 +101,7 @@ def filamentary(model: Model, sky: Simulation, index: int) -> Array:
     cos, sin = np.cos(grid.spin_angle), np.sin(grid.spin_angle)
     q = filtered(grid, piece[0], -cos) + filtered(grid, piece[1], sin)
     u = filtered(grid, piece[0], -sin) + filtered(grid, piece[1], -cos)
-    return _with_dust(model, sky, lambda k: model.views[k].factors[0] * np.array([q, u]))
+    return _with_dust(model, sky, lambda k: _dust_factor(model, k) * np.array([q, u]))
 
 
 def varying_beta(model: Model, sky: Simulation, index: int, scatter: float) -> Array:
@@ -101,17 +111,16 @@ def varying_beta(model: Model, sky: Simulation, index: int, scatter: float) -> A
     change *= scatter / change.std()
 
     def dust_in(k: int) -> Array:
-        band = model.bandpasses[k]
+        band = model.setup.channels[k].bandpass
         assert band
-        factor = model.views[k].factors[0] * (band.centre_ghz / 353) ** change
+        factor = _dust_factor(model, k) * (band.centre_ghz / 353) ** change
         return factor * sky.foregrounds["dust"]
 
     return _with_dust(model, sky, dust_in)
 
 
 def _failures(data: Sequence[Measurement], simulations: Sequence[Measurement]) -> int:
-    nulls = [one.nulls for one in simulations]
-    tests = (null_tests([([0], [one.nulls], nulls)], 1)["foregrounds"] for one in data)
+    tests = (null_tests([Group([one], simulations)], 1)["foregrounds"] for one in data)
     return sum(not test["passed"] for test in tests)
 
 
@@ -127,7 +136,7 @@ def false_alarms() -> None:
     for seed in range(1, 1 + SETS):
         scorer, simulations = calibrated(model, REQUEST, 99, 0, seed)
         skies = (simulate(model, seed=seed, index=k) for k in range(SKIES_PER_SET))
-        found = [scorer.of_data(sky.data) for sky in skies]
+        found = [scorer.of_data(model.setup.split(sky.data)) for sky in skies]
         shares.append(100 * _failures(found, simulations) / SKIES_PER_SET)
     error = np.std(shares, ddof=1) / np.sqrt(SETS)
     print(f"{np.mean(shares):.1f}% ± {error:.1f}% of right skies fail the test.", flush=True)
@@ -138,7 +147,7 @@ def wrong() -> None:
     model = _dusty_model()
     scorer, simulations = calibrated(model, REQUEST, 99, 12)
     skies = [simulate(model, seed=2, index=k) for k in range(SKIES)]
-    right = [scorer.of_data(sky.data) for sky in skies]
+    right = [scorer.of_data(model.setup.split(sky.data)) for sky in skies]
     faults: dict[str, Callable[[Model, Simulation, int], Array]] = {
         "Filaments": filamentary,
         "β varies by 0.1": partial(varying_beta, scatter=0.1),
@@ -146,21 +155,23 @@ def wrong() -> None:
     }
 
     def step(one: Measurement) -> tuple[float, float]:
-        group = Group.of(Measured([0], [one], simulations))
-        found = newton_step(REQUEST, REQUEST.values_in(model), [group])
+        group = Group([one], simulations)
+        found = newton_step(REQUEST, REQUEST.values_of(model.setup), [group])
         return found.estimate[0], found.sigma[0]
 
     print(f"σ(r) = {step(right[0])[1]:.4f}")
     print("| Dust | Bias of r / σ | Skies that fail the test |\n|---|---|---|")
     for name, fault in faults.items():
-        found = [scorer.of_data(fault(model, sky, k)) for k, sky in enumerate(skies)]
+        found = [
+            scorer.of_data(model.setup.split(fault(model, sky, k))) for k, sky in enumerate(skies)
+        ]
         shifts = [(step(a)[0] - step(b)[0]) / step(b)[1] for a, b in zip(found, right, strict=True)]
         bias = f"{np.mean(shifts):+.2f} ± {np.std(shifts, ddof=1) / np.sqrt(SKIES):.2f}"
         print(f"| {name} | {bias} | {_failures(found, simulations)} of {SKIES} |", flush=True)
     clean = replace(model, foregrounds=Foregrounds())
     scorer, simulations = calibrated(clean, Request.of(["r"], {}, {}, 99), 99, 0)
     faint = replace(model, foregrounds=FOREGROUNDS)
-    found = [scorer.of_data(simulate(faint, seed=2, index=k).data) for k in range(10)]
+    found = [scorer.of_data(draw(faint.setup, 2, k)[0]) for k in range(10)]
     print(
         f"| A_dust = 4.4, fitted without dust | | {_failures(found, simulations)} of {len(found)} |"
     )

@@ -27,8 +27,8 @@ from benchmarks.common.full_sky import INSTRUMENT, gaussian
 from lensing_core import Grid, Instrument, Model, Theory, make_mask
 from lensing_core.infer.muse.scores import fitter
 from lensing_core.model.cut_out import CutOut
-from lensing_core.model.observation import prepare
-from lensing_core.model.parameters import R
+from lensing_core.model.flat.observation import prepare
+from lensing_core.model.parameters.catalogue import R
 from lensing_core.model.simulation.observer import NOISE_BOX
 from lensing_core.model.simulation.skies import CurvedSkies
 from lensing_core.sky import padding, sphere
@@ -66,7 +66,7 @@ def places() -> list[Place]:
         model = Model(grid, "QU", instrument, r=TRUE_R, mask=mask, cut_out=CutOut.plain(patch))
         for centre in centres(size / 20, count):
             plane = sphere.Plane(*np.radians([centre["ra_deg"], centre["dec_deg"]]))
-            ours = CurvedSkies(model, np.random.default_rng(0), phi=np.zeros(grid.shape))
+            ours = CurvedSkies(model.setup, np.random.default_rng(0), phi=np.zeros(grid.shape))
             found.append(Place(model, ours, plane))
     return found
 
@@ -164,7 +164,8 @@ def make_pairs(every: Sequence[Place]) -> list[Array]:
 
 
 def score(profile: Profile, maps: Array, seed: int) -> float:
-    found = fitter(profile, [R])(prepare(profile.model, maps, np.random.default_rng(seed)))
+    prepared = prepare(profile.setup.channels[0], maps, np.random.default_rng(seed))
+    found = fitter(profile, [R])(profile.setup.data_of([prepared]))
     assert found.converged
     return found.r_score
 
@@ -180,7 +181,7 @@ def main() -> None:
     print("| Patch | Pairs | From the sphere | Bias of r / σ |\n|---|---|---|---|")
     for size in SIZES:
         own = [k for k, place in enumerate(every) if place.patch.shape[0] == size]
-        profile = Profile(every[own[0]].model)
+        profile = Profile(every[own[0]].model.setup)
         ours = np.array([score(profile, pairs[k][1].sum(axis=0), k) for k in own])
         for name, (signal, noise) in FROM_THE_SPHERE.items():
             theirs = [score(profile, pairs[k][signal, 0] + pairs[k][noise, 1], k) for k in own]

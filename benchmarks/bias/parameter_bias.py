@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks.bias.real_sky import centres, run
 from benchmarks.common import full_sky
 from lensing_core import Theory, store
-from lensing_core.infer.muse.band_powers import BandPowers
+from lensing_core.infer.estimator.band_powers import BandPowers
 
 SIZE, PIXEL_ARCMIN, NSIDE, SKY_ELL_MAX = 48, 6, 1024, 3000
 INSTRUMENT = {"noise_uk_arcmin": 1, "ell_knee": 100, "beam_fwhm_arcmin": 5, "ell_max": 1500}

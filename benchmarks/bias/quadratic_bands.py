@@ -12,11 +12,13 @@ import numpy as np
 
 from benchmarks.common.full_sky import INSTRUMENT
 from lensing_core import Grid, Instrument, Model
-from lensing_core.infer.muse.newton import Group, newton_step
-from lensing_core.infer.muse.request import Request
+from lensing_core.infer.estimator.newton import newton_step
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.estimator.scores import Group, Measurement
 from lensing_core.infer.muse.scores import Scorer, fitter
 from lensing_core.infer.muse.simulations import Simulated, simulated
 from lensing_core.infer.quadratic import QuadraticEstimator
+from lensing_core.model.data import Data
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.grid import Array
 from lensing_core.solve.profile import Profile
@@ -26,18 +28,18 @@ RESPONSES = 10
 SEED = 1
 
 
-def quadratic_powers(estimator: QuadraticEstimator, data: Array) -> Array:
+def quadratic_powers(estimator: QuadraticEstimator, data: Data) -> Array:
     """Each mode has its optimal weight, C / (C + N⁰)²."""
-    variance, gain = estimator.model.phi_variance, estimator.responses.sum(axis=0)
+    variance, gain = estimator.setup.covariances.phi, estimator.responses.sum(axis=0)
     modes = estimator.unnormalized(data).sum(axis=0) * np.sqrt(variance) / (1 + variance * gain)
     return Bands(estimator.grid, np.array(EDGES)).mode_power(modes, modes)
 
 
 def quadratic_group(model: Model, request: Request) -> Group:
-    estimator = QuadraticEstimator(model)
+    estimator = QuadraticEstimator(model.setup)
 
     def powers(truth: Model, index: int) -> Array:
-        return quadratic_powers(estimator, simulated(truth, SEED, index))
+        return quadratic_powers(estimator, simulated(truth.setup, SEED, index))
 
     scores = np.array([powers(model, k) for k in range(request.simulations)])
     responses = np.zeros((RESPONSES, len(EDGES) - 1, len(EDGES) - 1))
@@ -45,17 +47,19 @@ def quadratic_group(model: Model, request: Request) -> Group:
         step = request.parameters[j].step * (-1) ** k
         moved = model.at({request.parameters[j]: 1 + step})
         responses[k, :, j] = (powers(moved, k) - scores[k]) / step
-    return Group(scores[:1], scores, responses)
+    found = [Measurement(row) for row in scores]
+    return Group(found[:1], found, given_responses=responses)
 
 
 def muse_group(model: Model, request: Request) -> Group:
-    scorer = Scorer(model, request.parameters, fitter(Profile(model), request.parameters))
+    scorer = Scorer(
+        model.setup, request.parameters, fitter(Profile(model.setup), request.parameters)
+    )
     found = [
-        scorer.of_simulation(Simulated(model, SEED, k), k < RESPONSES)
+        scorer.of_simulation(Simulated(model.setup, SEED, k), k < RESPONSES)
         for k in range(request.simulations)
     ]
-    scores = np.array([one.scores for one in found])
-    return Group(scores[:1], scores, np.array([one.response for one in found[:RESPONSES]]))
+    return Group(found[:1], found)
 
 
 def main() -> None:
@@ -67,7 +71,7 @@ def main() -> None:
     model = Model(Grid((arguments.size, arguments.size), 3), "QU", instrument)
     request = Request.of([], {"phi": EDGES}, {}, arguments.simulations)
     muse, quadratic = (
-        newton_step(request, request.values_in(model), [group(model, request)]).sigma
+        newton_step(request, request.values_of(model.setup), [group(model, request)]).sigma
         for group in (muse_group, quadratic_group)
     )
     print("| L | σ, MUSE | σ, quadratic | Ratio |\n|---|---|---|---|")

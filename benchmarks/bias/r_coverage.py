@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from lensing_core import simulate
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses.r_posterior.points import NO_DELENSING
 from lensing_core.analyses.r_posterior.summary import read_groups
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.state import recall
-from lensing_core.infer.muse.grid import GridEstimate
+from lensing_core.infer.estimator.grid import GridEstimate
 from lensing_core.infer.muse.scores import NoDelensing, Scorer, fitter
-from lensing_core.model.parameters import R
+from lensing_core.model.parameters.catalogue import R
+from lensing_core.model.simulation.draws import draw
 from lensing_core.readers.problem import Problem
 from lensing_core.solve.profile import Profile
 
@@ -34,8 +34,10 @@ def main() -> None:
     patches = Run(config, arguments.folder, analyses_for).patches
     models = [problem.model.at({R: r}) for r in config.r_grid]
     scorers: dict[str, list[Scorer]] = {
-        "delensed": [Scorer(model, [R], fitter(Profile(model), [R])) for model in models],
-        "no_delensing": [NoDelensing(model, [R]) for model in models],
+        "delensed": [
+            Scorer(model.setup, [R], fitter(Profile(model.setup), [R])) for model in models
+        ],
+        "no_delensing": [NoDelensing(model.setup, [R]) for model in models],
     }
     tables = {
         kind: read_groups(config, patches, arguments.folder, prefix)[0]
@@ -49,12 +51,12 @@ def main() -> None:
         found: dict[str, list[list[float]]] = {kind: [] for kind in tables}
         first = round(1e6 * true_r)  # other skies at each r
         for index in range(first, first + count):
-            data = simulate(problem.model.at({R: true_r}), seed=config.seed, index=index).data
+            data = draw(problem.setup.at({R: true_r}), config.seed, index)[0]
             for kind, table in tables.items():
                 fits = [scorer.of_data(data) for scorer in scorers[kind]]
                 assert all(fit.converged for fit in fits)
                 pairs = zip(table, fits, strict=True)
-                groups = [[replace(own[0], data=fit.scores[None])] for own, fit in pairs]
+                groups = [[replace(own[0], data=[fit])] for own, fit in pairs]
                 posterior = GridEstimate(np.array(config.r_grid), groups).posterior
                 found[kind].append(
                     [posterior.estimate, posterior.sigma, posterior.monte_carlo_error]

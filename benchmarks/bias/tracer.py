@@ -24,10 +24,10 @@ from lensing_core import Grid, Instrument, Model, Theory, Tracer, convergence, m
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign.run import Run
 from lensing_core.config.loading import load_config
-from lensing_core.infer.muse.newton import jackknife_error
+from lensing_core.infer.estimator.newton import jackknife_error
 from lensing_core.infer.muse.scores import Scorer, fitter
 from lensing_core.infer.muse.simulations import Simulated
-from lensing_core.model.parameters import R
+from lensing_core.model.parameters.catalogue import R
 from lensing_core.sky import padding, sphere
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.grid import ARCMIN, Array
@@ -149,11 +149,11 @@ def gain(count: int = 100, responses: int = 20) -> None:
         instrument = Instrument(noise_uk_arcmin=noise, beam_fwhm_arcmin=3, ell_max=3000)
         plain = Model(grid, "QU", instrument, r=0.01, mask=make_mask(grid, border_deg=0.5))
         models = [plain, replace(plain, tracer=tracer)]
-        scorers = [Scorer(model, [R], fitter(Profile(model), [R])) for model in models]
+        scorers = [Scorer(model.setup, [R], fitter(Profile(model.setup), [R])) for model in models]
         values, slopes, seconds = np.zeros((3, 2, count))
         for index in range(count):  # in turns, and on the same skies
             for k, scorer in enumerate(scorers):
-                sky = Simulated(scorer.model, 1, index)
+                sky = Simulated(scorer.setup, 1, index)
                 data, began = sky.data, time.process_time()
                 found = scorer.of_data(data, with_nulls=False)
                 values[k, index], seconds[k, index] = found.scores[0], time.process_time() - began

@@ -14,10 +14,10 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 RELEASE = "ca8f31c"
 
 
-def release_tree(folder: Path) -> Path:
-    """Return the release's source, which is unpacked from git into `folder` if it is not there."""
-    if not (tree := folder / RELEASE).exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=CHECKOUT)
+def release_tree(folder: Path, commit: str = RELEASE) -> Path:
+    """Return a `commit`'s source, which is unpacked from git into `folder` if it is not there."""
+    if not (tree := folder / commit).exists():
+        archive = subprocess.check_output(["git", "archive", commit], cwd=CHECKOUT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
             wanted = [member for member in tar if not member.name.startswith("benchmarks")]
             tar.extractall(tree, wanted, filter="data")

@@ -11,10 +11,12 @@ from functools import partial
 import numpy as np
 
 from benchmarks.common.timing import CASES, paper_model
-from lensing_core import maximize, simulate
+from lensing_core import Maximum, Model, maximize, simulate
 from lensing_core.infer.muse.scores import Scorer, fitter
-from lensing_core.model.catalogue import bands_between
-from lensing_core.model.parameters import Parameter, R
+from lensing_core.model.data import Data
+from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.parameters.catalogue import R, bands_between
+from lensing_core.model.simulation.draws import draw
 from lensing_core.solve.profile import Profile
 
 SKIES = {(128, "QU", 0.5, 6): 20, (96, "TQU", 0.5, 3): 12}
@@ -41,19 +43,23 @@ def maxima(names: Sequence[str]) -> None:
         )
 
 
+def _fit_tightly(model: Model, data: Data) -> Maximum:
+    return maximize(model, data.maps, tolerance=0.05, mean_field="remove", lensing="interpolation")
+
+
 def scores() -> None:
     """Print the mean and the scatter of each score's distance, in units of the score's scatter."""
-    every: list[Parameter] = [R, *BANDS]
+    every: list[BaseParameter] = [R, *BANDS]
     print("| Case | Skies | Fitted | " + " | ".join(own.name for own in every) + " |")
     print("|---" * (3 + len(every)) + "|")
     for case, count in SKIES.items():
         model = paper_model(*case)
-        profile, skies = Profile(model), [simulate(model, index=k).data for k in range(count)]
-        fit = partial(maximize, model, tolerance=0.05, mean_field="remove", lensing="interpolation")
-        tightly = Scorer(model, every, fit)
+        profile, skies = Profile(model.setup), [draw(model.setup, 1, k)[0] for k in range(count)]
+        fit = partial(_fit_tightly, model)
+        tightly = Scorer(model.setup, every, fit)
         tight = np.array([tightly.of_data(data, with_nulls=False).scores for data in skies])
         for name, fitted in (("r", every[:1]), ("r and bands", every)):
-            scorer = Scorer(model, fitted, fitter(profile, fitted))
+            scorer = Scorer(model.setup, fitted, fitter(profile, fitted))
             found = np.array([scorer.of_data(data, with_nulls=False).scores for data in skies])
             own = tight[:, : len(fitted)]
             distances = (found - own) / own.std(axis=0, ddof=1)

@@ -17,9 +17,11 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from benchmarks.common.full_sky import INSTRUMENT, survey
-from lensing_core import Grid, Model, make_mask, simulate, store
+from lensing_core import Grid, Model, make_mask, store
 from lensing_core.config.loading import load_config
 from lensing_core.lensing.flow import no_lensing
+from lensing_core.model.data import Data
+from lensing_core.model.simulation.draws import draw
 from lensing_core.readers.problem import Problem
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.grid import Array
@@ -40,9 +42,9 @@ def kappa_correlation(exported: Path, true_kappa: Array) -> float:
     return float(Bands(grid, np.array([100, 600])).correlation(first, second, window)[0])
 
 
-def b_power(model: Model, datasets: list[Array]) -> Array:
+def b_power(model: Model, datasets: list[Data]) -> Array:
     """Return the large-scale B power `[dataset, band]` that E modes and edges cannot explain."""
-    wiener, bands = WienerFilter(model, model.lensed_covariance), Bands(model.grid, B_EDGES)
+    wiener, bands = WienerFilter(model.setup, model.lensed_covariance), Bands(model.grid, B_EDGES)
     flow = no_lensing(model.grid, np.dtype(np.float32))
     modes = [wiener.solve(wiener.posterior(data), flow, 0.1).u[-1] for data in datasets]
     return np.array([bands.mode_power(b, b) for b in modes])
@@ -83,7 +85,7 @@ def main() -> None:
                 capture_output=True,
             )
         fit, problem = store.read(result, names=()).attributes, Problem(load_config(path))
-        ours = [simulate(problem.model, index=k).data for k in range(simulations)]
+        ours = [draw(problem.setup, 1, k)[0] for k in range(simulations)]
         data, *powers = b_power(problem.model, [problem.data, *ours])
         ratios = data / np.mean(powers, axis=0)
         errors = (

@@ -5,16 +5,17 @@ python -m benchmarks.fits.null_tests
 
 import argparse
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from benchmarks.common.full_sky import INSTRUMENT
 from lensing_core import Grid, Instrument, Model, simulate
-from lensing_core.infer.muse.nulls import null_statistics, null_tests, split_statistics
+from lensing_core.infer.estimator.ranks import null_tests
+from lensing_core.infer.estimator.scores import Group, Measurement
+from lensing_core.infer.muse.nulls import null_statistics, split_statistics
 from lensing_core.infer.muse.scores import fitter
 from lensing_core.infer.quadratic import QuadraticEstimator
-from lensing_core.model.parameters import R
+from lensing_core.model.parameters.catalogue import ANGLE, R
 from lensing_core.model.simulation.skies import gaussian_map
 from lensing_core.sky import scattered, sphere
 from lensing_core.sky.fourier import filtered
@@ -38,9 +39,7 @@ def observed(model: Model, index: int, fault: str) -> Splits:
     if fault == "curl":
         lensed = with_curl(model, lensed, rng)
     if fault == "angle of 2°":
-        model = replace(
-            model, instrument=replace(model.only_instrument(), polarization_angle_deg=2)
-        )
+        model = model.at({ANGLE: 2})
     mismatch = 0.1 * (fault == "gains 20% apart")
     first, second = (
         gain * model.signal(lensed) + np.sqrt(2) * model.noise.draw(rng)
@@ -49,11 +48,15 @@ def observed(model: Model, index: int, fault: str) -> Splits:
     return (first + second) / 2, (first - second) / 2
 
 
-def statistics_of(model: Model) -> Callable[[Array, Array], dict[str, Array]]:
-    fit, estimator = fitter(Profile(model), [R]), QuadraticEstimator(model)
-    return lambda data, difference: (
-        null_statistics(model, fit(data)) | split_statistics(estimator, difference)
-    )
+def statistics_of(model: Model) -> Callable[[Array, Array], Measurement]:
+    fit, estimator = fitter(Profile(model.setup), [R]), QuadraticEstimator(model.setup)
+
+    def statistics(data: Array, difference: Array) -> Measurement:
+        of_splits = split_statistics(estimator, model.setup.split(difference))
+        of_the_fit = null_statistics(model.setup, fit(model.setup.split(data)))
+        return Measurement(np.zeros(0), nulls=of_the_fit | of_splits)
+
+    return statistics
 
 
 def main() -> None:
@@ -67,12 +70,12 @@ def main() -> None:
         statistics(simulate(model, index=k).data, model.noise.draw(np.random.default_rng(k)))
         for k in range(99)
     ]
-    names = list(simulations[0])
+    names = list(simulations[0].nulls)
     print("Skies with p ≤ 0.01, and in brackets with p ≤ 0.1:\n")
     print("| Fault | Skies | " + " | ".join(names) + " |\n" + "|---" * (2 + len(names)) + "|")
     for fault, count in {"none": 100, "curl": 10, "angle of 2°": 10, "gains 20% apart": 10}.items():
         skies = [statistics(*observed(model, k, fault)) for k in range(count)]
-        tests = null_tests([(range(count), skies, simulations)], seed=1)
+        tests = null_tests([Group(skies, simulations, range(count))], seed=1)
         each = [np.array(tests[name]["patches"]) for name in names]
         cells = [f"{np.sum(p <= 0.01)} ({np.sum(p <= 0.1)})" for p in each]
         print(f"| {fault} | {count} | " + " | ".join(cells) + " |", flush=True)

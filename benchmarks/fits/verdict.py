@@ -15,6 +15,7 @@ from benchmarks.common.full_sky import INSTRUMENT
 from lensing_core import Grid, Instrument, Model, make_mask, simulate
 from lensing_core.analyses.ensemble.validation import exact_p_values
 from lensing_core.infer.measures import at_truth
+from lensing_core.model.simulation.draws import draw
 from lensing_core.solve.profile import Profile
 
 SIDE = 24
@@ -46,8 +47,8 @@ def misstated_ensemble(factor: float) -> str:
     instruments: list[dict[str, Any]] = [INSTRUMENT | {"noise_uk_arcmin": n} for n in levels]
     mask = make_mask(grid, **CONFIG["mask"])
     true, stated = (Model(grid, "TQU", Instrument(**i), r=0.05, mask=mask) for i in instruments)
-    profile = Profile(stated)
-    found = [at_truth(profile, simulate(true, index=k)) for k in range(40)]
+    profile = Profile(stated.setup)
+    found = [at_truth(profile, *draw(true.setup, 1, k)) for k in range(40)]
     p_values = exact_p_values(np.array([point.chi2 for point in found]), found[0].dof)
     return f"40 simulations, noise stated × {factor:g}: p = {p_values['mean']:.1g}"
 

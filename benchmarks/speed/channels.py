@@ -19,10 +19,10 @@ from lensing_core import (
     Model,
     Synchrotron,
     make_mask,
-    simulate,
 )
 from lensing_core.infer.muse.scores import fitter
-from lensing_core.model.parameters import R
+from lensing_core.model.parameters.catalogue import R
+from lensing_core.model.simulation.draws import draw
 from lensing_core.solve.profile import Profile
 
 # GHz, the beam's FWHM in arcminutes, the noise in T in µK′, and ell_max.
@@ -67,12 +67,12 @@ def main() -> None:
     models["two telescopes, the small one in 12′ pixels"] = replace(
         models["two telescopes"], instrument=channels
     )
-    fits = {name: fitter(Profile(model), [R]) for name, model in models.items()}
+    fits = {name: fitter(Profile(model.setup), [R]) for name, model in models.items()}
     seconds: dict[str, list[float]] = {name: [] for name in models}
     steps: dict[str, list[float]] = {name: [] for name in models}
     for index in range(1 + SKIES):  # in turns; the first also plans the transforms
         for name, model in models.items():
-            data, began = simulate(model, index=index).data, time.process_time()
+            data, began = draw(model.setup, 1, index)[0], time.process_time()
             found = fits[name](data)
             assert found.converged
             seconds[name].append(time.process_time() - began)

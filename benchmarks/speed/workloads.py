@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyfftw
@@ -92,17 +93,18 @@ def real_sky(size: int) -> Measured:
     from lensing_core.infer.muse.simulations import simulated
 
     model = _cut_out_model(size, 3)
-    data = simulated(model, 1, 0)
-    making = race({"making": lambda: simulated(model, 1, 1)}, 3)["making"]
+    data = simulate(model).data
+    setup: Any = getattr(model, "setup", model)  # the release simulates from the model
+    making = race({"making": lambda: simulated(setup, 1, 1)}, 3)["making"]
     return {"seconds": making, "fit": _converged(maximize(model, data)).seconds}
 
 
 def _for_inference(model: Model, data: np.ndarray) -> Maximum:
     from lensing_core.infer.muse.scores import fitter
-    from lensing_core.model.parameters import R
+    from lensing_core.model.parameters.catalogue import R
     from lensing_core.solve.profile import Profile
 
-    return _converged(fitter(Profile(model), [R])(data))
+    return _converged(fitter(Profile(model.setup), [R])(model.setup.split(data)))
 
 
 def inference(case: str) -> Measured:

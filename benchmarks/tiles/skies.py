@@ -25,7 +25,7 @@ from benchmarks.common.full_sky import white_noise
 from lensing_core.analyses import analyses_for, scores
 from lensing_core.campaign.run import Run
 from lensing_core.config.loading import load_config
-from lensing_core.infer.muse.newton import Group, jackknife_error
+from lensing_core.infer.estimator.newton import jackknife_error
 from lensing_core.sky import sphere
 from lensing_core.sky.grid import ARCMIN, Array
 
@@ -136,10 +136,10 @@ def _sigmas(folder: Path, case: str) -> Array:
     tiles = estimate_of(folder, case, 0)["tiles"]
     run = Run(load_config(folder / case / "run.yaml"), folder / case / "run", analyses_for)
     count = SIMULATIONS[case]
-    group = Group.of(scores.gather(run.folder, run.patches, "parameters/round_0", count)[0][0])
+    group = scores.gather(run.folder, run.patches, "parameters/round_0", count)[0][0]
     kept = [np.arange(count) != k for k in range(count + 1)]
     responses = group.responses.ravel()
-    found = [group.simulations[k].std(ddof=1) / responses[k[: len(responses)]].mean() for k in kept]
+    found = [group.simulated[k].std(ddof=1) / responses[k[: len(responses)]].mean() for k in kept]
     print(f"{tiles} tiles: σ(r) = {found[-1]:.5f}.")
     return np.array(found)
 

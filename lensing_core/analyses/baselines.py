@@ -24,7 +24,7 @@ MARGINAL_ROUNDS = 5
 
 
 def _estimator(worker: Worker) -> QuadraticEstimator:
-    return worker.keep("quadratic", None, lambda: QuadraticEstimator(worker.model, worker.threads))
+    return worker.keep("quadratic", None, lambda: QuadraticEstimator(worker.setup, worker.threads))
 
 
 def _mean_field(worker: Worker) -> Content:
@@ -34,23 +34,23 @@ def _mean_field(worker: Worker) -> Content:
 
 
 def _quadratic(mean_field: Path, index: int | None, worker: Worker) -> Content:
-    (data, truth), estimator = worker.dataset(index), _estimator(worker)
+    (data, truth), estimator = worker.data(index), _estimator(worker)
     correction = MaskCorrection(**store.read(worker.folder / mean_field).arrays)
     estimates = estimator.estimate(data, correction)
     phi = estimates["combined"].filtered
-    arrays = {"phi": phi, "mask": worker.model.window}
-    arrays |= results.b_mode_maps(worker.model, data, phi, estimator.filtered_sky(data))
+    arrays = {"phi": phi, "mask": worker.setup.window}
+    arrays |= results.b_mode_maps(worker.setup, data, phi, estimator.filtered_sky(data))
     for name, estimate in estimates.items():
         arrays |= {f"{name}/phi": estimate.phi, f"{name}/noise": estimate.noise}
     return measured(worker, Content("quadratic", arrays, {}), truth)
 
 
 def _marginal(path: Path, options: MaximizerSection, index: int | None, worker: Worker) -> Content:
-    (data, truth), config = worker.dataset(index), worker.config
+    (data, truth), config = worker.data(index), worker.config
     simulations, target = config.mean_field.marginal_simulations, worker.folder / path
     result = worker.solver_at().maximize_marginal(target, data, options, simulations, index or 0)
     log.info(f"marginal maximum: {describe(result)}")
-    return measured(worker, results.of_maximum(worker.model, data, result, "marginal"), truth)
+    return measured(worker, results.of_maximum(worker.setup, data, result, "marginal"), truth)
 
 
 def _maxima_per_simulation(patch: Patch) -> float:

@@ -19,8 +19,8 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
 from lensing_core.config.sections import MaximizerSection
 from lensing_core.infer.measures import measure
-from lensing_core.model.parameters import R
-from lensing_core.model.simulation.skies import Simulation
+from lensing_core.model.parameters.catalogue import R
+from lensing_core.model.simulation.skies import Truth
 from lensing_core.readers.sanity import FAR_Z, fit_warning, mean_field_allowance
 from lensing_core.store import results, revisions
 from lensing_core.store.results import Content
@@ -46,15 +46,15 @@ def shared_options(config: Config, method: str | None = None) -> MaximizerSectio
 
 
 def data_needs(patch: Patch, index: int | None) -> list[Path]:
-    """Return the files that `Worker.dataset(index)` reads."""
+    """Return the files that `Worker.data(index)` reads."""
     return [patch.folder / layout.DATA] if index is None else []
 
 
-def measured(worker: Worker, content: Content, truth: Simulation | None) -> Content:
+def measured(worker: Worker, content: Content, truth: Truth | None) -> Content:
     """Return an estimate's content with its band powers against the truth, if there is one."""
     if truth:
         phi, template = content.arrays["phi"], content.arrays.get("b_template")
-        measures = measure(worker.model, truth, phi, template)
+        measures = measure(worker.setup, truth, phi, template)
         content.arrays.update({f"measures/{name}": values for name, values in measures.items()})
     return content
 
@@ -118,20 +118,20 @@ class Fit:
         )
 
     def _maximize(self, cooling_path: Path | None, worker: Worker) -> Content:
-        data, truth = worker.dataset(self.index)
+        data, truth = worker.data(self.index)
         start = worker.problem.start if self.options.start else None
         if truth and self.from_truth:
             start = truth.phi
         cooling = results.read_cooling(worker.folder / cooling_path)[0] if cooling_path else None
         solver, target = worker.solver_at({R: self.r}), worker.folder / self.path
         result = solver.maximize(target, data, self.options, start=start, cooling=cooling)
-        model = solver.model
+        setup = solver.setup
         log.info(f"{self.path}: {describe(result)}")
-        if warning := fit_warning(model, result):
+        if warning := fit_warning(setup, result):
             log.warning(f"{self.path}: {warning}")
-        content = results.of_maximum(model, data, result, self.options.method)
-        content.attributes["logdet"] = model.log_determinant()
-        content.attributes["mean_field_allowance"] = mean_field_allowance(model, result.phi)
+        content = results.of_maximum(setup, data, result, self.options.method)
+        content.attributes["logdet"] = setup.covariances.log_determinant()
+        content.attributes["mean_field_allowance"] = mean_field_allowance(setup, result.phi)
         if self.index is not None:
             content.attributes["index"] = self.index
         if self.options != as_joint(self.options):

@@ -16,11 +16,12 @@ from lensing_core.campaign.solver import Solver
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.infer.muse.newton import Measured
-from lensing_core.infer.muse.scores import Measurement, Scorer
+from lensing_core.infer.estimator.scores import Group, Measurement
+from lensing_core.infer.estimator.tiles import over_all_tiles
+from lensing_core.infer.muse.scores import Scorer
 from lensing_core.infer.muse.simulations import Parts, SkyCache
-from lensing_core.infer.muse.tiles import over_all_tiles
-from lensing_core.model.parameters import Parameter
+from lensing_core.model.data import Data
+from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Maximum
 from lensing_core.store import revisions
@@ -29,7 +30,7 @@ from lensing_core.store.results import Content
 
 log = logging.getLogger(__name__)
 KIND = "scores"
-PROBES_OF_R = 2
+FITS_FOR_A_RESPONSE = 2  # to r
 SKY_SHARE_WITH_T = 0.1  # T makes a maximum far dearer, but not a simulation
 
 
@@ -46,8 +47,8 @@ def path_of(patch: Patch, folder: str, index: int | None) -> Path:
 def datasets(patches: Sequence[Patch], simulations: int) -> Iterator[tuple[Patch, int | None]]:
     """Yield the data of each patch, and the simulations of those that have their own."""
     for patch in patches:
-        own = range(simulations if patch.leader == patch.number else 0)
-        yield from ((patch, index) for index in (None, *own))
+        indices = range(simulations if patch.leader == patch.number else 0)
+        yield from ((patch, index) for index in (None, *indices))
 
 
 def maxima_per_fit(patch: Patch) -> float:
@@ -62,20 +63,22 @@ def maxima_per_sky(patch: Patch) -> float:
 
 
 def scorer_for(
-    worker: Worker, solver: Solver, parameters: Sequence[Parameter], path: Path
+    worker: Worker, solver: Solver, parameters: Sequence[BaseParameter], path: Path
 ) -> Scorer:
     """Return the scorer of the task that makes `path`. Its fits keep checkpoints beside that."""
     options, fits = shared_options(worker.config, "lbfgs"), count()
 
-    def fit(data: Array) -> Maximum:
+    def fit(data: Data) -> Maximum:
         target = worker.folder / path.with_suffix(f".{next(fits)}")
         return solver.maximize(target, data, options, scored=parameters)
 
-    return Scorer(solver.model, parameters, fit)
+    return Scorer(solver.setup, parameters, fit)
 
 
-def _kept_on_disk(worker: Worker, index: int, with_probe: bool, make: Callable[[], Parts]) -> Parts:
-    key = digest(worker.patch.keys.draws(0.0, [index]), index, with_probe)
+def _kept_on_disk(
+    worker: Worker, index: int, may_respond: bool, make: Callable[[], Parts]
+) -> Parts:
+    key = digest(worker.patch.keys.draws(0.0, [index]), index, may_respond)
     path = worker.folder / layout.SKIES / f"{key}.h5"
     with suppress(InputError):
         return store.read(path, ["sky"]).arrays
@@ -115,7 +118,7 @@ def _read(path: Path, prefix: str) -> Measurement:
 
 def gather(
     root: Path, patches: Sequence[Patch], folder: str, simulations: int, prefix: str = ""
-) -> tuple[list[Measured], list[str]]:
+) -> tuple[list[Group], list[str]]:
     """Return the measurements in `folder`, by set of simulations, and those not converged.
 
     Tiles have one such set, summed over all of them.
@@ -130,7 +133,7 @@ def gather(
     for leader in sorted({patch.leader for patch in patches}):
         numbers = [patch.number for patch in patches if patch.leader == leader]
         data = [found[number, None] for number in numbers]
-        groups.append(Measured(numbers, data, [found[leader, k] for k in range(simulations)]))
+        groups.append(Group(data, [found[leader, k] for k in range(simulations)], numbers))
     return groups, not_converged
 
 

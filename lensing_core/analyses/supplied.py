@@ -30,12 +30,12 @@ LEVEL = 1e-4  # the bands are taken to be Gaussian and independent, which they a
 
 
 def _spectra(count: int, worker: Worker) -> Content:
-    model, spectrometer = worker.model, Spectrometer(worker.model)
+    setup, spectrometer = worker.setup, Spectrometer(worker.setup.channels[0])
     arrays = {"ell": spectrometer.bands.ell, "modes": spectrometer.modes}
-    arrays["data"] = spectrometer(worker.dataset()[0])
+    arrays["data"] = spectrometer(worker.data()[0][""])
     if count:
-        supplied = np.mean([spectrometer(worker.dataset(k)[0]) for k in range(count)], axis=0)
-        arrays["model"] = expectation(model, spectrometer, worker.config.seed).total
+        supplied = np.mean([spectrometer(worker.data(k)[0][""]) for k in range(count)], axis=0)
+        arrays["model"] = expectation(setup.covariances, spectrometer, worker.config.seed).total
         arrays |= {"supplied": supplied, "error": spectrometer.errors(supplied)}
     return Content("comparison", arrays, {"count": count})
 

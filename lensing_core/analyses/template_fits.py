@@ -8,8 +8,9 @@ from lensing_core.analyses.fits import (
 from lensing_core.campaign.solver import search_of
 from lensing_core.campaign.worker import Worker
 from lensing_core.infer import efficiency
-from lensing_core.infer.delensing import Delensed, delense
-from lensing_core.model.catalogue import A_PHI, A_TRACER
+from lensing_core.infer.delensing import Delensed, delensed_data
+from lensing_core.model.data import Data
+from lensing_core.model.parameters.catalogue import A_PHI, A_TRACER
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Maximum
 from lensing_core.store.results import Content
@@ -25,26 +26,26 @@ class TemplateFits:
         self._worker, self._path = worker, path
         self.done: list[Maximum] = []
 
-    def fit(self, data: Array, with_tracer: bool = True) -> tuple[Maximum, Delensed]:
-        worker, model = self._worker, self._worker.model
-        values = efficiency.free_b(model.grid) | ({} if with_tracer else {A_TRACER: 0.0})
+    def fit(self, data: Data, with_tracer: bool = True) -> tuple[Maximum, Delensed]:
+        worker, setup = self._worker, self._worker.setup
+        values = efficiency.free_b(setup.grid) | ({} if with_tracer else {A_TRACER: 0.0})
         target = worker.folder / self._path.with_suffix(f".{len(self.done)}")
         options = shared_options(worker.config, "lbfgs")
         found = worker.solver_at(values).maximize(target, data, options, scored=[A_PHI])
         self.done.append(found)
-        return found, delense(model, data, found.phi, found.unlensed, found.foregrounds)
+        return found, delensed_data(setup, data, found.phi, found.unlensed, found.foregrounds)
 
-    def before_and_after(self, data: Array) -> tuple[Maximum, Delensed, Array, Array]:
+    def before_and_after(self, data: Data) -> tuple[Maximum, Delensed, Array, Array]:
         """Return what `fit` does, and the data's B before and after delensing."""
         found, delensed = self.fit(data)
-        model, dtype = self._worker.model, search_of(self._worker.config.maximizer).dtype
-        maps = efficiency.before_and_after(model, data, found.phi, delensed.b_template, dtype)
+        setup, dtype = self._worker.setup, search_of(self._worker.config.maximizer).dtype
+        maps = efficiency.before_and_after(setup, data, found.phi, delensed.b_template, dtype)
         return found, delensed, *maps
 
     def content(self, arrays: dict[str, Array], **further: float) -> Content:
         numbers = further | {
             "converged": all(found.converged for found in self.done),
             "seconds": sum(found.seconds for found in self.done),
-            "free_below": efficiency.free_below(self._worker.model.grid),
+            "free_below": efficiency.free_below(self._worker.setup.grid),
         }
         return Content(KIND, arrays, numbers)

@@ -32,7 +32,10 @@ def scheduler_address(file: Path) -> str:
 
 @contextmanager
 def dask_client(section: WorkflowSection, threads: int = 1) -> Iterator[Any]:
-    """A client of the user's cluster, or else of a local one on loopback."""
+    """Yield a client of the cluster in a config's `section`, or else of a local one.
+
+    That has so many `threads`, and listens on loopback.
+    """
     file = section.dask_scheduler_file
     address = scheduler_address(file) if file else section.dask_scheduler
     from distributed import Client, LocalCluster
@@ -81,7 +84,7 @@ def _reduce_leaf(
 def reduce_files(
     client: Any, paths: Sequence[Path], read: Callable[[Path], T], join: Callable[[Iterable[T]], T]
 ) -> T:
-    """Return `join` of `read(path)` for all files in order, computed as a tree."""
+    """Return `join` of `read(path)` for all `paths` in order, as a tree on a Dask `client`."""
     tree = _leaves(paths).reduction(partial(_reduce_leaf, read, join), join, split_every=FAN_IN)
     return tree.compute(scheduler=client)
 
@@ -93,7 +96,10 @@ def _apply(function: Callable[..., Any], names: Iterable[str], *shared: Any) -> 
 def map_files(
     client: Any, function: Callable[..., Any], paths: Sequence[Path], *shared: Any
 ) -> list[Any]:
-    """`function(path, *shared)` for each file, in order. It should return something small."""
+    """Return `function(path, *shared)` for each of the `paths`, in order, from a Dask `client`.
+
+    It should return something small.
+    """
     from dask import delayed
 
     constants = (delayed(value, traverse=False) for value in shared)
@@ -105,5 +111,5 @@ def map_files(
 
 
 def attributes_of(path: Path) -> dict[str, Any]:
-    """Return the attributes of a result, without reading its maps."""
+    """Return the attributes of the result at `path`, without reading its maps."""
     return store.read(path, names=()).attributes

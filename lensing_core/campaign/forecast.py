@@ -56,7 +56,10 @@ def replaced(run: Run, missing: list[Task]) -> list[Task]:
 
 
 def replacement_warning(runs: dict[str, Run]) -> str | None:
-    """Summaries do not count: they are made again in moments."""
+    """Return a warning if these `runs` would replace finished results.
+
+    Summaries do not count: they are made again in moments.
+    """
     lost = [task for run in runs.values() for task in replaced(run, run.missing())]
     counts = Counter(task.rule.name for task in lost if task.rule.work != "light")
     if not counts:
@@ -110,30 +113,36 @@ def _size(count: float) -> str:
 
 
 def describe(runs: dict[str, Run], on_cluster: bool) -> Iterator[str]:
-    """Yield the lines of `delens run --dry-run`."""
+    """Yield the lines of `delens run --dry-run` for these `runs`, here or `on_cluster`."""
     stages, slower = forecast(runs, on_cluster), slowness()
     for name, run in runs.items():
         if run.tiling:
             area = sum(patch.area_deg2 for patch in run.patches)
             yield f"{name + ': ' if name else ''}{area:,.0f} deg² in {run.tiling.describe()}\n"
     rows = [["stage", "reused", "to make", "replaced", "jobs", "core-hours", "memory", "disk"]]
-    for name, own in stages.items():
-        counts = [f"{count:,}" for count in (own.reused, own.new, own.replaced, own.jobs)]
+    for name, stage in stages.items():
+        counts = [f"{count:,}" for count in (stage.reused, stage.new, stage.replaced, stage.jobs)]
         rows.append(
-            [name, *counts, f"{own.core_hours(slower):,.3f}", _size(own.memory), _size(own.disk)]
+            [
+                name,
+                *counts,
+                f"{stage.core_hours(slower):,.3f}",
+                _size(stage.memory),
+                _size(stage.disk),
+            ]
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for name, *cells in rows:
         yield "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
     jobs, unlikely, disk = (
-        sum(getattr(own, key) for own in stages.values())
+        sum(getattr(stage, key) for stage in stages.values())
         for key in ("jobs", "unlikely_seconds", "disk")
     )
-    hours = sum(own.core_hours(slower) for own in stages.values())
+    hours = sum(stage.core_hours(slower) for stage in stages.values())
+    peak = max(stage.memory for stage in stages.values())
     yield (
         f"\nIn all: {jobs:,} jobs, about {hours:.3g} core-hours on cores like this "
-        f"machine's, a peak memory of {_size(max(own.memory for own in stages.values()))} in one "
-        f"job, and {_size(disk)} of disk."
+        f"machine's, a peak memory of {_size(peak)} in one job, and {_size(disk)} of disk."
     )
     if unlikely:
         most = hours + slower * unlikely / 3600

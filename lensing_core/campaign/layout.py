@@ -12,7 +12,7 @@ CONFIG = STATE / "config.json"
 PROPOSED_CONFIG = STATE / "proposed.json"
 ADOPTED = STATE / "adopted.json"
 JOBS = STATE / "jobs"
-LIVE = STATE / "live"  # the permits and beats of jobs that are queued or running
+LIVE = STATE / "live"  # the leases and heartbeats of jobs that are queued or running
 SKIES = STATE / "skies"  # simulations that several tasks share, until the run has finished
 LEDGER = STATE / "ledger"
 LOCK = STATE / "lock"
@@ -24,7 +24,7 @@ def part(name: str) -> Path:
 
 
 def patch(number: int, count: int) -> Path:
-    """The folder of one of `count` patches. A lone patch uses the run's own."""
+    """Return the folder of patch `number` among `count`. A lone patch uses the run's own."""
     return Path("patches", f"{number:03d}") if count > 1 else Path()
 
 

@@ -134,17 +134,17 @@ def _notes_on(config: Config, memory_share: float) -> list[dict[str, Any]]:
     notes, territories = [], []
     leaders: dict[int, list[Likeness]] = {}
     theory, powers = None, []
-    for number, own in enumerate(config.each_patch()):
-        problem = Problem(own, memory_share, number)
+    for number, of_the_patch in enumerate(config.each_patch()):
+        problem = Problem(of_the_patch, memory_share, number)
         if theory:
             problem.theory = theory
         problem = problem.checked()
-        model, theory = problem.model, problem.theory
-        if model.tile:  # it has its own part of each simulated sky
+        setup, theory = problem.setup, problem.theory
+        if setup.tile:  # it has its own part of each simulated sky
             notes.append(note_on(problem, number))
             powers.append(problem.powers())
             continue
-        likeness = Likeness.of_each(model)
+        likeness = Likeness.of_each(setup)
         alike = (n for n, known in leaders.items() if _are_alike(known, likeness))
         leader, is_supplied = next(alike, number), bool(supplied_sets(config))
         if is_supplied and problem.footprint.cutting:  # each is cut from its own part of them
@@ -194,14 +194,16 @@ def patches_from(config: Config, found: Survey, adopted: Mapping[str, str]) -> l
             number=number,
             leader=note["leader"],
             folder=layout.patch(number, len(notes)),
-            config=own,
+            config=of_the_patch,
             grid=Grid(**note["grid"]),
             cost=Cost(**note["cost"]),
-            keys=Fingerprints(own, adopted.get(note["setting"], note["setting"]), number, supplied),
+            keys=Fingerprints(
+                of_the_patch, adopted.get(note["setting"], note["setting"]), number, supplied
+            ),
             is_cut_out=note["is_cut_out"],
             place=note["place"],
             area_deg2=note["area_deg2"],
             has_tracer=note["has_tracer"],
         )
-        for number, (own, note) in enumerate(zip(config.each_patch(), notes, strict=True))
+        for number, (of_the_patch, note) in enumerate(zip(config.each_patch(), notes, strict=True))
     ]

@@ -65,6 +65,10 @@ Catalogue = Callable[[Config], Sequence[Analysis]]  # the analyses that a config
 class Run:
     """One config in one folder. Each part of a config is a run of its own.
 
+    The `catalogue` gives its analyses, and its tasks may use so many `threads`. `memory_share` is
+    the part of a fit's memory that must be free here. If it `is_planned` already, it does not look
+    for results under older keys.
+
     Attributes
     ----------
     config, folder
@@ -281,17 +285,20 @@ class Run:
 def runs_of(
     config: Config, folder: Path, catalogue: Catalogue, memory_share: float = 0.0
 ) -> dict[str, Run]:
-    """The run itself, under the name "", and its parts."""
+    """Return the run of a `config` in `folder`, under the name "", and its parts.
+
+    `catalogue` and `memory_share` are as for a `Run`.
+    """
     check_results(config)
     configs = {"": config.model_copy(update={"parts": {}}), **config.parts}
     return {
-        name: Run(own, folder / layout.part(name), catalogue, memory_share=memory_share)
-        for name, own in configs.items()
+        name: Run(part, folder / layout.part(name), catalogue, memory_share=memory_share)
+        for name, part in configs.items()
     }
 
 
 def protect_inputs(runs: dict[str, Run], inputs: Iterable[Path]) -> None:
-    """Refuse a run that would write over one of these `inputs`, in its own folder or a part's."""
+    """Refuse `runs` that would write over one of these `inputs`."""
     folders = [(run, run.folder.resolve()) for run in runs.values()]
     for source in {path.resolve() for path in inputs}:
         for run, folder in folders:
@@ -303,6 +310,10 @@ def protect_inputs(runs: dict[str, Run], inputs: Iterable[Path]) -> None:
 def checked_runs(
     config: Config, folder: Path, catalogue: Catalogue, on_cluster: bool
 ) -> dict[str, Run]:
+    """As `runs_of` a `config`, `folder` and `catalogue`, but refuse bad input.
+
+    Jobs that run `on_cluster` need no memory here.
+    """
     runs = runs_of(config, folder, catalogue, PLANNING_MEMORY if on_cluster else 1.0)
     protect_inputs(runs, input_files(config))
     for run in runs.values():

@@ -10,8 +10,9 @@ from typing import Any
 from lensing_core.campaign.progress import progress
 from lensing_core.config.sections import MaximizerSection
 from lensing_core.infer.marginal import marginal_search
-from lensing_core.model.model import Model
-from lensing_core.model.parameters import Parameter
+from lensing_core.model.data import Data
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.readers.problem import Problem
 from lensing_core.sky.grid import Array
 from lensing_core.solve.cooling import Cooling
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def iterations_of(options: MaximizerSection) -> int:
+    """Return the most iterations that the maximizer's `options` allow."""
     return options.iterations or DEFAULT_ITERATIONS[options.method]
 
 
@@ -43,6 +45,7 @@ def with_method(options: MaximizerSection, method: str) -> MaximizerSection:
 
 
 def search_of(options: MaximizerSection) -> Search:
+    """Return the search that the maximizer's `options` describe."""
     return Search(
         iterations=iterations_of(options),
         tolerance=options.tolerance,
@@ -57,18 +60,19 @@ def search_of(options: MaximizerSection) -> Search:
 class Solver:
     """Fits data under the model of one patch, with its parameters where `move_to` last put them.
 
-    All maximizations there share one set of preconditioners.
+    All maximizations there share one set of preconditioners. The `problem` is that patch. Fits use
+    so many `threads`, and log their progress every `log_interval` seconds.
     """
 
     def __init__(self, problem: Problem, threads: int, log_interval: float = 0.0) -> None:
         self.problem, self.threads, self._interval = problem, threads, log_interval
-        self._values: Mapping[Parameter, float] = {}
+        self._values: Mapping[BaseParameter, float] = {}
         self._profile: Profile | None = None
         self._checkpoints: list[Checkpoint] = []
 
-    def move_to(self, values: Mapping[Parameter, float]) -> "Solver":
+    def move_to(self, values: Mapping[BaseParameter, float]) -> "Solver":
         """Set these parameters, and all others to the config's values. Return the solver."""
-        moved = {p: value for p, value in values.items() if value != p.value_in(self.problem.model)}
+        moved = {p: value for p, value in values.items() if value != p.value_of(self.problem.setup)}
         if moved != self._values:
             self._values, self._profile = moved, None
         return self
@@ -76,15 +80,15 @@ class Solver:
     @property
     def profile(self) -> Profile:
         if self._profile is None:
-            self._profile = Profile(self.problem.model.at(self._values), self.threads)
+            self._profile = Profile(self.problem.setup.at(self._values), self.threads)
         return self._profile
 
     @property
-    def model(self) -> Model:
-        return self.profile.model
+    def setup(self) -> FlatSetup:
+        return self.profile.setup
 
     def _model_key(self) -> str:
-        key = self.problem.fingerprints.model(self.model.r)
+        key = self.problem.fingerprints.model(self.setup.sky.r)
         others = {p.name: value for p, value in self._values.items() if p.name != "r"}
         return digest(key, others) if others else key
 
@@ -120,11 +124,11 @@ class Solver:
     def maximize(
         self,
         target: Path,
-        data: Array,
+        data: Data,
         options: MaximizerSection,
         *,
         start: Array | None = None,
-        scored: Sequence[Parameter] = (),
+        scored: Sequence[BaseParameter] = (),
         cooling: Cooling | None = None,
     ) -> Maximum:
         """Resume from the checkpoint beside `target`, if that is of this very maximization.
@@ -132,9 +136,9 @@ class Solver:
         Otherwise begin at φ = `start`. With parameters to be `scored`, it is the fit for inference.
         """
         search, profile = search_of(options), self.profile
-        depends: tuple[Any, ...] = (data, options, start, cooling and cooling.weights)
+        depends: tuple[Any, ...] = (data.as_array(), options, start, cooling and cooling.weights)
         if scored:
-            search = search.for_inference(scored, self.model.dof)
+            search = search.for_inference(scored, self.setup.dof)
             depends += ([parameter.name for parameter in scored], search.patience)
         total = search.iterations if cooling else None
         with self._resumable(target, search, total, *depends) as (search, saved):
@@ -142,10 +146,10 @@ class Solver:
             return run_search(profile, profile.posterior(data), search, snapshot, cooling)
 
     def maximize_marginal(
-        self, target: Path, data: Array, options: MaximizerSection, simulations: int, index: int
+        self, target: Path, data: Data, options: MaximizerSection, simulations: int, index: int
     ) -> Maximum:
         draws = {"simulations": simulations, "seed": self.problem.config.seed, "index": index}
-        depends = ("marginal, with its skew and true curvature", data, options, draws)
+        depends = ("marginal, with its skew and true curvature", data.as_array(), options, draws)
         with self._resumable(target, search_of(options), None, *depends) as (search, saved):
             return marginal_search(self.profile, data, search, saved, **draws)
 
@@ -157,6 +161,7 @@ class Solver:
 
 
 def describe(result: Maximum) -> str:
+    """Return a line on the χ² and the convergence of a `result`."""
     verdict = "converged" if result.converged else "NOT CONVERGED"
     return (
         f"χ² = {result.chi2:.1f} for {result.dof} degrees of freedom ({result.z:+z.2f}σ), "

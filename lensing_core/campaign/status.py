@@ -36,7 +36,10 @@ def _trouble(run: Run, task: Task, root: Path) -> str | None:
 
 
 def troubles(run: Run, missing: list[Task], root: Path) -> list[str]:
-    """Only tasks that have left some file are looked into."""
+    """Return a line on each of a `run`'s `missing` tasks that has failed or is damaged.
+
+    Paths are given from the `root`. Only tasks that have left some file are looked into.
+    """
 
     @cache
     def names_in(folder: str) -> set[str]:
@@ -95,13 +98,14 @@ def _jobs(folder: Path) -> list[str]:
     lines = []
     for attempt in map(Attempt.of, Ticket.all_in(folder)):
         attempt.listen()
-        state = attempt.outcome() or ("running" if attempt.beat else "queued")
+        state = attempt.outcome() or ("running" if attempt.heartbeat else "queued")
         if state != "finished":
             lines.append(f"Job {state}: {folder / layout.LOGS / attempt.job}.log")
     return _first_few(sorted(lines))
 
 
 def status(folder: Path, catalogue: Catalogue) -> Iterator[str]:
+    """Yield the lines of `delens status` for a `folder`, whose analyses are in the `catalogue`."""
     runs = runs_of(recall(folder), folder, catalogue)
     for name, run in runs.items():
         yield f"part {name}" if name else str(folder)

@@ -8,10 +8,13 @@ from typing import Any, TypeVar
 from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import Solver
+from lensing_core.model.data import Data
+from lensing_core.model.datasets import Simulation
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.model import Model
-from lensing_core.model.parameters import Parameter
-from lensing_core.model.simulation.draws import mock_data, simulate
-from lensing_core.model.simulation.skies import Simulation
+from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.simulation.draws import draw, mock_data
+from lensing_core.model.simulation.skies import Truth
 from lensing_core.readers.problem import Problem
 from lensing_core.sky.grid import Array
 from lensing_core.store import results
@@ -22,6 +25,8 @@ T = TypeVar("T")
 
 class Worker:
     """The model and data of one patch. They are read when a task first asks for them.
+
+    `read_problem` is what reads them.
 
     Attributes
     ----------
@@ -50,9 +55,21 @@ class Worker:
     def _solver(self) -> Solver:
         return Solver(self.problem, self.threads, LOG_INTERVAL)
 
-    def solver_at(self, values: Mapping[Parameter, float] | None = None) -> Solver:
+    def solver_at(self, values: Mapping[BaseParameter, float] | None = None) -> Solver:
         """Return the solver, with these parameters moved from the config's values."""
         return self._solver.move_to(values or {})
+
+    @property
+    def setup(self) -> FlatSetup:
+        """The patch's sky and channels, at the config's theory."""
+        return self.problem.setup
+
+    def data(self, index: int | None = None) -> tuple[Data, Truth | None]:
+        """Return simulation `index` or else the patch's own data, and any truth behind them."""
+        if index is None:
+            return results.read_data(self.folder / self.patch.folder / layout.DATA, self.setup)
+        mock = mock_data(self.setup, self.config.seed, index)
+        return (mock, None) if mock else draw(self.setup, self.config.seed, index)
 
     @property
     def model(self) -> Model:
@@ -65,15 +82,9 @@ class Worker:
         `index` is the number of a simulation. Left out, they are the patch's own data, and the
         task must need its `data.h5`.
         """
-        if (
-            index is not None
-            and (mock := mock_data(self.model, self.config.seed, index)) is not None
-        ):
-            return mock, None
-        if index is not None:
-            truth = simulate(self.model, seed=self.config.seed, index=index)
-            return truth.data, truth
-        return results.read_data(self.folder / self.patch.folder / layout.DATA, self.model)
+        data, truth = self.data(index)
+        maps = data.as_array()
+        return maps, Simulation(maps, **vars(truth)) if truth else None
 
     def keep(self, name: str, key: Any, build: Callable[[], T]) -> T:
         """Return `build()`, and keep it under `name` for later tasks, until `key` changes."""

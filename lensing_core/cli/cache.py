@@ -21,6 +21,6 @@ def use_a_writable_cache() -> None:
     if usual.is_absolute() and _is_writable(usual):
         return
     with suppress(OSError):
-        own = Path(tempfile.gettempdir(), f"lensing-core-cache-{os.getuid()}")
-        is_ours = _is_writable(own) and own.lstat().st_uid == os.getuid()
-        os.environ["XDG_CACHE_HOME"] = str(own) if is_ours else tempfile.mkdtemp()
+        fallback = Path(tempfile.gettempdir(), f"lensing-core-cache-{os.getuid()}")
+        is_ours = _is_writable(fallback) and fallback.lstat().st_uid == os.getuid()
+        os.environ["XDG_CACHE_HOME"] = str(fallback) if is_ours else tempfile.mkdtemp()

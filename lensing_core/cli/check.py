@@ -25,7 +25,7 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.infer.comparison import Spectrometer, diagnose, expectation
 from lensing_core.model.channels.tracer import TRACER
-from lensing_core.model.simulation.draws import simulate
+from lensing_core.model.simulation.draws import draw
 from lensing_core.readers.channel import ChannelReader
 from lensing_core.readers.footprint.extent import extent_of
 from lensing_core.readers.footprint.tiling import tiling_of
@@ -84,13 +84,13 @@ class _Check:
 
     def _look_at(self, reader: ChannelReader, name: str, number: int, data: Array) -> None:
         """One channel of one patch."""
-        model, channel = reader.model, self._channels.setdefault(name, _Channel(reader))
-        if model.supplied:
-            model.supplied.maps(0)
-        channel.levels.append(noise_levels(reader)[:, model.counted_window > 0])
-        spectrometer = Spectrometer(model, filled=reader.comes_filled)
-        expected = expectation(model, spectrometer, reader.config.seed)
-        alarms = diagnose(model, data, spectrometer, expected)
+        setup, channel = reader.setup, self._channels.setdefault(name, _Channel(reader))
+        if supplied := reader.channel.supplied:
+            supplied.maps(0)
+        channel.levels.append(noise_levels(reader)[:, setup.counted_window > 0])
+        spectrometer = Spectrometer(reader.channel, filled=reader.comes_filled)
+        expected = expectation(setup.covariances, spectrometer, reader.config.seed)
+        alarms = diagnose(data, spectrometer, expected)
         for alarm in alarms:
             kind = re.sub(r"[-+]?\d[\d.e+-]*", "", alarm)
             channel.alarms.setdefault(kind, []).append((number, alarm))
@@ -104,17 +104,17 @@ class _Check:
 
     def _look_at_a_patch(self, problem: Problem, number: int) -> None:
         """Observed maps get no fill-in, which would hide a wrong noise under a mask's taper."""
-        model, seed, is_observed = problem.model, self._config.seed, self._config.is_observed
-        data = problem.prepared(None) if is_observed else simulate(model, seed=seed).data
-        each = model.by_channel(data)
-        if model.traced and not self.has_tracer:
+        setup, seed, is_observed = problem.setup, self._config.seed, self._config.is_observed
+        data = problem.prepared(None) if is_observed else draw(setup, seed, 0)[0]
+        if setup.traced and not self.has_tracer:
             self.has_tracer = True
-            print(draw_tracer(self._figure(TRACER), model, each[TRACER]))
+            print(draw_tracer(self._figure(TRACER), setup, data[TRACER]))
         for name, channel in problem.channels.items():
-            self._look_at(channel, name, number, each[name])
-        if len(model.channels) > bool(model.tracer) and model.fields != "T" and not number:
+            self._look_at(channel, name, number, data[name])
+        is_named = not setup.is_plain and len(setup.channels) > bool(setup.tracer)
+        if is_named and setup.fields != "T" and not number:
             data = problem.prepared(problem.fill_in_generator()) if is_observed else data
-            draw_between_channels(self._figure(self._number_in_a_name(number)), model, data, seed)
+            draw_between_channels(self._figure(self._number_in_a_name(number)), setup, data, seed)
 
     def _judge_the_level(self, problem: Problem, powers: Array) -> None:
         """What a run would refuse is a warning here, since the figures may show its cause."""

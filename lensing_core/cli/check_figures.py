@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from lensing_core import store
 from lensing_core.cli.check_words import noise_levels
 from lensing_core.infer.comparison import Expectation, Spectrometer, taper
-from lensing_core.model.model import Model
-from lensing_core.model.simulation.draws import simulate
+from lensing_core.model.data import Data
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.simulation.draws import draw
 from lensing_core.readers.channel import ChannelReader
 from lensing_core.readers.footprint.extent import Extent
 from lensing_core.readers.footprint.projected import tile_of
@@ -44,16 +45,16 @@ def draw_channel(
     expected: Expectation,
 ) -> None:
     """Draw one channel's maps, mask and depth, and its spectra beside the model's."""
-    model, patch = channel.model, channel.patch
+    setup, patch = channel.setup, channel.patch
     figure, (top, bottom) = panels(len(data) + 2, 2, width=3.6, height=3.3)
-    for panel, name, values in zip(top, model.fields, data, strict=False):
-        shown = crop(np.where(model.window > 0, values, np.nan), patch.shape)
+    for panel, name, values in zip(top, setup.fields, data, strict=False):
+        shown = crop(np.where(setup.window > 0, values, np.nan), patch.shape)
         figure.colorbar(show_map(panel, patch, shown, colour_limit(shown), name), label="µK")
-    image = show_map(top[-2], patch, crop(model.window, patch.shape), 1, "mask")
+    image = show_map(top[-2], patch, crop(setup.window, patch.shape), 1, "mask")
     image.set(cmap="gray", clim=(0, 1))
     figure.colorbar(image)
     levels = crop(noise_levels(channel)[0], patch.shape)
-    image = show_map(top[-1], patch, levels, 1, f"depth in {model.fields[0]}")
+    image = show_map(top[-1], patch, levels, 1, f"depth in {setup.fields[0]}")
     image.set(cmap="viridis", clim=np.nanpercentile(levels, [0, 99]) * [0.99, 1.01])
     figure.colorbar(image, label="µK′")
     names, curves = spectrometer.names, {"model": expected.total, "its noise": expected.noise}
@@ -64,22 +65,22 @@ def draw_channel(
     save_figure(path, figure)
 
 
-def _spectra(model: Model, data: Array, bands: Bands, window: Array) -> Array:
+def _spectra(setup: FlatSetup, data: Data, bands: Bands, window: Array) -> Array:
     """D_ℓ `[pair, E and B, band]`."""
-    pairs = zip(model.views[:MOST_SHOWN], model.by_channel(data).values(), strict=False)
-    each = [to_teb(model.grid, window * view.crop.maps_up(maps))[-2:] for view, maps in pairs]
+    shown = (channel.crop.maps_up(data[channel.name]) for channel in setup.channels[:MOST_SHOWN])
+    each = [to_teb(setup.grid, window * maps)[-2:] for maps in shown]
     powers = [list(map(bands.power, *pair)) for pair in combinations_with_replacement(each, 2)]
     return np.array(powers) * bands.ell * (bands.ell + 1) / (2 * np.pi)
 
 
-def draw_between_channels(path: Path, model: Model, data: Array, seed: int) -> None:
+def draw_between_channels(path: Path, setup: FlatSetup, data: Data, seed: int) -> None:
     """Draw the data's spectra beside the mean and scatter of a few simulations."""
-    lowest = model.grid.fundamental
-    bands = Bands(model.grid, np.geomspace(lowest, max(HIGHEST_ELL, 6 * lowest), BANDS + 1))
-    inside, names = model.window > 0, list(model.channels)[:MOST_SHOWN]
+    lowest = setup.grid.fundamental
+    bands = Bands(setup.grid, np.geomspace(lowest, max(HIGHEST_ELL, 6 * lowest), BANDS + 1))
+    inside, names = setup.window > 0, [c.name for c in setup.channels[:MOST_SHOWN]]
     window = np.ones(inside.shape) if inside.all() else taper(inside, TAPER_SHARE)
-    simulated = [simulate(model, seed=seed, index=1 + k).data for k in range(SIMULATIONS)]
-    found, *expected = (_spectra(model, own, bands, window) for own in (data, *simulated))
+    simulated = [draw(setup, seed, 1 + k)[0] for k in range(SIMULATIONS)]
+    found, *expected = (_spectra(setup, maps, bands, window) for maps in (data, *simulated))
     mean, scatter = np.mean(expected, axis=0), np.std(expected, axis=0, ddof=1)
     figure, axes = panels(len(names), len(names), width=3.4, height=2.8)
     for panel in axes[np.triu_indices(len(names), 1)]:
@@ -123,18 +124,18 @@ def draw_tiling(path: Path, tiling: Tiling, extent: Extent) -> None:
     save_figure(path, figure)
 
 
-def draw_tracer(path: Path, model: Model, maps: Array) -> str:
+def draw_tracer(path: Path, setup: FlatSetup, maps: Array) -> str:
     """Draw the tracer's map, and its spectrum beside the file's. Return a line about it."""
-    assert model.tracer and model.traced
-    tracer, (figure, ((left, middle, right),)) = model.tracer, panels(3, width=4.2)
-    shown = np.where(model.traced.window > 0, maps[0], np.nan)
-    figure.colorbar(show_map(left, model.grid, shown, colour_limit(shown), "tracer"))
-    ell, found, expected, _ = band_powers(model, maps)
+    assert setup.tracer and setup.traced
+    tracer, (figure, ((left, middle, right),)) = setup.tracer, panels(3, width=4.2)
+    shown = np.where(setup.traced.window > 0, maps[0], np.nan)
+    figure.colorbar(show_map(left, setup.grid, shown, colour_limit(shown), "tracer"))
+    ell, found, expected, _ = band_powers(setup, maps)
     middle.plot(ell, found, "k.", label="map")
     middle.plot(ell, expected, label="its file")
     log_axes(middle, "$L$", "$C_L$")
     used = np.arange(int(tracer.ell_min), int(min(tracer.ell_max or np.inf, len(tracer.total))))
-    correlation = tracer.correlation(model.theory)[used]
+    correlation = tracer.correlation(setup.sky.theory)[used]
     right.plot(used, correlation)
     right.set(xlabel="$L$", ylabel="correlation with κ, by its file")
     right.set_ylim(min(0, 1.05 * correlation.min()), 1)

@@ -14,12 +14,12 @@ from lensing_core.sky.grid import Array, divide
 
 def noise_levels(channel: ChannelReader) -> Array:
     """The white level of each component's pixels in µK′, `[component, y, x]`; NaN without data."""
-    model = channel.model
-    weights = model.noise.mode_weight
+    setup, noise = channel.setup, channel.channel.noise
+    weights = noise.mode_weight
     floor = np.array([np.percentile(row[row > 0], 90) for row in weights])[:, None, None]
-    depth = divide(model.coverage, model.window**2 if model.noise.weighting else np.ones(1))
-    levels = model.grid.pixel_arcmin * np.sqrt(divide(1.0, floor * depth))
-    return np.where(model.window > 0, levels, np.nan)
+    depth = divide(setup.coverage, setup.window**2 if noise.weighting else np.ones(1))
+    levels = setup.grid.pixel_arcmin * np.sqrt(divide(1.0, floor * depth))
+    return np.where(setup.window > 0, levels, np.nan)
 
 
 def _optics(instrument: Instrument) -> str:
@@ -74,12 +74,12 @@ def _depths(instrument: Instrument, fields: str, levels: Array) -> Iterator[str]
 
 
 def _of_the_patch(channel: ChannelReader) -> Iterator[str]:
-    model, (ny, nx) = channel.model, channel.patch.shape
-    padded = " × ".join(map(str, model.grid.shape))
+    setup, (ny, nx) = channel.setup, channel.patch.shape
+    padded = " × ".join(map(str, setup.grid.shape))
     yield _place(channel)
-    yield f"grid: {ny} × {nx} pixels of {model.grid.pixel_arcmin:.4g}′, fitted on {padded}"
-    area = np.count_nonzero(model.window) * (model.grid.pixel_arcmin / 60) ** 2
-    share = np.count_nonzero(model.window) / (ny * nx)
+    yield f"grid: {ny} × {nx} pixels of {setup.grid.pixel_arcmin:.4g}′, fitted on {padded}"
+    area = np.count_nonzero(setup.window) * (setup.grid.pixel_arcmin / 60) ** 2
+    share = np.count_nonzero(setup.window) / (ny * nx)
     yield f"mask: {share:.0%} of the pixels have data, {area:.3g} deg²"
 
 
@@ -88,8 +88,8 @@ def description(channel: ChannelReader, levels: Array | None = None) -> Iterator
 
     Given the `noise_levels` `[component, pixel]` of all patches, they are on the whole footprint.
     """
-    config, model = channel.config, channel.model
-    kind, is_whole = "a cut-out" if model.cut_out else "periodic", levels is not None
+    config, setup = channel.config, channel.setup
+    kind, is_whole = "a cut-out" if setup.cut_out else "periodic", levels is not None
     others = " and the like" if is_whole and not channel.footprint.cutting else ""
     yield f"data: {config.data.file or 'simulation 0'}{others}, {config.fields}, taken to be {kind}"
     if bandpass := channel.bandpass:
@@ -99,9 +99,9 @@ def description(channel: ChannelReader, levels: Array | None = None) -> Iterator
     yield from channel.footprint.assumptions
     yield _pixel_window(channel)
     levels = noise_levels(channel) if levels is None else levels
-    yield from _depths(model.only_instrument(), config.fields, levels)
+    yield from _depths(channel.channel.instrument, config.fields, levels)
     source = "CAMB" if config.theory.camb else config.theory.unlensed or "Planck 2015"
-    dof = "" if is_whole else f"; {model.dof} degrees of freedom"
+    dof = "" if is_whole else f"; {setup.dof} degrees of freedom"
     yield f"theory: {source}, r = {config.theory.r:g} {pivot_in_words(config)}{dof}"
     if config.simulations:
         kind = config.simulations.key.replace("_", " ")

@@ -102,6 +102,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, or else that of this process, and return its exit status."""
     arguments = _parser().parse_args(argv)
     # Our threads are the only ones: a BLAS pool per job would oversubscribe a shared node.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):

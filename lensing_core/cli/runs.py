@@ -33,8 +33,8 @@ def _write_report(runs: dict[str, Run]) -> None:
     from lensing_core.report.page import write_report
 
     write_report(runs)
-    for own in runs.values():
-        shutil.rmtree(own.folder / layout.SKIES, ignore_errors=True)
+    for part in runs.values():
+        shutil.rmtree(part.folder / layout.SKIES, ignore_errors=True)
 
 
 def _report_what_there_is(runs: dict[str, Run]) -> None:
@@ -103,11 +103,13 @@ def job(arguments: Namespace) -> int:
         log.error("The run has been cancelled.")
         return 1
     if not arguments.ticket:
-        ticket.permit(name_of(file))
-    with beating(ticket) as beat:
+        ticket.lease(name_of(file))
+    with beating(ticket) as heartbeat:
         if file.parent.name == REPORT_RULE.name:
             _write_report(runs_of(recall(folder), folder, analyses_for))
-        elif run_job(file, arguments.threads, analyses_for, lambda n: setattr(beat, "done", n)):
+        elif run_job(
+            file, arguments.threads, analyses_for, lambda n: setattr(heartbeat, "done", n)
+        ):
             return 1
         file.with_suffix(".done").touch()
     return 0
@@ -158,8 +160,8 @@ def _make_here(
         _warn_of_replacements(runs)
         remember(config, folder)
         allocation = mpi.Allocation(folder, analyses_for, threads, pool)
-        for own in runs.values():
-            allocation.make(own, target)
+        for part in runs.values():
+            allocation.make(part, target)
         if allocation.stopped_by:
             log.info("Stopped, with checkpoints saved. The same command carries on from here.")
             return 128 + allocation.stopped_by
@@ -186,12 +188,12 @@ def _lead_ensemble(arguments: Namespace, pool: Executor | None) -> int:
         raise InputError(
             f"{arguments.config} has no ensemble. Add one, as --set ensemble.size=100 does."
         )
-    own = Run(config, folder, analyses_for)
-    protect_inputs({"": own}, input_files(config))
-    own.check()
+    alone = Run(config, folder, analyses_for)
+    protect_inputs({"": alone}, input_files(config))
+    alone.check()
     threads = arguments.threads or config.workflow.threads or 1
-    if not (status := _make_here(config, {"": own}, pool, threads, ensembles.SUMMARY)):
-        log.info(f"{ensembles.headline(own)} See {folder / ensembles.SUMMARY}.")
+    if not (status := _make_here(config, {"": alone}, pool, threads, ensembles.SUMMARY)):
+        log.info(f"{ensembles.headline(alone)} See {folder / ensembles.SUMMARY}.")
     return status
 
 

@@ -14,7 +14,7 @@ from lensing_core.campaign.solver import Solver, describe, with_method
 from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
-from lensing_core.model.simulation import draws as simulation
+from lensing_core.model.simulation.draws import draw
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.sanity import fit_warning
 from lensing_core.readers.simulations import input_files
@@ -41,8 +41,8 @@ def _solver(arguments: Namespace, problem: Problem) -> Solver:
 def simulate(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
     problem = _problem(arguments, config, memory_share=0.4)
-    made = simulation.simulate(problem.model, seed=config.seed, index=arguments.index)
-    results.of_simulation(problem.model, made, arguments.index).save(
+    data, truth = draw(problem.setup, config.seed, arguments.index)
+    results.of_simulation(problem.setup, data, truth, arguments.index).save(
         arguments.out, problem.attributes()
     )
     log.info(f"Wrote {arguments.out}.")
@@ -68,9 +68,9 @@ def _cooling(path: Path | None, solver: Solver, out: Path) -> Cooling | None:
         return None
     if not path:
         return solver.calibrate(out.with_name(f"{out.name}.cooling"), config.maximizer)
-    cooling, model = results.read_cooling(path)
+    cooling, key = results.read_cooling(path)
     keys = solver.problem.fingerprints
-    if model not in (keys.model(), replace(keys, setting=solver.problem.released_key).model()):
+    if key not in (keys.model(), replace(keys, setting=solver.problem.released_key).model()):
         raise InputError(
             f"{path} was calibrated for another grid, mask, instrument or theory. Calibrate again "
             "with this config (for an observed map, with --set data.file=MAP)."
@@ -93,14 +93,14 @@ def maximize(arguments: Namespace) -> None:
     if cooling and not options.iterations:
         options = options.model_copy(update={"iterations": len(cooling.weights)})
     result = solver.maximize(arguments.out, data, options, start=start, cooling=cooling)
-    results.of_maximum(problem.model, data, result, options.method).save(
+    results.of_maximum(problem.setup, data, result, options.method).save(
         arguments.out, problem.attributes()
     )
     solver.forget()
     log.info(f"Wrote {arguments.out}: {describe(result)}.")
     if not result.converged:
         log.warning("This is not the maximum yet. Raise maximizer.iterations, or check the model.")
-    if warning := fit_warning(problem.model, result):
+    if warning := fit_warning(problem.setup, result):
         log.warning(warning)
 
 

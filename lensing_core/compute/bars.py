@@ -8,7 +8,10 @@ from contextlib import contextmanager
 def progress_bar(
     label: str, total: int | None, is_wanted: bool = True
 ) -> Iterator[Callable[[int, str], None]]:
-    """Yield a function that takes how many are done, and a remark to show beside that."""
+    """Yield a function that takes how many of a `total` are done, and a remark on that.
+
+    The bar has a `label`, and is shown only if it `is_wanted`.
+    """
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 

@@ -57,17 +57,19 @@ def _give_way(context: Any) -> Any:
 
 @helper
 def claim(claims: Array, piece: int) -> bool:
+    """Return whether this thread is the first to take a `piece` of work among the `claims`."""
     return _read(claims, piece) == 0 and _increment(claims, piece) == 0
 
 
 @helper
 def hand_in(claims: Array) -> None:
+    """Count one more piece among the `claims` as finished."""
     _increment(claims, claims.size - 1)
 
 
 @helper
 def wait(claims: Array, finished: int) -> None:
-    """Return when this many pieces have been handed in."""
+    """Return when so many of the `claims` are `finished`."""
     spins = 0
     while _read(claims, claims.size - 1) < finished:
         spins += 1

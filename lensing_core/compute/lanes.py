@@ -72,7 +72,8 @@ class Lanes:
 class Memory:
     """A contiguous array, from element `start` on. Nothing checks the bounds.
 
-    An index is `offset + count × stride`, of which only the stride is a run-time value.
+    An index is `offset + count × stride`, of which only the stride is a run-time value. `context`
+    and `builder` are Numba's, `kind` is the type of the `array`, and lines lie a `stride` apart.
     """
 
     def __init__(

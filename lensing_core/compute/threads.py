@@ -14,7 +14,10 @@ PIXELS_PER_THREAD = 2**15  # with less, waking a thread costs more than it saves
 
 
 def per_thread(keep: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Cache objects that own scratch space, so that concurrent callers never share one."""
+    """Cache objects that own scratch space, so that concurrent callers never share one.
+
+    Each thread has so many to `keep`.
+    """
 
     def decorate(build: Callable[P, T]) -> Callable[P, T]:
         local = threading.local()
@@ -32,6 +35,7 @@ def per_thread(keep: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 
 def useful_threads(threads: int, pixels: int) -> int:
+    """Return how many of these `threads` are worth starting for so many `pixels`."""
     return max(1, min(threads, pixels // PIXELS_PER_THREAD))
 
 
@@ -59,7 +63,10 @@ def _worker(number: int) -> SimpleQueue:
 
 
 def in_parallel(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
-    """Make each call on a thread of its own. Lighter than futures, for calls of a millisecond."""
+    """Call a `function` with each of the `calls` on a thread of its own.
+
+    That is lighter than futures, for calls of a millisecond.
+    """
     if len(calls) == 1:
         function(*calls[0])
         return

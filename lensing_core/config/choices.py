@@ -21,12 +21,12 @@ def _split(path: Path) -> tuple[Path, str]:
 
 
 def file_of(path: Path) -> Path:
-    """Return the file itself, without any choice."""
+    """Return the file of a `path`, without any choice."""
     return _split(path)[0]
 
 
 def choice_in(path: Path) -> list[list[str]]:
-    """Return the names in each pair of brackets."""
+    """Return the names in each pair of brackets of a `path`."""
     groups = re.findall(r"\[([^\]]+)\]", _split(path)[1])
     return [[name.strip() for name in group.split(",")] for group in groups]
 
@@ -37,13 +37,19 @@ def chosen_like(path: Path, other: Path) -> Path:
 
 
 def how_to_choose(path: Path, kind: str, names: Sequence[str], example: str = "") -> str:
-    """Return the sentences that list a file's parts of this `kind`, and show how to name one."""
+    """Return the sentences that list the `names` of a file's parts of this `kind`.
+
+    They show how to add one, the `example`, to its `path`.
+    """
     named = f"{file_of(path).name}[{example or names[0]}]"
     return f'Its {kind}s are {", ".join(names)}. Choose after the file\'s name, as in "{named}".'
 
 
 def positions(path: Path, wanted: Sequence[str], kind: str, names: Sequence[str]) -> list[int]:
-    """Return where the `wanted` parts are among `names`. A number counts them from 1."""
+    """Return where the `wanted` parts are among `names`. A number counts them from 1.
+
+    An error names the file's `path`, and the `kind` of part.
+    """
     known, found = [name.upper() for name in names], []
     for word in wanted:
         if word.upper() in known:

@@ -29,7 +29,7 @@ STEPS_SHARE = 0.5  # of a fit's work is done with all its RK4 steps, which are u
 
 
 def work_factor(options: MaximizerSection, masked: bool) -> float:
-    """Return a maximization's work with these options, over that with the usual ones."""
+    """Return a maximization's work with these `options`, `masked` or not, over the usual."""
     factor = 1 + STEPS_SHARE * ((options.steps or 7) / 7 - 1)
     factor *= DOUBLE_PRECISION_FACTOR if options.precision == "float64" else 1
     if options.method == "coordinate":  # its tasks count their iterations themselves
@@ -89,6 +89,7 @@ def _results(config: Config, sets: int) -> int:
 
 
 def check_results(config: Config, sets: int = 1) -> None:
+    """Refuse a `config` that would make too many results, with so many `sets` of simulations."""
     if (count := _results(config, sets)) > MOST_RESULTS:
         raise InputError(
             f"This config asks for about {count:,} results, and the most is {MOST_RESULTS:,}. They "
@@ -109,6 +110,7 @@ def available_memory() -> float:
 
 
 def check_memory(grid: Grid, fields: str, needed: float) -> None:
+    """Refuse a fit of these `fields` on a `grid`, if the bytes that are `needed` are not free."""
     if needed > (available := available_memory()):
         raise InputError(
             f"grid: {fields} on {grid.shape[0]} × {grid.shape[1]} pixels needs about "
@@ -118,6 +120,7 @@ def check_memory(grid: Grid, fields: str, needed: float) -> None:
 
 
 def check_disk(folder: Path, needed: float) -> None:
+    """Refuse work if the disk of a `folder` lacks the bytes that are `needed`."""
     nearest = next(
         path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
     )

@@ -101,7 +101,9 @@ def _with_whole_channels(settings: Any) -> Any:
         return settings
     shared = {key: value for key, value in settings.items() if key in ChannelSection.model_fields}
     rest = {key: value for key, value in settings.items() if key not in shared}
-    return rest | {"channels": {name: _laid_over(shared, own) for name, own in given.items()}}
+    return rest | {
+        "channels": {name: _laid_over(shared, channel) for name, channel in given.items()}
+    }
 
 
 def _completed(settings: Any) -> Any:
@@ -195,6 +197,7 @@ def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
 
 
 def load_config(name: str | Path, assignments: Sequence[str] = ()) -> Config:
+    """Return the config in a file or the preset of this `name`, after `--set` `assignments`."""
     path = _find(name)
     settings = parse(read_text(path, LARGEST_BYTES), str(name))
     if not isinstance(settings, dict):
@@ -215,8 +218,10 @@ def load_config(name: str | Path, assignments: Sequence[str] = ()) -> Config:
         return Config.model_validate(settings, context={"folder": path.absolute().parent})
     except ValidationError as error:
         problems = error.errors()
-        own = [problem for problem in problems if problem["loc"][:1] != ("parts",)]
-        raise InputError("\n".join(f"{name}: {explain(p)}" for p in own or problems)) from None
+        top_level = [problem for problem in problems if problem["loc"][:1] != ("parts",)]
+        raise InputError(
+            "\n".join(f"{name}: {explain(p)}" for p in top_level or problems)
+        ) from None
 
 
 def _changes(base: Any, wanted: Any) -> Any:

@@ -32,7 +32,7 @@ def _imported(name: str) -> ModuleType:
 
 
 def offered(config: Config, list_name: str, kind: type) -> list[Any]:
-    """Return the entries of the plugins' lists of this name, each of which must be a `kind`."""
+    """Return the entries of the lists `list_name` of a `config`'s plugins, each a `kind`."""
     entries = []
     for name in config.plugins:
         for entry in getattr(_imported(name), list_name, ()):
@@ -83,7 +83,10 @@ def _sources_of(name: str) -> frozenset[Path]:
 
 
 def code_of(entry: object, config: Config) -> list[Path]:
-    """Return the source files of a plugin's `entry`, that of its class first; none for ours."""
+    """Return the source files of an `entry` of a `config`'s plugins, that of its class first.
+
+    Ours have none.
+    """
     listing = [
         name
         for name in config.plugins

@@ -152,9 +152,11 @@ class InstrumentSection(Optics):
         return self
 
     def of_polarization(self) -> Optics:
-        own = self.polarization.model_dump(exclude_none=True) if self.polarization else {}
+        changes = self.polarization.model_dump(exclude_none=True) if self.polarization else {}
         beams = ("beam_file", "beam_fwhm_arcmin")
-        return self.model_copy(update=dict.fromkeys(beams if own.keys() & beams else ()) | own)
+        return self.model_copy(
+            update=dict.fromkeys(beams if changes.keys() & beams else ()) | changes
+        )
 
 
 class SimulationsSection(Section):
@@ -244,7 +246,7 @@ class DataSection(Section):
     @property
     def tile(self) -> TileSection | None:
         """Of the section of one tile."""
-        return next((own for own in self.placed if isinstance(own, TileSection)), None)
+        return next((patch for patch in self.placed if isinstance(patch, TileSection)), None)
 
     @property
     def is_tiled(self) -> bool:

@@ -16,6 +16,7 @@ _MARKS = {
 
 
 def read_text(path: Path, largest: int) -> str:
+    """Return the text of the file at `path`, unless it has more than the `largest` bytes."""
     try:
         with file_of(path).open("rb") as file:
             raw = file.read(largest + 1)

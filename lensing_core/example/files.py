@@ -60,7 +60,7 @@ def true_values() -> dict[str, float]:
 
 
 def write_survey(folder: Path, threads: int = 1) -> None:
-    """Write the maps, the files that go with them, the truth, and last the config."""
+    """Write the maps, their files, the truth and last the config to a `folder`, on `threads`."""
     rng, (pixels, directions, points) = np.random.default_rng(SEED), _footprint()
     maps, hits = sky_maps(directions, rng, threads), design.hits_at(points)
     side_arcmin = math.sqrt(math.pi / 3) / design.NSIDE / ARCMIN

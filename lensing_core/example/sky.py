@@ -95,10 +95,10 @@ def sky_maps(directions: Array, rng: np.random.Generator, threads: int) -> dict[
     phi = _gaussian(theory.potential[None], UNLENSED_ELL_MAX, rng)
     cmb = _lensed(_gaussian(spectra, UNLENSED_ELL_MAX, rng), phi, threads)
     components, ell = design.FOREGROUNDS.components, _ell(top)
-    foregrounds = [_gaussian(own.spectra[[EE, BB]], top, rng) for own in components]
+    foregrounds = [_gaussian(component.spectra[[EE, BB]], top, rng) for component in components]
     out = {}
     for band in design.BANDS:
-        factors = [own.factor(band.bandpass) for own in components]
+        factors = [component.factor(band.bandpass) for component in components]
         seen = band.beam(ell) * (cmb + np.tensordot(factors, foregrounds, 1))
         out[band.name] = _at(seen, 2, top, directions, threads)
     kappa = _up_to(phi, top) * ell * (ell + 1) / 2
@@ -107,4 +107,6 @@ def sky_maps(directions: Array, rng: np.random.Generator, threads: int) -> dict[
         total[None] - design.TRACER_GAIN * cross, top, rng
     )
     scalars = {"tracer": tracer, "kappa": kappa}
-    return out | {name: _at(own, 0, top, directions, threads) for name, own in scalars.items()}
+    return out | {
+        name: _at(harmonics, 0, top, directions, threads) for name, harmonics in scalars.items()
+    }

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensing_core.model.model import Model
-from lensing_core.model.observation import without_long_modes
+from lensing_core.model.flat.channel import FlatChannel
+from lensing_core.model.flat.covariances import Covariances
+from lensing_core.model.flat.observation import without_long_modes
 from lensing_core.model.simulation.skies import draw_field
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import blocks
@@ -42,7 +43,7 @@ def taper(inside: Array, share: float) -> Array:
 
 
 class Spectrometer:
-    """Band powers `[spectrum, band]` of a model's data, under a smooth window, in µK².
+    """Band powers `[spectrum, band]` of a `channel`'s data, under a smooth window, in µK².
 
     Unless the data are `filled` in, most of a mask's taper can be used too.
 
@@ -54,20 +55,27 @@ class Spectrometer:
         The share of a map's power that the mask leaves under the window.
     """
 
-    def __init__(self, model: Model, filled: bool = True) -> None:
-        self._model, self.names, self.filled = model, NAMES[model.fields], filled
-        used = model.grid.ell[model.noise.mode_weight.any(axis=0)]
-        ends = used.min() * 0.999, min(used.max() * 1.001, max(model.grid.nyquist, 2 * used.min()))
-        self.bands = Bands(model.grid, np.linspace(ends[0] ** 0.5, ends[1] ** 0.5, BANDS + 1) ** 2)
-        inside = model.window >= (UNMASKED if filled else FAINTEST_USED) * model.window.max()
+    def __init__(self, channel: FlatChannel, filled: bool = True) -> None:
+        self.channel, self.names, self.filled = channel, NAMES[channel.fields], filled
+        used = channel.grid.ell[channel.noise.mode_weight.any(axis=0)]
+        ends = (
+            used.min() * 0.999,
+            min(used.max() * 1.001, max(channel.grid.nyquist, 2 * used.min())),
+        )
+        self.bands = Bands(
+            channel.grid, np.linspace(ends[0] ** 0.5, ends[1] ** 0.5, BANDS + 1) ** 2
+        )
+        inside = channel.window >= (UNMASKED if filled else FAINTEST_USED) * channel.window.max()
         self._window = np.ones(inside.shape)
         if not inside.all():
             self._window = taper(inside, TAPER_SHARE)
-        self._kept = model.noise.mode_weight > 0
+        self._kept = channel.noise.mode_weight > 0
         counts = np.array([self.bands.average(kept) * self.bands.count for kept in self._kept])
         self._share = counts / self.bands.count
-        self.power_left = np.mean((self._window * model.window) ** 2)
-        weight = self._window if filled else self._window * model.window / np.sqrt(self.power_left)
+        self.power_left = np.mean((self._window * channel.window) ** 2)
+        weight = (
+            self._window if filled else self._window * channel.window / np.sqrt(self.power_left)
+        )
         self.modes = self._as_spectra(counts) / np.mean(weight**4)
 
     def _as_spectra(self, by_component: Array) -> Array:
@@ -76,7 +84,7 @@ class Spectrometer:
         )
 
     def __call__(self, data: Array) -> Array:
-        grid = self._model.grid
+        grid = self.channel.grid
         to_teb = blocks.transpose(blocks.stokes_rotation(grid, len(data)))
         modes = self._kept * mix(to_teb, to_modes(grid, self._window * data))
         pairs = [(m, m) for m in modes] + ([(modes[-2], modes[-1])] if len(modes) > 1 else [])
@@ -104,14 +112,15 @@ class Expectation:
         return self.signal + self.noise
 
 
-def expectation(model: Model, spectrometer: Spectrometer, seed: int) -> Expectation:
-    signal, noise = [], []
+def expectation(covariances: Covariances, spectrometer: Spectrometer, seed: int) -> Expectation:
+    """Return what a `spectrometer` finds on average, for these `covariances` and `seed`."""
+    channel, signal, noise = spectrometer.channel, [], []
     for k in range(DRAWS):
         rng = generator(seed, Stream.CHECK, k)
-        sky = model.signal(draw_field(model, rng, model.lensed_covariance))
-        signal.append(spectrometer(without_long_modes(model, sky)))
-        draw = model.noise.draw if spectrometer.filled else model.noise.draw_without_filling
-        noise.append(spectrometer(without_long_modes(model, draw(rng))))
+        sky = channel.signal(draw_field(channel.grid, covariances.lensed, rng))
+        signal.append(spectrometer(without_long_modes(channel, sky)))
+        draw = channel.noise.draw if spectrometer.filled else channel.noise.draw_without_filling
+        noise.append(spectrometer(without_long_modes(channel, draw(rng))))
     means = np.mean(signal, axis=0), np.mean(noise, axis=0)
     if len(spectrometer.names) > 1:
         means[0][-1] = means[1][-1] = 0  # EB
@@ -177,10 +186,10 @@ def _fit(found: Array, expected: Expectation, modes: Array, rows: list[int]) -> 
     )
 
 
-def _beam_width(model: Model, component: str) -> float:
+def _beam_width(channel: FlatChannel, component: str) -> float:
     """The FWHM in arcmin of the Gaussian that equals the beam halfway up the range in use."""
-    ell = np.array([2.0, model.grid.ell[model.noise.mode_weight.any(axis=0)].max() / 2])
-    low, high = model.only_instrument().of(component).beam_at(ell)
+    ell = np.array([2.0, channel.highest_ell / 2])
+    low, high = channel.instrument.of(component).beam_at(ell)
     return float(np.sqrt(16 * np.log(2) * max(0, np.log(low / max(high, 1e-9)))) / ell[1] / ARCMIN)
 
 
@@ -218,13 +227,12 @@ def _alarms(fit: Fit, name: str, width: float) -> list[str]:
     return alarms
 
 
-def diagnose(
-    model: Model, data: Array, spectrometer: Spectrometer, expected: Expectation
-) -> list[str]:
-    """Return a sentence on each likely mistake in the description of the data."""
+def diagnose(data: Array, spectrometer: Spectrometer, expected: Expectation) -> list[str]:
+    """Return each likely mistake in words, if a `spectrometer`'s `data` are not as `expected`."""
+    channel = spectrometer.channel
     alarms, found, names = [], spectrometer(data), spectrometer.names
     if "TT" in names and (fit := _fit(found, expected, spectrometer.modes, [0])):
-        alarms += _alarms(fit, "T", _beam_width(model, "T"))
+        alarms += _alarms(fit, "T", _beam_width(channel, "T"))
     if "EE" not in names:
         return alarms
     rows, mirrored = [names.index("EE"), names.index("BB")], data.copy()
@@ -238,4 +246,4 @@ def diagnose(
             "data.polarization (COSMO or IAU), and which way x runs."
         )
         fit = flipped
-    return alarms + (_alarms(fit, "Q and U", _beam_width(model, "Q")) if fit else [])
+    return alarms + (_alarms(fit, "Q and U", _beam_width(channel, "Q")) if fit else [])

@@ -7,12 +7,13 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.lensing.flow import LenseFlow
-from lensing_core.model.channels.views import View
-from lensing_core.model.model import Data, Model
-from lensing_core.model.observation import model_for, without_long_modes
-from lensing_core.sky import checks
+from lensing_core.model.data import Data, UserData
+from lensing_core.model.flat.channel import FlatChannel, checked_maps
+from lensing_core.model.flat.observation import setup_for, without_long_modes
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.model import Model, setup_of
 from lensing_core.sky.fields import to_teb, without_b
-from lensing_core.sky.grid import Array
+from lensing_core.sky.grid import Array, Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +33,32 @@ class Delensed:
     delensed_b: Array
 
 
-def lensed_e(model: Model, phi: Array, unlensed: Array) -> Array:
-    """Stokes maps of the field lensed without its own B modes."""
-    return LenseFlow(model.grid, phi).lense(without_b(model.grid, unlensed))
+def lensed_e(grid: Grid, phi: Array, unlensed: Array) -> Array:
+    """Return Stokes maps on a `grid` of the `unlensed` field, lensed by `phi` without its B."""
+    return LenseFlow(grid, phi).lense(without_b(grid, unlensed))
 
 
-def best_view(model: Model) -> View:
-    """Return the channel that measures the CMB best."""
-    return max(model.views, key=lambda view: np.sum(view.precision))
+def best_channel(setup: FlatSetup) -> FlatChannel:
+    """Return the channel of a `setup` that measures the CMB best."""
+    return max(setup.channels, key=lambda channel: np.sum(channel.precision))
+
+
+def delensed_data(
+    setup: FlatSetup, data: Data, phi: Array, unlensed: Array, foregrounds: Mapping[str, Array]
+) -> Delensed:
+    """As `delense`, for the `data` of a `setup` and some `phi`, `unlensed` and `foregrounds`."""
+    grid, black = setup.grid, np.zeros((2, *setup.grid.shape))
+    lensed = lensed_e(grid, phi, unlensed.astype(float))
+    others = [foregrounds.get(component.name, black) for component in setup.sky.components[1:]]
+    residuals = data - setup.signal(np.concatenate([lensed, *others]))
+    best = best_channel(setup_for(setup, data))
+    residual = best.crop.maps_up(without_long_modes(best, residuals[best.name]))
+    return Delensed(to_teb(grid, lensed)[-1], to_teb(grid, residual)[-1])
 
 
 def delense(
     model: Model,
-    data: Data,
+    data: UserData,
     phi: Array,
     unlensed: Array,
     foregrounds: Mapping[str, Array] | None = None,
@@ -66,14 +80,8 @@ def delense(
     foregrounds
         Those of a `Maximum`, to be subtracted too.
     """
-    checks.instance(model, Model, "model")
-    if model.fields == "T":
+    setup = setup_of(model)
+    if setup.fields == "T":
         raise InputError("B modes need polarization, but fields is T.")
-    lensed = lensed_e(model, phi, model.checked(unlensed))
-    data, black = model.checked_data(data), np.zeros((2, *model.grid.shape))
-    others = [(foregrounds or {}).get(own.name, black) for own in model.foregrounds.components]
-    signal = model.signal(np.concatenate([lensed, *others]))
-    residuals = model.by_channel(without_long_modes(model_for(model, data), data - signal))
-    best = best_view(model)
-    residual = best.crop.maps_up(residuals[best.name])
-    return Delensed(to_teb(model.grid, lensed)[-1], to_teb(model.grid, residual)[-1])
+    unlensed = checked_maps(setup.grid, setup.fields, unlensed)
+    return delensed_data(setup, setup.checked(data), phi, unlensed, foregrounds or {})

@@ -12,7 +12,8 @@ import numpy as np
 
 from lensing_core.infer.efficiency import band_sums
 from lensing_core.lensing.flow import no_lensing
-from lensing_core.model.model import Model
+from lensing_core.model.data import Data
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
 from lensing_core.solve.field.wiener import WienerFilter
@@ -24,7 +25,7 @@ POOLED_MODES = 200  # measure a noise to a tenth
 LEAST_MODES = 4  # in a band that counts
 
 
-def filtered_pair(wiener: WienerFilter, data: Array, dtype: np.dtype) -> Array:
+def filtered_pair(wiener: WienerFilter, data: Data, dtype: np.dtype) -> Array:
     """Return `[2, component, y, x]`: C⁻¹ f and f, for the Wiener-filtered CMB f of some `data`.
 
     Parameters
@@ -37,8 +38,8 @@ def filtered_pair(wiener: WienerFilter, data: Array, dtype: np.dtype) -> Array:
         The precision of the solve.
     """
     flow = no_lensing(wiener.grid, dtype)
-    found = wiener.solve(wiener.posterior(data), flow, TOLERANCE * wiener.model.dof)
-    return np.array([found.gradients()[0].weighted_field, found.lensed], np.float32)
+    found = wiener.solve(wiener.posterior(data), flow, TOLERANCE * wiener.setup.dof)
+    return np.array([found.gradients()[0].by_unlensed, found.lensed], np.float32)
 
 
 def _gradient(grid: Grid, first: Array, second: Array) -> Array:
@@ -89,26 +90,26 @@ def _pooled(values: Array, modes: Array) -> Array:
     return np.array(pooled)
 
 
-def kappa_bands(model: Model, data: Array, simulations: Sequence[Array]) -> KappaBands:
+def kappa_bands(setup: FlatSetup, data: Array, simulations: Sequence[Array]) -> KappaBands:
     """Return κ's spectrum on one patch.
 
     Parameters
     ----------
-    model
+    setup
         Of the patch. If that is a tile, its core alone counts.
     data
         The `filtered_pair` of its data.
     simulations
         Those of two or more lensed simulations.
     """
-    grid, count = model.grid, len(simulations)
-    counted = model.counted_window > 0
+    grid, count = setup.grid, len(simulations)
+    counted = setup.counted_window > 0
     modes = band_sums(grid, grid.ell > 0)
 
     def mean_in_bands(values: Array) -> Array:
         return divide(band_sums(grid, values * (grid.ell > 0)), modes)
 
-    fisher = fisher_information(model, model.lensed_covariance) * divide(4.0, grid.ell**4)
+    fisher = fisher_information(setup, setup.covariances.lensed) * divide(4.0, grid.ell**4)
     fisher *= fisher > LEAST_INFORMATION * fisher.max()
 
     def power(gradient: Array) -> Array:
@@ -127,13 +128,13 @@ def kappa_bands(model: Model, data: Array, simulations: Sequence[Array]) -> Kapp
     excess = power(_gradient(grid, data, data) - mean_field) - of_the_mean - 2 * mixed + simulated
 
     # The gradient's variance is the information on κ, which goes as the square of a pixel's weight.
-    information = counted * model.coverage**2
+    information = counted * setup.coverage**2
     share = float(divide(information.mean() ** 2, np.mean(information**2)))
     is_used = (share * modes >= LEAST_MODES) & (simulated > 0)
     counts = is_used * share * modes
     simulated, mixed = _pooled(simulated, counts), _pooled(mixed, counts)
     to_spectrum = is_used * divide(grid.pixel**2 * share, simulated**2 * mean_in_bands(fisher))
-    of_modes = grid.on_modes(model.theory.potential) * grid.ell**4 / 4
+    of_modes = grid.on_modes(setup.sky.theory.potential) * grid.ell**4 / 4
     theory = is_used * divide(mean_in_bands(fisher * of_modes), mean_in_bands(fisher))
 
     # The simulations add the noise and lensing in their mean field, and the error of each term.

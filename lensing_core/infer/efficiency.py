@@ -10,16 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensing_core.infer.comparison import taper
-from lensing_core.infer.delensing import best_view, delense
+from lensing_core.infer.delensing import best_channel, delensed_data
 from lensing_core.infer.measures import lensing_b
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.remap import Remap
-from lensing_core.model.catalogue import FlatBand
 from lensing_core.model.channels.tracer import kappa_spectrum
+from lensing_core.model.data import Data
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.mask import fading
-from lensing_core.model.model import Model
-from lensing_core.model.parameters import Parameter
-from lensing_core.model.simulation.skies import Simulation
+from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.parameters.catalogue import FlatBand
+from lensing_core.model.simulation.skies import Truth
 from lensing_core.model.spectra.theory import BB
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import convergence, recentred
@@ -38,30 +39,30 @@ LEAKAGE_TOLERANCE = 1e-4  # in χ² per degree of freedom, of a filter that serv
 
 
 def free_below(grid: Grid) -> float:
-    """Return the ℓ below which the template fit leaves B free."""
+    """Return the ℓ below which the template fit on a `grid` leaves B free."""
     return max(FREE_BELOW, LEAST_FREE_FUNDAMENTALS * grid.fundamental)
 
 
-def free_b(grid: Grid) -> dict[Parameter, float]:
-    """Return what `Model.at` needs to make the model of the template fit."""
+def free_b(grid: Grid) -> dict[BaseParameter, float]:
+    """Return what `Setup.at` needs to make the setup of the template fit on a `grid`."""
     top = free_below(grid)
     return {FlatBand("free_B", "BB", 0.0, top): FREE_POWER * (top / FREE_BELOW) ** 2}
 
 
-def _window(model: Model) -> Array:
+def _window(setup: FlatSetup) -> Array:
     """Where there are data that count. The truth of a cut-out fades towards its edges."""
-    return model.counted_window * (fading(model.window > 0) ** 2 if model.cut_out else 1)
+    return setup.counted_window * (fading(setup.window > 0) ** 2 if setup.cut_out else 1)
 
 
-def lensing_left(model: Model, truth: Simulation, template: Array) -> Array:
-    """Return the large-scale B power that lensing made in a simulation, and what a template leaves.
+def lensing_left(setup: FlatSetup, truth: Truth, template: Array) -> Array:
+    """Return the large-scale B power that lensing made, and what a `template` leaves.
 
-    Both add over tiles.
+    They are for a simulation of the `setup` with this `truth`. Both add over tiles.
     """
-    grid, lensing = model.grid, lensing_b(model, truth)
+    grid, lensing = setup.grid, lensing_b(setup, truth)
     scales = (grid.ell >= LOWEST_ELL) & (grid.ell < free_below(grid))
     both = filtered(grid, np.stack([lensing, lensing - template]), scales)
-    return np.sum(_window(model) * both**2, axis=(1, 2)) * grid.pixel**2
+    return np.sum(_window(setup) * both**2, axis=(1, 2)) * grid.pixel**2
 
 
 def band_sums(grid: Grid, values: Array) -> Array:
@@ -70,18 +71,19 @@ def band_sums(grid: Grid, values: Array) -> Array:
     return np.bincount(ring, (grid.multiplicity * values).ravel(), len(EDGES) + 1)[1:-1]
 
 
-def b_spectra(model: Model, before: Array, after: Array) -> dict[str, Array]:
+def b_spectra(setup: FlatSetup, before: Array, after: Array) -> dict[str, Array]:
     """Return sums over each band in `EDGES`, which add over patches, for two maps of B.
 
-    Over `weight`, each is a mean: of `ell`, or of C_ℓ on the sky, with the beam divided out.
+    Over `weight`, each is a mean: of `ell`, or of C_ℓ on the sky, with the beam divided out. The
+    maps are those of a `setup`'s best channel, `before` and `after` delensing.
     """
-    grid, view = model.grid, best_view(model)
-    inside = view.crop.nearest_up(view.model.window) > 0
+    grid, channel = setup.grid, best_channel(setup)
+    inside = channel.crop.nearest_up(channel.window) > 0
     window = np.ones(grid.shape) if inside.all() else taper(inside, EDGE_SHARE)
-    window = window * (True if model.core is None else model.core)
-    depth = view.coverage if view.model.noise.weighting else 1.0
-    weight = (view.precision[-1] > 0) * np.mean(window**2 * depth)
-    inverse_beam = divide(1.0, view.crop.table_up(view.model.response.transfer[-1]))
+    window = window * (True if setup.core is None else setup.core)
+    depth = channel.crop.nearest_up(channel.coverage) if channel.noise.weighting else 1.0
+    weight = (channel.precision[-1] > 0) * np.mean(window**2 * depth)
+    inverse_beam = divide(1.0, channel.crop.table_up(channel.beam.transfer[-1]))
     maps = {"after": after, "before": before}
     powers = {
         name: np.abs(inverse_beam * to_modes(grid, window * values) * grid.pixel) ** 2
@@ -91,57 +93,59 @@ def b_spectra(model: Model, before: Array, after: Array) -> dict[str, Array]:
     expected = {
         "weight": np.ones(1),
         "ell": grid.ell,
-        "noise": divide(grid.pixel**2, view.precision[-1]),
-        "lensing": grid.on_modes(model.theory.after_lensing[BB] - _unlensed_b(model)),
-        "tensor": grid.on_modes(model.theory.tensor[BB]),
+        "noise": divide(grid.pixel**2, channel.precision[-1]),
+        "lensing": grid.on_modes(setup.sky.theory.after_lensing[BB] - _unlensed_b(setup)),
+        "tensor": grid.on_modes(setup.sky.theory.tensor[BB]),
     }
-    if model.foregrounds.components:
-        row = view.mixing[-1, len(model.fields) :]
+    if setup.sky.foregrounds.components:
+        row = setup.sky.mixing(channel.bandpass)[-1, len(setup.fields) :]
         row = np.where(np.arange(len(row)) % 2, row, 0)  # U's factor is also that of B
-        variance = np.einsum("i,ijyx,j->yx", row, model.foreground_covariance, row)
+        variance = np.einsum("i,ijyx,j->yx", row, setup.covariances.foregrounds, row)
         expected["foregrounds"] = variance * grid.pixel**2
     powers |= {name: weight * values for name, values in expected.items()}
     return {name: band_sums(grid, values) for name, values in powers.items()}
 
 
-def _unlensed_b(model: Model) -> Array:
-    length, table = model.theory.after_lensing.shape[1], model.theory.unlensed[BB]
+def _unlensed_b(setup: FlatSetup) -> Array:
+    length, table = setup.sky.theory.after_lensing.shape[1], setup.sky.theory.unlensed[BB]
     return np.interp(np.arange(length), np.arange(len(table)), table, right=0)
 
 
-def _as_seen(model: Model, template: Array) -> Array:
+def _as_seen(setup: FlatSetup, template: Array) -> Array:
     """A map of B on the sky, with the best channel's beam and mask."""
-    view = best_view(model)
-    own, template = view.model, view.crop.maps_down(template)
-    stack = np.broadcast_to(template, (len(own.fields), *template.shape))
-    return view.crop.maps_up(own.masked(filtered(own.grid, stack, own.response.transfer))[-1])
+    channel = best_channel(setup)
+    template = channel.crop.maps_down(template)
+    stack = np.broadcast_to(template, (len(channel.fields), *template.shape))
+    seen = channel.masked(filtered(channel.grid, stack, channel.beam.transfer))
+    return channel.crop.maps_up(seen[-1])
 
 
 def before_and_after(
-    model: Model, data: Array, phi: Array, template: Array, dtype: np.dtype
+    setup: FlatSetup, data: Data, phi: Array, template: Array, dtype: np.dtype
 ) -> tuple[Array, Array]:
     """Return the data's B `[y, x]` without foregrounds and leaked E, and that less a `template`.
 
     Near an edge, some modes could be E or B. The template fit gives them to its free B, so E is
-    filtered anew here, under the model's own spectra.
+    filtered anew here, under the model's own spectra. The `data` are those of a `setup`, `phi` is
+    their fit's, and the filter works in `dtype`.
     """
-    wiener = WienerFilter(model, model.field_covariance)
-    flow = Remap(Deflection(model.grid, to_modes(model.grid, phi.astype(dtype)), 1))
-    u = wiener.solve(wiener.posterior(data), flow, LEAKAGE_TOLERANCE * model.dof).u
-    unlensed, foregrounds = (to_maps(model.grid, modes) for modes in wiener.prior.modes(u))
-    found = delense(model, data, phi, unlensed, model.foregrounds.by_name(foregrounds))
-    before = found.delensed_b + _as_seen(model, found.b_template)
-    return before, before - _as_seen(model, template)
+    wiener = WienerFilter(setup, setup.covariances.field)
+    flow = Remap(Deflection(setup.grid, to_modes(setup.grid, phi.astype(dtype)), 1))
+    u = wiener.solve(wiener.posterior(data), flow, LEAKAGE_TOLERANCE * setup.dof).u
+    unlensed, foregrounds = (to_maps(setup.grid, modes) for modes in wiener.prior.modes(u))
+    found = delensed_data(setup, data, phi, unlensed, setup.sky.foregrounds.by_name(foregrounds))
+    before = found.delensed_b + _as_seen(setup, found.b_template)
+    return before, before - _as_seen(setup, template)
 
 
-def b_precision(model: Model) -> Array:
-    """Return 1 / N_ℓ of the CMB's B from ℓ = 0, with the foregrounds counted as noise.
+def b_precision(setup: FlatSetup) -> Array:
+    """Return 1 / N_ℓ of the CMB's B from ℓ = 0, with a `setup`'s foregrounds counted as noise.
 
     Below the map's own modes, it goes on as the noise's slope does there.
     """
-    grid, ell = model.grid, np.maximum(np.arange(HIGHEST_ELL_OF_R), 1)
+    grid, ell = setup.grid, np.maximum(np.arange(HIGHEST_ELL_OF_R), 1)
     bands = Bands(grid, np.geomspace(0.99 * grid.fundamental, grid.ell.max(), 40))
-    known = bands.average(model.data_precision[-1]) / grid.pixel**2
+    known = bands.average(setup.data_precision[-1]) / grid.pixel**2
     slope = np.log(known[1] / known[0]) / np.log(bands.ell[1] / bands.ell[0]) if known[0] else 0
     return np.interp(ell, bands.ell, known) * np.minimum(ell / bands.ell[0], 1) ** max(slope, 0)
 
@@ -166,24 +170,26 @@ class Forecast:
         return float(divide(1.0, np.sqrt(information)))
 
 
-def tracer_against_kappa(model: Model, tracer: Array, phi: Array) -> dict[str, Array]:
+def tracer_against_kappa(setup: FlatSetup, tracer: Array, phi: Array) -> dict[str, Array]:
     """Return sums in each band, for a `tracer`'s map `[1, y, x]` and a `phi` fitted without it.
 
     Were that φ a Wiener filter, its power would be its cross-spectrum with the true one. The
     tracer's amplitude is then `found` over `expected`, with the variance `variance` / `expected`².
     It has more power where it also mimics lensing by modes that the pixels do not resolve.
+
+    The `setup` has the tracer's spectra and mask.
     """
-    assert model.tracer and model.traced
-    grid, window = model.grid, model.traced.window * (True if model.core is None else model.core)
-    kept, share = model.traced.noise.mode_weight[0] > 0, np.mean(window**2)
-    kappa = recentred(convergence(grid, phi), model.window)
+    assert setup.tracer and setup.traced
+    grid, window = setup.grid, setup.traced.window * (True if setup.core is None else setup.core)
+    kept, share = setup.traced.noise.mode_weight[0] > 0, np.mean(window**2)
+    kappa = recentred(convergence(grid, phi), setup.window)
     pair = np.stack([kappa, tracer[0]])
-    own, traced = kept * to_modes(grid, window * pair) * grid.pixel
-    total, cross = (grid.on_modes(table) for table in (model.tracer.total, model.tracer.cross))
-    slope = divide(cross, grid.on_modes(kappa_spectrum(model.theory, len(model.tracer.total))))
-    weight, power = divide(slope, total), np.abs(own) ** 2
+    fitted, traced = kept * to_modes(grid, window * pair) * grid.pixel
+    total, cross = (grid.on_modes(table) for table in (setup.tracer.total, setup.tracer.cross))
+    slope = divide(cross, grid.on_modes(kappa_spectrum(setup.sky.theory, len(setup.tracer.total))))
+    weight, power = divide(slope, total), np.abs(fitted) ** 2
     sums = {
-        "found": weight * (own * traced.conj()).real,
+        "found": weight * (fitted * traced.conj()).real,
         "expected": weight * slope * power,
         "variance": weight**2 * total * power * share * divide(np.mean(window**4), share**2),
         "modes": kept * share,

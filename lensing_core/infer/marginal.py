@@ -13,14 +13,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from lensing_core.model.model import Data, Model
-from lensing_core.model.observation import model_for
+from lensing_core.model.data import Data, UserData
+from lensing_core.model.flat.observation import setup_for
+from lensing_core.model.model import Model, setup_of
 from lensing_core.model.simulation.skies import skies
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
 from lensing_core.solve.lbfgs.optimizer import Lbfgs
-from lensing_core.solve.maximize import checked_profile, starting_at
+from lensing_core.solve.maximize import starting_at
 from lensing_core.solve.profile import Profile
 from lensing_core.solve.result import Maximum, Outcome, finish
 from lensing_core.solve.search import Search, Snapshot
@@ -36,11 +37,11 @@ def determinant_gradient(
     profile: Profile, x: Array, generators: Iterable[np.random.Generator], dtype: np.dtype
 ) -> tuple[Array, float]:
     """Half the gradient of ln det with respect to whitened φ, and its Monte Carlo error as a χ²."""
-    model, phi = profile.model, profile.phi_prior.colour(x)
+    setup, phi = profile.setup, profile.phi_prior.colour(x)
     total, squares, count = np.zeros_like(x), 0.0, 0
     for index, rng in enumerate(generators):
-        posterior = profile.posterior(skies(model, rng, index, phi).data(rng))
-        sample = x - profile.settle(posterior, x, dtype, TOLERANCE_PER_DOF * model.dof).gradient
+        posterior = profile.posterior(skies(setup, rng, index, phi).data(rng))
+        sample = x - profile.settle(posterior, x, dtype, TOLERANCE_PER_DOF * setup.dof).gradient
         total += sample
         squares += profile.curvature.gain(sample)
         count += 1
@@ -57,15 +58,15 @@ def _skew(
     """
     quiet, errors = replace(search, observer=lambda snapshot: None), []
     for index, rng in enumerate(generators):
-        sky = skies(profile.model, rng, index).simulation(rng)
-        solver = Lbfgs(profile, profile.posterior(sky.data), quiet, starting_at(profile), gradient)
-        error = profile.phi_prior.whiten(solver.run().phi - sky.phi)
+        data, truth = skies(profile.setup, rng, index).simulation(rng)
+        solver = Lbfgs(profile, profile.posterior(data), quiet, starting_at(profile), gradient)
+        error = profile.phi_prior.whiten(solver.run().phi - truth.phi)
         errors.append(profile.curvature.mean_field_in(error))
     return float(np.mean(errors))
 
 
 def _without_skew(
-    profile: Profile, data: Array, x: Array, skew: float, search: Search, found: Maximum
+    profile: Profile, data: Data, x: Array, skew: float, search: Search, found: Maximum
 ) -> Maximum:
     """Return what was `found` at `x`, moved back along the mean field and filtered there."""
     posterior, moved = profile.posterior(data), x - skew * profile.curvature.mean_field
@@ -78,7 +79,7 @@ def _without_skew(
 
 def marginal_search(
     profile: Profile,
-    data: Array,
+    data: Data,
     search: Search,
     saved: Snapshot | None = None,
     *,
@@ -89,7 +90,9 @@ def marginal_search(
     """Alternate between the determinant's gradient and the maximum with that gradient held fixed.
 
     The same random numbers serve every round, so the rounds converge to a fixed point. Its
-    snapshots hold the round and its gradient, so that it can go on from one that was `saved`.
+    snapshots hold the round and its gradient, so that it can go on from one that was `saved`. The
+    `search` is on the `profile` of these `data`. The gradient takes so many `simulations`, which
+    follow from the `seed` and the data's `index`.
     """
 
     def gradient_at(x: Array) -> tuple[Array, float]:
@@ -131,7 +134,7 @@ def marginal_search(
 
 
 def maximize_marginal(
-    model: Model, data: Data, *, simulations: int = 20, seed: int = 1, threads: int = 1
+    model: Model, data: UserData, *, simulations: int = 20, seed: int = 1, threads: int = 1
 ) -> Maximum:
     """Return the maximum of P(φ | d), corrected so that it has no mean field from the mask.
 
@@ -151,8 +154,7 @@ def maximize_marginal(
         How many to use.
     """
     simulations = checks.whole(simulations, "simulations", 2)
-    checks.instance(model, Model, "model")
-    model.check_one_map("The marginal maximum")
-    data = model.checked_data(data)
-    profile = checked_profile(model_for(model, data), threads)
-    return marginal_search(profile, data, Search(), simulations=simulations, seed=seed, index=0)
+    setup_of(model).only_channel("The marginal maximum")
+    maps = model.setup.checked(data)
+    profile = Profile(setup_for(model.setup, maps), checks.thread_count(threads))
+    return marginal_search(profile, maps, Search(), simulations=simulations, seed=seed, index=0)

@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from lensing_core.lensing.flow import no_lensing
-from lensing_core.model.model import Data, Model
-from lensing_core.model.observation import model_for
+from lensing_core.model.data import Data, UserData
+from lensing_core.model.flat.observation import setup_for
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.model import Model, setup_of
 from lensing_core.model.simulation.draws import draw, mock_data
-from lensing_core.model.streams import Stream, generator
+from lensing_core.model.streams import Stream
 from lensing_core.sky import blocks, checks
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import to_maps, to_modes
@@ -55,13 +57,16 @@ class MaskCorrection:
 
 
 class QuadraticEstimator:
-    """Lensed spectra serve as filter and as weights, which removes most higher-order bias."""
+    """For the data of a `setup`, on so many `threads`.
 
-    def __init__(self, model: Model, threads: int = 1) -> None:
-        self.model, self.grid, self.threads = model, model.grid, threads
-        self.legs = LEGS[model.fields]
-        self._spectra = blocks.diagonal_of(model.lensed_covariance)  # T and P are filtered apart
-        self._wiener = WienerFilter(model, blocks.diagonal(self._spectra), threads)
+    Lensed spectra serve as filter and as weights, which removes most higher-order bias.
+    """
+
+    def __init__(self, setup: FlatSetup, threads: int = 1) -> None:
+        self.setup, self.grid, self.threads = setup, setup.grid, threads
+        self.legs = LEGS[setup.fields]
+        self._spectra = blocks.diagonal_of(setup.covariances.lensed)  # T and P are filtered apart
+        self._wiener = WienerFilter(setup, blocks.diagonal(self._spectra), threads)
 
     def _only(self, component: int, values: Array) -> Array:
         """The diagonal matrix of `values`, with zero for all other components."""
@@ -71,7 +76,7 @@ class QuadraticEstimator:
     def responses(self) -> Array:
         """1 / N⁰ of each estimator."""
         covariance = blocks.diagonal(self._spectra)
-        weight = blocks.diagonal_of(inverse_variance_filter(self.model, covariance))
+        weight = blocks.diagonal_of(inverse_variance_filter(self.setup, covariance))
         return np.stack(
             [
                 normalization(
@@ -84,15 +89,15 @@ class QuadraticEstimator:
             ]
         )
 
-    def _whitened(self, data: Array) -> Array:
+    def _whitened(self, data: Data) -> Array:
         flow = no_lensing(self.grid, np.dtype(float))
         return self._wiener.solve(self._wiener.posterior(data), flow, FILTER_TOLERANCE).u
 
-    def filtered_sky(self, data: Array) -> Array:
+    def filtered_sky(self, data: Data) -> Array:
         """The Wiener-filtered maps, whose E modes a quadratic B template lenses."""
         return self._wiener.prior.colour(self._whitened(data))
 
-    def unnormalized(self, data: Array) -> Array:
+    def unnormalized(self, data: Data) -> Array:
         """The modes of −∇ · (f̄ ∇f_WF), for each estimator."""
         grid, u = self.grid, self._whitened(data)
         rotation, root = blocks.stokes_rotation(grid, len(u)), np.sqrt(self._spectra)
@@ -113,17 +118,17 @@ class QuadraticEstimator:
 
     def _windowed_kappa(self, filtered_modes: Array) -> Array:
         maps = to_maps(self.grid, self.grid.ell**2 / 2 * filtered_modes)
-        return to_modes(self.grid, self.model.window * maps)
+        return to_modes(self.grid, self.setup.window * maps)
 
     def mask_correction(self, simulations: int, seed: int) -> MaskCorrection:
         """From lensed simulations. Uniform noise without a mask needs none of ours.
 
         A survey's own mocks give the mean field, but not the efficiency, which needs their true φ.
         """
-        grid, variance = self.grid, self.model.phi_variance
+        grid, variance = self.grid, self.setup.covariances.phi
         gains = self._with_combination(self.responses)
-        supplied = self.model.views[0].model.supplied
-        if self.model.is_uniform and not supplied:
+        supplied = self.setup.channels[0].supplied
+        if self.setup.is_uniform and not supplied:
             return MaskCorrection(np.zeros(gains.shape, complex), np.ones(gains.shape))
         bands, weight = Bands.covering(grid, EFFICIENCY_BANDS), variance / (1 + variance * gains)
 
@@ -134,8 +139,8 @@ class QuadraticEstimator:
 
         mean_field, mean_phi, sums = np.zeros(gains.shape, complex), 0j * variance, np.zeros(1)
         for k in range(simulations):
-            sky = draw(self.model, generator(seed, Stream.MEAN_FIELD, k), k)
-            raw, phi = self._with_combination(self.unnormalized(sky.data)), to_modes(grid, sky.phi)
+            data, truth = draw(self.setup, seed, k, Stream.MEAN_FIELD)
+            raw, phi = self._with_combination(self.unnormalized(data)), to_modes(grid, truth.phi)
             mean_field, mean_phi = mean_field + raw / simulations, mean_phi + phi / simulations
             sums = sums + products(raw, phi) / simulations
         cross, auto = (sums - products(mean_field, mean_phi)).swapaxes(0, 1)
@@ -144,14 +149,14 @@ class QuadraticEstimator:
         if supplied and supplied.has_sky:
             mean_field = np.zeros_like(mean_field)
             for k in range(simulations):
-                data = mock_data(self.model, seed, k)
-                assert data is not None
-                mean_field += self._with_combination(self.unnormalized(data)) / simulations
+                mock = mock_data(self.setup, seed, k)
+                assert mock
+                mean_field += self._with_combination(self.unnormalized(mock)) / simulations
         return MaskCorrection(mean_field, efficiency)
 
-    def estimate(self, data: Array, correction: MaskCorrection) -> dict[str, QuadraticEstimate]:
+    def estimate(self, data: Data, correction: MaskCorrection) -> dict[str, QuadraticEstimate]:
         raw = self._with_combination(self.unnormalized(data)) - correction.mean_field
-        gains, variance = self._with_combination(self.responses), self.model.phi_variance
+        gains, variance = self._with_combination(self.responses), self.setup.covariances.phi
         return {
             name: QuadraticEstimate(
                 to_maps(self.grid, divide(1.0, gain * efficiency) * modes),
@@ -165,7 +170,7 @@ class QuadraticEstimator:
 
 
 def quadratic_estimate(
-    model: Model, data: Data, *, simulations: int = 50, seed: int = 1, threads: int = 1
+    model: Model, data: UserData, *, simulations: int = 50, seed: int = 1, threads: int = 1
 ) -> dict[str, QuadraticEstimate]:
     """Return the quadratic estimates "TT" and "EB", as far as the fields allow, and "combined".
 
@@ -183,8 +188,7 @@ def quadratic_estimate(
         How many to use.
     """
     simulations = checks.whole(simulations, "simulations", 2)
-    checks.instance(model, Model, "model")
-    model.check_one_map("The quadratic estimator")
-    data = model.checked_data(data)
-    estimator = QuadraticEstimator(model_for(model, data), checks.thread_count(threads))
-    return estimator.estimate(data, estimator.mask_correction(simulations, seed))
+    setup_of(model).only_channel("The quadratic estimator")
+    maps = model.setup.checked(data)
+    estimator = QuadraticEstimator(setup_for(model.setup, maps), checks.thread_count(threads))
+    return estimator.estimate(maps, estimator.mask_correction(simulations, seed))

@@ -26,7 +26,7 @@ def iterated_noise(theory: Theory) -> Callable[[Array], Array]:
     lensing = model.lensed_covariance - model.field_covariance
     deflection_power = grid.multiplicity * grid.ell**4 * variance
     for _ in range(5):
-        information = fisher_information(model, model.field_covariance + left * lensing)
+        information = fisher_information(model.setup, model.field_covariance + left * lensing)
         left = np.sum(deflection_power / (1 + variance * information)) / deflection_power.sum()
     ell, noise = grid.ell[0, 1:-1], grid.pixel**2 / information[0, 1:-1]
     return lambda at: np.interp(at, ell, noise, right=np.inf)
@@ -41,7 +41,10 @@ def log_determinant(grid: Grid, lense: Callable[[Array], Array]) -> float:
 
 
 def determinant_study(theory: Theory, size: int, samples: int, seed: int) -> dict[str, Array]:
-    """The prior term and 2 ln |det L| at 1′ pixels, for draws of φ around one best fit."""
+    """Return the prior term and 2 ln |det L| for `samples` of φ around one best fit.
+
+    They follow from the `theory` and the `seed`, on `size`² pixels of 1′.
+    """
     grid, rng = Grid((size, size), 1.0), generator(seed, Stream.STUDY, 0, size)
     variance = grid.variance(theory.potential)
     resolved = variance / (variance + iterated_noise(theory)(grid.ell) / grid.pixel**2)
@@ -56,11 +59,17 @@ def determinant_study(theory: Theory, size: int, samples: int, seed: int) -> dic
 
 
 def pixelization_study(theory: Theory, size: int, seed: int) -> dict[str, Array]:
-    """Both algorithms on `size`² pixels of 2′, against lensing at 1/8′ sampled at those pixels."""
+    """Both algorithms on `size`² pixels of 2′, against lensing at 1/8′ sampled at those pixels.
+
+    The sky follows from the `theory` and the `seed`.
+    """
     factor, rng = 16, generator(seed, Stream.STUDY, 1)
     coarse, fine = Grid((size, size), 2.0), Grid((factor * size, factor * size), 2.0 / factor)
     model = Model(fine, "T", PAPER_INSTRUMENT, theory=theory)
-    phi, unlensed = gaussian_map(fine, model.phi_variance, rng), draw_field(model, rng)[0]
+    phi, unlensed = (
+        gaussian_map(fine, model.phi_variance, rng),
+        draw_field(fine, model.field_covariance, rng)[0],
+    )
     lensed = LenseFlow(fine, phi).lense(unlensed)
     phi_2, unlensed_2, truth = (a[::factor, ::factor] for a in (phi, unlensed, lensed))
     return {
@@ -76,7 +85,8 @@ def toy_study(seed: int, modes: int = 1000, true_r: float = 1.0) -> dict[str, Ar
     """−2 ln P(r) for d = r B + n, with B and n of unit variance: maximized, and integrated, over B.
 
     `joint` takes B as the unknown, under a flat prior on r. `joint_scaled` takes r B, as the real
-    problem does; its determinant is singular at r = 0.
+    problem does; its determinant is singular at r = 0. The data are so many `modes`, drawn from the
+    `seed` at `true_r`.
     """
     rng = generator(seed, Stream.STUDY, 2)
     data = true_r * rng.standard_normal(modes) + rng.standard_normal(modes)

@@ -39,7 +39,7 @@ def phi_derivatives_adjoint(grid: Grid, maps: Array, threads: int = 1) -> Array:
 
 
 class Deflection:
-    """φ as the flow sees it. Its modes set the precision."""
+    """φ as the flow sees it, on a `grid` and so many `threads`. `phi_modes` set the precision."""
 
     def __init__(self, grid: Grid, phi_modes: Array, threads: int = 1) -> None:
         self.grid, self.threads, self.dtype = grid, threads, phi_modes.real.dtype

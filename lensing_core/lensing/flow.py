@@ -20,7 +20,10 @@ REFINEMENT = 1.35
 
 
 class Flow:
-    """LenseFlow for the solvers: unchecked maps `[component, y, x]`, and φ gradients as modes."""
+    """LenseFlow for the solvers: unchecked maps `[component, y, x]`, and φ gradients as modes.
+
+    It follows a `deflection` in so many RK4 `steps`, and in its precision unless given a `dtype`.
+    """
 
     def __init__(self, deflection: Deflection, steps: int, dtype: np.dtype | None = None) -> None:
         self.deflection, self.grid, self.steps = deflection, deflection.grid, steps
@@ -88,7 +91,7 @@ class Flow:
 
 
 def checked_flow(deflection: Deflection, steps: int | None, dtype: np.dtype | None = None) -> Flow:
-    """The flow for a user's φ and steps."""
+    """Return the flow for a user's `deflection` and `steps`, in any `dtype`."""
     if steps is not None:
         checks.whole(steps, "steps")
     if deflection.stretch <= 0:
@@ -100,7 +103,7 @@ def checked_flow(deflection: Deflection, steps: int | None, dtype: np.dtype | No
 
 
 def no_lensing(grid: Grid, dtype: np.dtype) -> Flow:
-    """The identity, at no cost."""
+    """Return the identity on a `grid`, in `dtype`, which costs nothing."""
     zero = np.zeros(grid.ell.shape, np.result_type(dtype, np.complex64))
     return Flow(Deflection(grid, zero), steps=0)
 

@@ -48,7 +48,10 @@ class _Velocity:
 
 
 class TangentFlow:
-    """Flows the pair `[2, component, y, x]` of (f, δf), for one δφ."""
+    """Takes the pair `[2, component, y, x]` of (f, δf) along a `flow`, or its `inverse`.
+
+    `delta_phi` is the change of φ.
+    """
 
     def __init__(self, flow: Flow, delta_phi: Array, inverse: bool) -> None:
         self._flow, self._times = flow, flow.times(inverse)

@@ -28,7 +28,8 @@ def _upsampling(shape: tuple[int, int], dtype: np.dtype) -> Transform:
     rows, columns = np.arange(-(ny // 2), ny // 2 + 1), np.arange(nx // 2 + 1)
     along_y = np.where(2 * np.abs(rows) == ny, 0.5, 1) / splines.transfer(ny)[rows]
     along_x = np.where(2 * columns == nx, 0.5, 1) / splines.transfer(nx)[columns]
-    return Transform((2 * ny, 2 * nx), dtype, 2 * np.outer(along_y, along_x)[None], np.eye(1), rows)
+    factors = 2 * np.outer(along_y, along_x)[None]
+    return Transform((2 * ny, 2 * nx), dtype, factors=factors, mixing=np.eye(1), rows=rows)
 
 
 class _FineGrid:
@@ -60,7 +61,10 @@ def _fine_grids(shape: tuple[int, int], dtype: np.dtype, threads: int) -> list[_
 
 
 class Remap:
-    """Stands in for a `Flow`. `adjoint` is exact; the inverses hold below the Nyquist frequency."""
+    """Lensing by a `deflection`, through interpolation, in place of a `Flow`.
+
+    `adjoint` is exact; the inverses hold below the Nyquist frequency.
+    """
 
     steps = math.inf  # it is what the flow tends to, away from the Nyquist frequency
 
@@ -154,9 +158,10 @@ class LinearLensing(Protocol):
 
 
 def lensing(deflection: Deflection, steps: float) -> Lensing:
+    """Return the flow of a `deflection` in so many `steps`, or for `Remap.steps` the `Remap`."""
     return Remap(deflection) if steps == Remap.steps else Flow(deflection, int(steps))
 
 
 def remap(operator: Lensing) -> Remap:
-    """Return the interpolation for the same φ."""
+    """Return the interpolation for the φ of a lensing `operator`."""
     return operator if isinstance(operator, Remap) else Remap(operator.deflection)

@@ -9,15 +9,13 @@ from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import Flow, checked_flow
 from lensing_core.lensing.jacobian import TangentFlow
-from lensing_core.lensing.remap import LinearLensing
-from lensing_core.model.likelihood import Likelihood, TracerLikelihood
-from lensing_core.model.model import Data, Model
-from lensing_core.model.priors import FieldPrior
+from lensing_core.model.data import UserData
+from lensing_core.model.flat.priors import FieldPrior
+from lensing_core.model.flat.whitened import DOUBLE, WhitenedPosterior
+from lensing_core.model.model import Model, setup_of
 from lensing_core.sky import checks
 from lensing_core.sky.fourier import dot, filtered, to_maps, to_modes
 from lensing_core.sky.grid import Array, divide
-
-DOUBLE = np.dtype(float)
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ class Posterior:
     def __init__(
         self,
         model: Model,
-        data: Data,
+        data: UserData,
         *,
         parametrization: Literal["unlensed", "lensed"] = "unlensed",
         steps: int | None = None,
@@ -78,15 +76,13 @@ class Posterior:
     ) -> None:
         if parametrization not in ("unlensed", "lensed"):
             raise InputError(f"parametrization is 'unlensed' or 'lensed', not {parametrization!r}.")
-        checks.instance(model, Model, "model")
-        self.model, self.grid, self.data = model, model.grid, model.checked_data(data)
-        self.threads = checks.thread_count(threads)
-        self.prior = FieldPrior(model, model.field_covariance, self.threads)
+        setup, self.threads = setup_of(model), checks.thread_count(threads)
+        self.model, self.grid = model, setup.grid
+        self._prior = FieldPrior(
+            self.grid, setup.covariances.field, len(setup.fields), self.threads
+        )
+        self._whitened = WhitenedPosterior(setup, setup.checked(data), self._prior)
         self._steps, self._is_lensed = steps, parametrization == "lensed"
-        self._likelihoods: dict[np.dtype, Likelihood] = {}
-        self.tracer = TracerLikelihood(model, self.data, self.threads)
-
-    # For users: as a function of maps.
 
     def terms(self, f: Array, phi: Array) -> Terms:
         """Return the terms of −2 ln P.
@@ -101,10 +97,10 @@ class Posterior:
         f = self._checked(f)
         other = self._flow(phi).apply(f, inverse=self._is_lensed)
         unlensed, lensed = (other, f) if self._is_lensed else (f, other)
-        white = self.prior.whiten(unlensed)
+        white = self._prior.whiten(unlensed)
         return Terms(
-            chi2_data=self.likelihood(DOUBLE).chi2(to_modes(self.grid, lensed))
-            + self.tracer.evaluate(self._modes(phi))[0],
+            chi2_data=self._whitened.likelihood(DOUBLE).chi2(to_modes(self.grid, lensed))
+            + self._whitened.tracer_term(self._modes(phi))[0],
             chi2_f=dot(self.grid, white, white),
             chi2_phi=float(np.sum(phi * self._phi_precision(phi))),
             logdet=self.model.log_determinant(),
@@ -122,7 +118,7 @@ class Posterior:
         other, pull_back = self._flow(phi).linearize(f, inverse=is_lensed)
         by_field, by_phi_modes = pull_back(self._slope(other, of_data=not is_lensed))
         by_field = by_field + self._slope(f, of_data=is_lensed)
-        by_phi_modes = by_phi_modes - self.tracer.evaluate(self._modes(phi))[1]
+        by_phi_modes = by_phi_modes - self._whitened.tracer_term(self._modes(phi))[1]
         by_phi = to_maps(self.grid, by_phi_modes) + self._phi_precision(phi)
         return 2 * by_field, 2 * by_phi
 
@@ -145,9 +141,9 @@ class Posterior:
         cotangent = [self._curvature(change, not is_lensed), self._slope(other, not is_lensed)]
         by_field, by_phi = pull_back(np.stack(cotangent))
         by_field = by_field + self._curvature(pair[1], of_data=is_lensed)
-        if self.model.traced:
-            modes = np.asarray(self.tracer.precision(self._modes(delta_phi)))
-            by_phi = by_phi + to_maps(self.grid, modes)
+        by_phi = by_phi + to_maps(
+            self.grid, self._whitened.tracer_precision(self._modes(delta_phi))
+        )
         return 2 * by_field, 2 * (by_phi + self._phi_precision(delta_phi))
 
     def _checked(self, f: Array) -> Array:
@@ -167,39 +163,16 @@ class Posterior:
     def _slope(self, maps: Array, of_data: bool) -> Array:
         """Half the gradient of the data term, or of the f term."""
         if of_data:
-            return -self.likelihood(DOUBLE).evaluate_maps(maps)[1]
+            modes = to_modes(self.grid, maps, self.threads)
+            gradient = self._whitened.likelihood(DOUBLE).evaluate(modes)[1]
+            return -to_maps(self.grid, gradient, self.threads)
         return self._curvature(maps, of_data=False)
 
     def _curvature(self, maps: Array, of_data: bool) -> Array:
         """Half the Hessian of the data term, or of the f term, applied to the maps."""
         if of_data:
             modes = to_modes(self.grid, maps, self.threads)
-            return to_maps(self.grid, self.likelihood(DOUBLE).precision(modes), self.threads)
-        return self.prior.whiten_adjoint(self.prior.whiten(maps))
-
-    # For the solvers, and no part of the public interface: as a function of the whitened field u,
-    # at the φ and in the precision of a flow.
-
-    @classmethod
-    def under(cls, prior: FieldPrior, data: Data) -> "Posterior":
-        """Return the posterior with this prior on f, which many datasets can share."""
-        posterior = cls(prior.model, data, threads=prior.threads)
-        posterior.prior = prior
-        return posterior
-
-    def likelihood(self, dtype: np.dtype) -> Likelihood:
-        if dtype not in self._likelihoods:
-            self._likelihoods[dtype] = Likelihood(self.model, self.data, dtype, self.threads)
-        return self._likelihoods[dtype]
-
-    def data_term(self, flow: LinearLensing, u: Array) -> tuple[float, Array]:
-        """Return the data term at f = S u, and the modes of its pull R† N⁻¹ (d − R L f)."""
-        return self.likelihood(flow.dtype).evaluate(self.prior.sky(flow, u))
-
-    def precision_and_pull(self, flow: LinearLensing, u: Array) -> tuple[Array, Array]:
-        """Return half of χ²'s Hessian applied to u, and by how much adding u lessens the pull.
-
-        The second is p = R† N⁻¹ R L S u, and the first is u + S† L† p.
-        """
-        pull = self.likelihood(flow.dtype).precision(self.prior.sky(flow, u))
-        return self.prior.sky_adjoint(flow, pull, plus=u), pull
+            return to_maps(
+                self.grid, self._whitened.likelihood(DOUBLE).precision(modes), self.threads
+            )
+        return self._prior.whiten_adjoint(self._prior.whiten(maps))

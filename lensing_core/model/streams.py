@@ -32,7 +32,7 @@ class Stream(IntEnum):
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:
-    """Return the generator for one purpose and, where there are many draws, one of them."""
+    """Return that of a `seed` for one `stream` and, where there are many draws, one `index`."""
     key = (int(stream), *(checks.whole(number, "index", 0) for number in index))
     return np.random.default_rng(
         np.random.SeedSequence(checks.whole(seed, "seed", 0), spawn_key=key)

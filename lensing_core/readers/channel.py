@@ -11,8 +11,10 @@ from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.model.channels.bandpass import Bandpass
 from lensing_core.model.channels.channel import Channel
+from lensing_core.model.flat.channel import FlatChannel, checked_maps
+from lensing_core.model.flat.observation import prepare, without_long_modes
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.model import Model
-from lensing_core.model.observation import prepare, without_long_modes
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.model.supplied import Supplied
 from lensing_core.readers.footprint.choice import read_footprint
@@ -38,7 +40,7 @@ class ChannelReader:
         The part of a maximization's memory that must be free here.
     """
 
-    theory: Theory  # only a reader that `with_theory` has returned has one, and a `model`
+    theory: Theory  # only a reader that `with_theory` has returned has one, and a `setup`
 
     def __init__(self, config: Config, memory_share: float) -> None:
         self.config = config
@@ -49,7 +51,7 @@ class ChannelReader:
         self.cost = cost.checked(config, self.grid, memory_share)
 
     def pad_to(self, shape: tuple[int, int]) -> None:
-        """Give the maps more padding. Call this before anything is asked of the model."""
+        """Give the maps more padding. Call this before anything is asked of the setup."""
         self.grid = self.footprint.grid = Grid(shape, self.patch.pixel_arcmin)
 
     def with_theory(self, theory: Theory) -> "ChannelReader":
@@ -68,11 +70,11 @@ class ChannelReader:
         return read_bandpass(self.config)
 
     def as_read(self) -> Any:
-        """Return what its files say of the model."""
+        """Return what its files say of the setup."""
         return channel_as_read(self.footprint, self._instrument.instrument)
 
     def released_key(self) -> str:
-        """Return what earlier releases had as the key of its model."""
+        """Return what earlier releases had as the key of its setup."""
         return released_key(self.footprint, self._instrument.readings)
 
     def _supplied(self) -> Supplied | None:
@@ -84,20 +86,21 @@ class ChannelReader:
     def read_like_the_data(self, path: Path, has_sky: bool = True) -> Array:
         """Return another map of the survey's on the patch, if its level can be right."""
         maps = self.footprint.read_like(path)
-        if not is_nearly_empty(self.model):
-            powers = powers_in(self.model, self._without_fill_in(maps, path)[1], has_sky)
+        if not is_nearly_empty(self.setup):
+            powers = powers_in(self.setup, self._without_fill_in(maps, path)[1], has_sky)
             check_level(powers, self.config.fields, path, has_sky)
         return maps
 
     def _without_fill_in(self, maps: Array, path: Path) -> tuple[Array, Array]:
         """Maps of the patch on the model's grid, and the data that they make."""
-        model = self.model
-        maps = np.where(model.window > 0, padding.pad(maps, self.grid.shape), 0.0)
-        maps = maps if model.cut_out else without_offset(model, maps, path)
-        return maps, prepare(model, maps, None)
+        setup = self.setup
+        maps = np.where(setup.window > 0, padding.pad(maps, self.grid.shape), 0.0)
+        maps = maps if setup.cut_out else without_offset(setup, maps, path)
+        return maps, prepare(self.channel, maps, None)
 
     @cached_property
-    def model(self) -> Model:
+    def setup(self) -> FlatSetup:
+        """That of the channel alone, as a plain instrument."""
         mask, instrument = self.footprint.padded_mask, self._instrument.instrument
         if self.footprint.weights and instrument.is_white(self.config.fields):
             mask = (mask > 0).astype(float)  # an exact likelihood has no use for a taper
@@ -110,7 +113,11 @@ class ChannelReader:
             mask=mask,
             supplied=self._supplied(),
             cut_out=self.footprint.cut_out or False,
-        )
+        ).setup
+
+    @property
+    def channel(self) -> FlatChannel:
+        return self.setup.channels[0]
 
     def as_channel(self) -> Channel:
         """Return it as one of the channels of a `Model`."""
@@ -118,9 +125,9 @@ class ChannelReader:
             self._instrument.instrument,
             self.bandpass,
             grid=self.grid,
-            mask=self.model.mask,
+            mask=self.setup.mask,
             cut_out=self.footprint.cut_out,
-            supplied=self.model.supplied,
+            supplied=self.channel.supplied,
         )
 
     @property
@@ -133,11 +140,13 @@ class ChannelReader:
 
     def prepared(self, rng: np.random.Generator | None) -> Array:
         """Return the observation as data, at whatever level, with any fill-in from `rng`."""
-        footprint, model = self.footprint, self.model
+        footprint, channel = self.footprint, self.channel
         if self.comes_filled:
-            return without_long_modes(model, model.checked(footprint.maps))
+            return without_long_modes(
+                channel, checked_maps(self.grid, channel.fields, footprint.maps)
+            )
         maps, bare = self._observed
-        return prepare(model, maps, rng) if rng else bare
+        return prepare(channel, maps, rng) if rng else bare
 
     @cached_property
     def _observed(self) -> tuple[Array, Array]:

@@ -12,24 +12,28 @@ from lensing_core.store.inputs import rounded
 
 
 def foregrounds_of(config: Config) -> Foregrounds:
+    """Return the foregrounds of a `config`, with any of its plugins'."""
     if not (section := config.foregrounds):
         return Foregrounds()
-    offered = {own.name: own for own in plugins.offered(config, "FOREGROUNDS", Component)}
+    offered = {
+        component.name: component for component in plugins.offered(config, "FOREGROUNDS", Component)
+    }
     if unknown := [name for name in section.others if name not in offered]:
         raise InputError(f"foregrounds.others: no plugin lists a {unknown[0]} in its FOREGROUNDS.")
     wanted = [(Dust(), section.dust), (Synchrotron(), section.synchrotron)]
-    wanted += [(offered[name], own) for name, own in section.others.items()]
+    wanted += [(offered[name], changes) for name, changes in section.others.items()]
     found = Foregrounds()
-    for usual, own in wanted:
-        if own:
-            found = found.with_component(replace(usual, **own.model_dump(exclude_none=True)))
+    for usual, changes in wanted:
+        if changes:
+            found = found.with_component(replace(usual, **changes.model_dump(exclude_none=True)))
     return replace(found, correlation=section.correlation)
 
 
 def foregrounds_as_given(config: Config) -> list[Any]:
     """Return all that defines the foregrounds.
 
-    A plugin may read files that we know nothing of, so what it gives counts beside its source.
+    A plugin may read files that we know nothing of, so what it gives counts beside its source. They
+    are those of a `config`.
     """
     foregrounds = foregrounds_of(config)
     offered = {one.name: one for one in plugins.offered(config, "FOREGROUNDS", Component)}

@@ -8,7 +8,8 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
-from lensing_core.model.model import Model
+from lensing_core.model.flat.channel import FlatChannel
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.formats.wide import reframed
 from lensing_core.readers.maps.cutting import name_of
@@ -65,7 +66,7 @@ def _shared_fraction(first: Territory, second: Territory) -> float:
 
 
 def refuse_overlaps(territories: Sequence[Territory]) -> None:
-    """Raise an error if two patches use the same sky: their estimates would not be independent."""
+    """Refuse `territories` that share any sky: their estimates would not be independent."""
     circles = {t: t.circle() for t in territories if t.geometry.header}
     for first, second in combinations(territories, 2):
         if first.content and first.content == second.content:
@@ -95,18 +96,23 @@ class Likeness:
     beam: Array
 
     @classmethod
-    def of_each(cls, model: Model) -> list["Likeness"]:
+    def of_each(cls, setup: FlatSetup) -> list["Likeness"]:
         """Return that of each channel."""
-        return [cls._of(own) for own in model.observers.values()]
+        return [cls._of(channel) for channel in setup.every_channel]
 
     @classmethod
-    def _of(cls, model: Model) -> "Likeness":
-        pixels = model.cut_out if isinstance(model.cut_out, CutOut) else None
+    def _of(cls, channel: FlatChannel) -> "Likeness":
+        pixels = channel.cut_out if isinstance(channel.cut_out, CutOut) else None
         return cls(
-            grid=model.grid,
+            grid=channel.grid,
             cut_out=pixels and CutOut(pixels.patch, pixels.centres),
-            maps=(model.window, model.coverage, model.noise.mode_weight, model.noise.pixel_weight),
-            beam=model.response.transfer * (model.noise.mode_weight > 0),
+            maps=(
+                channel.window,
+                channel.coverage,
+                channel.noise.mode_weight,
+                channel.noise.pixel_weight,
+            ),
+            beam=channel.beam.transfer * (channel.noise.mode_weight > 0),
         )
 
     def resembles(self, other: "Likeness") -> bool:

@@ -12,9 +12,11 @@ from lensing_core import store
 from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
+from lensing_core.model.data import Data
+from lensing_core.model.flat.observation import prepare
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.model.model import Model
-from lensing_core.model.observation import prepare
 from lensing_core.model.spectra.boltzmann import require_camb
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.model.streams import Stream, generator
@@ -103,14 +105,14 @@ class Problem:
             require_camb()
             trial.theory = Theory.planck2015()
         _ = trial.start, trial.footprint.path and trial.data
-        for supplied in filter(None, (view.model.supplied for view in trial.model.views)):
+        for supplied in filter(None, (channel.supplied for channel in trial.setup.channels)):
             supplied.maps(0)  # the others are read by the jobs that use them
         return trial
 
     @cached_property
-    def model(self) -> Model:
+    def setup(self) -> FlatSetup:
         if not self.config.channels:
-            return self.channels[""].model
+            return self.channels[""].setup
         return Model(
             self.grid,
             self.config.fields,
@@ -120,10 +122,15 @@ class Problem:
             cut_out=self.footprint.cut_out or False,
             foregrounds=foregrounds_of(self.config),
             tracer=self._tracer.tracer(self.theory) if self._tracer else None,
-        )
+        ).setup
 
     @cached_property
-    def data(self) -> Array:
+    def model(self) -> Model:
+        """The public front of the `setup`."""
+        return Model.of(self.setup)
+
+    @cached_property
+    def data(self) -> Data:
         """The observation, ready for the maximizer."""
         if not self.config.tile:  # a footprint is judged as a whole
             self.check_levels(self.powers())
@@ -133,19 +140,19 @@ class Problem:
         index = [self.number] if self.number else []
         return generator(self.config.seed, Stream.FILL_IN, *index)
 
-    def prepared(self, rng: np.random.Generator | None) -> Array:
+    def prepared(self, rng: np.random.Generator | None) -> Data:
         """Return the observation as data, at whatever level, with any fill-in from `rng`."""
-        model, each = self.model, [channel.prepared(rng) for channel in self.channels.values()]
-        if self._tracer and model.traced:
+        setup, each = self.setup, [channel.prepared(rng) for channel in self.channels.values()]
+        if self._tracer and setup.traced:
             maps = self._tracer.maps
-            self._tracer.check_level(model, prepare(model.traced, maps, None))
-            each.append(prepare(model.traced, maps, rng))
-        return model.packed(each)
+            self._tracer.check_level(setup, prepare(setup.traced, maps, None))
+            each.append(prepare(setup.traced, maps, rng))
+        return setup.data_of(each)
 
     def powers(self) -> Array:
         """Return `powers_in` the observation, `[channel, 2, component]`."""
         each = self.channels.values()
-        return np.array([powers_in(channel.model, channel.prepared(None)) for channel in each])
+        return np.array([powers_in(channel.setup, channel.prepared(None)) for channel in each])
 
     def check_levels(self, powers: Array) -> int:
         """Refuse maps with these `powers`, of this patch or of all tiles, if no sky has them.

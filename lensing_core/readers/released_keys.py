@@ -72,7 +72,7 @@ def corrections_to_maps(config: Config, geometry: Geometry, shape: tuple[int, in
 
 
 def corrections_to_theory(config: Config) -> list[str]:
-    """The same for the files of spectra."""
+    """Return the same for a `config`'s files of spectra."""
     section = config.theory
     tables = [read_table(path)[0] for path in (section.unlensed, section.lensed) if path]
     has_empty_third = any(len(t.columns) == 6 and not t.columns[3].any() for t in tables)

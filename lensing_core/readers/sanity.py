@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.model.model import Model
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky import blocks
 from lensing_core.sky.fields import convergence
 from lensing_core.sky.fourier import to_modes
@@ -22,22 +22,23 @@ LEAST_TILE_SHARE = 0.05  # of its pixels. With fewer, little is left once a plan
 MEAN_FIELD_GAIN = 2.5  # see mean_field_allowance; ensembles gave 1.2 to 2.5
 
 
-def _expected_variance(model: Model) -> Array:
+def _expected_variance(setup: FlatSetup) -> Array:
     """Of each Stokes mode, without the mask."""
-    signal = blocks.diagonal_of(model.field_covariance) * model.response.transfer**2
-    if model.fields != "T":
+    (channel,) = setup.channels
+    signal = blocks.diagonal_of(setup.covariances.field) * channel.beam.transfer**2
+    if setup.fields != "T":
         signal[-2:] = signal[-2:].mean(axis=0)
-    return signal + divide(1.0, model.noise.mode_weight)
+    return signal + divide(1.0, channel.noise.mode_weight)
 
 
-def without_offset(model: Model, maps: Array, path: Path) -> Array:
+def without_offset(setup: FlatSetup, maps: Array, path: Path) -> Array:
     """Remove a mean that is too large to be CMB: a mask would spread it to all scales."""
-    window, grid = model.window, model.grid
+    window, grid = setup.window, setup.grid
     if window.min() == 1:
         return maps
     mean = (window * maps).sum(axis=(1, 2)) / window.sum()
     weight = grid.multiplicity * np.abs(to_modes(grid, window / window.sum())) ** 2
-    offset = mean * (mean**2 > 25 * (weight * _expected_variance(model)).sum(axis=(1, 2)))
+    offset = mean * (mean**2 > 25 * (weight * _expected_variance(setup)).sum(axis=(1, 2)))
     if offset.any():
         log.info(f"{path}: removing offsets of {', '.join(f'{v:.3g}' for v in offset)} µK.")
     return maps - offset[:, None, None]
@@ -58,16 +59,16 @@ def looks_masked(maps: Array, mask: Array) -> bool:
     return all(r[taper].mean() < 1.6 * r[interior].mean() for r in roughness)
 
 
-def powers_in(model: Model, data: Array, has_sky: bool = True) -> Array:
-    """Return the power in `data` and that of the `model`, `[2, component]`. They add over tiles.
+def powers_in(setup: FlatSetup, data: Array, has_sky: bool = True) -> Array:
+    """Return the power in `data` and that of the `setup`, `[2, component]`. They add over tiles.
 
     The data have no fill-in. Without `has_sky`, they should be noise alone.
     """
-    grid = model.grid
-    weight = grid.multiplicity * (model.noise.mode_weight > 0)
+    grid, noise = setup.grid, setup.channels[0].noise
+    weight = grid.multiplicity * (noise.mode_weight > 0)
     found = (weight * np.abs(to_modes(grid, data)) ** 2).sum(axis=(1, 2))
-    expected = _expected_variance(model) if has_sky else divide(1.0, model.noise.mode_weight)
-    observed_share = np.mean(model.coverage if model.noise.weighting else model.window)
+    expected = _expected_variance(setup) if has_sky else divide(1.0, noise.mode_weight)
+    observed_share = np.mean(setup.coverage if noise.weighting else setup.window)
     return np.array([found, (weight * expected).sum(axis=(1, 2)) * observed_share])
 
 
@@ -88,29 +89,30 @@ def check_level(powers: Array, fields: str, path: Path, has_sky: bool = True) ->
     return warnings
 
 
-def is_nearly_empty(model: Model) -> bool:
-    """Return whether the `model` is of a tile that has too few data to judge a map by."""
-    count = np.count_nonzero(model.window)
-    return bool(model.tile and count < max(LEAST_PIXELS, LEAST_TILE_SHARE * model.grid.size))
+def is_nearly_empty(setup: FlatSetup) -> bool:
+    """Return whether the `setup` is of a tile that has too few data to judge a map by."""
+    count = np.count_nonzero(setup.window)
+    return bool(setup.tile and count < max(LEAST_PIXELS, LEAST_TILE_SHARE * setup.grid.size))
 
 
-def mean_field_allowance(model: Model, phi: Array) -> float:
+def mean_field_allowance(setup: FlatSetup, phi: Array) -> float:
     """Return the most by which the mean field in a maximum's `phi` can have lowered its χ².
 
     A negative κ shrinks the unlensed sky that the data cover, and so takes modes out of the fit.
-    The gain is in proportion to the mean κ, and to the modes that are signal rather than noise.
+    The gain is in proportion to the mean κ, and to the modes that are signal rather than noise. The
+    `setup` is that of the fit.
     """
-    if model.is_uniform:
+    if setup.is_uniform:
         return 0.0
-    ratio = blocks.diagonal_of(model.field_covariance) * model.data_precision
-    signal_modes = np.sum(model.grid.multiplicity * ratio / (1 + ratio)) * model.window.mean()
-    mean_kappa = np.average(convergence(model.grid, phi), weights=model.window)
+    ratio = blocks.diagonal_of(setup.covariances.field) * setup.data_precision
+    signal_modes = np.sum(setup.grid.multiplicity * ratio / (1 + ratio)) * setup.window.mean()
+    mean_kappa = np.average(convergence(setup.grid, phi), weights=setup.window)
     return float(MEAN_FIELD_GAIN * signal_modes * max(-mean_kappa, 0))
 
 
-def fit_warning(model: Model, result: Maximum) -> str | None:
-    """Return a warning if χ² is far from what the model and its mean field can give."""
-    allowance = mean_field_allowance(model, result.phi)
+def fit_warning(setup: FlatSetup, result: Maximum) -> str | None:
+    """Return a warning if a `result`'s χ² is far from what its `setup` and mean field give."""
+    allowance = mean_field_allowance(setup, result.phi)
     excess, limit = result.chi2 - result.dof, FAR_Z * (2 * result.dof) ** 0.5
     if -limit - allowance < excess < limit:
         return None

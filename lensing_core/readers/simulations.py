@@ -18,7 +18,7 @@ def _matches(patterns: tuple[str, ...], changed: tuple[int, ...]) -> list[Path]:
 
 
 def supplied_files(config: Config) -> list[Path]:
-    """Return the files, in the order of their numbers: by name within each pattern."""
+    """Return those of a `config`, in the order of their numbers: by name in each pattern."""
     if not config.simulations:
         return []
     patterns = config.simulations.patterns
@@ -35,7 +35,7 @@ def input_files(config: Config) -> Iterator[Path]:
 
 
 def supplied_sets(config: Config) -> Sequence[Path | tuple[Path, ...]]:
-    """Return what each simulation is read from: a file, or those of all channels that have any."""
+    """Return each simulation's file, or those of all channels of a `config` that have any."""
     if not config.channels:
         return supplied_files(config)
     each = filter(None, map(supplied_files, config.each_channel().values()))
@@ -58,10 +58,10 @@ def _needs(config: Config) -> Iterator[tuple[str, int]]:
 
 
 def check_supplied(config: Config) -> None:
-    """Refuse too few files, and any that would be used twice."""
+    """Refuse a `config` with too few files, and with any that would be used twice."""
     known: dict[str, Path | None] = {}
-    for name, own in config.each_channel().items():
-        _check_channel(own, f"channels.{name}." * bool(name), known)
+    for name, channel in config.each_channel().items():
+        _check_channel(channel, f"channels.{name}." * bool(name), known)
 
 
 def _check_channel(config: Config, prefix: str, known: dict[str, Path | None]) -> None:
@@ -77,7 +77,7 @@ def _check_channel(config: Config, prefix: str, known: dict[str, Path | None]) -
                 f"{key} matches {len(files)} files, but {setting} is {count}. None is used twice: "
                 f"supply more, or lower {setting}."
             )
-    data = {own.file for own in config.data.each_patch() if isinstance(own.file, Path)}
+    data = {patch.file for patch in config.data.each_patch() if isinstance(patch.file, Path)}
     known |= {digest(path): path for path in data}
     for path in files:
         if (content := digest(path)) in known:

@@ -12,7 +12,7 @@ from lensing_core.errors import InputError
 from lensing_core.infer.comparison import LEAST_MODES, Spectrometer
 from lensing_core.model.channels.tracer import Tracer
 from lensing_core.model.cut_out import CutOut
-from lensing_core.model.model import Model
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.formats.wide import SkyImage, open_wide, reframed
@@ -51,11 +51,11 @@ class TracerReader:
             plane = Plane.facing(reframed(centre, geometry.frame, frame)[:, 0])
             limit = wide.ell_limit(plane, radius_of(patch))
             box = box_around(patch, limit)
-            own = wide.pixels_near(plane, radius_of(box))
-            directions = reframed(own, frame, geometry.frame)
+            near = wide.pixels_near(plane, radius_of(box))
+            directions = reframed(near, frame, geometry.frame)
             points = geometry.offsets(patch.shape, directions) * patch.pixel
             inside = np.all(np.abs(points[::-1].T) < np.array(box.shape) * box.pixel / 2, axis=1)
-            values, areas = wide.values_at(own[:, inside]), wide.areas_at(own[:, inside])
+            values, areas = wide.values_at(near[:, inside]), wide.areas_at(near[:, inside])
         if len(values) > 1:
             raise InputError(
                 f"tracer.file: {path} holds {len(values)} maps. {wide.contents.choices}"
@@ -148,10 +148,10 @@ class TracerReader:
 
     def _cut_out(self) -> CutOut | None:
         """Tiles share its noise through its own pixels. Elsewhere it is simulated on the patch."""
-        if not (own := self._footprint.cut_out):
+        if not (of_the_data := self._footprint.cut_out):
             return None
-        projection = self._read[1] if own.tile else None
-        return CutOut(own.patch, own.centres, projection, tile=own.tile)
+        projection = self._read[1] if of_the_data.tile else None
+        return CutOut(of_the_data.patch, of_the_data.centres, projection, tile=of_the_data.tile)
 
     def tracer(self, theory: Theory) -> Tracer:
         section, found = self.section, read_tracer_spectra(self.section)
@@ -166,9 +166,9 @@ class TracerReader:
         mask = pad(self.mask, self._footprint.grid.shape)
         return replace(found, mask=mask, cut_out=self._cut_out())
 
-    def check_level(self, model: Model, data: Array) -> None:
+    def check_level(self, setup: FlatSetup, data: Array) -> None:
         """Refuse `data`, which have no fill-in, whose power is far from the file's."""
-        found, expected, judged = band_powers(model, data)[1:]
+        found, expected, judged = band_powers(setup, data)[1:]
         if not judged.any():
             return
         ratios = found[judged] / expected[judged]
@@ -183,7 +183,7 @@ class TracerReader:
 
 
 def missed(section: TracerSection) -> InputError:
-    """Return the error for a tracer that no patch has."""
+    """Return the error for the tracer of this `section`, which no patch has."""
     files = section.file if isinstance(section.file, tuple) else [section.file]
     names = ", ".join(map(str, filter(None, [*files, section.mask_file])))
     return InputError(
@@ -192,13 +192,16 @@ def missed(section: TracerSection) -> InputError:
     )
 
 
-def band_powers(model: Model, data: Array) -> tuple[Array, Array, Array, Array]:
-    """Return L, the power of the tracer's `data`, the file's, and which bands have many modes."""
-    assert model.tracer and model.traced
-    spectrometer, grid = Spectrometer(model.traced), model.grid
-    kept = model.traced.noise.mode_weight[0] > 0
+def band_powers(setup: FlatSetup, data: Array) -> tuple[Array, Array, Array, Array]:
+    """Return L, the power of the tracer's `data`, the file's, and which bands have many modes.
+
+    The `setup` has the tracer.
+    """
+    assert setup.tracer and setup.traced
+    spectrometer, grid = Spectrometer(setup.traced), setup.grid
+    kept = setup.traced.noise.mode_weight[0] > 0
     bands = spectrometer.bands
     share = bands.average(kept)
-    expected = bands.average(kept * grid.on_modes(model.tracer.total)) / np.maximum(share, 1e-30)
+    expected = bands.average(kept * grid.on_modes(setup.tracer.total)) / np.maximum(share, 1e-30)
     found = spectrometer(data)[0] / spectrometer.power_left
     return bands.ell, found, expected, spectrometer.modes[0] > LEAST_MODES

@@ -15,11 +15,11 @@ GRID_STEPS_DEG = (2, 5, 10, 15, 30, 60)
 
 
 class Atlas:
-    """An equal-area picture about the middle of the survey, with east to the left."""
+    """An equal-area picture about the middle of these `patches`, with east to the left."""
 
     def __init__(self, patches: Sequence[Patch]) -> None:
         self._patches = patches
-        self._tiles = [tile_of(own) for patch in patches if (own := patch.config.tile)]
+        self._tiles = [tile_of(tile) for patch in patches if (tile := patch.config.tile)]
         self._plane = self._tiles[0].survey
         corners = np.radians([corner for patch in patches for corner in patch.place["corners"]])
         points = self._plane.points(directions_of(*corners.T))

@@ -14,12 +14,12 @@ NONE_IN_T = "T has no model of foregrounds: it is taken to hold the CMB alone, i
 
 
 def caveats_on_t(config: Config) -> list[str]:
-    """Return what must be said of a fit whose foregrounds are in polarization only."""
+    """Return what must be said of a `config` whose foregrounds are in polarization only."""
     return [NONE_IN_T] if config.foregrounds and "T" in config.fields else []
 
 
 def caveats_on_r(config: Config) -> list[str]:
-    """Return the sentences for a summary to hold as `caveats`. A simulation has no foregrounds."""
+    """Return the `caveats` of a `config`'s summary. A simulation has no foregrounds."""
     return [NO_FOREGROUNDS] if config.is_observed and not config.foregrounds else []
 
 

@@ -25,7 +25,10 @@ def _label(name: str) -> str:
 def corner(
     distribution: Callable[..., Any], names: Sequence[str], marks: Sequence[float]
 ) -> Figure:
-    """Return the plot of what GetDist's `distribution(names=…, labels=…)` makes, with lines."""
+    """Return the plot of what GetDist's `distribution(names=…, labels=…)` makes.
+
+    Lines show the `marks`, one for each of the `names`.
+    """
     matplotlib.use("agg")  # GetDist draws through pyplot, and a job has no screen
     from getdist import chains, plots
     from matplotlib import pyplot

@@ -18,6 +18,7 @@ PHI = r"$\phi$ [$10^{-6}$ rad$^2$]"
 def panels(
     columns: int, rows: int = 1, width: float = 4.6, height: float = 3.5
 ) -> tuple[Figure, Any]:
+    """Return a figure and its `rows` × `columns` of axes, each `width` × `height` inches."""
     figure = Figure((width * columns, height * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
     for panel in axes.flat:
@@ -26,6 +27,7 @@ def panels(
 
 
 def show_map(axes: Any, grid: Grid, values: Array, limit: float, title: str) -> Any:
+    """Draw `values` on a `grid` into `axes`, with a `title` and colours within ±`limit`."""
     height, width = np.array(grid.shape) * grid.pixel_arcmin / 60
     axes.set(title=title, xlabel="x [deg]", ylabel="y [deg]", facecolor="0.6")
     extent = (0, width, 0, height)
@@ -42,7 +44,10 @@ def colour_limit(*maps: Array) -> float:
 def map_columns(
     grid: Grid, rows: Sequence[str], columns: Sequence[tuple[str, str, Sequence[Array]]]
 ) -> Figure:
-    """Each column is a name, a unit, and one map per row. Its maps share a colour bar."""
+    """Return a figure of maps on a `grid`, in the named `rows` and these `columns`.
+
+    Each column is a name, a unit, and one map per row. Its maps share a colour bar.
+    """
     aspect = min(max(grid.shape[0] / grid.shape[1], 0.4), 1.6)
     figure, axes = panels(
         len(columns), len(rows), PANEL_INCHES, PANEL_INCHES * aspect + 1.0 / len(rows)
@@ -58,12 +63,13 @@ def map_columns(
 
 
 def log_axes(axes: Any, xlabel: str, ylabel: str) -> None:
+    """Make both scales of `axes` logarithmic, and give them an `xlabel` and a `ylabel`."""
     axes.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=ylabel)
     legend_above(axes)
 
 
 def legend_above(axes: Any, columns: int = 2) -> None:
-    """Put the legend above a panel, where it covers no curve. Its title is the panel's."""
+    """Put the legend above the `axes`, in so many `columns`. Its title is the panel's."""
     title = axes.get_title()
     axes.set_title("")
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "borderaxespad": 0.1}

@@ -34,7 +34,9 @@ class Findings:
     def of(cls, run: Run) -> "Findings":
         left = run.unfinished()
         paths, wanted = {task.path for task in left}, Counter(t.rule.name for t in run.wanted())
-        finished = [own for own in run.analyses if paths.isdisjoint(run.paths_of[own])]
+        finished = [
+            analysis for analysis in run.analyses if paths.isdisjoint(run.paths_of[analysis])
+        ]
         missing = [
             f"{count} of the {wanted[rule]} results of the stage {rule}{only_one_of(left, rule)}."
             for rule, count in Counter(task.rule.name for task in left).items()
@@ -79,15 +81,18 @@ class Findings:
 
 
 def lines_for_a_terminal(runs: dict[str, Run]) -> Iterator[str]:
-    """Yield the details first, so that the last lines are those that the report begins with."""
+    """Yield the findings of some `runs`.
+
+    The details come first, so that the last lines are those that the report begins with.
+    """
     found = {f"{name}: " if name else "": Findings.of(run) for name, run in runs.items()}
-    for prefix, own in found.items():
-        yield from (prefix + line for line in own.details)
-        yield from (f"OK    {prefix}{one.subject}: {one.text}" for one in own.passes)
+    for prefix, part in found.items():
+        yield from (prefix + line for line in part.details)
+        yield from (f"OK    {prefix}{one.subject}: {one.text}" for one in part.passes)
     yield ""
-    for prefix, own in found.items():
-        yield from (f"MISSING {prefix}{line}" for line in own.missing)
-        yield from (prefix + answer.sentence for answer in own.answers)
-        yield from (f"CHECK {prefix}{one.subject}: {one.text}" for one in own.failures)
-        yield from (f"OPEN  {prefix}{one.subject}: {one.text}" for one in own.doubts)
-        yield f"{prefix}Verdict. {own.tally}"
+    for prefix, part in found.items():
+        yield from (f"MISSING {prefix}{line}" for line in part.missing)
+        yield from (prefix + answer.sentence for answer in part.answers)
+        yield from (f"CHECK {prefix}{one.subject}: {one.text}" for one in part.failures)
+        yield from (f"OPEN  {prefix}{one.subject}: {one.text}" for one in part.doubts)
+        yield f"{prefix}Verdict. {part.tally}"

@@ -8,7 +8,7 @@ PLAIN_DECIMALS = 6  # with more, a power of ten is easier to read
 def with_error(value: float | None, sigma: float | None) -> str:
     """Return "value ± σ", with two digits of σ and as many decimals of the value.
 
-    Either may be None, which a summary has for a number that is not finite.
+    Either may be None, which a summary has for a number that is not finite. σ is `sigma`.
     """
     if value is None or not math.isfinite(value):
         return "not measured"

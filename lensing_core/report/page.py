@@ -72,13 +72,13 @@ def _section(title: str, opening: str, rows: list[str], closing: str) -> list[st
 
 def _lead(runs: dict[str, Run], found: dict[str, Findings]) -> Iterator[str]:
     """The answers, what is missing or in doubt, the verdict, and further results."""
-    each = {f"{name}: " if name else "": own for name, own in found.items()}
-    answers = [_answer(one, prefix) for prefix, own in each.items() for one in own.answers]
+    each = {f"{name}: " if name else "": part for name, part in found.items()}
+    answers = [_answer(one, prefix) for prefix, part in each.items() for one in part.answers]
     yield from _section("Answers", '<ul id="answers">', answers, "</ul>")
-    missing = [f"<li>{escape(p + line)}</li>" for p, own in each.items() for line in own.missing]
+    missing = [f"<li>{escape(p + line)}</li>" for p, part in each.items() for line in part.missing]
     opening = "<p>This run is unfinished. The same command carries on, and makes these:</p>"
     yield from _section("Missing", f'<div class="trouble">{opening}<ul>', missing, "</ul></div>")
-    warnings = [_row(one, p) for p, own in each.items() for one in own.failures + own.doubts]
+    warnings = [_row(one, p) for p, part in each.items() for one in part.failures + part.doubts]
     yield from _section("Warnings", '<div class="trouble"><table>', warnings, "</table></div>")
     yield "<h2>Verdict</h2><table>"
     for name, run in runs.items():
@@ -86,7 +86,7 @@ def _lead(runs: dict[str, Run], found: dict[str, Findings]) -> Iterator[str]:
         yield f'<tr><th colspan="2">{escape(found[name].tally)} {link}</th></tr>'
         yield from map(_row, found[name].passes)
     yield "</table>"
-    details = [f"<li>{escape(p + line)}</li>" for p, own in each.items() for line in own.details]
+    details = [f"<li>{escape(p + line)}</li>" for p, part in each.items() for line in part.details]
     yield from _section("Details", "<ul>", details, "</ul>")
 
 
@@ -145,7 +145,10 @@ def _colophon(runs: dict[str, Run]) -> Iterator[str]:
 
 
 def write_report(runs: dict[str, Run]) -> None:
-    """Write what there is. The page of an unfinished run has no fingerprint, and so is redone."""
+    """Write what there is of these `runs`.
+
+    The page of an unfinished run has no fingerprint, and so is redone.
+    """
     folder, found = runs[""].folder, {name: Findings.of(run) for name, run in runs.items()}
     title = escape(f"Delensing report: {folder.resolve().name}")
     for old in (folder / layout.FIGURES).glob("*.png"):
@@ -165,6 +168,6 @@ def write_report(runs: dict[str, Run]) -> None:
         *_colophon(runs),
         "</body></html>",
     ]
-    if not any(own.missing for own in found.values()):
+    if not any(part.missing for part in found.values()):
         parts.append(f"<!-- fingerprint {report_fingerprint(runs)} -->\n")
     store.write_bytes(folder / layout.REPORT, "\n".join(parts).encode(errors="replace"))

@@ -7,7 +7,7 @@ from lensing_core.model.spectra.theory import USUAL_TENSOR_PIVOT
 
 
 def definition_of_r(config: Config) -> dict[str, Any]:
-    """Return `tensor_pivot` in 1 / Mpc and `n_t`, with None for what a user's file leaves open."""
+    """Return a `config`'s `tensor_pivot` in 1 / Mpc and `n_t`; None if a file hides it."""
     theory = config.theory
     if theory.tensor:
         return {"tensor_pivot": theory.tensor_pivot, "n_t": None}
@@ -15,7 +15,7 @@ def definition_of_r(config: Config) -> dict[str, Any]:
 
 
 def pivot_in_words(config: Config) -> str:
-    """Return the same as a phrase to stand beside r."""
+    """Return the same of a `config` as a phrase to stand beside r."""
     pivot, n_t = definition_of_r(config).values()
     where = f"at the pivot {pivot:g} / Mpc" if pivot else "at an unknown pivot"
     return f"{where}, with " + ("n_t as in theory.tensor" if n_t is None else f"n_t = {n_t:g}")

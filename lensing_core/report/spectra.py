@@ -18,7 +18,8 @@ def draw_spectra(
 ) -> None:
     """Draw one spectrum in each panel: the `data` with their errors, and the labelled `curves`.
 
-    All are `[spectrum, band]` of C_ℓ in µK².
+    All are `[spectrum, band]` of C_ℓ in µK². The `panels` show the spectra of these `names`, in
+    bands at `ell`.
     """
     for i, (panel, name) in enumerate(zip(panels, names, strict=True)):
         values, errors = data[0][i], data[1][i]

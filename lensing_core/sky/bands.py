@@ -7,7 +7,7 @@ from lensing_core.sky.grid import Array, Grid, divide
 
 
 class Bands:
-    """Rings `edges[i]` ≤ ℓ < `edges[i + 1]`. Rings without a mode are left out."""
+    """Rings `edges[i]` ≤ ℓ < `edges[i + 1]` on a `grid`. Rings without a mode are left out."""
 
     def __init__(self, grid: Grid, edges: Array) -> None:
         self.grid = grid

@@ -12,6 +12,7 @@ from lensing_core.sky.grid import Array, Grid, divide
 
 
 def diagonal(entries: Array) -> Array:
+    """Return the matrix that has these `entries` `[i, y, x]` on its diagonal."""
     out = np.zeros((len(entries), *entries.shape))
     for i, entry in enumerate(entries):
         out[i, i] = entry
@@ -19,15 +20,17 @@ def diagonal(entries: Array) -> Array:
 
 
 def diagonal_of(matrix: Array) -> Array:
+    """Return the diagonal `[i, y, x]` of a `matrix`."""
     return np.stack([matrix[i, i] for i in range(len(matrix))])
 
 
 def is_diagonal(matrix: Array) -> bool:
+    """Return whether a `matrix` couples no two components."""
     return all(len(group) == 1 for group in _groups(matrix))
 
 
 def joined(first: Array, second: Array) -> Array:
-    """The matrix that has these two on its diagonal."""
+    """Return the matrix that has the `first` and the `second` on its diagonal."""
     if not len(second):
         return first
     split, count = len(first), len(first) + len(second)
@@ -37,10 +40,12 @@ def joined(first: Array, second: Array) -> Array:
 
 
 def transpose(matrix: Array) -> Array:
+    """Return the transpose of a `matrix`, as a contiguous array."""
     return np.ascontiguousarray(matrix.swapaxes(0, 1))
 
 
 def product(first: Array, *others: Array) -> Array:
+    """Return the product of the `first` matrix and the `others`, from left to right."""
     for other in others:
         modes = np.broadcast_shapes(first.shape[2:], other.shape[2:])
         out = np.zeros((len(first), other.shape[1], *modes), np.result_type(first, other))
@@ -83,7 +88,7 @@ def _eliminated(covariance: Array) -> tuple[Array, Array]:
 
 
 def inverse(covariance: Array) -> Array:
-    """The inverse, and zero for modes of zero variance."""
+    """Return the inverse of a `covariance`, and zero for modes of zero variance."""
     return _by_groups(lambda group: _eliminated(group)[0], covariance)
 
 
@@ -99,12 +104,15 @@ def _root(covariance: Array) -> Array:
 
 
 def root(covariance: Array) -> Array:
-    """The symmetric square root."""
+    """Return the symmetric square root of a `covariance`."""
     return _by_groups(_root, covariance)
 
 
 def log_determinant(grid: Grid, covariance: Array, modes: Array) -> float:
-    """ln det over the chosen `modes` `[i, y, x]`; −∞ if one of them has no variance."""
+    """Return ln det of a `covariance` on a `grid`, over the chosen `modes` `[i, y, x]`.
+
+    It is −∞ if one of them has no variance.
+    """
     pivots = _eliminated(covariance)[1]
     if np.any(pivots[modes] <= 0):
         return -np.inf
@@ -114,7 +122,7 @@ def log_determinant(grid: Grid, covariance: Array, modes: Array) -> float:
 def stokes_rotation(grid: Grid, components: int) -> Array:
     """The rotation from T and pairs (E, B) to T and pairs (Q, U): Q + iU = −(E + iB) exp(2iϑ).
 
-    An even number of components has no T.
+    It is for the modes of a `grid`. An even number of `components` has no T.
     """
     out = diagonal(np.ones((components, *grid.ell.shape)))
     cos, sin = np.cos(grid.spin_angle), np.sin(grid.spin_angle)

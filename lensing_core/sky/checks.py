@@ -11,6 +11,7 @@ from lensing_core.sky.grid import Array, Grid
 
 
 def real_array(values: Any, name: str) -> Array:
+    """Return `values` as an array of real numbers, or refuse the argument of this `name`."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -21,12 +22,13 @@ def real_array(values: Any, name: str) -> Array:
 
 
 def instance(value: Any, kind: type, name: str) -> None:
+    """Refuse the argument of this `name` unless its `value` is a `kind`."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__}, not a {type(value).__name__}.")
 
 
 def as_components(grid: Grid, maps: Array) -> Array:
-    """Check a map `[y, x]` or `[component, y, x]`, and return it in the second form."""
+    """Return `maps` on a `grid` as `[component, y, x]`, given that or `[y, x]`."""
     instance(grid, Grid, "grid")
     maps = real_array(maps, "A real map")
     if maps.ndim not in (2, 3) or maps.shape[-2:] != grid.shape or not maps.size:
@@ -38,6 +40,7 @@ def as_components(grid: Grid, maps: Array) -> Array:
 
 
 def whole(value: Any, name: str, least: int = 1) -> int:
+    """Return a `value` as an integer, at `least` so much, or refuse the argument `name`."""
     if not isinstance(value, Real) or not least <= float(value) < math.inf or value % 1:
         kind = "a positive integer" if least == 1 else f"a whole number of at least {least}"
         raise InputError(f"{name} must be {kind}, not {value!r}.")
@@ -45,21 +48,27 @@ def whole(value: Any, name: str, least: int = 1) -> int:
 
 
 def thread_count(value: Any) -> int:
-    """Zero is taken for one, as a share of a small machine's cores may come out."""
+    """Return a `value` as a number of threads.
+
+    Zero is taken for one, as a share of a small machine's cores may come out.
+    """
     return max(1, whole(value, "threads", 0))
 
 
 def not_negative(value: Any, name: str) -> None:
+    """Refuse the argument of this `name` unless its `value` is a number of zero or more."""
     if not _is_number(value) or not value >= 0:
         raise InputError(f"{name} cannot be negative, and must be a number, but is {value!r}.")
 
 
 def positive(value: Any, name: str) -> None:
+    """Refuse the argument of this `name` unless its `value` is a number above zero."""
     if not _is_number(value) or not value > 0:
         raise InputError(f"{name} must be positive, not {value!r}.")
 
 
 def finite(value: Any, name: str) -> None:
+    """Refuse the argument of this `name` unless its `value` is a finite number."""
     if not _is_number(value) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
 

@@ -25,12 +25,12 @@ def to_teb(grid: Grid, maps: Array) -> Array:
 
 
 def from_teb(grid: Grid, maps: Array) -> Array:
-    """The inverse of `to_teb`."""
+    """Return the Stokes maps on a `grid`, given `maps` as `to_teb` returns them."""
     return to_maps(grid, mix(stokes_rotation(grid, len(maps)), to_modes(grid, maps)))
 
 
 def without_b(grid: Grid, maps: Array) -> Array:
-    """The Stokes maps with their B modes removed."""
+    """Return Stokes `maps` on a `grid` with their B modes removed."""
     teb = to_teb(grid, maps)
     teb[-1] = 0
     return from_teb(grid, teb)
@@ -54,15 +54,18 @@ def convergence(grid: Grid, phi: Array) -> Array:
 
 
 def potential(grid: Grid, kappa: Array) -> Array:
-    """The φ of zero mean whose convergence is κ less its mean."""
+    """Return the φ of zero mean on a `grid` whose convergence is `kappa` less its mean."""
     return filtered(grid, kappa, divide(2.0, grid.ell**2))
 
 
 def recentred(kappa: Array, window: Array) -> Array:
-    """κ less its mean where there are data, times the window."""
+    """Return `kappa` less its mean where there are data, times that `window`."""
     return window * (kappa - (window * kappa).sum() / window.sum())
 
 
 def deprojected(grid: Grid, phi: Array, window: Array) -> Array:
-    """φ without the mean field of a mask, which is nearly a constant in κ where there are data."""
+    """Return `phi` on a `grid` without the mean field of a mask.
+
+    That is nearly a constant in κ inside the `window`.
+    """
     return potential(grid, recentred(convergence(grid, phi), window))

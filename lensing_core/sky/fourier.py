@@ -13,17 +13,18 @@ from lensing_core.sky.grid import Array, Grid
 
 @lru_cache(256)
 def _transform(shape: tuple[int, int], dtype: np.dtype, count: int, threads: int) -> Transform:
-    return Transform(shape, dtype, np.ones((1, 1, shape[1] // 2 + 1)), np.eye(count), None, threads)
+    every_mode = np.ones((1, 1, shape[1] // 2 + 1))
+    return Transform(shape, dtype, factors=every_mode, mixing=np.eye(count), threads=threads)
 
 
 @cache
 def complex_type(dtype: Any) -> np.dtype:
-    """complex64 for single precision, and complex128 for all else."""
+    """Return complex64 for a `dtype` of single precision, and complex128 for all else."""
     return np.dtype(np.complex64 if dtype in (np.float32, np.complex64) else np.complex128)
 
 
 def to_modes(grid: Grid, maps: Array, threads: int = 1) -> Array:
-    """Transform the last two axes, keeping the precision."""
+    """Return the modes of `maps` `[..., y, x]` on a `grid`, in their precision, on `threads`."""
     out = np.zeros(maps.shape[:-2] + grid.ell.shape, complex_type(maps.dtype))
     each = out.reshape(-1, *grid.ell.shape)
     transform = _transform(grid.shape, out.real.dtype, len(each), threads)
@@ -32,14 +33,14 @@ def to_modes(grid: Grid, maps: Array, threads: int = 1) -> Array:
 
 
 def to_maps(grid: Grid, modes: Array, threads: int = 1) -> Array:
-    """The inverse of `to_modes`."""
+    """Return the maps on a `grid` that have these `modes`, on so many `threads`."""
     each = modes.reshape(math.prod(modes.shape[:-2]), *grid.ell.shape)
     maps = _transform(grid.shape, modes.real.dtype, len(each), threads).to_maps(each)
     return maps.reshape(modes.shape[:-2] + grid.shape)
 
 
 def filtered(grid: Grid, maps: Array, factor: Array) -> Array:
-    """Multiply the maps' modes by `factor`."""
+    """Return `maps` on a `grid` with their modes multiplied by `factor`."""
     return to_maps(grid, factor * to_modes(grid, maps))
 
 
@@ -64,7 +65,7 @@ def _real_rows(modes: Array, dtype: np.dtype) -> Array:
 
 
 def dot(grid: Grid, a: Array, b: Array) -> float:
-    """The inner product of the maps that these modes stand for, summed in float64."""
+    """Return the inner product of the maps on a `grid` with the modes `a` and `b`, in float64."""
     dtype = complex_type(np.promote_types(a.dtype, b.dtype))
     return _dot(_real_rows(a, dtype), _real_rows(b, dtype), grid.shape[1] % 2 == 0)
 
@@ -84,5 +85,5 @@ def add_scaled(out: Array, other: Array, factor: float) -> float:
     Return a bound on their new `dot` with themselves, which costs nothing and is nearly that.
     """
     assert out.flags.carray and out.shape == other.shape
-    target, source = (_real_rows(own, out.dtype).ravel() for own in (out, other))
+    target, source = (_real_rows(modes, out.dtype).ravel() for modes in (out, other))
     return 2 * _add_scaled(target, source, float(factor))

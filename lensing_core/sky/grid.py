@@ -101,9 +101,9 @@ class Grid:
             angle[:, -1] = np.abs(angle[:, -1])
         return angle
 
-    def on_modes(self, spectrum: Array) -> Array:
-        """Interpolate a table with one entry per integer ℓ from 0; zero beyond its end."""
-        return np.interp(self.ell, np.arange(len(spectrum)), spectrum, right=0.0)
+    def on_modes(self, spectrum: Array, shift: float = 0.0) -> Array:
+        """Interpolate a table with one entry per integer ℓ from 0, at ℓ + `shift`; zero past it."""
+        return np.interp(self.ell + shift, np.arange(len(spectrum)), spectrum, right=0.0)
 
     def variance(self, spectrum: Array) -> Array:
         """The variance of each unitary mode of a field with power spectrum C_ℓ; zero at ℓ = 0."""
@@ -111,7 +111,10 @@ class Grid:
 
 
 def wavenumbers(n: int) -> Array:
-    """Radians per pixel. The Nyquist entry is zero, which keeps ∇ real and antisymmetric."""
+    """Return the radians per pixel of each mode of `n` pixels.
+
+    The Nyquist entry is zero, which keeps ∇ real and antisymmetric.
+    """
     k = 2 * np.pi * np.fft.fftfreq(n)
     if n % 2 == 0:
         k[n // 2] = 0
@@ -119,6 +122,6 @@ def wavenumbers(n: int) -> Array:
 
 
 def divide(numerator: Array | float, denominator: Array) -> Array:
-    """The quotient, and zero where the denominator is zero."""
+    """Return `numerator` / `denominator`, and zero where the denominator is zero."""
     out = np.zeros(np.broadcast(numerator, denominator).shape)
     return np.divide(numerator, denominator, out=out, where=denominator != 0)

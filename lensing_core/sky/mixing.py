@@ -63,7 +63,7 @@ def _mix(
 class Mixer:
     """A real `matrix` `[i, j, y, x]` for the components of each mode, kept in a `dtype`.
 
-    Of one that `is_symmetric`, only half is read.
+    Of one that `is_symmetric`, only half is read. It works on so many `threads`.
     """
 
     def __init__(
@@ -97,8 +97,8 @@ class Mixer:
             raise ValueError(f"Modes {modes.shape} do not fit a matrix {self._shape}.")
         count = self._entries.shape[1]
         *given, target = (
-            np.ascontiguousarray(own, out.dtype).reshape(-1, count).view(out.real.dtype)
-            for own in (modes, rest, out[:0] if plus is None else plus, out)
+            np.ascontiguousarray(array, out.dtype).reshape(-1, count).view(out.real.dtype)
+            for array in (modes, rest, out[:0] if plus is None else plus, out)
         )
         entries = self._entries.astype(target.dtype, copy=False)
         _mix.by_rows(self._threads, count, *given, entries, self._places, target)
@@ -106,5 +106,5 @@ class Mixer:
 
 
 def mix(matrix: Array, modes: Array, threads: int = 1) -> Array:
-    """Apply a real matrix `[i, j, y, x]` to the components of each mode `[j, y, x]`, once."""
+    """Apply a real `matrix` `[i, j, y, x]` to `modes` `[j, y, x]`, once, on so many `threads`."""
     return Mixer(matrix, modes.real.dtype, threads)(modes)

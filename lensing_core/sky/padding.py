@@ -9,13 +9,16 @@ from lensing_core.sky.grid import Array, Grid
 
 
 def fast_length(least: int, multiple: int) -> int:
-    """A length with no prime factor above 5."""
+    """Return a `multiple` of at `least` so much that has no prime factor above 5."""
     start = multiple * math.ceil(least / multiple)
     return next(n for n in range(start, 2 * start + 1, multiple) if pow(30, 20, n) == 0)
 
 
 def padded_grid(grid: Grid, pad_deg: float, multiple: int = 2) -> Grid:
-    """Return the grid with at least `pad_deg` more on each side, at lengths that suit the FFT."""
+    """Return a `grid` with at least `pad_deg` more on each side.
+
+    Its sides suit the FFT, and are a `multiple` of so many pixels.
+    """
     if not pad_deg:
         return grid
     margin = math.ceil(60 * pad_deg / grid.pixel_arcmin)
@@ -36,5 +39,5 @@ def pad(maps: Array, shape: tuple[int, int]) -> Array:
 
 
 def crop(maps: Array, shape: tuple[int, ...]) -> Array:
-    """Return the middle of the maps: the inverse of `pad`."""
+    """Return the middle of the `maps`, of this `shape`: the inverse of `pad`."""
     return maps[_inside(maps.shape[-2:], shape)]

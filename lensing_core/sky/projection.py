@@ -31,7 +31,8 @@ def resolved_pixel(patch: Grid, ell_limit: float) -> float:
 def box_around(patch: Grid, ell_limit: float) -> Grid:
     """Return the grid whose pixels of the map the projection needs.
 
-    Its sides are odd, and so have no Nyquist mode, which would lose its noise.
+    Its sides are odd, and so have no Nyquist mode, which would lose its noise. It is for a `patch`,
+    and a map that resolves modes up to `ell_limit`.
     """
     margin = math.ceil((FRAME_PIXELS + 1) * resolved_pixel(patch, ell_limit) / patch.pixel)
     ny, nx = ((n + 2 * margin) | 1 for n in patch.shape)

@@ -60,7 +60,7 @@ def phases(grid: Grid, points: Array) -> Array:
 
 
 def evaluate(modes: Array, where: Array) -> Array:
-    """Return the sum of a Fourier series at `where`, from `phases`."""
+    """Return the sum of the Fourier series with these `modes` at `where`, from `phases`."""
     from ducc0.nufft import u2nu
 
     accuracy = SINGLE_ACCURACY if modes.dtype == np.complex64 else ACCURACY
@@ -77,7 +77,7 @@ def gather(values: Array, where: Array, shape: tuple[int, int]) -> Array:
 
 
 def sample(grid: Grid, maps: Array, points: Array) -> Array:
-    """Return the values `[component, ...]` of periodic maps at points `[x and y, ...]`."""
+    """Return `[component, ...]` of periodic `maps` on a `grid`, at `points` `[x and y, ...]`."""
     where = phases(grid, points)
     values = in_pairs(lambda pair: evaluate(series_of(pair), where), maps)
     return values.reshape(len(maps), *points.shape[1:])

@@ -100,12 +100,15 @@ def is_periodic(maps: Array, observed: Array) -> bool:
 
 
 def ample_gap_arcmin(width_arcmin: float) -> float:
-    """Return a gap that costs σ(r) next to nothing. A wider patch has a larger step to bridge."""
+    """Return a gap that costs σ(r) next to nothing, on a patch `width_arcmin` wide.
+
+    A wider patch has a larger step to bridge.
+    """
     return AMPLE_GAP_ARCMIN * max(1.0, width_arcmin / AMPLE_FOR_WIDTH_ARCMIN) ** 0.5
 
 
 def gap_arcmin(grid: Grid, observed: Array) -> float:
-    """Return the width of the narrower masked gap between opposite edges of `observed` `[y, x]`."""
+    """Return the narrower masked gap between opposite edges of `observed` on a `grid`."""
     gaps = []
     for axis, length in enumerate(grid.shape):
         used = np.flatnonzero(observed.any(axis=1 - axis))

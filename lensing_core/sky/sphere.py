@@ -14,7 +14,7 @@ from lensing_core.sky.grid import Array, Grid
 
 
 def directions_of(longitude: Array | float, latitude: Array | float) -> Array:
-    """Return the unit vectors `[3, ...]` of angles in radians."""
+    """Return the unit vectors `[3, ...]` at a `longitude` and `latitude` in radians."""
     parts = (
         np.cos(latitude) * np.cos(longitude),
         np.cos(latitude) * np.sin(longitude),
@@ -24,7 +24,7 @@ def directions_of(longitude: Array | float, latitude: Array | float) -> Array:
 
 
 def angles_of(directions: Array) -> tuple[Array, Array]:
-    """Return the longitude and latitude of unit vectors, in radians."""
+    """Return the longitude and latitude of `directions` `[3, ...]`, in radians."""
     x, y, z = directions
     return np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
 
@@ -35,7 +35,7 @@ def flatten(local: Array) -> Array:
 
 
 def unflatten(points: Array) -> Array:
-    """The inverse of `flatten`."""
+    """Return the directions of `points` `[x and y, ...]`: the inverse of `flatten`."""
     squared = (points**2).sum(axis=0)
     return np.concatenate([points * np.sqrt(1 - squared / 4), [1 - squared / 2]])
 
@@ -56,7 +56,7 @@ def pixel_centres(grid: Grid) -> Array:
 
 
 def corner_distance(grid: Grid) -> float:
-    """Return how far the farthest of the `pixel_centres` lies from the middle, on the plane."""
+    """Return how far a `grid`'s farthest pixel lies from its middle, on the plane."""
     y, x = ((n - 1) / 2 * grid.pixel for n in grid.shape)
     return float(np.hypot(x, y))
 
@@ -110,6 +110,6 @@ class Plane:
 
 
 def axes_angle(points: Array) -> Array:
-    """Return the angle from the plane's axes to those of the pixels at `[x and y, y, x]`."""
+    """Return the angle from the plane's axes to those of pixels at `points` `[x and y, y, x]`."""
     (x_by_row, y_by_row), (x_by_column, y_by_column) = np.gradient(points, axis=(1, 2))
     return np.arctan2(y_by_column - x_by_row, x_by_column + y_by_row)

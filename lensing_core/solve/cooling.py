@@ -7,8 +7,8 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.lensing.flow import Flow
-from lensing_core.model.model import Model
-from lensing_core.model.simulation.skies import Simulation
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.simulation.skies import Truth
 from lensing_core.sky import blocks, checks
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import to_teb
@@ -43,35 +43,35 @@ class Cooling:
             )
 
 
-def _ends(model: Model) -> tuple[Array, Array]:
+def _ends(setup: FlatSetup) -> tuple[Array, Array]:
     """The variance of each mode at the hot end of the cooling, and at the cold one."""
-    lensed = blocks.diagonal_of(model.lensed_covariance)
+    lensed = blocks.diagonal_of(setup.covariances.lensed)
     return lensed, np.maximum(
-        blocks.diagonal_of(model.field_covariance), COORDINATE.cooling_floor * lensed
+        blocks.diagonal_of(setup.covariances.field), COORDINATE.cooling_floor * lensed
     )
 
 
-def cooling_covariance(model: Model, ell: Array, weights: Array) -> Array:
+def cooling_covariance(setup: FlatSetup, ell: Array, weights: Array) -> Array:
     """Ĉ = C^w C̃^(1 − w). TE changes sign, so its correlation coefficient is blended instead."""
-    w = np.interp(model.grid.ell, ell, weights)
-    hot, cold = _ends(model)
+    w = np.interp(setup.grid.ell, ell, weights)
+    hot, cold = _ends(setup)
     out = blocks.diagonal(cold**w * hot ** (1 - w))
     if len(out) == 3:
         first, last = (
             divide(c[0, 1], np.sqrt(c[0, 0] * c[1, 1]))
-            for c in (model.lensed_covariance, model.field_covariance)
+            for c in (setup.covariances.lensed, setup.covariances.field)
         )
         out[0, 1] = out[1, 0] = (w * last + (1 - w) * first) * np.sqrt(out[0, 0] * out[1, 1])
     return out
 
 
-def measured_weights(model: Model, bands: Bands, leftover: Array) -> Array:
+def measured_weights(setup: FlatSetup, bands: Bands, leftover: Array) -> Array:
     """The weights for which Ĉ has the BB of a sky with this `leftover` lensing.
 
     B is taken from the whole periodic map and only then windowed, so no E leaks into it.
     """
-    residual = bands.power(to_teb(model.grid, leftover)[-1], window=model.window)
-    hot, cold = (bands.average(end[-1]) * model.grid.pixel**2 for end in _ends(model))
+    residual = bands.power(to_teb(setup.grid, leftover)[-1], window=setup.window)
+    hot, cold = (bands.average(end[-1]) * setup.grid.pixel**2 for end in _ends(setup))
     known = hot > cold
     weights = np.ones(len(hot))
     weights[known] = np.log((cold + residual)[known] / hot[known]) / np.log(
@@ -93,9 +93,9 @@ class Calibration:
     them up sooner would gain 0.1σ of χ² at 128², but shortens the steps in φ on wide maps.
     """
 
-    def __init__(self, model: Model, truth: Simulation, iterations: int) -> None:
-        self._model, self._truth = model, truth
-        self._bands = Bands.covering(model.grid, COORDINATE.cooling_bands)
+    def __init__(self, setup: FlatSetup, truth: Truth, iterations: int) -> None:
+        self._setup, self._truth = setup, truth
+        self._bands = Bands.covering(setup.grid, COORDINATE.cooling_bands)
         self.cooling = Cooling(self._bands.ell, np.ones((iterations, len(self._bands.ell))))
         self._highest = np.zeros(len(self._bands.ell))
 
@@ -107,11 +107,11 @@ class Calibration:
 
     def __call__(self, iteration: int, flow: Flow) -> tuple[Array, Array]:
         weights = self.cooling.weights
-        if iteration and self._model.fields == "T":
+        if iteration and self._setup.fields == "T":
             self._highest = np.full_like(self._highest, ramp(iteration, len(weights)))
         elif iteration:
             leftover = flow.apply(self._truth.lensed, inverse=True) - self._truth.unlensed
-            measured = measured_weights(self._model, self._bands, leftover)
+            measured = measured_weights(self._setup, self._bands, leftover)
             self._highest = np.maximum(self._highest, measured)
         weights[iteration] = self._highest
         return self.cooling.ell, weights[iteration]

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from lensing_core.lensing.flow import Flow
-from lensing_core.model.posterior import Posterior
-from lensing_core.model.priors import FieldPrior
+from lensing_core.model.flat.priors import FieldPrior
+from lensing_core.model.flat.whitened import WhitenedPosterior
 from lensing_core.sky.fields import potential
 from lensing_core.sky.fourier import complex_type, dot
 from lensing_core.sky.grid import Array
@@ -29,12 +29,13 @@ class CoordinateDescent:
     """
 
     def __init__(
-        self, profile: Profile, posterior: Posterior, search: Search, schedule: Schedule
+        self, profile: Profile, posterior: WhitenedPosterior, search: Search, schedule: Schedule
     ) -> None:
-        self._profile, self._model, self._grid = profile, profile.model, profile.grid
+        self._profile, self._setup, self._grid = profile, profile.setup, profile.grid
         self._posterior, self._search, self._schedule = posterior, search, schedule
-        self._storage = FieldPrior(self._model, self._model.lensed_covariance, profile.threads)
-        window = self._model.window
+        lensed = self._setup.covariances.lensed
+        self._storage = FieldPrior(self._grid, lensed, len(lensed), profile.threads)
+        window = self._setup.window
         border = np.outer(window.max(axis=1), window.max(axis=0))
         self._extra_directions = []
         if search.psi and border.min() < 0.5:  # the paper's ψ: a constant κ within the border
@@ -43,13 +44,13 @@ class CoordinateDescent:
     def cool(self, start: Snapshot) -> Snapshot:
         """Do all iterations but the last."""
         grid, search, history = self._grid, self._search, list(start.history)
-        tolerance = COORDINATE.cg_tolerance_per_dof * self._model.dof
+        tolerance = COORDINATE.cg_tolerance_per_dof * self._setup.dof
         refinement = int(start.details.get("refinement", 0))
         x, u = start.x, start.u.astype(complex_type(search.dtype))
         while len(history) < search.iterations - 1:
             flow = self._flow(x)
-            covariance = cooling_covariance(self._model, *self._schedule(len(history), flow))
-            wiener = WienerFilter(self._model, covariance, self._profile.threads)
+            covariance = cooling_covariance(self._setup, *self._schedule(len(history), flow))
+            wiener = WienerFilter(self._setup, covariance, self._profile.threads)
             cooled, prior = wiener.posterior(self._posterior.data), wiener.prior
             guess = prior.whiten(self._storage.colour(u))
             field = wiener.improve(cooled, flow, guess, Accuracy(tolerance, refinement=refinement))
@@ -86,7 +87,7 @@ class CoordinateDescent:
         )
         outcome = Outcome([*cooled.history, row], point.solved, gap=0.0)
         found = finish(profile, posterior, point, outcome, self._search.elapsed)
-        sigma = np.sqrt(2 * self._model.dof)
+        sigma = np.sqrt(2 * self._setup.dof)
         tolerance = max(self._search.tolerance, COORDINATE.gap_sigmas * sigma)
         search = Search(
             tolerance=tolerance, steps=self._search.steps, precision=self._search.precision
@@ -120,12 +121,12 @@ class CoordinateDescent:
             raises = dot(grid, change, 2 * u + change) + dot(grid, move, 2 * x + move)
             return Trial(move, raises, u + change)
 
-        probes = [self._probe(direction) for direction in (gradient, *self._extra_directions)]
-        best = lowest(attempt, lambda move: 2 * dot(grid, gradient, move), probes)
+        moves = [self._first_move(direction) for direction in (gradient, *self._extra_directions)]
+        best = lowest(attempt, lambda move: 2 * dot(grid, gradient, move), moves)
         return (x + best.move, best.u, gradient) if best else (x, u, gradient)
 
-    def _probe(self, direction: Array) -> Array:
+    def _first_move(self, direction: Array) -> Array:
         """Return a small move in this direction, for the line search to start from."""
         deflection = self._profile.phi_prior.deflection(direction, self._search.dtype)
         size = np.abs(deflection.derivatives).max()
-        return direction * (COORDINATE.probe_pixels / size if size else 0)
+        return direction * (COORDINATE.first_move_pixels / size if size else 0)

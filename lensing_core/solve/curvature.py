@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lensing_core.model.model import Model
-from lensing_core.model.priors import PhiPrior
+from lensing_core.model.flat.priors import PhiPrior
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky.fourier import dot, to_modes
 from lensing_core.sky.grid import Array, divide
 from lensing_core.solve.field.frames import PhiFrames
@@ -16,16 +16,16 @@ from lensing_core.solve.tuning import CURVATURE
 class ModelledCurvature:
     """(Cφ⁻¹ + N_φ⁻¹)⁻¹ where there are data, and more nearly Cφ in masked pixels."""
 
-    def __init__(self, model: Model, prior: PhiPrior) -> None:
-        self._model, self._grid, self._prior = model, model.grid, prior
+    def __init__(self, setup: FlatSetup, prior: PhiPrior) -> None:
+        self._setup, self._grid, self._prior = setup, setup.grid, prior
         self._whiten = prior.inverse_root.astype(np.float32)
-        self.first_scale = CURVATURE.first_scale if model.is_uniform else CURVATURE.masked_scale
+        self.first_scale = CURVATURE.first_scale if setup.is_uniform else CURVATURE.masked_scale
 
     @cached_property
     def information(self) -> Array:
         """1 / N_φ from unlensed spectra, since near the maximum the lensing is undone."""
-        model = self._model
-        return fisher_information(model, model.field_covariance) + model.tracer_precision
+        setup = self._setup
+        return fisher_information(setup, setup.covariances.field) + setup.tracer_precision
 
     @cached_property
     def diagonal(self) -> Array:
@@ -33,8 +33,8 @@ class ModelledCurvature:
         return self._stiffened_by(CURVATURE.stiffening)
 
     def _stiffened_by(self, factor: float) -> Array:
-        from_data = self._model.phi_variance * self.information
-        if self._model.is_uniform:
+        from_data = self._setup.covariances.phi * self.information
+        if self._setup.is_uniform:
             return 1 + from_data
         ell, freed = self._grid.ell, CURVATURE.freed_modes * self._grid.fundamental
         return 1 + factor * from_data * divide(ell**2, ell**2 + freed**2)
@@ -45,13 +45,13 @@ class ModelledCurvature:
         `inverse` would give too little under a mask: it is stiffened, to keep steps safe.
         """
         step = gradient / self._stiffened_by(1.0)
-        if not self._model.is_uniform:
+        if not self._setup.is_uniform:
             step += self._in_holes(gradient)
         return dot(self._grid, gradient, step)
 
     @cached_property
     def _frames(self) -> PhiFrames:
-        variance, coverage = self._model.phi_variance, self._model.coverage
+        variance, coverage = self._setup.covariances.phi, self._setup.coverage
         precision = CURVATURE.blob_stiffening * self.information
         return PhiFrames(self._grid, variance, precision, coverage)
 
@@ -64,11 +64,11 @@ class ModelledCurvature:
     @cached_property
     def _force(self) -> Array:
         """What makes the mean field: its product with x is the mean κ where there are data."""
-        return self._prior.root * self._grid.ell**2 * to_modes(self._grid, self._model.coverage)
+        return self._prior.root * self._grid.ell**2 * to_modes(self._grid, self._setup.coverage)
 
     @cached_property
     def has_mean_field(self) -> bool:
-        is_uneven = not self._model.is_uniform and np.ptp(self._model.coverage) > 0
+        is_uneven = not self._setup.is_uniform and np.ptp(self._setup.coverage) > 0
         return bool(is_uneven and self._force.any())
 
     @cached_property
@@ -83,7 +83,7 @@ class ModelledCurvature:
 
     def inverse(self, gradient: Array, boost: float = 0.0) -> Array:
         """Apply the inverse. `boost` adds that many times its part along the mask's mean field."""
-        if self._model.is_uniform:
+        if self._setup.is_uniform:
             return gradient / self.diagonal
         out = self._without_mean_field(gradient)
         if boost and self.has_mean_field:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lensing_core.model.model import Model
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
@@ -12,7 +12,7 @@ def normalization(grid: Grid, left: Array, right: Array, covariance: Array) -> A
     """Return R(L), where −∇ · [(left f̃) · ∇(right f̃)] has the mean R φ.
 
     All three are matrices in the T, E, B basis; `covariance` is that of f. The sum over pairs of
-    modes is a convolution, and is done as products of correlation functions.
+    modes is a convolution, and is done as products of correlation functions. They lie on a `grid`.
     """
     rotation = blocks.stokes_rotation(grid, len(left))
     ell = grid.derivative_symbols
@@ -38,18 +38,21 @@ def normalization(grid: Grid, left: Array, right: Array, covariance: Array) -> A
     return np.maximum(ell[0] ** 2 * xx + ell[0] * ell[1] * xy + ell[1] ** 2 * yy, 0)
 
 
-def inverse_variance_filter(model: Model, covariance: Array) -> Array:
-    """(C + N / B²)⁻¹ over the kept modes, without a mask."""
-    root = np.sqrt(model.data_precision)
+def inverse_variance_filter(setup: FlatSetup, covariance: Array) -> Array:
+    """Return (C + N / B²)⁻¹ of a `setup` without its mask, for a `covariance` C."""
+    root = np.sqrt(setup.data_precision)
     identity = blocks.diagonal(np.ones_like(root))
     return root[:, None] * blocks.inverse(identity + root[:, None] * covariance * root) * root
 
 
 def information_under(grid: Grid, weight: Array, covariance: Array) -> Array:
-    """1 / N_φ of the best quadratic estimator, for this inverse-variance filter and covariance."""
+    """Return 1 / N_φ of the best quadratic estimator on a `grid`.
+
+    Its inverse-variance filter is `weight`, and the sky has this `covariance`.
+    """
     return normalization(grid, weight, blocks.product(covariance, weight), covariance)
 
 
-def fisher_information(model: Model, covariance: Array) -> Array:
-    """1 / N_φ of the model's data, for a sky of this covariance."""
-    return information_under(model.grid, inverse_variance_filter(model, covariance), covariance)
+def fisher_information(setup: FlatSetup, covariance: Array) -> Array:
+    """Return 1 / N_φ of a `setup`'s data, for a sky of this `covariance`."""
+    return information_under(setup.grid, inverse_variance_filter(setup, covariance), covariance)

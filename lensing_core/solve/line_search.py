@@ -32,9 +32,9 @@ def _best(trials: Sequence[Trial | None]) -> Trial | None:
     return min(downhill, key=lambda trial: trial.raises, default=None)
 
 
-def _along(attempt: Attempt, slope: Slope, probe: Array) -> Trial | None:
+def _along(attempt: Attempt, slope: Slope, nudge: Array) -> Trial | None:
     """Fit a parabola to the slope and the latest trial, and try its minimum, until that settles."""
-    move, trials = -np.sign(slope(probe)) * probe, []
+    move, trials = -np.sign(slope(nudge)) * nudge, []
     for _ in range(COORDINATE.trials):
         trials.append(trial := attempt(move))
         if trial is None:
@@ -48,9 +48,9 @@ def _along(attempt: Attempt, slope: Slope, probe: Array) -> Trial | None:
     return _best(trials)
 
 
-def lowest(attempt: Attempt, slope: Slope, probes: Sequence[Array]) -> Trial | None:
-    """Return the best move in the line or the plane of these small `probes`, if any is downhill."""
-    found = [trial for probe in probes if (trial := _along(attempt, slope, probe))]
+def lowest(attempt: Attempt, slope: Slope, nudges: Sequence[Array]) -> Trial | None:
+    """Return the best move in the line or the plane of these small `nudges`, if any is downhill."""
+    found = [trial for nudge in nudges if (trial := _along(attempt, slope, nudge))]
     if len(found) < 2 or not (both := attempt(found[0].move + found[1].move)):
         return _best(found)
     slopes = np.array([slope(trial.move) for trial in found])

@@ -9,10 +9,11 @@ from lensing_core.compute.memory import reusing_arrays_of
 from lensing_core.errors import InputError
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import checked_flow
-from lensing_core.model.model import Data, Model
-from lensing_core.model.posterior import Posterior
+from lensing_core.model.data import UserData
+from lensing_core.model.flat.whitened import WhitenedPosterior
+from lensing_core.model.model import Model, setup_of
 from lensing_core.model.simulation.draws import draw_periodic
-from lensing_core.model.streams import Stream, generator
+from lensing_core.model.streams import Stream
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
 from lensing_core.solve.cooling import Calibration, Cooling
@@ -23,14 +24,8 @@ from lensing_core.solve.result import Maximum
 from lensing_core.solve.search import DEFAULT_ITERATIONS, Search, Snapshot, stopwatch
 
 
-def checked_profile(model: Model, threads: int) -> Profile:
-    """Return the profile for a user's arguments."""
-    checks.instance(model, Model, "model")
-    return Profile(model, checks.thread_count(threads))
-
-
 def starting_at(profile: Profile, phi: Array | None = None) -> Snapshot:
-    """Return the start of a search from this φ, which is zero if left out."""
+    """Return the start of a search on a `profile` from `phi`, which is zero if left out."""
     if phi is None:
         x = np.zeros(profile.grid.ell.shape, complex)
     else:
@@ -56,16 +51,19 @@ def calibrate(
         How many to use.
     """
     search = Search(iterations=iterations, psi=psi)
-    return calibrate_with(checked_profile(model, threads), search, seed)
+    return calibrate_with(Profile(setup_of(model), checks.thread_count(threads)), search, seed)
 
 
 def calibrate_with(
     profile: Profile, search: Search, seed: int, saved: Snapshot | None = None
 ) -> Cooling:
-    """Its snapshots hold the weights so far, so that it can go on from one that was `saved`."""
-    profile.model.check_one_map("Algorithm 1")
-    truth = draw_periodic(profile.model, generator(seed, Stream.COOLING))
-    schedule = Calibration(profile.model, truth, search.iterations)
+    """Return the cooling weights for a `search` on a `profile`, from a `seed`'s simulation.
+
+    Its snapshots hold the weights so far, so that it can go on from one that was `saved`.
+    """
+    profile.setup.only_channel("Algorithm 1")
+    data, truth = draw_periodic(profile.setup, seed, Stream.COOLING)
+    schedule = Calibration(profile.setup, truth, search.iterations)
     if saved:
         schedule.restore(saved.details)
 
@@ -73,23 +71,26 @@ def calibrate_with(
         search.observer(replace(snapshot, details={**snapshot.details, **schedule.state()}))
 
     watched = replace(search, observer=observe)
-    descent = CoordinateDescent(profile, profile.posterior(truth.data), watched, schedule)
+    descent = CoordinateDescent(profile, profile.posterior(data), watched, schedule)
     descent.cool(saved or starting_at(profile))
     return schedule.cooling
 
 
 def run_search(
     profile: Profile,
-    posterior: Posterior,
+    posterior: WhitenedPosterior,
     search: Search,
     start: Snapshot,
     cooling: Cooling | None = None,
 ) -> Maximum:
-    """Run Algorithm 1 if there are cooling weights, and L-BFGS if not."""
+    """Run Algorithm 1 if there are `cooling` weights, and L-BFGS if not.
+
+    It follows the `search`'s options from a `start`, on the `profile` of one `posterior`.
+    """
     if cooling is None:
         with reusing_arrays_of(start.u.nbytes):
             return Lbfgs(profile, posterior, search, start).run()
-    profile.model.check_one_map("Algorithm 1")
+    profile.setup.only_channel("Algorithm 1")
     if len(cooling.weights) != search.iterations:
         raise InputError(
             f"The cooling has {len(cooling.weights)} iterations, not {search.iterations}."
@@ -102,7 +103,7 @@ def run_search(
 
 def maximize(
     model: Model,
-    data: Data,
+    data: UserData,
     *,
     method: Literal["lbfgs", "coordinate"] = "lbfgs",
     start: Array | None = None,
@@ -167,8 +168,9 @@ def maximize(
     )
     if method == "coordinate" and (mean_field, lensing) != ("keep", "lenseflow"):
         raise InputError("mean_field and lensing go with method='lbfgs' only.")
-    profile = checked_profile(model, threads)
-    posterior, snapshot = profile.posterior(data), starting_at(profile, start)
+    profile = Profile(setup_of(model), checks.thread_count(threads))
+    posterior = profile.posterior(profile.setup.checked(data))
+    snapshot = starting_at(profile, start)
     if method == "coordinate" and cooling is None:
         cooling = calibrate_with(profile, replace(search, steps=None), seed=1)
         search = replace(search, elapsed=stopwatch())

@@ -1,14 +1,15 @@
 """What a maximizer returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import lru_cache
 
 import numpy as np
 
 from lensing_core.lensing.remap import Remap, lensing
-from lensing_core.model.parameters import R, Slopes
-from lensing_core.model.posterior import DOUBLE, Posterior
+from lensing_core.model.flat.gradients import Gradients
+from lensing_core.model.flat.whitened import DOUBLE, WhitenedPosterior
+from lensing_core.model.parameters.catalogue import R
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import dot, to_maps
 from lensing_core.sky.grid import Array
@@ -58,7 +59,7 @@ class Maximum:
     foregrounds
         Q and U of "dust" and "synchrotron" at their pivot frequencies, in µK, if there are any.
     slopes
-        What a `Parameter` needs for its score.
+        The gradients that a `Parameter` needs for its score.
     """
 
     phi: Array
@@ -74,7 +75,7 @@ class Maximum:
     steps: int
     seconds: float
     history: dict[str, Array]
-    slopes: Slopes | None = field(default=None, repr=False)
+    slopes: Gradients | None = field(default=None, repr=False)
     foregrounds: dict[str, Array] = field(default_factory=dict)
 
     @property
@@ -104,41 +105,43 @@ def gradient_power(profile: Profile, whitened: Array) -> Array:
 
 
 def columns(history: Sequence[Iteration]) -> dict[str, Array]:
+    """Return each entry of the iterations in a `history` as one array, by its name."""
     names = [entry.name for entry in fields(Iteration)]
     return {name: np.array([getattr(row, name) for row in history]) for name in names}
 
 
 def finish(
     profile: Profile,
-    posterior: Posterior,
+    posterior: WhitenedPosterior,
     point: Point,
     outcome: Outcome,
     elapsed: Callable[[], float],
 ) -> Maximum:
-    """Make the maps and χ² of the last point anew, in float64."""
+    """Return the maximum at the last `point`, with its maps and χ² made anew in float64.
+
+    The search was on the `profile` of a `posterior`, had this `outcome`, and has `elapsed()`
+    seconds.
+    """
     grid, steps, u = profile.grid, point.flow.steps, point.u.astype(complex)
     cmb, foregrounds = posterior.prior.modes(u)
     phi, unlensed = profile.phi_prior.colour(point.x), to_maps(grid, cmb, profile.threads)
     lensed = lensing(profile.phi_prior.deflection(point.x, DOUBLE), steps).apply(unlensed)
-    likelihood = posterior.likelihood(DOUBLE)
-    slopes = replace(
-        point.slopes, lensed=lensed, phi=phi, foregrounds=foregrounds, raw_pulls=likelihood.pulls
-    )
+    gradients = posterior.gradients(point.field, u, lensed, phi)
     return Maximum(
         phi=phi,
         unlensed=unlensed,
         lensed=lensed,
-        chi2_data=likelihood.chi2(slopes.sky(grid))
-        + posterior.tracer.evaluate(profile.phi_prior.root * point.x)[0],
+        chi2_data=posterior.likelihood(DOUBLE).chi2(gradients.channels.sky())
+        + posterior.tracer_term(profile.phi_prior.root * point.x)[0],
         chi2_f=dot(grid, u, u),
         chi2_phi=dot(grid, point.x, point.x),
-        dof=profile.model.dof,
+        dof=profile.setup.dof,
         converged=bool(outcome.converged),
         chi2_gap=float(outcome.gap),
-        r_score=R.score(profile.model, slopes),
+        r_score=gradients.score(R),
         steps=0 if steps == Remap.steps else int(steps),
         history=columns(outcome.history) | {"ell": _bands(grid).ell.copy()},
         seconds=elapsed(),
-        slopes=slopes,
-        foregrounds=profile.model.foregrounds.by_name(to_maps(grid, foregrounds)),
+        slopes=gradients,
+        foregrounds=profile.setup.sky.foregrounds.by_name(to_maps(grid, foregrounds)),
     )

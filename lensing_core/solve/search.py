@@ -9,7 +9,7 @@ import numpy as np
 
 from lensing_core.compute.compiled import clock
 from lensing_core.errors import InputError
-from lensing_core.model.parameters import Parameter
+from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Iteration
@@ -62,7 +62,7 @@ class Search:
     psi: bool = True
     mean_field: str = "keep"
     lensing: str = "lenseflow"
-    watched: Sequence[Parameter] = ()
+    watched: Sequence[BaseParameter] = ()
     score_tolerance: float = 0.0
     patience: int = 1
     observer: Callable[[Snapshot], None] = field(default=lambda snapshot: None)
@@ -77,7 +77,7 @@ class Search:
             if (word := getattr(self, name)) not in words:
                 raise InputError(f"{name} is {words[0]!r} or {words[1]!r}, not {word!r}.")
 
-    def for_inference(self, parameters: Sequence[Parameter], dof: float = math.inf) -> "Search":
+    def for_inference(self, parameters: Sequence[BaseParameter], dof: float = math.inf) -> "Search":
         """Return the search whose scores of these `parameters` are as good as the maximum's.
 
         A tighter `tolerance` than usual tightens its stop on the scores too. So do few `dof`: what

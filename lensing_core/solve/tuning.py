@@ -126,7 +126,7 @@ class Coordinate:
     cg_tolerance_per_dof: float = 3e-5  # tighter ones end no closer to the maximum
     final_tolerances: tuple[float, float] = (0.1, 0.05)  # in χ²: the last filter, and its check
     gap_sigmas: float = 0.02  # of χ²'s scatter: how closely the distance to the maximum is measured
-    probe_pixels: float = 0.05  # the largest deflection of the line search's first trial
+    first_move_pixels: float = 0.05  # the largest deflection of the line search's first trial
     trials: int = 6  # along one direction, at most
     most_growth: float = 10.0  # from one trial to the next
     settled_length: float = 0.1  # a parabola that asks for less change than this ends the search

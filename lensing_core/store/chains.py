@@ -17,6 +17,7 @@ COUNTS = ("step", "flow_steps", "gradients", "rejected")
 
 
 def save_chain(path: Path, chain: Chain, origin: dict[str, Any]) -> None:
+    """Write a `chain` to `path`, with the attributes of its `origin`."""
     walker, record = chain.walker, chain.record
     vectors = {
         "position": walker.point.position,
@@ -36,7 +37,7 @@ def save_chain(path: Path, chain: Chain, origin: dict[str, Any]) -> None:
 
 
 def load_chain(path: Path, fingerprint: str) -> Chain | None:
-    """Return None if there is no whole file of this very chain."""
+    """Return the chain at `path`, or None unless that is whole and has this `fingerprint`."""
     try:
         saved = files.read(path, [KIND])
     except InputError:

@@ -16,11 +16,15 @@ log = logging.getLogger(__name__)
 
 
 def checkpoint_path(result: Path) -> Path:
+    """Return where the checkpoint of the fit that makes a `result` lies."""
     return result.with_name(f"{result.name}.checkpoint")
 
 
 class Checkpoint:
-    """Kept beside `result`, and valid only for the fingerprint in `origin`."""
+    """Kept beside `result`, and valid only for the fingerprint in `origin`.
+
+    It is written every `interval` seconds.
+    """
 
     def __init__(self, result: Path, origin: dict[str, Any], interval: float) -> None:
         self.path = checkpoint_path(result)

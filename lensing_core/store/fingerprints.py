@@ -68,7 +68,7 @@ def digest(*parts: Any) -> str:
 
 
 def stored_fingerprint(path: Path) -> str | None:
-    """None if the file is missing or cannot be read."""
+    """Return that of the file at `path`, or None if it is missing or cannot be read."""
     try:
         if path.suffix == ".html":
             found = re.search(rb"<!-- fingerprint (\w+) -->\s*$", path.read_bytes()[-100:])
@@ -83,7 +83,7 @@ def stored_fingerprint(path: Path) -> str | None:
 
 
 def theory_fingerprint(config: Config) -> str:
-    """Return the hash of the spectra. A pivot counts only where it rescales them."""
+    """Return the hash of a `config`'s spectra. A pivot counts only if it rescales them."""
     theory = config.theory
     rescales = not theory.tensor and theory.tensor_pivot != USUAL_TENSOR_PIVOT
     pivot = theory.tensor_pivot if rescales else None
@@ -113,10 +113,10 @@ class Fingerprints:
             return ours
         # The tiles of one mock must all have the same sky.
         parts: list[Any] = ["hashed harmonics"] if self.config.tile else []
-        for own in self.config.each_channel().values():
-            if own.simulations:
-                reading = own.data.model_copy(update={"file": None})
-                parts += [own.simulations.key, own.theory.r, reading]
+        for channel in self.config.each_channel().values():
+            if channel.simulations:
+                reading = channel.data.model_copy(update={"file": None})
+                parts += [channel.simulations.key, channel.theory.r, reading]
         return digest(ours, *parts, used)
 
     @property
@@ -124,5 +124,5 @@ class Fingerprints:
         if not self.config.is_observed:
             return self.draws()
         fill_in = [self.config.seed, self.number] if self.number else [self.config.seed]
-        sections = [own.data for own in self.config.each_channel().values()]
+        sections = [channel.data for channel in self.config.each_channel().values()]
         return digest(self.setting, *sections, *fill_in, *filter(None, [self.config.tracer]))

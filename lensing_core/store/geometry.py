@@ -87,13 +87,16 @@ class Geometry:
 
 
 def frame_of(wcs: Any) -> str:
-    """Return the coordinate frame of a WCS, or "" for one that we do not know."""
+    """Return the coordinate frame of a `wcs`, or "" for one that we do not know."""
     name = wcs.wcs.lngtyp.strip()
     return next((frame for frame, axes in AXIS_NAMES.items() if axes[0] == name), "")
 
 
 def patch_geometry(grid: Grid, longitude_deg: float, latitude_deg: float, frame: str) -> Geometry:
-    """Return the WCS of a projected patch: ZEA about its centre, with east to the left."""
+    """Return the WCS of a projected `grid`: ZEA about its centre, with east to the left.
+
+    The centre is at `longitude_deg` and `latitude_deg` in this `frame`.
+    """
     from astropy.io import fits
 
     header, step = fits.Header(), grid.pixel_arcmin / 60
@@ -111,6 +114,7 @@ def patch_geometry(grid: Grid, longitude_deg: float, latitude_deg: float, frame:
 
 
 def wcs_of(header: Any) -> Any:
+    """Return the celestial WCS in a FITS `header`."""
     from astropy.io import fits
     from astropy.wcs import WCS
 
@@ -122,19 +126,20 @@ def centred_at(wcs: Any, x: float, y: float) -> Any:
     """Return a cylindrical WCS with its reference meridian moved to this pixel; others as they are.
 
     A WCS is undefined beyond 180° from that meridian, and pixell leaves it at RA = 0 in any stamp.
+    The pixel is (`x`, `y`) of the `wcs`.
     """
-    own, axis = wcs.wcs, wcs.wcs.lng
-    if own.ctype[axis][5:] not in CYLINDRICAL or own.crval[own.lat]:
+    cards, axis = wcs.wcs, wcs.wcs.lng
+    if cards.ctype[axis][5:] not in CYLINDRICAL or cards.crval[cards.lat]:
         return wcs
-    shift = (x, y)[axis] + 1 - own.crpix[axis]
+    shift = (x, y)[axis] + 1 - cards.crpix[axis]
     moved = wcs.deepcopy()
     moved.wcs.crpix[axis] += shift
-    moved.wcs.crval[axis] = (own.crval[axis] + shift * wcs.pixel_scale_matrix[axis, axis]) % 360
+    moved.wcs.crval[axis] = (cards.crval[axis] + shift * wcs.pixel_scale_matrix[axis, axis]) % 360
     moved.wcs.set()
     return moved
 
 
 def pixel_directions(wcs: Any, x: Any, y: Any) -> Array:
-    """Return unit vectors `[..., 3]` to these pixels of a file, counted from 0."""
+    """Return unit vectors `[..., 3]` to the pixels (`x`, `y`) of a `wcs`, counted from 0."""
     world = np.radians(centred_at(wcs, np.mean(x), np.mean(y)).wcs_pix2world(x, y, 0))
     return np.moveaxis(directions_of(world[wcs.wcs.lng], world[wcs.wcs.lat]), 0, -1)

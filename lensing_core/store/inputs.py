@@ -89,7 +89,8 @@ def _effect_of(path: tuple[str, ...]) -> Effect:
 def described(config: Config, *effects: Effect) -> list[tuple[str, Any]]:
     """Return the key and value of each setting that has one of these `effects`, in order.
 
-    The order of the channels counts, since they draw their noise in turn.
+    The order of the channels counts, since they draw their noise in turn. The settings are those of
+    a `config`.
     """
     sections: list[tuple[str, BaseModel]] = [
         ("", config.model_copy(update={"lone": None, "channels": None}))
@@ -105,7 +106,7 @@ def described(config: Config, *effects: Effect) -> list[tuple[str, Any]]:
 
 
 def named_files(value: Any) -> Iterator[Path]:
-    """Yield every file that a config, or a section of it, names."""
+    """Yield every file that a `value` names: a config, or a section of it."""
     if isinstance(value, Path):
         yield file_of(value)
     elif isinstance(value, BaseModel | dict):
@@ -120,6 +121,7 @@ def rounded(value: Any) -> Any:
     """Return what a reader has made of some files, in a form that any machine hashes alike.
 
     So a key follows the way that a file is read, and a corrected reader needs no word of its own.
+    The `value` may be any nest of dataclasses, containers, arrays and numbers.
     """
     if is_dataclass(value):
         given = ((field, getattr(value, field.name)) for field in fields(value))

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from lensing_core.errors import InputError
-from lensing_core.infer.delensing import delense
-from lensing_core.model.model import Model
-from lensing_core.model.simulation.skies import Simulation
+from lensing_core.infer.delensing import delensed_data
+from lensing_core.model.data import Data
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.simulation.skies import Truth
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.sky.grid import Array
 from lensing_core.solve.cooling import Cooling
@@ -63,67 +64,77 @@ class Content:
             files.write(path, self.kind, self.arrays, origin | self.attributes)
 
 
-def arrays_of_data(model: Model, data: Array) -> dict[str, Array]:
-    """Return `mask`, and `data` or else `channels/NAME` and `masks/NAME` of each channel."""
-    if not model.channels:
-        return {"data": data, "mask": model.window}
-    arrays = {f"channels/{name}": maps for name, maps in model.by_channel(data).items()}
-    masks = {f"masks/{name}": own.window for name, own in model.observers.items()}
-    return arrays | masks | {"mask": model.window}
+def arrays_of_data(setup: FlatSetup, data: Data) -> dict[str, Array]:
+    """Return `mask`, and `data` or else `channels/NAME` and `masks/NAME` for a `setup`."""
+    if setup.is_plain:
+        return {"data": data[""], "mask": setup.window}
+    arrays = {f"channels/{name}": maps for name, maps in data.maps.items()}
+    masks = {f"masks/{channel.name}": channel.window for channel in setup.every_channel}
+    return arrays | masks | {"mask": setup.window}
 
 
-def read_data(path: Path, model: Model) -> tuple[Array, Simulation | None]:
-    """Return the data in a file, and their truth if they are simulated."""
+def read_data(path: Path, setup: FlatSetup) -> tuple[Data, Truth | None]:
+    """Return the data of a `setup` in the file at `path`, and their truth if they are simulated."""
     record = files.read(path, ["simulation", "data"])
-    data = model.packed(
-        [record[f"channels/{name}" if name else "data"] for name in model.observers]
-    )
+    names = (channel.name for channel in setup.every_channel)
+    data = setup.data_of([record[f"channels/{name}" if name else "data"] for name in names])
     if not (truth := record.group("truth")):
         return data, None
     phi, unlensed, lensed = (truth.pop(name) for name in MAPS)
-    return data, Simulation(data, phi, unlensed, lensed, truth)
+    return data, Truth(phi, unlensed, lensed, truth)
 
 
-def of_simulation(model: Model, simulation: Simulation, index: int) -> Content:
-    truth = {name: getattr(simulation, name) for name in MAPS} | simulation.foregrounds
-    arrays = arrays_of_data(model, simulation.data) | {f"truth/{n}": v for n, v in truth.items()}
+def of_simulation(setup: FlatSetup, data: Data, truth: Truth, index: int) -> Content:
+    """Return the content of simulation `index` of a `setup`: its `data`, and their `truth`."""
+    maps = {name: getattr(truth, name) for name in MAPS} | truth.foregrounds
+    arrays = arrays_of_data(setup, data) | {f"truth/{name}": v for name, v in maps.items()}
     return Content("simulation", arrays, {"index": index})
 
 
 def of_cooling(cooling: Cooling, model_fingerprint: str) -> Content:
+    """Return the content of a `cooling` for the model with this `model_fingerprint`."""
     arrays = {"ell": cooling.ell, "weights": cooling.weights}
     return Content("cooling", arrays, {"model": model_fingerprint})
 
 
 def read_cooling(path: Path) -> tuple[Cooling, str]:
-    """The weights, and the fingerprint of the model that they are for."""
+    """Return the weights at `path`, and the fingerprint of the model that they are for."""
     record = files.read(path, ["cooling"])
     return Cooling(record["ell"], record["weights"]), record.attributes["model"]
 
 
 def of_theory(theory: Theory) -> Content:
+    """Return the content of a `theory`'s spectra."""
     arrays = {name: getattr(theory, name) for name in ("unlensed", "potential", "tensor")}
     return Content("spectra", arrays | {"lensed": theory.after_lensing}, {})
 
 
 def read_theory(path: Path) -> Theory:
+    """Return the spectra at `path`."""
     return Theory(**files.read(path, ["spectra"]).arrays)
 
 
 def b_mode_maps(
-    model: Model,
-    data: Array,
+    setup: FlatSetup,
+    data: Data,
     phi: Array,
     unlensed: Array,
     foregrounds: dict[str, Array] | None = None,
 ) -> dict[str, Array]:
-    return {} if model.fields == "T" else vars(delense(model, data, phi, unlensed, foregrounds))
+    """Return the maps of `delense` by name, unless a `setup` has T alone.
+
+    `data`, `phi`, `unlensed` and `foregrounds` are as for that.
+    """
+    if setup.fields == "T":
+        return {}
+    return vars(delensed_data(setup, data, phi, unlensed, foregrounds or {}))
 
 
-def of_maximum(model: Model, data: Array, result: Maximum, method: str) -> Content:
-    arrays = {name: getattr(result, name) for name in MAPS} | {"mask": model.window}
+def of_maximum(setup: FlatSetup, data: Data, result: Maximum, method: str) -> Content:
+    """Return the content of the `result` that a `method` has found for a `setup`'s `data`."""
+    arrays = {name: getattr(result, name) for name in MAPS} | {"mask": setup.window}
     arrays |= {f"history/{name}": values for name, values in result.history.items()}
-    arrays |= b_mode_maps(model, data, result.phi, result.unlensed, result.foregrounds)
+    arrays |= b_mode_maps(setup, data, result.phi, result.unlensed, result.foregrounds)
     arrays |= result.foregrounds
     numbers = [
         entry.name
@@ -131,4 +142,4 @@ def of_maximum(model: Model, data: Array, result: Maximum, method: str) -> Conte
         if entry.name not in (*MAPS, "history", "slopes", "foregrounds")
     ]
     attributes = {name: getattr(result, name) for name in (*numbers, "chi2")}
-    return Content("maximum", arrays, attributes | {"method": method, "r": model.r})
+    return Content("maximum", arrays, attributes | {"method": method, "r": setup.sky.r})

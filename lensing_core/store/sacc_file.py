@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import sacc
 
-from lensing_core.infer.muse.band_powers import BandPowers
+from lensing_core.infer.estimator.band_powers import BandPowers
 from lensing_core.sky.grid import divide
 from lensing_core.store.files import FORMAT_VERSION
 from lensing_core.version import __version__
@@ -31,6 +31,9 @@ def sacc_bytes(
     Each window sums to one, so it makes no difference whether a reader normalizes them. The
     estimate and σ of the `others` among the parameters, by name, go into the metadata, and so does
     the `definition_of_r`.
+
+    It holds the bands that were `found`, the estimate and σ of the `others` by name, and the
+    `definition_of_r`.
     """
     ell, spectra = np.arange(found.theory.shape[1]), np.array(found.spectra)
     theory = found.theory * np.where(spectra[:, None] == "phi", (ell * (ell + 1) / 2) ** 2, 1)

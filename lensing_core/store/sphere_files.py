@@ -76,7 +76,10 @@ class SphereFile:
 def sphere_file(
     path: Path, pixels: Pixels, planes: Sequence[str], unit: str, frame: str
 ) -> Iterator[SphereFile]:
-    """Yield a file with these `planes`, which appears at `path` only if all goes well."""
+    """Yield a file with these `planes`, which appears at `path` only if all goes well.
+
+    It has these `pixels`, and states its `unit` and `frame`.
+    """
     from astropy.io import fits
 
     is_table = len(pixels.shape) == 1

@@ -9,6 +9,7 @@ from lensing_core.analyses.ensemble.validation import Members, validate
 from lensing_core.campaign.collect import dask_client
 from lensing_core.config.sections import WorkflowSection
 from lensing_core.infer.measures import at_truth
+from lensing_core.model.simulation.draws import draw
 from lensing_core.readers.sanity import fit_warning
 from lensing_core.solve.profile import Profile
 from tests.campaign.runs import summary, work
@@ -26,8 +27,10 @@ def members(chi2_at_truth, dof, **changes):
 @pytest.mark.parametrize(("level", "passes"), [(1.0, True), (0.95, False), (1.05, False)])
 def test_noise_that_is_misstated_by_five_percent_fails(level, passes):
     true = make_model((24, 24), "TQU", border=0.1)
-    stated = Profile(make_model((24, 24), "TQU", border=0.1, **PAPER | {"noise_uk_arcmin": level}))
-    found = [at_truth(stated, simulate(true, index=k)) for k in range(40)]
+    stated = Profile(
+        make_model((24, 24), "TQU", border=0.1, **PAPER | {"noise_uk_arcmin": level}).setup
+    )
+    found = [at_truth(stated, *draw(true.setup, 1, k)) for k in range(40)]
     verdict = validate(members(np.array([point.chi2 for point in found]), found[0].dof))
     assert verdict["passed"] == passes and all(point.converged for point in found)
 

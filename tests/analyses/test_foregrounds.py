@@ -7,7 +7,7 @@ from astropy.io import fits
 
 from lensing_core import Bandpass, InputError, Theory, simulate, store
 from lensing_core.config.loading import load_config
-from lensing_core.infer.muse.band_powers import BandPowers
+from lensing_core.infer.estimator.band_powers import BandPowers
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.units import microkelvins
 from tests.campaign.runs import report, summary, work
@@ -183,3 +183,11 @@ def test_cut_outs_of_a_dusty_lenspyx_sky_give_the_truth_from_a_wrong_start(tmp_p
     error = np.hypot(found["sigma"], found["monte_carlo_error"])
     assert np.all(np.abs(found["estimate"] - truth) < 3 * error)
     assert abs(found["theory"][1] - truth[1]) > 3 * error[1]
+
+
+def test_a_wrong_guess_of_the_dust_moves_to_the_truth(tmp_path):
+    parameters = {"fit": ["A_dust"], "simulations": 8, "iterations": 2}
+    guess = {"dust": {"amplitude": 10}, "synchrotron": {}}
+    work(observed_in(tmp_path, parameters=parameters, foregrounds=guess), tmp_path / "out")
+    found = summary(tmp_path / "out", "parameters")
+    assert abs(found["estimate"][0] - 28) < 3 * found["sigma"][0] < 28 - 10

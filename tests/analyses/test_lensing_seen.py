@@ -10,7 +10,7 @@ from lensing_core.analyses.delensing.outcome import Outcome
 from lensing_core.campaign.run import Run
 from lensing_core.config.loading import load_config
 from lensing_core.infer import detection
-from lensing_core.model.simulation.draws import simulate
+from lensing_core.model.datasets import simulate
 from lensing_core.solve.field.wiener import WienerFilter
 from tests.campaign.runs import report, work
 from tests.readers.skies import pixell_sky, write_fits
@@ -49,14 +49,18 @@ def observed(folder, maps, periodic):
 
 def test_without_lensing_the_significance_is_a_unit_normal():
     model = make_model((64, 64), r=0, **WHITE)
-    wiener, rng = WienerFilter(model, model.lensed_covariance), np.random.default_rng(0)
+    wiener, rng = WienerFilter(model.setup, model.lensed_covariance), np.random.default_rng(0)
 
     def filtered(data):
-        return detection.filtered_pair(wiener, model.masked(data), np.dtype("f4"))
+        return detection.filtered_pair(
+            wiener, model.setup.split(model.setup.channels[0].masked(data)), np.dtype("f4")
+        )
 
     lensed = np.array([filtered(simulate(model, index=k).data) for k in range(30)])
     each = (
-        detection.kappa_bands(model, filtered(gaussian_sky(64, k)), rng.permutation(lensed)[:4])
+        detection.kappa_bands(
+            model.setup, filtered(gaussian_sky(64, k)), rng.permutation(lensed)[:4]
+        )
         for k in range(60)
     )
     found = [detection.significance(bands)[0] for bands in each]

@@ -9,7 +9,7 @@ import sacc
 
 from lensing_core import InputError, Theory, estimate_parameters, simulate, store
 from lensing_core.extend import Parameter
-from lensing_core.infer.muse.band_powers import BandPowers
+from lensing_core.infer.estimator.band_powers import BandPowers
 from tests.campaign.runs import report, summary, work
 from tests.support import make_model, write_config
 
@@ -187,7 +187,7 @@ def test_a_parameter_that_changes_the_noise_is_refused_by_name(keeps_the_old_noi
         def apply(self, model, value):
             louder = replace(model.instrument, noise_uk_arcmin=2 * value)
             if keeps_the_old_noise:
-                return model.with_same_noise(instrument=louder)
+                return replace(model, instrument=louder)
             return replace(model, instrument=louder)
 
     with pytest.raises(InputError, match="noise_level changes the noise"):

@@ -37,7 +37,7 @@ def judged(out, true_r):
     """The bias of the mean r in its standard errors, and the scatter over σ at the true r."""
     found, run = summary(out, "r_posterior"), Run(recall(out), out, analyses_for)
     groups = [own[0] for own in read_groups(run.config, run.patches, out)[0]]
-    sigmas = [own.simulations.std(ddof=1) / own.responses.mean() for own in groups]
+    sigmas = [own.simulated.std(ddof=1) / own.responses.mean() for own in groups]
     estimates = np.array([patch["estimate"] for patch in found["patches"]])
     assert len(estimates) >= len(PATCHES) and found["not_converged"] == []
     sigma = np.interp(true_r, run.config.r_grid, sigmas)

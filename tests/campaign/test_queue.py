@@ -9,7 +9,7 @@ import pytest
 from lensing_core import store
 from lensing_core.campaign.jobs.queue import Queue
 from lensing_core.campaign.jobs.scheduler import Scheduler, job_id, located_command
-from lensing_core.campaign.jobs.tickets import Beat
+from lensing_core.campaign.jobs.tickets import Heartbeat
 from tests.campaign.processes import idle_slurm, lines, script
 
 
@@ -27,9 +27,11 @@ class Cluster:
         (self.folder / "state/live/fit.1.request").write_text(f"# properties = {{}}\n{command}\n")
         return self.after(0)
 
-    def beat(self, **values):
+    def heartbeat(self, **values):
         (attempt,) = self.queue.attempts.values()
-        store.write_json(attempt.ticket.path("beat"), {"beat": asdict(Beat("far", 1, **values))})
+        store.write_json(
+            attempt.ticket.path("beat"), {"beat": asdict(Heartbeat("far", 1, **values))}
+        )
         return self.after(0)
 
     def slurm_says(self, state, reason="None", folder=None, only_with=""):
@@ -56,7 +58,13 @@ def cluster(tmp_path, monkeypatch):
 
 def test_a_silent_job_on_another_node_is_lost_within_two_minutes(cluster):
     cluster.submit("echo 5; true")
-    assert cluster.beat() == cluster.after(60) == cluster.beat(done=1) == cluster.after(60) == []
+    assert (
+        cluster.heartbeat()
+        == cluster.after(60)
+        == cluster.heartbeat(done=1)
+        == cluster.after(60)
+        == []
+    )
     assert cluster.after(20) == ["lost"] and cluster.more() == [20, 150]
     assert lines(cluster.folder / "state/live/fit.1.status") == ["failed"]
 
@@ -64,7 +72,7 @@ def test_a_silent_job_on_another_node_is_lost_within_two_minutes(cluster):
 @pytest.mark.parametrize(("state", "more"), [("TIMEOUT", [20, 100]), ("OUT_OF_MEMORY", [10, 200])])
 def test_a_retry_gets_more_of_what_ran_out(cluster, state, more):
     cluster.submit("sbatch")
-    cluster.beat()
+    cluster.heartbeat()
     cluster.slurm_says(state)
     assert cluster.after(20) == ["lost"] and cluster.more() == more
 
@@ -99,7 +107,7 @@ def test_a_job_on_another_cluster_is_asked_about_and_cancelled_there(cluster, pr
 def test_a_wrappers_id_is_never_taken_for_anothers_job(cluster):
     cluster.slurm_says("CANCELLED", folder="/elsewhere")
     cluster.submit("echo 101; true")
-    assert cluster.after(30) == [] and cluster.beat(state="stopped") == ["stopped"]
+    assert cluster.after(30) == [] and cluster.heartbeat(state="stopped") == ["stopped"]
     assert not (cluster.folder / "cancelled").exists()
 
 
@@ -163,7 +171,7 @@ def test_a_job_that_slurm_ends_goes_back_without_spending_a_try(cluster, state, 
     cluster.submit("sbatch")
     for count in range(2, 8):
         every_job_is(cluster, "RUNNING")
-        assert cluster.beat(state=last_word) == []
+        assert cluster.heartbeat(state=last_word) == []
         every_job_is(cluster, state)
         assert cluster.after(20) == ["interrupted"] and submissions(cluster) == count
     assert not has_spent_a_try(cluster)
@@ -178,17 +186,17 @@ def test_a_job_that_is_cancelled_again_and_again_is_given_up(cluster):
 @pytest.mark.parametrize("state", ["SUSPENDED", "STOPPED", "COMPLETING"])
 def test_a_frozen_job_is_not_lost(cluster, state):
     cluster.submit("sbatch")
-    cluster.beat()
+    cluster.heartbeat()
     cluster.slurm_says(state)
     assert cluster.after(100) == cluster.after(10**5) == []
     cluster.slurm_says("RUNNING")
-    assert cluster.after(20) == [] and cluster.beat(state="finished") == ["finished"]
+    assert cluster.after(20) == [] and cluster.heartbeat(state="finished") == ["finished"]
     assert not (cluster.folder / "cancelled").exists()
 
 
 def test_the_schedulers_word_comes_before_a_missing_beat_but_not_for_ever(cluster, caplog):
     cluster.submit("sbatch")
-    cluster.beat()
+    cluster.heartbeat()
     cluster.slurm_says("RUNNING")
     assert cluster.after(200) == [] and "is silent" in caplog.text
     assert cluster.after(800) + cluster.after(10) == ["lost"]
@@ -198,11 +206,11 @@ def test_the_schedulers_word_comes_before_a_missing_beat_but_not_for_ever(cluste
 def test_a_requeued_job_keeps_its_place_and_its_tries(cluster, last_word):
     cluster.submit("sbatch")
     cluster.slurm_says("RUNNING")
-    cluster.after(11), cluster.beat(state=last_word)
+    cluster.after(11), cluster.heartbeat(state=last_word)
     cluster.slurm_says("PENDING", "BeginTime")
     assert cluster.after(20) == cluster.after(1000) == [] and submissions(cluster) == 1
     assert not list(cluster.folder.glob("state/live/*.beat")) and not has_spent_a_try(cluster)
-    assert cluster.beat(state="finished") == ["finished"]
+    assert cluster.heartbeat(state="finished") == ["finished"]
 
 
 POLICY = "Job violates accounting/QOS policy (job submit limit, user's size and/or time limits)"

@@ -75,9 +75,9 @@ def slurm():
 
 def queued(out, rule):
     """The id and state of that rule's job in the queue, if it has one."""
-    for permit in out.glob("state/live/*.permit"):
+    for lease in out.glob("state/live/*.permit"):
         with suppress(OSError, ValueError):
-            terms = json.loads(permit.read_text())
+            terms = json.loads(lease.read_text())
             if terms["job"].startswith(rule) and terms["ids"]:
                 return terms["ids"][0], output("squeue", "-hj", terms["ids"][0], "-o", "%T").strip()
     return None, None

@@ -26,7 +26,9 @@ class Case:
         self.factors = complex_normal(rng, 2, ny, self.columns)
         self.factors[:, rng.integers(ny)] = 0
         self.mixing = rng.standard_normal((2, 3)) * [[1, 0, 1], [1, 1, 0]]
-        self.transform = Transform(shape, dtype, self.factors, self.mixing, self.rows, threads)
+        self.transform = Transform(
+            shape, dtype, factors=self.factors, mixing=self.mixing, rows=self.rows, threads=threads
+        )
         self.zeros = np.zeros(self.modes.shape, np.promote_types(dtype, np.complex64))
 
     def maps(self):

@@ -9,9 +9,8 @@ from lensing_core import InputError, delense, maximize, simulate, store, to_teb
 from lensing_core.infer.efficiency import free_b
 from lensing_core.infer.muse.scores import Scorer, fitter
 from lensing_core.lensing.flow import LenseFlow
-from lensing_core.model.catalogue import bands_between
-from lensing_core.model.mean_field import determinant_slope
-from lensing_core.model.parameters import R
+from lensing_core.model.flat.mean_field import determinant_slope
+from lensing_core.model.parameters.catalogue import R, bands_between
 from lensing_core.sky.fourier import dot, filtered, to_modes
 from lensing_core.solve.maximize import run_search, starting_at
 from lensing_core.solve.profile import Profile
@@ -39,7 +38,7 @@ def test_the_closed_form_is_the_slope_of_the_dense_determinant(fields):
         return np.linalg.slogdet(np.eye(len(flow)) + weight @ flow @ prior @ flow.T)[1]
 
     exact = (log_determinant(phi) - log_determinant(-phi)) / 2
-    found = 2 * dot(model.grid, determinant_slope(model), to_modes(model.grid, phi))
+    found = 2 * dot(model.grid, determinant_slope(model.setup), to_modes(model.grid, phi))
     assert found == pytest.approx(exact, rel=0.15)
 
 
@@ -49,7 +48,7 @@ def test_a_jump_in_the_spectrum_does_not_drive_the_fit_away():
     data, options = simulate(model).data, {"mean_field": "remove", "lensing": "interpolation"}
     plain, free = (maximize(own, data, **options) for own in (model, model.at(free_b(model.grid))))
     assert free.z < plain.z + 1
-    slopes = [determinant_slope(own) for own in (model, model.at(free_b(model.grid)))]
+    slopes = [determinant_slope(own.setup) for own in (model, model.at(free_b(model.grid)))]
     assert np.linalg.norm(slopes[1] - slopes[0]) < 0.1 * np.linalg.norm(slopes[0])
 
 
@@ -69,7 +68,7 @@ def test_the_options_remove_the_mean_field_and_keep_the_rest():
 
 def test_its_scores_are_those_of_a_tight_fit_within_a_small_part_of_their_scatter():
     model = make_model((48, 48), border=0.4)
-    profile, parameters = Profile(model), [R, *bands_between("phi", [30, 600, 1500])]
+    profile, parameters = Profile(model.setup), [R, *bands_between("phi", [30, 600, 1500])]
     tight = Search(tolerance=0.01, mean_field="remove", lensing="interpolation")
 
     def fit_tightly(data):
@@ -77,7 +76,12 @@ def test_its_scores_are_those_of_a_tight_fit_within_a_small_part_of_their_scatte
 
     skies = [simulate(model, index=index).data for index in range(8)]
     usual, exact = (
-        np.array([Scorer(model, parameters, fit).of_data(d, False).scores for d in skies])
+        np.array(
+            [
+                Scorer(model.setup, parameters, fit).of_data(model.setup.split(d), False).scores
+                for d in skies
+            ]
+        )
         for fit in (fitter(profile, parameters), fit_tightly)
     )
     assert np.all(np.std(usual - exact, axis=0) < 0.2 * np.std(exact, axis=0))

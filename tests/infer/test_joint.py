@@ -6,13 +6,13 @@ from scipy import optimize, stats
 
 from benchmarks.fits.null_tests import observed, statistics_of
 from lensing_core import NumericalError, Theory, estimate_parameters, simulate
-from lensing_core.infer.muse.band_powers import BandPowers
-from lensing_core.infer.muse.iteration import Plan, Round, next_state
-from lensing_core.infer.muse.newton import Group, Measured, newton_step
-from lensing_core.infer.muse.nulls import null_tests
-from lensing_core.infer.muse.request import Request
-from lensing_core.infer.muse.scores import Measurement
-from lensing_core.infer.muse.windows import Sensitivity
+from lensing_core.infer.estimator.band_powers import BandPowers
+from lensing_core.infer.estimator.iteration import Round, conclude
+from lensing_core.infer.estimator.newton import newton_step
+from lensing_core.infer.estimator.ranks import null_tests
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.estimator.scores import Group, Measurement
+from lensing_core.infer.muse.windows import sensitivity_of
 from tests.support import DenseModel, make_model
 
 PLANCK = Theory.planck2015()
@@ -54,7 +54,8 @@ def linear_group(response, truth, patches=1, count=200):
     noise = np.random.default_rng(0).standard_normal((count, len(response)))
     noise -= noise.mean(axis=0)
     noise = noise @ np.linalg.inv(np.linalg.cholesky(np.cov(noise.T))).T
-    return Group(np.tile(response @ truth, (patches, 1)), noise, np.array([response] * 4))
+    data, simulations = [Measurement(response @ truth)] * patches, list(map(Measurement, noise))
+    return Group(data, simulations, given_responses=np.array([response] * 4))
 
 
 def test_a_step_is_the_gaussian_posterior_of_a_linear_problem():
@@ -72,13 +73,9 @@ def test_a_spectral_index_moves_in_short_steps_and_the_rest_follow():
         np.array([[1, -5], [0, 30.0]]),
     )
     group, start = linear_group(response, np.array([15, -1.0])), np.array([10, 1.7])
-    data, simulations = (
-        [Measurement(row, response) for row in rows] for rows in (group.data, group.simulations)
-    )
-    measured = [Measured([0], data, simulations)]
-    state = next_state(request, Round(200, 200, True), Plan(start, start), measured, 1)
-    assert state.estimate == pytest.approx([25, 0.7]) and not state.finished
-    assert state.next == pytest.approx([25 + 5 * 0.8, 1.5])
+    found = conclude(request, Round(200, 200, True).starting_at(start), [group], 1)
+    assert found["estimate"] == pytest.approx([25, 0.7]) and not found["finished"]
+    assert found["next"] == pytest.approx([25 + 5 * 0.8, 1.5])
 
 
 def test_shared_simulations_leave_an_error_that_more_patches_do_not_lessen():
@@ -111,7 +108,7 @@ def test_windows_predict_the_response_of_the_dense_likelihood(border, sigmas):
     own = [seen(band.covers(len(ell))) for band in bands]
     fisher = [[np.sum(a * b.T) for b in own] for a in own]
     exact = np.linalg.solve(fisher, [np.sum(a * seen(change).T) for a in own])
-    windows = Sensitivity.of(model, bands).windows(bands)
+    windows = sensitivity_of(model.setup, bands).windows(bands)
     sigma = np.sqrt(2 * np.diag(np.linalg.inv(fisher)))
     assert np.abs(exact / sigma).max() > 0.5
     assert np.abs((windows @ change[: windows.shape[1]] - exact) / sigma).max() < sigmas
@@ -138,12 +135,17 @@ def test_the_likelihood_of_a_band_of_like_modes_is_exact():
 
 @pytest.mark.parametrize("patches", [1, 30])
 def test_clean_data_rank_evenly_even_if_they_share_few_simulations(patches, monkeypatch):
-    monkeypatch.setattr("lensing_core.infer.muse.nulls.RELABELLINGS", 99)
+    monkeypatch.setattr("lensing_core.infer.estimator.ranks.RELABELLINGS", 99)
     rng = np.random.default_rng(0)
 
     def p_value():
-        rows = [{"x": row} for row in rng.exponential([1, 10, 100], (patches + 19, 3))]
-        return null_tests([(range(patches), rows[:patches], rows[patches:])], 1)["x"]["p_value"]
+        rows = [
+            Measurement(row, nulls={"x": row})
+            for row in rng.exponential([1, 10, 100], (patches + 19, 3))
+        ]
+        return null_tests([Group(rows[:patches], rows[patches:], range(patches))], 1)["x"][
+            "p_value"
+        ]
 
     found = np.array([p_value() for _ in range(200)])
     assert stats.binomtest(int(np.sum(found <= 0.2)), len(found), 0.2).pvalue > 1e-3
@@ -159,5 +161,5 @@ def test_each_null_test_finds_its_fault():
         "angle of 2°": ["EB", "TB"],
         "gains 20% apart": ["split_lensing"],
     }.items():
-        tests = null_tests([([0], [statistics(*observed(model, 0, fault))], simulations)], 1)
+        tests = null_tests([Group([statistics(*observed(model, 0, fault))], simulations)], 1)
         assert not any(tests[name]["passed"] for name in names), fault

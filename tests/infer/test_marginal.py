@@ -12,7 +12,7 @@ from tests.support import DenseModel, dense, make_model
 @pytest.mark.slow
 def test_the_simulated_determinant_gradient_matches_the_dense_one():
     model = make_model((13, 15), pixel=4.0, border=0.12)
-    profile, matrices, phi = Profile(model), DenseModel(model), simulate(model).phi
+    profile, matrices, phi = Profile(model.setup), DenseModel(model), simulate(model).phi
     prior = matrices.prior
 
     def log_determinant(at):

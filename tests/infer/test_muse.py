@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from lensing_core import InputError, Theory, simulate, to_teb
-from lensing_core.infer.muse.grid import GridEstimate
-from lensing_core.infer.muse.newton import Group, Measured
+from lensing_core import InputError, Theory, to_teb
+from lensing_core.infer.estimator.grid import GridEstimate
+from lensing_core.infer.estimator.scores import Group, Measurement
 from lensing_core.infer.muse.scores import NoDelensing, Scorer, fitter
 from lensing_core.infer.muse.simulations import InMemory, Simulated
-from lensing_core.model.parameters import R
+from lensing_core.model.parameters.catalogue import R
+from lensing_core.model.simulation.draws import draw
 from lensing_core.solve.profile import Profile
 from tests.support import correlation, make_model, relative
 
@@ -19,18 +20,20 @@ def test_without_lensing_it_is_the_exact_gaussian_likelihood():
     planck = Theory.planck2015()
     theory = Theory(planck.unlensed, 0 * planck.potential, planck.tensor, planck.unlensed)
     model = make_model((45, 45), pixel=20.0, theory=theory, noise_uk_arcmin=4)
-    grid, data = np.array([0, 0.05, 0.1]), simulate(model).data
+    grid, data = np.array([0, 0.05, 0.1]), draw(model.setup, 1, 0)[0]
     groups, cache = [], InMemory()
     for at in (replace(model, r=r) for r in grid):
-        scorer = Scorer(at, [R], fitter(Profile(at), [R]))
+        scorer = Scorer(at.setup, [R], fitter(Profile(at.setup), [R]))
         of_data = scorer.of_data(data)
-        assert of_data.scores == pytest.approx(NoDelensing(at, [R]).of_data(data).scores, rel=1e-3)
-        skies = [scorer.of_simulation(Simulated(at, 1, k, cache), k < 50) for k in range(100)]
-        groups.append([Group.of(Measured([0], [of_data], skies))])
+        assert of_data.scores == pytest.approx(
+            NoDelensing(at.setup, [R]).of_data(data).scores, rel=1e-3
+        )
+        skies = [scorer.of_simulation(Simulated(at.setup, 1, k, cache), k < 50) for k in range(100)]
+        groups.append([Group([of_data], skies)])
     found = GridEstimate(grid, groups).posterior
 
     ly, lx = np.meshgrid(*2 * [2 * np.pi * np.fft.fftfreq(45, model.grid.pixel)], indexing="ij")
-    modes = -np.fft.fft2(data, norm="ortho") * model.grid.pixel
+    modes = -np.fft.fft2(data[""], norm="ortho") * model.grid.pixel
     c, s = np.cos(2 * np.arctan2(ly, lx)), np.sin(2 * np.arctan2(ly, lx))
     power = np.abs([c * modes[0] + s * modes[1], c * modes[1] - s * modes[0]]) ** 2
     scalar, tensor = (
@@ -58,7 +61,9 @@ def linear(values, sigma=0.01, first=0, response=1):
     noise = np.random.default_rng(0).standard_normal((400, 1))
     simulations = (noise - noise.mean()) / noise.std(ddof=1) / sigma
     responses, patches = np.full((200, 1, 1), response / sigma**2), first + np.arange(len(values))
-    return [[Group(np.c_[values - r] / sigma**2, simulations, responses, patches)] for r in GRID]
+    skies = list(map(Measurement, simulations))
+    each = (list(map(Measurement, np.c_[values - r] / sigma**2)) for r in GRID)
+    return [[Group(data, skies, patches, responses)] for data in each]
 
 
 @pytest.mark.parametrize(
@@ -105,11 +110,13 @@ def test_a_sky_is_made_once_for_every_r(cut_out, fields, monkeypatch):
     model = make_model((24, 24), fields, 12.0, border=0.5, r=0, theory=theory)
     model = replace(model, cut_out=cut_out)
     cache, loud = InMemory(), replace(model, r=0.1)
-    at_zero = Simulated(model, 1, 0, cache).data
-    assert relative(at_zero, Simulated(model, 1, 0).data) < 1e-6
-    whole = Simulated(loud, 1, 0).data
+    at_zero = Simulated(model.setup, 1, 0, cache).data[""]
+    assert relative(at_zero, Simulated(model.setup, 1, 0).data[""]) < 1e-6
+    whole = Simulated(loud.setup, 1, 0).data[""]
     monkeypatch.setattr("lensing_core.infer.muse.simulations.skies", None)
-    added = Simulated(loud, 1, 0, cache).data - at_zero
-    assert Simulated(replace(model, r=0.4), 1, 0, cache).data - at_zero == pytest.approx(2 * added)
+    added = Simulated(loud.setup, 1, 0, cache).data[""] - at_zero
+    assert Simulated(replace(model, r=0.4).setup, 1, 0, cache).data[""] - at_zero == pytest.approx(
+        2 * added
+    )
     if fields == "QU":
         assert correlation(*(to_teb(model.grid, d)[1] for d in (added, whole - at_zero))) > 0.99

@@ -37,7 +37,7 @@ def test_the_normalization_matches_symlens(name, theirs):
 @pytest.mark.parametrize(("border", "count"), [(0, 60), (0.4, 16)])
 def test_the_cross_spectrum_with_the_truth_is_unbiased(border, count):
     model = make_model((128, 128), "QU" if border else "TQU", border=border)
-    grid, estimator = model.grid, QuadraticEstimator(model)
+    grid, estimator = model.grid, QuadraticEstimator(model.setup)
     bands, correction = Bands(grid, np.array([100, 400, 1000])), estimator.mask_correction(30, 1)
     cross, auto = {}, 0
     for index in range(count):
@@ -45,7 +45,7 @@ def test_the_cross_spectrum_with_the_truth_is_unbiased(border, count):
         true = convergence(grid, sky.phi)
         inner = (model.window == 1) * 1.0
         auto += bands.power(true, window=inner)
-        for name, estimate in estimator.estimate(sky.data, correction).items():
+        for name, estimate in estimator.estimate(model.setup.split(sky.data), correction).items():
             found = band(convergence(grid, estimate.phi), 3, 0, 1500)
             cross[name] = cross.get(name, 0) + bands.power(true, found, inner)
     assert len(cross) == (2 if border else 3)
@@ -55,13 +55,15 @@ def test_the_cross_spectrum_with_the_truth_is_unbiased(border, count):
 
 def test_the_mean_field_is_removed():
     model = make_model((64, 64), "T", border=0.4)
-    estimator = QuadraticEstimator(model)
+    estimator = QuadraticEstimator(model.setup)
     correction, data = (
         estimator.mask_correction(20, 1),
         [simulate(model, index=k).data for k in range(10)],
     )
     with_it, without = (
-        np.mean([estimator.estimate(d, field)["TT"].filtered for d in data], axis=0).std()
+        np.mean(
+            [estimator.estimate(model.setup.split(d), field)["TT"].filtered for d in data], axis=0
+        ).std()
         for field in (replace(correction, mean_field=0), correction)
     )
     assert without < with_it / 2
@@ -72,8 +74,13 @@ def test_the_joint_maximum_delenses_better():
     sky, ell = simulate(model), Bands.covering(model.grid).ell
     joint, phi = maximize(model, sky.data), quadratic_estimate(model, sky.data)["combined"].filtered
     ours = delense(model, sky.data, joint.phi, joint.unlensed)
-    theirs = delense(model, sky.data, phi, QuadraticEstimator(model).filtered_sky(sky.data))
-    left = [measure(model, sky, joint.phi, result.b_template) for result in (ours, theirs)]
+    theirs = delense(
+        model,
+        sky.data,
+        phi,
+        QuadraticEstimator(model.setup).filtered_sky(model.setup.split(sky.data)),
+    )
+    left = [measure(model.setup, sky, joint.phi, result.b_template) for result in (ours, theirs)]
     shares = [m["bb_residual"][ell < 1000].sum() / m["bb_lensing"][ell < 1000].sum() for m in left]
     assert shares[0] < shares[1] < 0.5
     primordial = band(to_teb(model.grid, sky.unlensed)[1], 3, 0, 150)

@@ -12,8 +12,8 @@ from lensing_core.infer.sampling.density import Density, Vector
 from lensing_core.infer.sampling.diagnostics import diagnose, model_warnings
 from lensing_core.infer.sampling.ranges import Ranges, limits_of
 from lensing_core.infer.sampling.volume import log_volume
-from lensing_core.model.catalogue import PARAMETERS
-from lensing_core.model.observation import plane_images
+from lensing_core.model.flat.observation import plane_images
+from lensing_core.model.parameters.catalogue import PARAMETERS
 from lensing_core.sky.fourier import to_modes
 from tests.support import DenseModel, dense, make_model
 
@@ -23,7 +23,9 @@ UNLENSED = Theory(PLANCK.unlensed, 1e-8 * PLANCK.potential, PLANCK.tensor, PLANC
 
 def started(model, parameters=PARAMETERS[:2], data=None, **options):
     data = simulate(model).data if data is None else data
-    sampler = Sampler(model, data, parameters, limits_of(parameters, {}, ""), **options)
+    sampler = Sampler(
+        model.setup, model.setup.split(data), parameters, limits_of(parameters, {}, ""), **options
+    )
     return sampler, sampler.start(0, np.zeros(model.grid.shape))
 
 
@@ -55,7 +57,9 @@ def test_a_cut_outs_planes_do_not_matter():
     model = replace(make_model((16, 20), pixel=8.0, border=0.3), cut_out=True)
     data = simulate(replace(model, cut_out=False)).data
     first, chain = started(model, data=data, precision="float64")
-    second, _ = started(model, data=data + 3 * plane_images(model).sum(1), precision="float64")
+    second, _ = started(
+        model, data=data + 3 * plane_images(model.setup.channels[0]).sum(1), precision="float64"
+    )
     point, steps = chain.walker.point, chain.walker.flow_steps
     assert second.density.at(point.position, steps).energy == pytest.approx(point.energy, abs=1e-6)
     assert first.density.at(point.position, steps).energy == point.energy
@@ -115,8 +119,8 @@ def test_a_bad_step_is_rejected_counted_and_never_stored(monkeypatch):
 
 def test_coarse_pixels_on_a_real_sky_get_a_warning():
     coarse, fine = (make_model((8, 8), pixel=pixel) for pixel in (10.0, 3.0))
-    assert "ℓ < 1080" in model_warnings(replace(coarse, cut_out=True))[0]
-    assert model_warnings(coarse) == model_warnings(replace(fine, cut_out=True)) == []
+    assert "ℓ < 1080" in model_warnings(replace(coarse, cut_out=True).setup)[0]
+    assert model_warnings(coarse.setup) == model_warnings(replace(fine, cut_out=True).setup) == []
 
 
 def test_chains_that_disagree_have_not_converged():

@@ -29,10 +29,10 @@ from lensing_core import (
     simulate,
     to_teb,
 )
-from lensing_core.infer.muse.request import Request
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.muse.visibility import check_request
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.flow import Flow
-from lensing_core.model.channels.crop import Crop
 from lensing_core.model.likelihood import Likelihood
 from lensing_core.sky import blocks
 from lensing_core.sky.bands import Bands
@@ -69,8 +69,9 @@ class Dense:
 
     def __init__(self, model, phi):
         sky, ell = model.foregrounds, np.maximum(np.arange(2000.0), 1)
-        one = DenseModel(model.views[0].model)
-        one.model = replace(one.model, theory=model.theory, r=model.r)
+        one = DenseModel(
+            Model(GRID, model.fields, Instrument(noise_uk_arcmin=1), r=model.r, theory=model.theory)
+        )
         flow = dense(LenseFlow(GRID, phi, steps=7).lense, one.shape)
         roots = [
             np.sqrt(2 * np.pi * own.amplitude * (ell / 80) ** own.alpha / ell / (ell + 1))
@@ -108,16 +109,17 @@ class Dense:
 
 
 def filtered_at(model, sky):
-    wiener = WienerFilter(model, model.field_covariance)
-    posterior = wiener.posterior(sky.data)
+    wiener = WienerFilter(model.setup, model.field_covariance)
+    posterior = wiener.posterior(model.setup.split(sky.data))
     found = wiener.solve(posterior, Flow(Deflection.of_map(GRID, sky.phi), 7), 1e-12)
-    return wiener.prior.colour(found.u), found
+    gradients = posterior.gradients(found.gradients()[0], found.u, found.lensed, sky.phi)
+    return wiener.prior.colour(found.u), found, gradients
 
 
 @pytest.mark.parametrize("fields", ["QU", "TQU"])
 def test_the_wiener_filter_is_the_dense_one(fields):
     sky = simulate(model := tiny(fields))
-    exact, (maps, found) = Dense(model, sky.phi), filtered_at(model, sky)
+    exact, (maps, found, _) = Dense(model, sky.phi), filtered_at(model, sky)
     weighted, count = exact.inverse @ sky.data, len(fields)
     assert found.chi2 == pytest.approx(sky.data @ weighted, rel=1e-7)
     assert relative(maps[:count].ravel(), exact.prior @ exact.cmb_response.T @ weighted) < 1e-5
@@ -137,15 +139,15 @@ def test_every_score_is_the_slope_of_the_dense_chi_squared():
     names += ["polarization_gain.high", "beam_scale.middle", "beam_scale"]
     request = Request.of(names, {"BB": [90, 250]}, {}, 99, channels=model.channels)
     model = model.at({request.parameters[-1]: 0.01})
-    slopes = filtered_at(model, sky)[1].gradients()[0]
+    slopes = filtered_at(model, sky)[2]
     for parameter in request.parameters:
-        value, small = parameter.value_in(model), 1e-2 * parameter.step
+        value, small = parameter.value_of(model.setup), 1e-2 * parameter.step
         low, high = (
             sky.data @ Dense(model.at({parameter: value + s}), sky.phi).inverse @ sky.data
             for s in (-small, small)
         )
         exact = -(high - low) / (4 * small)
-        assert parameter.score(model, slopes) == pytest.approx(exact, rel=2e-3), parameter.name
+        assert parameter.score_from(slopes) == pytest.approx(exact, rel=2e-3), parameter.name
 
 
 def test_bandpass_factors_are_those_of_bicep_and_of_pysm(shared):
@@ -199,7 +201,7 @@ def test_a_coarse_channel_sees_the_sky_at_its_own_pixel_centres(shape):
         return np.sin(2 * np.pi * (3 * x / 32 - 2 * y / 24) / fine.pixel + 1)[None]
 
     assert np.allclose(model.by_channel(model.signal(wave(fine)))["a"], wave(coarse), atol=1e-5)
-    assert np.allclose(model.views[0].crop.maps_up(wave(coarse)), wave(fine), atol=1e-5)
+    assert np.allclose(model.setup.channels[0].crop.maps_up(wave(coarse)), wave(fine), atol=1e-5)
 
 
 def test_a_wide_beam_is_fitted_on_a_coarse_grid_with_the_same_chi_squared():
@@ -207,9 +209,11 @@ def test_a_wide_beam_is_fitted_on_a_coarse_grid_with_the_same_chi_squared():
     instrument = Instrument(noise_uk_arcmin=1, beam_fwhm_arcmin=24, ell_max=600)
     alone = Model(grid, "QU", instrument, mask=make_mask(grid, border_deg=0.4, holes=3))
     sky, as_channel = simulate(alone), replace(alone, instrument={"a": Channel(instrument)})
-    full = Likelihood(alone, sky.data, np.dtype(float), 1)
-    coarse = Likelihood(as_channel, sky.data.ravel(), np.dtype(float), 1)
-    assert not Crop(grid, coarse._sights[0].grid).is_identity
+    full = Likelihood(alone.setup.data_terms(np.dtype(float), 1), [sky.data], np.dtype(float))
+    coarse = Likelihood(
+        as_channel.setup.data_terms(np.dtype(float), 1), [sky.data], np.dtype(float)
+    )
+    assert coarse.weighted_residuals(to_modes(grid, sky.lensed))[0].shape[1] < grid.shape[0]
     modes = to_modes(grid, sky.lensed)
     assert coarse.chi2(modes) == pytest.approx(full.chi2(modes), abs=0.1)
     pulls = [coarse.evaluate(own)[1] for own in (0 * modes, modes)]
@@ -272,4 +276,5 @@ def test_what_cannot_be_done_is_refused_clearly():
     }.items():
         with pytest.raises(InputError, match=cause):
             action()
-    Request.of(["r", "A_dust", "beta_dust"], {}, {"beta_dust": [1.6, 0.1]}, 9).check(one_band)
+    request = Request.of(["r", "A_dust", "beta_dust"], {}, {"beta_dust": [1.6, 0.1]}, 9)
+    check_request(request, one_band.setup)

@@ -7,8 +7,7 @@ import pytest
 
 from lensing_core import Grid, Instrument, Model, maximize, simulate
 from lensing_core.lensing.flow import no_lensing
-from lensing_core.model.catalogue import A_PHI, ANGLE, bands_between
-from lensing_core.model.parameters import R
+from lensing_core.model.parameters.catalogue import A_PHI, ANGLE, R, bands_between
 from lensing_core.readers.footprint.tiling import MARGIN_DEG
 from lensing_core.sky.fields import from_teb
 from lensing_core.sky.fourier import to_maps, to_modes
@@ -22,8 +21,8 @@ def test_the_scores_of_cores_add_up_to_that_of_the_map():
     core = np.random.default_rng(0).random(model.grid.shape) < 0.4
     bands = [bands_between(name, [100, 900])[0] for name in ("phi", "EE", "TT")]
     for parameter in (R, A_PHI, ANGLE, *bands):
-        parts = [parameter.score(model, replace(slopes, core=own)) for own in (core, ~core)]
-        assert sum(parts) == pytest.approx(parameter.score(model, slopes), rel=1e-6)
+        parts = [parameter.score_from(replace(slopes, core=part)) for part in (core, ~core)]
+        assert sum(parts) == pytest.approx(parameter.score_from(slopes), rel=1e-6)
 
 
 def test_a_small_core_keeps_most_of_its_score_of_r_with_an_edge_on_every_side():
@@ -36,11 +35,13 @@ def test_a_small_core_keeps_most_of_its_score_of_r_with_an_edge_on_every_side():
     skies = power * to_modes(grid, np.random.default_rng(0).standard_normal((6, *grid.shape)))
 
     def response(model):
-        wiener, total = WienerFilter(model, model.lensed_covariance), 0
+        wiener, total = WienerFilter(model.setup, model.lensed_covariance), 0
         for b in skies:
             data = model.window * from_teb(grid, to_maps(grid, np.array([0 * b, b])))
-            found = wiener.solve(wiener.posterior(data), no_lensing(grid, np.dtype(float)), 1e-2)
-            total += R.score(model, replace(found.gradients()[0], core=core))
+            posterior = wiener.posterior(model.setup.split(data))
+            found = wiener.solve(posterior, no_lensing(grid, np.dtype(float)), 1e-2)
+            gradients = posterior.gradients(found.gradients()[0], found.u, found.lensed, 0 * core)
+            total += replace(gradients, core=core).score(R)
         return total
 
     assert 0.75 < response(tile) / response(whole) < 1  # summed in Q and U, it would be 0.63

@@ -19,9 +19,9 @@ from lensing_core import (
     simulate,
     to_teb,
 )
-from lensing_core.model.observation import model_for
+from lensing_core.model.flat.observation import setup_for
 from lensing_core.model.simulation.cap import Cap
-from lensing_core.model.simulation.observer import Observer, canvas_for
+from lensing_core.model.simulation.observer import Observer, oversampled_grid
 from lensing_core.model.simulation.skies import skies
 from lensing_core.sky import sphere
 from lensing_core.sky.bands import Bands
@@ -96,9 +96,9 @@ def test_a_cut_out_is_lensed_towards_its_own_phi():
         for phi in (sky.phi, maximize(model, sky.data).phi)
     )
     assert correlation(*(band(kappa, 6, 100, 600) for kappa in kappas)) > 0.6
-    given_phi = skies(model, np.random.default_rng(0), 0, sky.phi).simulation(
+    given_phi = skies(model.setup, np.random.default_rng(0), 0, sky.phi).simulation(
         np.random.default_rng(1)
-    )
+    )[1]
     assert (
         relative(*(band(convergence(model.grid, p), 6, 100, 900) for p in (given_phi.phi, sky.phi)))
         < 0.1
@@ -120,7 +120,9 @@ def test_the_noise_of_a_cut_out_has_its_multipole_at_the_spheres_wavenumber(as_a
         {"noise_spectra": [power] * 2} if as_a_table else {"noise_uk_arcmin": 1, "ell_knee": 100}
     )
     model, impulse = Model(Grid((31, 31), 30), "T", Instrument(**noise), cut_out=True), Impulse()
-    found = Observer(model, canvas_for([model], 400))._stationary_noise(impulse)
+    found = Observer(
+        model.setup.channels[0], oversampled_grid(model.setup.channels, 400)
+    )._stationary_noise(impulse)
     box = Grid(impulse.out.shape[1:], 30)
     ell = np.where(box.ell > 0, box.ell, box.fundamental) - 0.5
     expected = filtered(box, impulse.out, np.sqrt(1 + (100 / ell) ** 3) / 30)
@@ -137,13 +139,13 @@ def test_fill_in_takes_out_the_long_modes_of_a_cut_out(noise):
     planes = np.array([300 + 4 * x - 7 * y, 1 + 0.02 * x, -2 + 0.03 * y])
     data = fill_in(model, sky)
     assert np.allclose(fill_in(model, sky + planes), data, atol=1e-8)
-    assert model_for(model, data.astype(np.float32).astype(float)).cut_out
-    assert not model_for(model, simulate(model).data).cut_out
+    assert setup_for(model.setup, model.setup.split(data.astype(np.float32).astype(float))).cut_out
+    assert not setup_for(model.setup, model.setup.split(simulate(model).data)).cut_out
 
 
 def test_fill_in_leaves_a_periodic_map_its_modes_and_warns_of_edges_that_meet():
     model, whole = make_model(border=0.2), simulate(make_model()).data
-    assert not model_for(model, fill_in(model, whole)).cut_out
+    assert not setup_for(model.setup, model.setup.split(fill_in(model, whole))).cut_out
     with pytest.warns(UserWarning, match="not periodic"):
         fill_in(make_model(), simulate(make_model((64, 64))).data[:, :32, :32])
 

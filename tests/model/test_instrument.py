@@ -14,7 +14,6 @@ from lensing_core import (
     InputError,
     Instrument,
     Model,
-    Posterior,
     fill_in,
     make_mask,
     maximize,
@@ -23,8 +22,8 @@ from lensing_core import (
     simulate,
     wiener_filter,
 )
-from lensing_core.model.channels.sight import Sight
-from lensing_core.model.observation import without_long_modes
+from lensing_core.model.flat.observation import without_long_modes
+from lensing_core.model.likelihood import Likelihood
 from lensing_core.sky.fourier import dot, to_modes
 from tests.support import DenseModel, dense, make_model, relative
 
@@ -160,7 +159,8 @@ def model_of(case):
 def test_the_precision_and_the_wiener_filter_equal_dense_ones(case):
     model, (response, weight) = model_of(case), CASES[case][1]()
     precision, zero = response.T @ weight @ response, np.zeros(SHAPE)
-    likelihood = Posterior(model, np.zeros((3, *SHAPE))).likelihood(np.dtype(float))
+    terms = model.setup.data_terms(np.dtype(float), 1)
+    likelihood = Likelihood(terms, [np.zeros((3, *SHAPE))], np.dtype(float))
     ours = dense(lambda maps: -likelihood.evaluate_maps(maps)[1], (3, *SHAPE))
     assert relative(ours, precision) < 1e-6
     assert model.dof == np.linalg.matrix_rank(weight, hermitian=True)
@@ -197,13 +197,11 @@ def test_the_response_has_its_adjoint_on_any_shape(ny, nx, precision, mixing, se
         instrument,
         mask=rng.uniform(size=grid.shape) * (rng.uniform(size=grid.shape) > 0.2),
     )
-    response = Sight(model.views[0], np.dtype(precision), 1)
+    response = model.setup.data_terms(np.dtype(precision), 1)[0].response
     f, g = rng.standard_normal((2, 3, ny, nx)).astype(precision)
     forward, backward = (
         dot(grid, to_modes(grid, g), response.apply(to_modes(grid, f))),
-        dot(
-            grid, to_modes(grid, f), response.add_adjoint(to_modes(grid, g), to_modes(grid, 0 * g))
-        ),
+        dot(grid, to_modes(grid, f), response.adjoint(to_modes(grid, g))),
     )
     assert forward == pytest.approx(backward, abs=1e-3 if precision == "f" else 1e-10)
 
@@ -234,7 +232,9 @@ def test_stripes_vanish_from_a_masked_map_that_is_not_periodic():
 def test_planes_that_a_cut_removes_take_no_sky_with_them(cut):
     model = ground_model(**cut)
     data = simulate(model).data
-    changed = to_modes(model.grid, data - without_long_modes(replace(model, cut_out=True), data))
+    changed = to_modes(
+        model.grid, data - without_long_modes(replace(model, cut_out=True).setup.channels[0], data)
+    )
     assert dot(model.grid, changed, model.noise.weigh(changed)) < 1e-6
 
 

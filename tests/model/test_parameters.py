@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lensing_core import Posterior, maximize, simulate
-from lensing_core.model.catalogue import A_PHI, ANGLE, BEAM_SCALE, GAIN, bands_between
-from lensing_core.model.parameters import Parameter, R
+from lensing_core.extend import Parameter
+from lensing_core.model.parameters.catalogue import A_PHI, ANGLE, BEAM_SCALE, GAIN, R, bands_between
 from tests.support import make_model, relative
 
 
@@ -50,7 +50,7 @@ def test_every_score_is_the_slope_of_chi2_at_the_maximum():
         LensingAmplitude(),
         BeamWidth(),
     ):
-        value, step = parameter.value_in(model), 1e-5
+        value, step = parameter.value_of(model.setup), 1e-5
         low, high = (
             Posterior(model.at({parameter: value + sign * step}), data, steps=fit.steps)
             .terms(fit.unlensed, fit.phi)
@@ -58,7 +58,8 @@ def test_every_score_is_the_slope_of_chi2_at_the_maximum():
             for sign in (-1, 1)
         )
         slope = (low - high) / (4 * step)
-        assert parameter.score(model, fit.slopes) == pytest.approx(slope, rel=0.02), parameter.name
+        assert parameter.score_from(fit.slopes) == pytest.approx(slope, rel=0.02), parameter.name
+    assert parameter.score(model, fit.slopes) == pytest.approx(slope, rel=0.02)  # as a user asks
 
 
 @pytest.mark.parametrize("cut_out", [False, True])

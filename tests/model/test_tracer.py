@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lensing_core as lc
-from lensing_core.model.catalogue import A_PHI, A_TRACER
 from lensing_core.model.channels.tracer import kappa_spectrum
+from lensing_core.model.parameters.catalogue import A_PHI, A_TRACER
 from tests.support import DenseModel, band, correlation, make_model
 
 ELL = np.arange(2501)
@@ -75,7 +75,7 @@ def test_the_score_is_the_slope_of_the_least_chi2(tiny, parameter, is_masked):
     weight = kept / np.where(kept, shared * (1 / 0.7**2 - 1), 1)
     rooted = dense.filter(np.sqrt(np.abs(change)) * weight) @ residual
     of_the_fill = np.sign(change.sum()) * np.sum((1 - mask) * rooted**2) / 2
-    score = parameter.score(model, found.slopes)
+    score = parameter.score_from(found.slopes)
     assert score + of_the_fill == pytest.approx(-(above - below) / 4e-3, rel=2e-3, abs=2e-2)
 
 

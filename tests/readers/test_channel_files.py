@@ -178,7 +178,7 @@ def test_a_tracer_that_was_masked_before(tmp_path):
     def data(**tracer):
         tracer |= {"mask_file": "mask.fits", "spectra_file": "spectra.txt"}
         config = write_config(tmp_path, data={"file": "map.fits", "periodic": True}, tracer=tracer)
-        return Problem(load_config(config)).data
+        return Problem(load_config(config)).data.as_array()
 
     with pytest.raises(InputError, match=r"masked.fits.*tracer.already_masked"):
         data(file="masked.fits")

@@ -189,4 +189,4 @@ def test_the_config_gives_polarization_its_own_settings(tmp_path, with_map):
     )
     assert q.max() == pytest.approx(4.5) and t[0, 2] == pytest.approx(9 / (1 + (900 / 480) ** 3))
     beams = np.exp(-((480 * np.array([3, 5]) * ARCMIN) ** 2) / (16 * np.log(2)))
-    assert model.response.transfer[:2, 0, 2] == pytest.approx(beams * [1, 0.8**0.5])
+    assert model.setup.channels[0].beam.transfer[:2, 0, 2] == pytest.approx(beams * [1, 0.8**0.5])

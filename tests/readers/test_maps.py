@@ -96,12 +96,12 @@ def test_missing_pixels_are_masked(tmp_path, load):
     maps[1, 5, 6], maps[0, 9, 9] = np.nan, -1.6375e30
     problem = load(write_fits(tmp_path / "m.fits", maps[..., ::-1].astype("f4")))
     assert np.argwhere(problem.model.window == 0).tolist() == [[5, 6], [9, 9]]
-    assert np.isfinite(problem.data).all()
+    assert np.isfinite(problem.data.as_array()).all()
 
 
 def test_a_large_offset_is_removed(tmp_path, load):
     plain, raised = (
-        load(write_fits(tmp_path / "m.fits", ON_FILE + c), "mask.border_deg=0.3").data
+        load(write_fits(tmp_path / "m.fits", ON_FILE + c), "mask.border_deg=0.3").data[""]
         for c in (0, 1e5)
     )
     assert np.abs(raised).max() < 3 * np.abs(plain).max()

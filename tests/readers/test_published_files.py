@@ -52,7 +52,7 @@ def hole(radius_deg, frame="C"):
 
 def problem_of(folder_config, *changes):
     problem = Problem(load_config(folder_config, changes))
-    _ = problem.data
+    _ = problem.data.as_array()
     return problem
 
 
@@ -97,7 +97,7 @@ def test_a_component_in_each_extension(patch, layout, fields):
     order = [0, 1, 2] if layout == "by order" else [2, 0, 1]
     save("odd.fits", *(extension(STOKES[i], SPHERE[i]) for i in order))
     odd, plain = patch("odd.fits", fields=fields), patch(plain_sphere(), fields=fields)
-    assert np.array_equal(odd.data, plain.data)
+    assert np.array_equal(odd.data.as_array(), plain.data.as_array())
 
 
 def test_extensions_that_are_alternatives_are_listed_and_can_be_chosen(patch, caplog):
@@ -105,7 +105,7 @@ def test_extensions_that_are_alternatives_are_listed_and_can_be_chosen(patch, ca
     patch(save("two.fits", *halves))
     assert "HALF2, HALF1" in caplog.text
     for choice in ("[half1]", "[2]", "[HALF1][Q_POLARISATION,3]"):
-        assert np.array_equal(patch(f"two.fits{choice}").data, patch(plain_sphere()).data)
+        assert np.array_equal(patch(f"two.fits{choice}").data[""], patch(plain_sphere()).data[""])
     with pytest.raises(InputError, match=r"has no column Q\. Its columns are TEMPERATURE"):
         patch("two.fits[1][Q]")
 
@@ -115,7 +115,9 @@ def test_masks_in_the_columns_of_the_map(patch, fields, radius):
     columns = dict(zip(STOKES, SPHERE, strict=True)) | {"TMASK": hole(2), "PMASK": hole(3)}
     save("all.fits", table(columns)), save("mask.fits", table({"T": hole(radius)}))
     odd, plain = (patch("all.fits", f"mask.file={m}.fits", fields=fields) for m in ("all", "mask"))
-    assert np.array_equal(odd.data, plain.data) and odd.model.window.min() == 0
+    assert (
+        np.array_equal(odd.data.as_array(), plain.data.as_array()) and odd.model.window.min() == 0
+    )
 
 
 def test_one_of_several_masks_must_be_chosen(patch):
@@ -182,14 +184,14 @@ def test_a_stamp_across_ra_180(flat, ra):
         return flat("map.fits", "mask.file=mask.fits", "data.polarization_axes=meridians")
 
     odd, plain = stamp(ra), stamp(90)
-    assert odd.data == pytest.approx(plain.data, abs=1e-6)
+    assert odd.data.as_array() == pytest.approx(plain.data.as_array(), abs=1e-6)
     assert np.degrees(odd.geometry.plane((32, 32)).longitude) % 360 == pytest.approx(ra)
 
 
 @pytest.mark.parametrize("key", ["TUNIT", "TUNIT1"])
 def test_a_unit_in_tunit(flat, key):
     write_fits("kelvin.fits", 1e-6 * FLAT, **{key: "K_CMB"})
-    assert flat("kelvin.fits").data == pytest.approx(flat("flat.fits").data)
+    assert flat("kelvin.fits").data[""] == pytest.approx(flat("flat.fits").data[""])
     with pytest.raises(InputError, match=f"uK by BUNIT but K by {key}"):
         flat(write_fits("both.fits", FLAT, BUNIT="uK", **{key: "K"}))
 
@@ -237,7 +239,7 @@ def test_a_mask_and_a_depth_larger_than_the_flat_map(flat):
         )
         for name in ("large.fits", "small.fits")
     )
-    assert np.array_equal(large.data, small.data)
+    assert np.array_equal(large.data[""], small.data[""])
     write_fits("aside.fits", values, CRVAL1=31.0)
     with pytest.raises(InputError, match="misses 448 of the map's 1024 pixels"):
         flat("flat.fits", "mask.file=aside.fits")
@@ -264,7 +266,7 @@ def test_an_hdu_or_a_plane_of_an_image_can_be_chosen(flat):
 
 def test_the_sanson_flamsteed_projection(flat):
     odd = flat(write_fits("sfl.fits", FLAT, projection="SFL", **STATED))
-    assert odd.data == pytest.approx(flat("flat.fits").data)
+    assert odd.data.as_array() == pytest.approx(flat("flat.fits").data[""])
 
 
 def beam_file(form):

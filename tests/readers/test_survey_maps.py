@@ -36,7 +36,7 @@ def load(tmp_path):
 def test_any_filler_is_blank(load, filler, unit):
     problem = load(np.where(STRIP, filler, SKY * (1e-6 if unit == "K" else 1)), unit=unit)
     assert np.array_equal(problem.footprint.observed, ~STRIP)
-    assert np.allclose(problem.data, load(np.where(STRIP, np.nan, SKY)).data)
+    assert np.allclose(problem.data.as_array(), load(np.where(STRIP, np.nan, SKY)).data.as_array())
 
 
 def test_one_wild_pixel_is_masked_and_a_rounded_map_keeps_its_zeros(load):
@@ -52,11 +52,13 @@ def test_a_map_that_has_its_mask_already(tmp_path, load):
     mask = make_mask(Grid((32, 36), 3), border_deg=0.1, taper_arcmin=20)
     np.save(tmp_path / "mask.npy", mask)
     settings = {"mask": {"file": "mask.npy"}}
-    right = load(SKY, "data.periodic=false", **settings).data
+    right = load(SKY, "data.periodic=false", **settings).data[""]
     with pytest.raises(InputError, match="already"):
         load(SKY * mask, **settings).checked()
-    assert np.allclose(load(SKY * mask, "data.already_masked=true", **settings).data, right)
-    assert not np.allclose(load(SKY * mask, "data.already_masked=false", **settings).data, right)
+    assert np.allclose(load(SKY * mask, "data.already_masked=true", **settings).data[""], right)
+    assert not np.allclose(
+        load(SKY * mask, "data.already_masked=false", **settings).data[""], right
+    )
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -129,4 +131,4 @@ def test_stored_data_of_an_uneven_depth_are_not_weighted_twice(tmp_path, cli):
     config = write_config(tmp_path, instrument=instrument)
     cli("simulate", config, "--out", tmp_path / "sim.h5")
     problem = Problem(load_config(config, [f"data.file={tmp_path / 'sim.h5'}"]))
-    assert np.allclose(problem.data, simulate(problem.model).data)
+    assert np.allclose(problem.data.as_array(), simulate(problem.model).data)

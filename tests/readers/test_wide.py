@@ -174,7 +174,7 @@ def test_white_noise_keeps_its_level_and_the_depth_is_relative_to_the_whole_map(
         assert weights[0, [5, -5], 30] == pytest.approx(
             (PIXEL / 2) ** 2 * np.array([5, 1]) / hits.mean(), rel=2e-3
         )
-        for data in (problem.data, simulate(problem.model).data):
+        for data in (problem.data.as_array(), simulate(problem.model).data):
             whitened = data * np.sqrt(problem.model.noise.pixel_weight)
             assert np.sum(whitened**2) / weights.size == pytest.approx(1, abs=0.05)
             assert abs(np.sum(whitened[..., 1:] * whitened[..., :-1]) / weights.size) < 0.04

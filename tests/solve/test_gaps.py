@@ -5,6 +5,7 @@ import pytest
 
 from lensing_core import maximize, simulate
 from lensing_core.infer.marginal import determinant_gradient
+from lensing_core.model.simulation.draws import draw
 from lensing_core.sky.fourier import dot
 from lensing_core.solve.lbfgs.optimizer import Lbfgs
 from lensing_core.solve.maximize import starting_at
@@ -25,7 +26,7 @@ def test_algorithm_1_knows_its_distance_from_the_maximum(iterations):
 
 
 def test_the_marginal_search_knows_how_far_a_gradient_moves_the_maximum():
-    profile, data = Profile(MODEL), simulate(MODEL).data
+    profile, data = Profile(MODEL.setup), draw(MODEL.setup, 1, 0)[0]
     gradients, maxima, start = [], [], starting_at(profile)
     for seed in (1, 2):
         draws = (np.random.default_rng([seed, k]) for k in range(10))

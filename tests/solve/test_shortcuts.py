@@ -20,7 +20,7 @@ def flow_of(profile, phi):
 
 def test_the_mixed_approximation_has_an_exact_adjoint():
     model = make_model((24, 30), "TQU")
-    operator = TemperatureByFlow(flow_of(Profile(model), simulate(model).phi))
+    operator = TemperatureByFlow(flow_of(Profile(model.setup), simulate(model).phi))
     f, g = np.random.default_rng(1).normal(size=(2, 3, 24, 30))
     modes = to_modes(model.grid, f)
     assert np.sum(g * operator.of_modes(modes)) == pytest.approx(
@@ -31,20 +31,20 @@ def test_the_mixed_approximation_has_an_exact_adjoint():
 @pytest.mark.parametrize("fields", ["T", "QU", "TQU"])
 def test_refining_the_approximation_ends_at_the_flow_itself(fields):
     model = make_model((48, 48), fields, border=0.3)
-    flow = flow_of(Profile(model), simulate(model).phi)
-    assert approximation(model, flow, 0) is not flow
-    assert approximation(model, flow, 8) is flow
+    flow = flow_of(Profile(model.setup), simulate(model).phi)
+    assert approximation(model.setup, flow, 0) is not flow
+    assert approximation(model.setup, flow, 8) is flow
 
 
 def test_the_mean_of_a_carried_temperature_stays_in_the_holes(monkeypatch):
     model = make_model((64, 64), "TQU", border=0.4)
-    sky, profile = simulate(model), Profile(model)
-    wiener, posterior = profile.wiener, profile.posterior(sky.data)
+    sky, profile = simulate(model), Profile(model.setup)
+    wiener, posterior = profile.wiener, profile.posterior(model.setup.split(sky.data))
     old, new = flow_of(profile, 0.5 * sky.phi), flow_of(profile, sky.phi)
     u = wiener.improve(posterior, old, wiener.prior.zero(DOUBLE), Accuracy(1.0)).u
 
     def offset():
-        carried = wiener.carry(u, carrier(model, old), carrier(model, new))
+        carried = wiener.carry(u, carrier(model.setup, old), carrier(model.setup, new))
         change = to_maps(model.grid, wiener.prior.sky(new, carried) - wiener.prior.sky(old, u))
         return abs(np.average(change[0], weights=model.window))
 

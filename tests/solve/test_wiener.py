@@ -34,8 +34,8 @@ def test_the_wiener_filter_equals_a_dense_solve(fields, r, noise):
 
 def test_a_solve_that_fits_the_errors_of_its_rough_flow_is_redone(monkeypatch):
     model = make_model((32, 32), "T", border=0.2)
-    sky, profile, double = simulate(model), Profile(model), np.dtype(float)
-    x, posterior = profile.phi_prior.whiten(sky.phi), profile.posterior(sky.data)
+    sky, profile, double = simulate(model), Profile(model.setup), np.dtype(float)
+    x, posterior = profile.phi_prior.whiten(sky.phi), profile.posterior(model.setup.split(sky.data))
     flow, wiener = Flow(profile.phi_prior.deflection(x, double), 7), profile.wiener
     best = wiener.solve(posterior, flow, 1e-3)
     start = best.u + 0.3 * to_modes(model.grid, np.random.default_rng(1).normal(size=(1, 32, 32)))
@@ -51,7 +51,10 @@ def test_masked_temperature_takes_few_steps():
     """With a Fourier-diagonal preconditioner it takes thousands."""
     model = make_model((128, 128), "TQU", border=0.5, holes=6)
     single = np.dtype(np.float32)
-    wiener = Profile(model).wiener
-    posterior, start = wiener.posterior(simulate(model).data), wiener.prior.zero(single)
+    wiener = Profile(model.setup).wiener
+    posterior, start = (
+        wiener.posterior(model.setup.split(simulate(model).data)),
+        wiener.prior.zero(single),
+    )
     found = wiener.improve(posterior, no_lensing(model.grid, single), start, Accuracy(0.1))
     assert found.converged and found.steps < 110

@@ -4,7 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lensing_core import Channel, Dust, Foregrounds, simulate, store
+from lensing_core import Channel, Dust, Foregrounds, store
+from lensing_core.model.simulation.draws import draw
 from lensing_core.sky.fourier import to_maps
 from lensing_core.solve.maximize import run_search, starting_at
 from lensing_core.solve.profile import Profile
@@ -17,10 +18,10 @@ from tests.support import make_model, relative, write_config
 @pytest.mark.parametrize(("fields", "border"), [("QU", 0), ("TQU", 0), ("TQU", 0.2)])
 def test_a_resumed_maximization_is_the_unbroken_one_bit_for_bit(tmp_path, fields, border):
     model, snapshots = make_model(fields=fields, border=border), []
-    data = simulate(model).data
+    data = draw(model.setup, 1, 0)[0]
 
     def run(start=None, **options):
-        profile = Profile(model)
+        profile = Profile(model.setup)
         search = replace(Search(), **options)
         return run_search(profile, profile.posterior(data), search, start or starting_at(profile))
 
@@ -37,7 +38,7 @@ def test_a_checkpoint_with_maps_of_the_foregrounds_behind_the_cmbs_resumes():
     model, snapshots = make_model(border=0.2), []
     channels = {"a": Channel(model.instrument, 220)}
     model = replace(model, instrument=channels, foregrounds=Foregrounds(Dust()))
-    profile, data = Profile(model), simulate(model).data
+    profile, data = Profile(model.setup), draw(model.setup, 1, 0)[0]
     search = Search(observer=snapshots.append)
     whole = run_search(profile, profile.posterior(data), search, starting_at(profile))
     details = dict(snapshots[-1].details)
@@ -46,8 +47,8 @@ def test_a_checkpoint_with_maps_of_the_foregrounds_behind_the_cmbs_resumes():
     search = Search(iterations=len(snapshots))
     older = replace(snapshots[-1], details=details)
     slopes = run_search(profile, profile.posterior(data), search, older).slopes
-    assert relative(slopes.weighted_field, whole.slopes.weighted_field) < 1e-5
-    assert relative(slopes.weighted_foregrounds, whole.slopes.weighted_foregrounds) < 1e-5
+    assert relative(slopes.field.weighted, whole.slopes.field.weighted) < 1e-5
+    assert relative(slopes.others[0].weighted, whole.slopes.others[0].weighted) < 1e-5
 
 
 @pytest.mark.parametrize(

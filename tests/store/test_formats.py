@@ -13,7 +13,7 @@ from lensing_core.analyses import analyses_for
 from lensing_core.campaign.run import runs_of
 from lensing_core.campaign.state import remember
 from lensing_core.config.loading import load_config
-from lensing_core.infer.muse.band_powers import BandPowers
+from lensing_core.infer.estimator.band_powers import BandPowers
 from lensing_core.store.chains import load_chain
 from lensing_core.store.checkpoint import Checkpoint
 from tests.campaign.runs import report, summary, work

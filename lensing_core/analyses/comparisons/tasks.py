@@ -14,6 +14,7 @@ from lensing_core.campaign.tasks import Batch, Effort, Planner
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
 from lensing_core.infer import detection, efficiency
+from lensing_core.model.data import Data
 from lensing_core.model.simulation.skies import skies
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky.grid import Array
@@ -35,9 +36,9 @@ def simulation_paths(config: Config, patches: Sequence[Patch], patch: Patch) -> 
     return [patches[patch.leader].folder / f"comparisons/{k:05d}.h5" for k in range(count)]
 
 
-def _filtered_pair(worker: Worker, data: Array) -> Array:
-    model, dtype = worker.model, search_of(worker.config.maximizer).dtype
-    build = partial(WienerFilter, model, model.lensed_covariance, worker.threads)
+def _filtered_pair(worker: Worker, data: Data) -> Array:
+    setup, dtype = worker.setup, search_of(worker.config.maximizer).dtype
+    build = partial(WienerFilter, setup, setup.covariances.lensed, worker.threads)
     return detection.filtered_pair(worker.keep("lensed filter", None, build), data, dtype)
 
 
@@ -47,19 +48,19 @@ def _noise_number(patch: Patch, index: int) -> int:
 
 
 def _simulation(path: Path, index: int, worker: Worker) -> Content:
-    model, rng = worker.model, generator(worker.config.seed, Stream.COMPARISON, index)
-    data = skies(model, rng, _noise_number(worker.patch, index)).data(rng)
+    setup, rng = worker.setup, generator(worker.config.seed, Stream.COMPARISON, index)
+    data = skies(setup, rng, _noise_number(worker.patch, index)).data(rng)
     arrays, fits = {"filtered": _filtered_pair(worker, data)}, TemplateFits(worker, path)
-    if model.fields != "T":
+    if setup.fields != "T":
         before, after = fits.before_and_after(data)[2:]
-        spectra = efficiency.b_spectra(model, before, after)
+        spectra = efficiency.b_spectra(setup, before, after)
         arrays |= {f"spectra/{name}": spectra[name] for name in ("before", "after", "weight")}
     return Content("comparison simulation", arrays, {"seconds": sum(f.seconds for f in fits.done)})
 
 
 def _kappa_bands(simulations: Sequence[Path], worker: Worker) -> Content:
     pairs = [store.read(worker.folder / path)["filtered"] for path in simulations]
-    found = detection.kappa_bands(worker.model, _filtered_pair(worker, worker.dataset()[0]), pairs)
+    found = detection.kappa_bands(worker.setup, _filtered_pair(worker, worker.data()[0]), pairs)
     return Content("kappa bands", vars(found), {"simulations": len(pairs)})
 
 

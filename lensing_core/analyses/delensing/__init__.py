@@ -11,7 +11,7 @@ from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.infer.efficiency import LOWEST_ELL
-from lensing_core.model.catalogue import A_TRACER
+from lensing_core.model.parameters.catalogue import A_TRACER
 from lensing_core.report.numbers import percent, with_error
 
 TRACER_SIGMAS = 3.5

@@ -30,7 +30,7 @@ class Outcome:
     def summed(self, group: str) -> dict[str, Array]:
         """Return the band sums of one `group`, added over the patches that have them."""
         each = [found for record in self._records if (found := record.group(group))]
-        return {name: np.sum([own[name] for own in each], axis=0) for name in each[0]}
+        return {name: np.sum([record[name] for record in each], axis=0) for name in each[0]}
 
     @property
     def free_below(self) -> float:
@@ -49,7 +49,9 @@ class Outcome:
     def _forecast(self) -> Forecast:
         theory = self.run.theory()
         areas = [patch.area_deg2 for patch in self.run.patches]
-        precision = np.average([own["precision"] for own in self._records], axis=0, weights=areas)
+        precision = np.average(
+            [record["precision"] for record in self._records], axis=0, weights=areas
+        )
         return Forecast(
             theory.after_lensing[BB], theory.tensor[BB], precision, self.run.config.theory.r
         )
@@ -58,7 +60,7 @@ class Outcome:
     def lowest_ell(self) -> float:
         """That whose wavelength is the longer side of a patch of the usual size."""
         patches = self.run.patches
-        sides = [max(own.sides_deg) for p in patches if (own := p.config.tile)]
+        sides = [max(tile.sides_deg) for p in patches if (tile := p.config.tile)]
         if not sides:
             return patches[0].grid.fundamental
         return 360 / float(np.average(sides, weights=[patch.area_deg2 for patch in patches]))

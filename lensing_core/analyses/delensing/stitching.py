@@ -14,9 +14,9 @@ from lensing_core.campaign.run import Run
 from lensing_core.config.choices import chosen_like
 from lensing_core.config.limits import check_disk
 from lensing_core.errors import InputError
-from lensing_core.infer.delensing import best_view
-from lensing_core.model.channels.views import first_pixel
-from lensing_core.model.model import Model
+from lensing_core.infer.delensing import best_channel
+from lensing_core.model.building import first_pixel
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.readers.formats.wide import open_wide
 from lensing_core.readers.maps.cutting import cut_patch
 from lensing_core.readers.simulations import supplied_files
@@ -32,12 +32,16 @@ log = logging.getLogger(__name__)
 MOCKS_AT_ONCE = 20  # whose files are open together, and share the reading of each tile
 
 
-def _planes(model: Model, with_i: bool) -> dict[str, list[str]]:
+def _planes(setup: FlatSetup, with_i: bool) -> dict[str, list[str]]:
     """The planes of each file, by its name."""
     scalars = {"kappa": ["KAPPA"], "mask": ["MASK"]}
-    if model.fields == "T":
+    if setup.fields == "T":
         return scalars
-    polarized = ["b_template", "delensed", *(own.name for own in model.foregrounds.components)]
+    polarized = [
+        "b_template",
+        "delensed",
+        *(component.name for component in setup.sky.foregrounds.components),
+    ]
     return scalars | {name: ["I", "Q", "U"] if with_i else ["Q", "U"] for name in polarized}
 
 
@@ -50,30 +54,31 @@ class _TileOnTheSphere:
 
     def __init__(self, run: Run, patch: Patch, channel: str) -> None:
         problem = run.problem(patch.number)
-        self._run, self._patch, self._model = run, patch, problem.model
-        self._view = next(view for view in self._model.views if view.name == channel)
+        self._run, self._patch, self._setup = run, patch, problem.setup
+        self._channel = next(c for c in self._setup.channels if c.name == channel)
         self._config = problem.channels[channel].config
         cutting = problem.channels[channel].footprint.cutting
-        assert cutting and self._model.tile
+        assert cutting and self._setup.tile
         self._cutting = cutting
-        own = self._view.model
-        places = (cutting.points[::-1] - first_pixel(own)[:, None]) / own.grid.pixel
-        rows, columns = np.clip(np.rint(places).astype(int).T, 0, np.array(own.grid.shape) - 1).T
-        mask = own.window[rows, columns] * np.isfinite(cutting.values).all(axis=0)
+        pixels = self._channel
+        places = (
+            cutting.points[::-1] - first_pixel(pixels.grid, pixels.cut_out)[:, None]
+        ) / pixels.grid.pixel
+        rows, columns = np.clip(np.rint(places).astype(int).T, 0, np.array(pixels.grid.shape) - 1).T
+        mask = pixels.window[rows, columns] * np.isfinite(cutting.values).all(axis=0)
         on_the_patch = (
-            np.abs(cutting.points[::-1].T) < np.array(cutting.grid.shape) * own.grid.pixel / 2
+            np.abs(cutting.points[::-1].T) < np.array(cutting.grid.shape) * pixels.grid.pixel / 2
         )
         self._used = (
-            (mask > 0) & on_the_patch.all(axis=1) & self._model.tile.core.holds(cutting.directions)
+            (mask > 0) & on_the_patch.all(axis=1) & self._setup.tile.core.holds(cutting.directions)
         )
         self._mask, self.directions = mask[self._used], cutting.directions[:, self._used]
 
     def _sampled(self, maps: Array) -> Array:
         """Maps on the model's grid, at those pixels."""
-        grid, view = self._model.grid, self._view
-        middle = (
-            first_pixel(view.model) - view.crop.offset + (np.array(grid.shape) - 1) / 2 * grid.pixel
-        )
+        grid, channel = self._setup.grid, self._channel
+        corner = first_pixel(channel.grid, channel.cut_out) - channel.crop.offset
+        middle = corner + (np.array(grid.shape) - 1) / 2 * grid.pixel
         return scattered.sample(
             grid, maps, self._cutting.points[:, self._used] - middle[::-1, None]
         )
@@ -91,19 +96,19 @@ class _TileOnTheSphere:
 
     def maps(self, mock: int | None) -> Iterator[tuple[str, Array]]:
         """Yield the name of each file, and its planes at those pixels."""
-        model, view, folder = self._model, self._view, _folder(self._patch, mock)
-        grid, phi = model.grid, self._run.read(folder / MAXIMUM)["phi"]
+        setup, channel, folder = self._setup, self._channel, _folder(self._patch, mock)
+        grid, phi = setup.grid, self._run.read(folder / MAXIMUM)["phi"]
         yield "mask", self._mask[None]
         yield "kappa", self._sampled(convergence(grid, phi)[None])
-        if model.fields == "T":
+        if setup.fields == "T":
             return
         record = self._run.read(folder / TEMPLATE)
         removed = from_teb(grid, np.stack([np.zeros(grid.shape), record["b_template"]]))
         yield "b_template", self._on_the_meridians(self._sampled(removed))
-        for component, factor in zip(model.foregrounds.components, view.factors, strict=True):
+        for component in setup.sky.components[1:]:
             yield component.name, self._on_the_meridians(self._sampled(record[component.name]))
-            removed = removed + factor * record[component.name]
-        seen = filtered(grid, removed, view.crop.table_up(view.model.response.transfer[-2:]))
+            removed = removed + component.factor(channel.bandpass) * record[component.name]
+        seen = filtered(grid, removed, channel.crop.table_up(channel.beam.transfer[-2:]))
         yield "delensed", self._on_the_meridians(self._observed(mock) - self._sampled(seen))
 
 
@@ -135,7 +140,7 @@ def export_tiles(run: Run, out: Path, inputs: Collection[Path], with_i: bool = F
     mocks: list[int | None] = [None, *range(run.config.mock_maps)]
     _require_results(run, mocks)
     first = run.problem(0)
-    channel, planes = best_view(first.model).name, _planes(first.model, with_i)
+    channel, planes = best_channel(first.setup).name, _planes(first.setup, with_i)
     config, frame = first.channels[channel].config, first.geometry.frame
     folders = {k: out if k is None else out / f"mocks/{k:05d}" for k in mocks}
     targets = {(k, name): folders[k] / f"{name}.fits" for k in mocks for name in planes}
@@ -152,10 +157,12 @@ def export_tiles(run: Run, out: Path, inputs: Collection[Path], with_i: bool = F
             with ExitStack() as stack:
                 files = {
                     (k, name): stack.enter_context(
-                        sphere_file(targets[k, name], pixels, own, "uK_CMB" * (len(own) > 1), frame)
+                        sphere_file(
+                            targets[k, name], pixels, names, "uK_CMB" * (len(names) > 1), frame
+                        )
                     )
                     for k in mocks[start : start + MOCKS_AT_ONCE]
-                    for name, own in planes.items()
+                    for name, names in planes.items()
                 }
                 for patch in run.patches:
                     tile = _TileOnTheSphere(run, patch, channel)

@@ -20,9 +20,10 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.infer import efficiency
 from lensing_core.infer.delensing import Delensed
 from lensing_core.model.channels.tracer import TRACER
-from lensing_core.model.model import Model
-from lensing_core.model.simulation.draws import simulate
-from lensing_core.model.simulation.skies import Simulation
+from lensing_core.model.data import Data
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.simulation.draws import draw
+from lensing_core.model.simulation.skies import Truth
 from lensing_core.sky.fields import convergence
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Maximum
@@ -35,52 +36,52 @@ def mock_folder(patch: Patch, index: int) -> Path:
     return patch.folder / f"mocks/{index:05d}"
 
 
-def _maps(model: Model, found: Maximum, delensed: Delensed) -> dict[str, Array]:
-    return found.foregrounds | {"b_template": delensed.b_template, "mask": model.window}
+def _maps(setup: FlatSetup, found: Maximum, delensed: Delensed) -> dict[str, Array]:
+    return found.foregrounds | {"b_template": delensed.b_template, "mask": setup.window}
 
 
 def _of_a_mock(path: Path, index: int, worker: Worker) -> Content:
     fits = TemplateFits(worker, path)
-    return fits.content(_maps(worker.model, *fits.fit(worker.dataset(index)[0])))
+    return fits.content(_maps(worker.setup, *fits.fit(worker.data(index)[0])))
 
 
-def _against_kappa(model: Model, group: str, tracer: Array, phi: Array) -> dict[str, Array]:
-    sums = efficiency.tracer_against_kappa(model, tracer, phi)
+def _against_kappa(setup: FlatSetup, group: str, tracer: Array, phi: Array) -> dict[str, Array]:
+    sums = efficiency.tracer_against_kappa(setup, tracer, phi)
     return {f"{group}/{name}": values for name, values in sums.items()}
 
 
 def _without_the_tracer(
-    model: Model, fits: TemplateFits, data: Array, truth: Simulation | None
+    setup: FlatSetup, fits: TemplateFits, data: Data, simulated: Data, truth: Truth | None
 ) -> dict[str, Array]:
     """What shows the tracer's worth: fits without it, of the data and of any simulation."""
     alone, delensed = fits.fit(data, with_tracer=False)
-    arrays = _against_kappa(model, "tracer", model.by_channel(data)[TRACER], alone.phi)
-    if not (truth and model.traced):
+    arrays = _against_kappa(setup, "tracer", data[TRACER], alone.phi)
+    if not (truth and setup.traced):
         return arrays
-    if truth.data is not data:
-        alone, delensed = fits.fit(truth.data, with_tracer=False)
-    noiseless = model.traced.signal(convergence(model.grid, truth.phi)[None])
-    arrays |= _against_kappa(model, "true_tracer", noiseless, alone.phi)
-    return arrays | {"without_tracer": efficiency.lensing_left(model, truth, delensed.b_template)}
+    if simulated is not data:
+        alone, delensed = fits.fit(simulated, with_tracer=False)
+    noiseless = setup.traced.signal(convergence(setup.grid, truth.phi)[None])
+    arrays |= _against_kappa(setup, "true_tracer", noiseless, alone.phi)
+    return arrays | {"without_tracer": efficiency.lensing_left(setup, truth, delensed.b_template)}
 
 
 def _of_the_data(path: Path, worker: Worker) -> Content:
     """Observed data have no truth, so the share that is removed is measured on a simulation."""
-    model, fits, (data, truth) = worker.model, TemplateFits(worker, path), worker.dataset()
+    setup, fits, (data, truth) = worker.setup, TemplateFits(worker, path), worker.data()
     found, delensed, before, after = fits.before_and_after(data)
-    arrays = _maps(model, found, delensed) | {"observed_b": before, "delensed_b": after}
-    arrays |= {f"spectra/{k}": v for k, v in efficiency.b_spectra(model, before, after).items()}
-    arrays["precision"] = efficiency.b_precision(model)
-    numbers = {}
+    arrays = _maps(setup, found, delensed) | {"observed_b": before, "delensed_b": after}
+    arrays |= {f"spectra/{k}": v for k, v in efficiency.b_spectra(setup, before, after).items()}
+    arrays["precision"] = efficiency.b_precision(setup)
+    numbers, simulated = {}, data
     if not truth and worker.patch.leader == worker.patch.number:
-        truth = simulate(model, seed=worker.config.seed)
-        found, delensed = fits.fit(truth.data)
+        simulated, truth = draw(setup, worker.config.seed, 0)
+        found, delensed = fits.fit(simulated)
         numbers[SIMULATED_Z] = found.z
     if truth:
-        arrays["lensing_left"] = efficiency.lensing_left(model, truth, delensed.b_template)
-    if model.traced:
-        arrays |= _without_the_tracer(model, fits, data, truth)
-    elif truth and model.tracer:  # which misses this patch
+        arrays["lensing_left"] = efficiency.lensing_left(setup, truth, delensed.b_template)
+    if setup.traced:
+        arrays |= _without_the_tracer(setup, fits, data, simulated, truth)
+    elif truth and setup.tracer:  # which misses this patch
         arrays["without_tracer"] = arrays["lensing_left"]
     return fits.content(arrays, **numbers)
 

@@ -111,7 +111,7 @@ def _statistics(files: _Files, worker: Worker) -> Content:
     arrays["ell"] = Bands.covering(worker.patch.grid).ell
     arrays["gains"] = np.array([attributes_of(p)["gain"] for p in located(files.continuations)])
     numbers = {
-        "dof": worker.model.dof,
+        "dof": worker.setup.dof,
         "dof_at_truth": attributes_of(worker.folder / files.truth_checks[0])["dof"],
         "baselines": compared,
     }

@@ -7,7 +7,7 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.config.sections import MaximizerSection
 from lensing_core.infer.measures import at_truth
 from lensing_core.model.simulation.draws import draw_periodic
-from lensing_core.model.streams import Stream, generator
+from lensing_core.model.streams import Stream
 from lensing_core.store.results import Content
 
 CONTINUED_MEMBERS = 3
@@ -20,9 +20,9 @@ def truth_check(index: int, worker: Worker) -> Content:
     That is the member itself, unless the members are cut-outs, whose χ² has no exact distribution.
     """
     profile = worker.solver_at().profile
-    truth = draw_periodic(profile.model, generator(worker.config.seed, Stream.DATA, index))
-    found = at_truth(profile, truth)
-    has_mean_field = not profile.model.is_uniform
+    data, truth = draw_periodic(profile.setup, worker.config.seed, Stream.DATA, index)
+    found = at_truth(profile, data, truth)
+    has_mean_field = not profile.setup.is_uniform
     arrays = {"gradient": found.gradient} if has_mean_field else {}
     numbers = {"chi2": found.chi2, "dof": found.dof, "converged": found.converged}
     return Content("truth check", arrays, numbers)
@@ -32,7 +32,7 @@ def continuation(member: Path, target: Path, index: int, worker: Worker) -> Cont
     """Return the fall of χ² when the fit in `member` is carried on, tightly and in float64."""
     stored, config = store.read(worker.folder / member, ["maximum"], ["phi"]), worker.config
     options = CONTINUATION.model_copy(update={"steps": config.maximizer.steps})
-    data = worker.dataset(index)[0]
+    data = worker.data(index)[0]
     solver = worker.solver_at()
     result = solver.maximize(worker.folder / target, data, options, start=stored["phi"])
     gain = stored.attributes["chi2"] - result.chi2

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from lensing_core.infer.muse.newton import jackknife_error
+from lensing_core.infer.estimator.newton import jackknife_error
 from lensing_core.sky.grid import Array
 
 LEVEL = 1e-3  # of each test

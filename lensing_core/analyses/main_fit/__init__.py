@@ -27,10 +27,10 @@ def _spectra(worker: Worker) -> Content:
 
 def _data(worker: Worker) -> Content:
     if worker.config.is_observed:
-        return Content("data", results.arrays_of_data(worker.model, worker.problem.data), {})
-    truth = worker.dataset(0)[1]
+        return Content("data", results.arrays_of_data(worker.setup, worker.problem.data), {})
+    data, truth = worker.data(0)
     assert truth
-    return results.of_simulation(worker.model, truth, 0)
+    return results.of_simulation(worker.setup, data, truth, 0)
 
 
 class MainFit(Analysis):

@@ -42,8 +42,8 @@ def components_plate(config: Config, data: Record, maximum: Record) -> Plate:
 
 def seds_plate(config: Config) -> Plate:
     figure, ((axes,),) = panels(1, width=7, height=4)
-    bandpasses = [own for own in map(read_bandpass, config.each_channel().values()) if own]
-    centres = [own.centre_ghz for own in bandpasses]
+    bandpasses = [band for band in map(read_bandpass, config.each_channel().values()) if band]
+    centres = [band.centre_ghz for band in bandpasses]
     frequencies = np.geomspace(min(20, 0.8 * min(centres)), max(400, 1.2 * max(centres)), 100)
     for colour, component in zip(cycle(COLOURS), foregrounds_of(config).components):
         curve, points = (

@@ -50,9 +50,9 @@ def agreement_plate(names: Sequence[str], pulls: Array) -> Plate:
     figure, ((axes,),) = panels(1, width=8, height=3.6)
     axes.axhspan(-2, 2, color="0.93")
     axes.axhline(0, color="0.6", lw=0.8)
-    for k, (name, own) in enumerate(zip(names[:10], pulls.T, strict=False)):
+    for k, (name, of_tiles) in enumerate(zip(names[:10], pulls.T, strict=False)):
         shift = 0.05 * (k - (min(len(names), 10) - 1) / 2)
-        axes.plot(np.arange(len(own)) + shift, own, "o", ms=5, label=name)
+        axes.plot(np.arange(len(of_tiles)) + shift, of_tiles, "o", ms=5, label=name)
     axes.set(xlabel="tile", ylabel=r"(its own $-$ all tiles') / $\sigma$")
     axes.xaxis.get_major_locator().set_params(integer=True)
     figure.legend(loc="outside right upper", fontsize="small")

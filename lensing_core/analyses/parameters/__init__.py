@@ -12,9 +12,9 @@ from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
-from lensing_core.infer.muse.band_powers import BandPowers
-from lensing_core.model.catalogue import ANGLE
-from lensing_core.model.parameters import R
+from lensing_core.infer.estimator.band_powers import BandPowers
+from lensing_core.infer.muse.visibility import check_request
+from lensing_core.model.parameters.catalogue import ANGLE, R
 from lensing_core.report.caveats import caveat_verdicts
 from lensing_core.report.numbers import with_error
 from lensing_core.report.pivot import pivot_in_words
@@ -84,7 +84,7 @@ class JointParameters(Analysis):
 
     def check(self, run: Run) -> None:
         problem = run.first_problem()
-        rounds.request_of(run.config).check(problem.checked().model)
+        check_request(rounds.request_of(run.config), problem.checked().setup)
         splits.check(problem)
         explain_older_scores(run, "parameters/round_0")
 
@@ -123,5 +123,5 @@ class JointParameters(Analysis):
         failed = [verdict.text for verdict in _null_verdicts(found) if not verdict.good]
         doubts = [verdict.text for verdict in _doubts(found)]
         estimates = _estimates(found, run.config)
-        others = [own.sentence for name, own in estimates.items() if name != R.name]
+        others = [answer.sentence for name, answer in estimates.items() if name != R.name]
         return [*others, *found.get("caveats", ()), *doubts, *failed]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lensing_core.campaign.findings import Plate
-from lensing_core.infer.muse.band_powers import BandPowers
+from lensing_core.infer.estimator.band_powers import BandPowers
 from lensing_core.report.corner import corner
 from lensing_core.report.drawing import legend_above, panels
 from lensing_core.sky.grid import Array

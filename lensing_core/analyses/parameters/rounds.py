@@ -14,19 +14,13 @@ from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config import plugins
 from lensing_core.config.schema import Config
-from lensing_core.infer.muse.iteration import (
-    Plan,
-    Round,
-    State,
-    next_state,
-    reuses_skies,
-    rounds_for,
-)
-from lensing_core.infer.muse.request import Request
-from lensing_core.infer.muse.simulations import Simulated
-from lensing_core.infer.muse.tiles import AGREEMENT
-from lensing_core.model.catalogue import Band, is_built_in
-from lensing_core.model.parameters import Parameter, R
+from lensing_core.infer.estimator.iteration import Round, conclude, rounds_for
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.estimator.tiles import AGREEMENT
+from lensing_core.infer.muse.simulations import Simulated, reuses_skies
+from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.parameters.catalogue import Band, R, is_built_in
+from lensing_core.model.parameters.plugin import Parameter
 from lensing_core.store.results import Content
 
 SCORES = Rule("parameters", "A batch of the scores that make the joint estimate.")
@@ -50,7 +44,7 @@ def request_of(config: Config) -> Request:
     )
 
 
-def definition(parameter: Parameter, config: Config) -> list[Any]:
+def definition(parameter: BaseParameter, config: Config) -> list[Any]:
     """Return what its scores depend on. A plugin's source stands for all that it does."""
     if isinstance(parameter, Band) and is_built_in(parameter):
         return [parameter.name, parameter.low, parameter.high]
@@ -83,34 +77,35 @@ class _Tasks:
     def gate(self) -> Path | None:
         return _step_path(self.number - 1) if self.number else None
 
-    def _plan(self, worker: Worker) -> Plan:
-        def read() -> Plan:
-            if self.gate:
-                return State.from_json(store.read_json(worker.folder / self.gate))
-            values = self.request.values_in(worker.model)
-            return Plan(values, values)
+    @property
+    def _reuses_skies(self) -> bool:
+        return reuses_skies(self.request.parameters, self.rounds)
 
-        return worker.keep("parameters", self.number, read)
+    def _started(self, worker: Worker) -> Round:
+        def start() -> Round:
+            if self.gate:
+                return self.round.following(store.read_json(worker.folder / self.gate))
+            return self.round.starting_at(self.request.values_of(worker.setup))
+
+        return worker.keep("parameters", self.number, start)
 
     def measure(self, index: int | None, worker: Worker) -> Content:
-        plan, path = self._plan(worker), scores.path_of(worker.patch, self.folder, index)
-        solver = worker.solver_at(self.request.moves(plan.next))
+        this, path = self._started(worker), scores.path_of(worker.patch, self.folder, index)
+        solver = worker.solver_at(self.request.moves(this.values))
         scorer = scores.scorer_for(worker, solver, self.request.parameters, path)
         if index is None:
-            return scores.content_of(scorer.of_data(worker.dataset()[0]), worker.config)
-        cache = scores.sky_cache_for(worker) if reuses_skies(self.request, self.rounds) else None
-        may_respond = index < self.rounds[-1].responses
-        sky = Simulated(solver.model, worker.config.seed, index, cache, may_respond)
-        with_response = plan.wants_response and index < self.round.responses
-        return scores.content_of(scorer.of_simulation(sky, with_response), worker.config)
+            return scores.content_of(scorer.of_data(worker.data()[0]), worker.config)
+        cache = scores.sky_cache_for(worker) if self._reuses_skies else None
+        may_respond = index < self.rounds[-1].responding
+        sky = Simulated(solver.setup, worker.config.seed, index, cache, may_respond)
+        return scores.content_of(scorer.of_simulation(sky, this.responds(index)), worker.config)
 
     def step(self, worker: Worker) -> Content:
         measured, not_converged = scores.gather(
             worker.folder, self.patches, self.folder, self.round.simulations
         )
-        plan, seed = self._plan(worker), worker.config.seed
-        state = next_state(self.request, self.round, plan, measured, seed)
-        content = vars(state) | {"not_converged": not_converged}
+        content = conclude(self.request, self._started(worker), measured, worker.config.seed)
+        content["not_converged"] = not_converged
         if (pulls := measured[0].data[0].nulls.get(AGREEMENT)) is not None:
             content["tile_pulls"] = pulls.reshape(len(self.patches), -1)
         return Content.summary(content)
@@ -121,10 +116,10 @@ class _Tasks:
         per_fit = scores.maxima_per_fit(patch) * (1 if list(parameters) == [R] else TIGHTER_FIT)
         if index is None:
             return Effort(per_fit, is_likely=is_likely)
-        responds = index < self.round.responses and self.number < 2
+        responds = index < self.round.responding and self.number < 2
         fits = 1 + responds * (len(parameters) + (R in parameters))
         skies, maps = 1.0 + responds * len(parameters), 0.0
-        if reuses_skies(self.request, self.rounds):
+        if self._reuses_skies:
             is_new = not self.number or index >= self.rounds[self.number - 1].simulations
             skies, maps = 1.5 * is_new, len(patch.config.fields) * is_new
         maxima = fits * per_fit + skies * scores.maxima_per_sky(patch)
@@ -137,11 +132,11 @@ def plan(planner: Planner) -> list[Path]:
     assert config.parameters
     shared = [shared_options(config, "lbfgs"), [definition(p, config) for p in request.parameters]]
     rounds = rounds_for(request, 1 if config.has_mocks else config.parameters.iterations)
-    shared += [scores.kind_of_fit(config), reuses_skies(request, rounds)]
+    shared += [scores.kind_of_fit(config), reuses_skies(request.parameters, rounds)]
     for number, this in enumerate(rounds):
         tasks, paths = _Tasks(request, planner.patches, number, rounds), []
         for patch, index in scores.datasets(planner.patches, this.simulations):
-            may_respond = index is not None and index < this.responses
+            may_respond = index is not None and index < this.responding
             path = planner.add(
                 SCORES,
                 scores.path_of(patch, tasks.folder, index),
@@ -154,7 +149,7 @@ def plan(planner: Planner) -> list[Path]:
                 unless_finished=tasks.gate,
             )
             paths.append(path)
-        sizes = {"simulations": this.simulations, "responses": this.responses}
+        sizes = {"simulations": this.simulations, "responses": this.responding}
         depends = [request.priors, sizes | {"is_scouting": this.is_pilot}]  # as stored keys have it
         planner.collect(
             _step_path(number), tasks.step, paths, depends=depends, unless_finished=tasks.gate

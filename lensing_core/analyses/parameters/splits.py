@@ -12,11 +12,11 @@ from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.errors import InputError
-from lensing_core.infer.muse.iteration import ranked_nulls
+from lensing_core.infer.estimator.ranks import null_tests
+from lensing_core.infer.estimator.scores import Measurement
 from lensing_core.infer.muse.nulls import split_statistics
-from lensing_core.infer.muse.scores import Measurement
 from lensing_core.infer.quadratic import QuadraticEstimator
-from lensing_core.model.observation import prepare
+from lensing_core.model.flat.observation import prepare
 from lensing_core.model.simulation.skies import skies
 from lensing_core.model.streams import Stream, generator
 from lensing_core.readers.problem import Problem
@@ -41,14 +41,14 @@ def check(problem: Problem) -> None:
 
 
 def _statistics(index: int | None, worker: Worker) -> Content:
-    model, seed = worker.model, worker.config.seed
+    setup, seed = worker.setup, worker.config.seed
     if index is None:
         rng = generator(seed, Stream.SPLITS, 0, worker.patch.number)
-        data = prepare(model, _half_difference(worker.problem), rng)
+        data = setup.data_of([prepare(setup.channels[0], _half_difference(worker.problem), rng)])
     else:
         rng = generator(seed, Stream.SPLITS, 1, index)
-        data = skies(model, rng, index).noise_alone(rng)
-    estimator = worker.keep("splits", None, lambda: QuadraticEstimator(model, worker.threads))
+        data = skies(setup, rng, index).noise_alone(rng)
+    estimator = worker.keep("splits", None, lambda: QuadraticEstimator(setup, worker.threads))
     nulls = split_statistics(estimator, data)
     return scores.content_of(Measurement(np.zeros(0), nulls=nulls), worker.config)
 
@@ -80,4 +80,4 @@ def tests(patches: Sequence[Patch], worker: Worker) -> dict[str, Any]:
     if not (section and section.splits):
         return {}
     measured, _ = scores.gather(worker.folder, patches, FOLDER, section.simulations)
-    return ranked_nulls(measured, worker.config.seed)
+    return null_tests(measured, worker.config.seed)

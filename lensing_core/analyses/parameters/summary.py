@@ -16,9 +16,9 @@ from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
-from lensing_core.infer.muse.band_powers import BandPowers
-from lensing_core.infer.muse.iteration import State
-from lensing_core.infer.muse.windows import Sensitivity
+from lensing_core.infer.estimator.band_powers import BandPowers
+from lensing_core.infer.estimator.windows import Sensitivity
+from lensing_core.infer.muse.windows import sensitivity_of
 from lensing_core.report.caveats import caveats_on_r
 from lensing_core.report.pivot import definition_of_r
 from lensing_core.store import revisions
@@ -59,7 +59,7 @@ def _sensitivity_path(patch: Patch) -> Path:
 
 
 def _sensitivity(worker: Worker) -> Content:
-    found = Sensitivity.of(worker.model, request_of(worker.config).bands)
+    found = sensitivity_of(worker.setup, request_of(worker.config).bands)
     return Content("sensitivity", asdict(found), {})
 
 
@@ -71,7 +71,7 @@ def _band_powers(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker
         fisher=np.sum([each[path]["fisher"][:, :length] for path in paths], axis=0),
         moments=np.sum([each[path]["moments"] for path in paths], axis=0),
     )
-    request, state = request_of(worker.config), State.from_json(_last_state(steps, worker))
+    request, state = request_of(worker.config), _last_state(steps, worker)
     found = BandPowers.of(request, state, total, worker.problem.theory, worker.config.theory.r)
     return Content("band powers", asdict(found), {"names": " ".join(b.name for b in request.bands)})
 
@@ -97,7 +97,7 @@ def _summary(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker) ->
 
     found = BandPowers(**store.read(worker.folder / BAND_POWERS).arrays)
     each = zip(request.parameters, state["estimate"], state["sigma"], strict=True)
-    others = {own.name: (value, sigma) for own, value, sigma in each if own not in request.bands}
+    others = {p.name: (value, sigma) for p, value, sigma in each if p not in request.bands}
     sacc = sacc_bytes(found, others, definition_of_r(worker.config))
     return Content("summary", {}, values, {SACC: sacc})
 

@@ -9,7 +9,7 @@ from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.infer.muse.scores import NoDelensing
 from lensing_core.infer.muse.simulations import Simulated
-from lensing_core.model.parameters import R
+from lensing_core.model.parameters.catalogue import R
 from lensing_core.store.results import Content
 
 SCORES = Rule("scores", "A batch of the scores that make the marginal posterior of r.")
@@ -29,13 +29,13 @@ def _measure(r: float, index: int | None, worker: Worker) -> Content:
     config, solver = worker.config, worker.solver_at({R: r})
     scorers = (
         scores.scorer_for(worker, solver, [R], scores.path_of(worker.patch, folder_at(r), index)),
-        worker.keep("no delensing", r, lambda: NoDelensing(solver.model, [R], worker.threads)),
+        worker.keep("no delensing", r, lambda: NoDelensing(solver.setup, [R], worker.threads)),
     )
     if index is None:
-        delensed, plain = (scorer.of_data(worker.dataset()[0]) for scorer in scorers)
+        delensed, plain = (scorer.of_data(worker.data()[0]) for scorer in scorers)
     else:
         cache, responds = scores.sky_cache_for(worker), _responds(index)
-        sky = Simulated(solver.model, config.seed, index, cache, responds, config.theory.r)
+        sky = Simulated(solver.setup, config.seed, index, cache, responds, config.theory.r)
         delensed, plain = (scorer.of_simulation(sky, responds) for scorer in scorers)
     content = scores.content_of(delensed, config)
     content.arrays.update(scores.arrays_of(plain, NO_DELENSING))
@@ -51,7 +51,7 @@ def plan(planner: Planner) -> list[Path]:
     for patch in planner.patches:
         for r in config.r_grid:
             for _, index in scores.datasets([patch], section.simulations):
-                fits = 1 + scores.PROBES_OF_R * _responds(index)
+                fits = 1 + scores.FITS_FOR_A_RESPONSE * _responds(index)
                 is_new = index is not None and r == config.r_grid[0]
                 maxima = fits * (scores.maxima_per_fit(patch) + MAXIMA_PER_FILTER)
                 maxima += 1.5 * is_new * scores.maxima_per_sky(patch)

@@ -15,8 +15,8 @@ from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
 from lensing_core.errors import NumericalError
-from lensing_core.infer.muse.grid import GridEstimate, RPosterior
-from lensing_core.infer.muse.newton import Group
+from lensing_core.infer.estimator.grid import GridEstimate, RPosterior
+from lensing_core.infer.estimator.scores import Group
 from lensing_core.report.caveats import caveats_on_r
 from lensing_core.report.numbers import with_error
 from lensing_core.report.pivot import definition_of_r, pivot_in_words
@@ -35,7 +35,7 @@ def read_groups(
     count, groups, not_converged = config.r_posterior.simulations, [], []
     for r in config.r_grid:
         measured, left = scores.gather(folder, patches, folder_at(r), count, prefix)
-        groups.append([Group.of(own) for own in measured])
+        groups.append(measured)
         not_converged += left
     return groups, not_converged
 
@@ -64,7 +64,9 @@ def _posterior(
     return _entries(grid, found.posterior) | {
         "statistical_sigma": agreement.statistical_sigma,
         "agreement_p_value": agreement.p_value,
-        "patches": [own | {"pull": pull} for own, pull in zip(each, agreement.pulls, strict=True)],
+        "patches": [
+            patch | {"pull": pull} for patch, pull in zip(each, agreement.pulls, strict=True)
+        ],
     }
 
 

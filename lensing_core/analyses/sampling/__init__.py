@@ -10,7 +10,7 @@ from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
-from lensing_core.infer.muse.request import check_visible
+from lensing_core.infer.muse.visibility import check_visible
 from lensing_core.report.caveats import caveat_verdicts
 from lensing_core.report.numbers import with_error
 from lensing_core.report.pivot import pivot_in_words
@@ -21,12 +21,14 @@ log = logging.getLogger(__name__)
 def _estimates(found: dict[str, Any], config: Config) -> dict[str, Answer]:
     out = {}
     for name in found["names"]:
-        own = found[name]
-        low, high = own["interval_68"]
+        statistics = found[name]
+        low, high = statistics["interval_68"]
         note = f"68% in {low:.3g} to {high:.3g}"
         if name == "r":
-            note = f"{pivot_in_words(config)}; {note}; r < {own['upper_limit']:.2g} at 95%"
-        out[name] = Answer(f"Sampled {name} = {with_error(own['mean'], own['sd'])}", note)
+            note = f"{pivot_in_words(config)}; {note}; r < {statistics['upper_limit']:.2g} at 95%"
+        out[name] = Answer(
+            f"Sampled {name} = {with_error(statistics['mean'], statistics['sd'])}", note
+        )
     return out
 
 
@@ -50,7 +52,7 @@ class Sampling(Analysis):
 
     def check(self, run: Run) -> None:
         check_visible(
-            segments.sampled(run.config), run.first_problem().checked().model, segments.KEY
+            segments.sampled(run.config), run.first_problem().checked().setup, segments.KEY
         )
         if run.config.simulations:
             log.warning(NO_MOCKS)
@@ -84,5 +86,5 @@ class Sampling(Analysis):
         found = run.summary(SUMMARY)
         texts = [verdict.text for verdict in _verdicts(found)]
         estimates = _estimates(found, run.config)
-        others = [own.sentence for name, own in estimates.items() if name != "r"]
+        others = [answer.sentence for name, answer in estimates.items() if name != "r"]
         return [*others, *found.get("caveats", ()), *texts]

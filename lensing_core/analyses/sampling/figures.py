@@ -76,7 +76,7 @@ def traces_plate(chains: dict[str, Array], found: dict[str, Any]) -> Plate:
 def corner_plate(chains: dict[str, Array], found: dict[str, Any]) -> Plate:
     from getdist import MCSamples
 
-    samples = [np.array(own).T for own in zip(*chains.values(), strict=True)]
+    samples = [np.array(draws).T for draws in zip(*chains.values(), strict=True)]
     ranges = {f"p{k}": limits for k, limits in enumerate(found["ranges"])}
     figure = corner(
         partial(MCSamples, samples=samples, ranges=ranges), list(chains), found["theory"]

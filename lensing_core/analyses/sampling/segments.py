@@ -22,12 +22,13 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.config import plugins
 from lensing_core.config.schema import Config
 from lensing_core.config.sections import SamplingSection
-from lensing_core.infer.muse.request import named
+from lensing_core.infer.estimator.request import named
 from lensing_core.infer.sampling.chain import Chain, Sampler
 from lensing_core.infer.sampling.diagnostics import LEAST_DRAWS
 from lensing_core.infer.sampling.ranges import limits_of
-from lensing_core.model.catalogue import PARAMETERS
-from lensing_core.model.parameters import Parameter
+from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.parameters.catalogue import PARAMETERS
+from lensing_core.model.parameters.plugin import Parameter
 from lensing_core.sky.grid import Array
 from lensing_core.store.chains import load_chain, save_chain
 from lensing_core.store.fingerprints import digest
@@ -45,7 +46,7 @@ SEGMENT_RANGE = (500, 2500)  # in gradients; the warm-up takes about 400
 MOST_SEGMENTS = 300  # of a chain, since each check reads all before it. They grow longer instead.
 
 
-def sampled(config: Config) -> list[Parameter]:
+def sampled(config: Config) -> list[BaseParameter]:
     assert config.sampling
     known = [*PARAMETERS, *plugins.offered(config, "PARAMETERS", Parameter)]
     return named(config.sampling.parameters, known, KEY)
@@ -66,7 +67,7 @@ class Segments:
     """At most `count`, each of `length` gradients. `key` stands for all that shapes a draw."""
 
     section: SamplingSection
-    parameters: list[Parameter]
+    parameters: list[BaseParameter]
     limits: Array
     key: str
     length: int
@@ -101,8 +102,8 @@ class Segments:
 
     def _sampler(self, worker: Worker) -> Sampler:
         return Sampler(
-            worker.model,
-            worker.dataset()[0],
+            worker.setup,
+            worker.data()[0],
             self.parameters,
             self.limits,
             method=self.section.method,

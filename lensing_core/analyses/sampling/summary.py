@@ -55,7 +55,7 @@ def _maps(segments: Segments, checks: Sequence[Path], worker: Worker) -> Content
     gradients = segments.end(_last_segment(checks, worker))
     numbers = range(segments.section.chains)
     records = [segments.chain_up_to(number, gradients, worker).record for number in numbers]
-    arrays = pooled_maps(records) | {"mask": worker.model.window}
+    arrays = pooled_maps(records) | {"mask": worker.setup.window}
     return Content("posterior maps", arrays, {"draws": sum(len(r.rows) for r in records)})
 
 
@@ -89,13 +89,13 @@ def _summary(segments: Segments, checks: Sequence[Path], worker: Worker) -> Cont
     last, names = _last_segment(checks, worker), recorded_names(segments.parameters)
     found = store.read_json(worker.folder / checks[last])
     del found["finished"]
-    found["warnings"] += model_warnings(worker.model)
+    found["warnings"] += model_warnings(worker.setup)
     found["warnings"] += [NO_MOCKS] * bool(worker.config.simulations)
     found |= {
         "names": names,
         "method": segments.section.method,
         "chains": segments.section.chains,
-        "theory": [parameter.value_in(worker.model) for parameter in segments.parameters],
+        "theory": [parameter.value_of(worker.setup) for parameter in segments.parameters],
         "ranges": segments.limits.T,
         "caveats": _caveats(segments, worker.config),
         **definition_of_r(worker.config),

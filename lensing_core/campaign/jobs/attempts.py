@@ -11,10 +11,10 @@ import psutil
 from lensing_core.campaign import layout
 from lensing_core.campaign.jobs.scheduler import Scheduler, Standing
 from lensing_core.campaign.jobs.slurm import UNDER_WAY, Action
-from lensing_core.campaign.jobs.tickets import Beat, Ticket
+from lensing_core.campaign.jobs.tickets import HEARTBEAT, Heartbeat, Ticket
 
-SILENT_SECONDS = 75.0  # without a beat, a job is lost. NFS can hide a change for a minute.
-GONE_SECONDS = 15.0  # for the last beat of a job that has left the queue to become visible
+SILENT_SECONDS = 75.0  # without a heartbeat, a job is lost. NFS can hide a change for a minute.
+GONE_SECONDS = 15.0  # for the last heartbeat of a job that has left the queue to become visible
 HUNG_SECONDS = 900.0  # the same, for one that the scheduler says is running
 CAUSE_SECONDS = 8.0  # for Slurm to learn why a job has ended
 UNANSWERED_SECONDS = 300.0  # for which that is awaited, while squeue fails
@@ -44,7 +44,7 @@ class Attempt:
     command: str = ""
     ids: list[str] = field(default_factory=list)
     slurm_ids: list[str] = field(default_factory=list)
-    beat: Beat | None = None
+    heartbeat: Heartbeat | None = None
     standing: Standing | None = None
     properties: str = ""
     submissions: int = 0
@@ -63,14 +63,14 @@ class Attempt:
 
     def save(self) -> None:
         """Keep the ids, by which `delens cancel` can end it even if this driver is killed."""
-        self.ticket.permit(self.job, ids=self.ids, slurm_ids=self.slurm_ids)
+        self.ticket.lease(self.job, ids=self.ids, slurm_ids=self.slurm_ids)
 
     def listen(self) -> None:
         """Only our own clock counts, since a node's may differ."""
         with suppress(OSError):
-            if (text := self.ticket.path("beat").read_bytes()) != self._last_text:
+            if (text := self.ticket.path(HEARTBEAT).read_bytes()) != self._last_text:
                 self._last_text, self.heard_at = text, time.monotonic()
-                self.beat = self.ticket.beat()
+                self.heartbeat = self.ticket.heartbeat()
 
     def hear_from_queue(self, standing: Standing, asked_at: float) -> None:
         self.standing, self.asked_at = standing, asked_at
@@ -87,40 +87,42 @@ class Attempt:
     @property
     def is_requeued(self) -> bool:
         """Whether it has run, and Slurm has since put it back into the queue."""
-        beat = self.beat
-        if not (beat and self.action == Action.WAIT and self.asked_at > self.heard_at):
+        heartbeat = self.heartbeat
+        if not (heartbeat and self.action == Action.WAIT and self.asked_at > self.heard_at):
             return False
-        is_quiet = time.monotonic() - self.heard_at > GONE_SECONDS or beat.has_died_here
-        return beat.state == "stopped" or (beat.state == "running" and is_quiet)
+        is_quiet = time.monotonic() - self.heard_at > GONE_SECONDS or heartbeat.has_died_here
+        return heartbeat.state == "stopped" or (heartbeat.state == "running" and is_quiet)
 
     def start_over(self) -> None:
         """Make room for the copy of it that Slurm will start."""
-        self.ticket.path("beat").unlink(missing_ok=True)
-        self.beat = self.ended_at = self._last_text = None
+        self.ticket.path(HEARTBEAT).unlink(missing_ok=True)
+        self.heartbeat = self.ended_at = self._last_text = None
         self.submitted_at = time.monotonic()
 
     @property
     def is_running(self) -> bool:
-        return self.beat is not None and self.outcome() is None
+        return self.heartbeat is not None and self.outcome() is None
 
     def outcome(self) -> str | None:
         """Return "finished", "failed", "stopped", "lost" or "refused"; None while it may go on."""
-        beat, now = self.beat, time.monotonic()
-        if beat and beat.state == "running" and beat.has_died_here:
-            beat = self.beat = self.ticket.beat() or beat  # it may have ended just now
-            if beat.state == "running":
+        heartbeat, now = self.heartbeat, time.monotonic()
+        if heartbeat and heartbeat.state == "running" and heartbeat.has_died_here:
+            heartbeat = self.heartbeat = (
+                self.ticket.heartbeat() or heartbeat
+            )  # it may have ended just now
+            if heartbeat.state == "running":
                 return "lost"
-        if beat and beat.state != "running":
-            return beat.state
+        if heartbeat and heartbeat.state != "running":
+            return heartbeat.state
         if self.action == Action.RETRY_AS_AT_FIRST:
             return "refused"
         silence = now - self.heard_at
-        if self.action in UNDER_WAY:  # the scheduler's word comes before a missing beat
-            is_hung = beat and self.action == Action.WATCH and silence > HUNG_SECONDS
+        if self.action in UNDER_WAY:  # the scheduler's word comes before a missing heartbeat
+            is_hung = heartbeat and self.action == Action.WATCH and silence > HUNG_SECONDS
             return "lost" if is_hung else None
         if self.action and now - self.in_queue_at > GONE_SECONDS:
-            return "lost" if not beat or silence > GONE_SECONDS else None
-        return "lost" if beat and silence > SILENT_SECONDS else None
+            return "lost" if not heartbeat or silence > GONE_SECONDS else None
+        return "lost" if heartbeat and silence > SILENT_SECONDS else None
 
     def awaits_the_cause(self, outcome: str, is_unanswered: bool) -> bool:
         """Return whether to wait before acting on an `outcome`, since Slurm has yet to say why.
@@ -141,7 +143,11 @@ def end(attempts: Sequence[Attempt], scheduler: Scheduler) -> None:
     for attempt in attempts:
         attempt.ticket.revoke()
         attempt.listen()
-        if attempt.beat and attempt.beat.state == "running" and (process := attempt.beat.process()):
+        if (
+            attempt.heartbeat
+            and attempt.heartbeat.state == "running"
+            and (process := attempt.heartbeat.process())
+        ):
             with suppress(psutil.Error):
                 process.terminate()
     if ids := [one for attempt in attempts for one in attempt.ids]:
@@ -149,7 +155,10 @@ def end(attempts: Sequence[Attempt], scheduler: Scheduler) -> None:
 
 
 def end_all(folder: Path, scheduler: Scheduler) -> int:
-    """Stop every job of a run, wait for their checkpoints, and return how many there were."""
+    """Stop every job of the run in `folder`, through its `scheduler`, and return their number.
+
+    It waits for their checkpoints.
+    """
     attempts = [Attempt.of(ticket) for ticket in Ticket.all_in(folder)]
     for attempt in attempts:
         attempt.listen()

@@ -11,10 +11,12 @@ from lensing_core.errors import InputError
 
 
 def folder_of(job_file: Path) -> Path:
+    """Return the folder of the run that a `job_file` belongs to."""
     return job_file.resolve().parents[len(layout.JOBS.parts) + 1]
 
 
 def name_of(job_file: Path) -> str:
+    """Return the name by which logs and `delens status` know the job of a `job_file`."""
     return f"{job_file.parent.name}/{job_file.stem}"
 
 
@@ -26,7 +28,9 @@ def run_job(
 ) -> int:
     """Do the tasks of one job file, carrying on after a failure. Return how many failed.
 
-    `threads` are by default the file's. `count` hears how many tasks are done.
+    `threads` are by default the file's. `count` hears how many tasks are done. The file is at
+    `path`, and the `catalogue` has its analyses. The tasks may use so many `threads`, and `count`
+    is told how many are done.
     """
     job, folder = store.read_json(path), folder_of(path)
     run = Run(

@@ -25,8 +25,11 @@ SNAKEMAKE_LOG = layout.LOGS / "snakemake.log"
 
 def _users_profile(name: str) -> Path | None:
     """Return None for our own `slurm`. A folder counts only if it holds a profile."""
-    own = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")  # noqa: PTH111
-    for folder in (Path(name), *(Path(home, "snakemake", name) for home in (own, "/etc/xdg"))):
+    config_home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")  # noqa: PTH111
+    for folder in (
+        Path(name),
+        *(Path(home, "snakemake", name) for home in (config_home, "/etc/xdg")),
+    ):
         if any(folder.glob("config*.yaml")) or any(folder.glob("profile*.yaml")):
             return folder.resolve()
     if name != "slurm":
@@ -52,9 +55,9 @@ class Way:
     ) -> "Way":
         if cluster:
             return cls(cores, jobs, command=located_command(cluster))
-        if profile and not (own := _users_profile(profile)):
+        if profile and not (found := _users_profile(profile)):
             return cls(cores, jobs, command=SBATCH)
-        return cls(cores, jobs, profile=own if profile else None)
+        return cls(cores, jobs, profile=found if profile else None)
 
     @property
     def on_cluster(self) -> bool:
@@ -108,12 +111,12 @@ def plainly_named(folder: Path) -> Path:
 
 def environment(section: WorkflowSection) -> dict[str, str]:
     """Return that of Snakemake and of submit commands. Only --profile chooses a profile."""
-    own = {name: value for name, value in os.environ.items() if name != "SNAKEMAKE_PROFILE"}
-    if paths := own.get("PYTHONPATH"):  # jobs start in another folder
-        own["PYTHONPATH"] = os.pathsep.join(
+    variables = {name: value for name, value in os.environ.items() if name != "SNAKEMAKE_PROFILE"}
+    if paths := variables.get("PYTHONPATH"):  # jobs start in another folder
+        variables["PYTHONPATH"] = os.pathsep.join(
             str(Path(p).absolute()) for p in paths.split(os.pathsep)
         )
-    return own | slurm_environment(section)
+    return variables | slurm_environment(section)
 
 
 def start_snakemake(folder: Path, way: Way, variables: dict[str, str]) -> subprocess.Popen[bytes]:

@@ -34,6 +34,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def is_locked(folder: Path) -> bool:
+    """Return whether a run is at work in this `folder`."""
     try:
         with locked(folder):
             return False
@@ -42,11 +43,15 @@ def is_locked(folder: Path) -> bool:
 
 
 def is_cancelled(folder: Path) -> bool:
+    """Return whether the run in this `folder` has been told to stop."""
     return (folder / layout.CANCELLED).exists()
 
 
 def set_cancelled(folder: Path, cancelled: bool) -> None:
-    """The mark is an empty file, for which even a full disk usually has room."""
+    """Mark the run in `folder` as `cancelled`, or as not.
+
+    The mark is an empty file, for which even a full disk usually has room.
+    """
     if cancelled:
         (folder / layout.CANCELLED).touch()
     else:

@@ -81,7 +81,7 @@ _stop = _Stop()
 
 @contextmanager
 def stoppable(folder: Path) -> Iterator[None]:
-    """Answer Ctrl-C, SIGTERM and `delens cancel` as `_Stop` does."""
+    """Answer Ctrl-C, SIGTERM and `delens cancel` of this `folder` as `_Stop` does."""
     over, _stop.number = threading.Event(), 0
 
     def watch() -> None:
@@ -142,7 +142,11 @@ def _perform(setting: _Setting, path: Path) -> str | None:
 
 
 class Allocation:
-    """Makes results on the ranks of a `pool`, or else in this process, until it is stopped."""
+    """Makes results on the ranks of a `pool`, or else in this process, until it is stopped.
+
+    `root` is the run's folder, the `catalogue` has its analyses, and each rank has so many
+    `threads`.
+    """
 
     def __init__(
         self, root: Path, catalogue: Catalogue, threads: int, pool: Executor | None

@@ -44,6 +44,7 @@ class Job:
 
 
 def report_fingerprint(runs: dict[str, Run]) -> str:
+    """Return the key of the report on these `runs`."""
     tasks = {name: [task.fingerprint for task in run.tasks.values()] for name, run in runs.items()}
     return digest(__version__, tasks)
 
@@ -86,13 +87,16 @@ def batches(run: Run, tasks: list[Task], on_cluster: bool) -> Iterator[list[Task
     groups: dict[tuple[Rule, Batch, int], list[Task]] = defaultdict(list)
     for task in tasks:
         groups[task.rule, task.batch, task.round].append(task)
-    for (_, batch, _), own in groups.items():
+    for (_, batch, _), alike in groups.items():
         if batch.size:
-            yield from (own[i : i + batch.size] for i in range(0, len(own), batch.size))
+            yield from (alike[i : i + batch.size] for i in range(0, len(alike), batch.size))
             continue
-        count = min(max(1, int(sum(task.seconds for task in own) / job_seconds)), len(own))
+        count = min(
+            max(1, int(sum(task.seconds for task in alike) / job_seconds)),
+            len(alike),
+        )
         for i in range(count):
-            yield own[len(own) * i // count : len(own) * (i + 1) // count]
+            yield alike[len(alike) * i // count : len(alike) * (i + 1) // count]
 
 
 def job_of(run: Run, batch: list[Task]) -> Job:
@@ -175,6 +179,8 @@ def make_plan(
     again. Otherwise it has every round, and the jobs of those that are not needed end at once.
     The results in `skip` are left out, with all that needs them. A plan that `is_proposal` may
     never be carried out, and so leaves the folder its config.
+
+    The `runs` are those of the `config`, and their jobs are sized for this machine or `on_cluster`.
     """
     folder, section = runs[""].folder, config.workflow
     jobs: dict[str, Job] = {}

@@ -43,12 +43,12 @@ def request_command(command: str) -> str:
 
 def _shortage(attempt: Attempt, outcome: str) -> dict[str, float]:
     """Return the factors on a job's time and memory that its end calls for."""
-    beat, action = attempt.beat, attempt.action
-    if action == Action.RETRY_WITH_MORE_MEMORY or (beat and "MemoryError" in beat.cause):
+    heartbeat, action = attempt.heartbeat, attempt.action
+    if action == Action.RETRY_WITH_MORE_MEMORY or (heartbeat and "MemoryError" in heartbeat.cause):
         return {"mem_mb": 2}
     if action == Action.RETRY_WITH_MORE_TIME:
         return {"runtime": 2}
-    if not beat or outcome == "failed" or action in MOST_RESUBMISSIONS:
+    if not heartbeat or outcome == "failed" or action in MOST_RESUBMISSIONS:
         return {}
     # Schedulers usually warn a job that is out of time, and never one that is out of memory.
     return {"runtime": 2} if outcome == "stopped" else {"runtime": 2, "mem_mb": 1.5}
@@ -93,7 +93,7 @@ class Queue:
         So when nothing has run for a while, the oldest gets a second copy. The waits double.
         """
         now, waiting = time.monotonic(), list(self.attempts.values())
-        if not waiting or self.submitter.held or any(attempt.beat for attempt in waiting):
+        if not waiting or self.submitter.held or any(attempt.heartbeat for attempt in waiting):
             self._busy_at, self._spare_seconds = now, FIRST_SPARE_SECONDS
         elif now - self._busy_at > self._spare_seconds:
             self._busy_at, self._spare_seconds = now, 2 * self._spare_seconds
@@ -131,7 +131,7 @@ class Queue:
                 self._say_once(f"A job of {rule} is {reason} by Slurm. The run waits for it.")
             elif attempt.is_running and time.monotonic() - attempt.heard_at > SILENT_SECONDS:
                 self._say_once(f"A job of {rule} is silent, but the scheduler still has it.")
-            elif reason and is_due and not attempt.beat:
+            elif reason and is_due and not attempt.heartbeat:
                 self._next_word[reason] = 4 * waited
                 log.warning(
                     f"Job {attempt.ids[-1]} ({rule}) has waited {waited / 60:.0f} min. Slurm's "
@@ -165,7 +165,7 @@ class Queue:
     def _prepare_the_retry(self, attempt: Attempt, outcome: str) -> None:
         """Stop what may be left of it, and note what the next attempt should ask for."""
         attempts.end([attempt], self._scheduler)
-        if attempt.beat and outcome == "lost" and (process := attempt.beat.process()):
+        if attempt.heartbeat and outcome == "lost" and (process := attempt.heartbeat.process()):
             process.kill()  # it hangs
         more = self._folder / layout.LIVE / f"{attempt.job.replace('/', '.')}.more"
         if outcome == "refused":

@@ -165,13 +165,13 @@ class Scheduler:
     ) -> dict[str, Standing]:
         """Without --all, only root sees the jobs of hidden partitions."""
         found = {}
-        for cluster, own in _by_cluster(ids if shutil.which("squeue") else ()).items():
+        for cluster, jobs in _by_cluster(ids if shutil.which("squeue") else ()).items():
             options = ["--noheader", "--all", "--states=all", f"--user={os.getuid()}", *cluster]
             if (done := run(["squeue", *options, "--format=%i|%T|%r|%P|%Z"])).returncode:
                 raise _error_of(done)
             rows = (line.split("|", 4) for line in done.stdout.splitlines())
             listed = {row[0]: Standing.in_slurm(*row[1:]) for row in rows if len(row) == 5}
-            for number, one in own.items():
+            for number, one in jobs.items():
                 standing = listed.get(number, GONE)
                 if one in known or standing.folder in self.folders:
                     found[one] = standing
@@ -196,7 +196,7 @@ class Scheduler:
         return found
 
     def cancel(self, ids: Sequence[str], known: Sequence[str]) -> None:
-        """A job that this misses has lost its permit, and so ends by itself."""
+        """A job that this misses has lost its lease, and so ends by itself."""
         run = partial(_run, gives_up=self.is_impatient, seconds=CANCELLING_SECONDS)
         if self.cancel_command:
             commands = [_with_id(self.cancel_command, one) for one in ids]
@@ -204,7 +204,7 @@ class Scheduler:
             sure = list(known)
             with suppress(NoAnswerError):
                 sure += self._in_slurm([one for one in ids if one not in known], (), run)
-            commands = [["scancel", *cluster, *own] for cluster, own in _by_cluster(sure).items()]
+            commands = [["scancel", *cluster, *jobs] for cluster, jobs in _by_cluster(sure).items()]
         with suppress(NoAnswerError):
             for command in commands:
                 run(command)

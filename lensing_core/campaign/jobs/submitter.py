@@ -15,7 +15,7 @@ from lensing_core.campaign import layout
 from lensing_core.campaign.jobs.attempts import Attempt
 from lensing_core.campaign.jobs.scheduler import job_id
 from lensing_core.campaign.jobs.slurm import LONGEST_WAIT_SECONDS, action_for
-from lensing_core.campaign.jobs.tickets import FIRST_BEAT, Beat, Ticket
+from lensing_core.campaign.jobs.tickets import FIRST_HEARTBEAT, HEARTBEAT, LEASE, Heartbeat, Ticket
 
 log = logging.getLogger(__name__)
 
@@ -24,18 +24,18 @@ PAUSE_SECONDS = (2.0, 120.0)  # after a refusal: the first, and the longest that
 
 
 def _script(attempt: Attempt) -> str:
-    """Of several copies in the queue, only the first to start can make the beat's file.
+    """Of several copies in the queue, only the first to start can make the heartbeat's file.
 
     One that Slurm has requeued finds its own from before.
     """
     ticket, job = attempt.ticket, attempt.job
-    permit, beat = (ticket.path(kind).relative_to(ticket.folder) for kind in ("permit", "beat"))
+    lease, heartbeat = (ticket.path(kind).relative_to(ticket.folder) for kind in (LEASE, HEARTBEAT))
     command = [sys.executable, "-m", "lensing_core", "_job", f"{layout.JOBS}/{job}.json"]
     return f"""#!/bin/sh
 {attempt.properties}
 cd {shlex.quote(str(ticket.folder))} || exit 1
-[ "${{SLURM_RESTART_COUNT:-0}}" -gt 0 ] && rm -f {beat}
-[ -e {permit} ] && (set -C; {FIRST_BEAT} >{beat}) 2>/dev/null || exit 0
+[ "${{SLURM_RESTART_COUNT:-0}}" -gt 0 ] && rm -f {heartbeat}
+[ -e {lease} ] && (set -C; {FIRST_HEARTBEAT} >{heartbeat}) 2>/dev/null || exit 0
 exec {shlex.join(command)} --ticket {ticket.name} >>{layout.LOGS}/{job}.log 2>&1
 """
 
@@ -73,7 +73,7 @@ class Submitter:
         while self.held and time.monotonic() >= self._resume_at:
             if self._pause and self._running:  # one at a time, until one is taken
                 return
-            if (attempt := self.held.popleft()).ticket.path("permit").exists():
+            if (attempt := self.held.popleft()).ticket.path(LEASE).exists():
                 self._start(attempt)
 
     def note_room(self) -> None:
@@ -113,12 +113,12 @@ class Submitter:
                 attempt.listen()
                 if not status:
                     self._note_taken(attempt, job_id(out))
-                elif not (attempt.beat or attempt.ids):
+                elif not (attempt.heartbeat or attempt.ids):
                     self._note_refused(attempt, status, " ".join((errors or out).split()))
 
     def _note_taken(self, attempt: Attempt, one: str) -> None:
         self._pause, self._resume_at, self._refused_since = 0.0, 0.0, None
-        if one and attempt.ticket.path("permit").exists():
+        if one and attempt.ticket.path(LEASE).exists():
             attempt.ids.append(one)
             if Path(attempt.command.split()[0]).name == "sbatch":
                 attempt.slurm_ids.append(one)
@@ -131,7 +131,7 @@ class Submitter:
         waited = now - self._refused_since
         if waited >= LONGEST_WAIT_SECONDS.get(action_for("error", said), 0):
             cause = f"the submit command ended with status {status}: {said}"
-            attempt.beat = Beat(state="refused", cause=cause)
+            attempt.heartbeat = Heartbeat(state="refused", cause=cause)
             return
         self.held.appendleft(attempt)
         if now >= self._resume_at:  # else it was under way when another was refused

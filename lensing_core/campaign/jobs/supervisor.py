@@ -37,18 +37,23 @@ ENDS = {"lost": "was lost", "stopped": "was stopped", "failed": "failed", "refus
 
 
 def scheduler_of(config: Config, folder: Path, plain: Path) -> Scheduler:
+    """Return the scheduler of a `config` for its run in `folder`, which is also named `plain`."""
     section, folders = config.workflow, (str(folder), str(plain))
     return Scheduler(folders, section.status_command, section.cancel_command)
 
 
 def _cause(attempt: Attempt, outcome: str) -> str:
     said = attempt.standing and attempt.action not in UNDER_WAY and attempt.standing.word
-    detail = (attempt.beat and attempt.beat.cause) or said
+    detail = (attempt.heartbeat and attempt.heartbeat.cause) or said
     return ENDS[outcome] + (f" ({detail.rstrip('.')})" if detail else "")
 
 
 class Supervisor:
-    """Does a run whose folder is locked. `status` is the exit status, once `run` has returned."""
+    """Does a run whose folder is locked. `status` is the exit status, once `run` has returned.
+
+    The `runs` are those of the `config`, and `way` says where their jobs go. If `verbose`, it shows
+    all that Snakemake prints.
+    """
 
     def __init__(self, config: Config, runs: dict[str, Run], way: Way, verbose: bool) -> None:
         self._config, self._runs, self._way, self._verbose = config, runs, way, verbose
@@ -90,8 +95,8 @@ class Supervisor:
             log.warning(warning)
 
     def _note_end(self, attempt: Attempt, outcome: str, stages: Stages) -> None:
-        job, beat = attempt.job, attempt.beat
-        self.core_seconds += beat.core_seconds if beat else 0
+        job, heartbeat = attempt.job, attempt.heartbeat
+        self.core_seconds += heartbeat.core_seconds if heartbeat else 0
         if outcome == "interrupted":
             return
         if outcome == "finished":
@@ -122,13 +127,13 @@ class Supervisor:
             self._check_the_disk()
         ended = list(queue.poll())
         for attempt in (*queue.attempts.values(), *(attempt for attempt, _ in ended)):
-            if attempt.beat:
-                stages.advance(attempt.job, attempt.beat.done)
-                for warning in attempt.beat.warnings:
+            if attempt.heartbeat:
+                stages.advance(attempt.job, attempt.heartbeat.done)
+                for warning in attempt.heartbeat.warnings:
                     self._say_once(warning)
         for attempt, outcome in ended:
             self._note_end(attempt, outcome, stages)
-        running = sum(attempt.beat is not None for attempt in queue.attempts.values())
+        running = sum(attempt.heartbeat is not None for attempt in queue.attempts.values())
         stages.show(running, waiting=len(queue.attempts) - running)
         if self._verbose:
             with (self._folder / SNAKEMAKE_LOG).open("rb") as file:
@@ -157,7 +162,7 @@ class Supervisor:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(snakemake.pid, signal.SIGTERM)
         with suppress(InputError, OSError):
-            is_waiting = any(not attempt.beat for attempt in queue.attempts.values())
+            is_waiting = any(not attempt.heartbeat for attempt in queue.attempts.values())
             queue.submitter.hear(LAST_SUBMISSION_SECONDS * is_waiting)
         attempts.end_all(self._folder, self._scheduler)
         with suppress(ProcessLookupError, PermissionError):

@@ -1,7 +1,7 @@
 """How a job and its driver keep in touch, through the shared folder alone.
 
-Each attempt at a job has a *permit*, and stops once that is taken away. While it runs, it rewrites
-its *beat* every few seconds. Neither needs anything of the scheduler.
+Each attempt at a job has a *lease*, and stops once that is taken away. While it runs, it rewrites
+its *heartbeat* every few seconds. Neither needs anything of the scheduler.
 """
 
 import logging
@@ -24,10 +24,11 @@ from lensing_core.campaign import layout
 from lensing_core.campaign.jobs.lock import is_cancelled
 from lensing_core.errors import InputError
 
-BEAT_SECONDS = 3.0
+HEARTBEAT_SECONDS = 3.0
 MOST_WARNINGS = 20
+LEASE, HEARTBEAT = "permit", "beat"  # their files' suffixes, which the jobs of every release know
 # A job's script prints this before Python has started. It must agree with `this_machine`.
-FIRST_BEAT = (
+FIRST_HEARTBEAT = (
     """printf '{"format_version": 1, "beat": {"machine": "%s", "pid": %s, "started": %s}}' """
     '"$(uname -n) $(readlink /proc/self/ns/pid)" $$ "$(date +%s)"'
 )
@@ -41,7 +42,7 @@ def this_machine() -> str:
 
 
 @dataclass
-class Beat:
+class Heartbeat:
     """`state` is "running", "finished", "failed" or "stopped". `done` counts tasks."""
 
     machine: str = ""
@@ -76,87 +77,87 @@ class Ticket:
 
     @classmethod
     def all_in(cls, folder: Path) -> list["Ticket"]:
-        return [cls(folder, path.stem) for path in (folder / layout.LIVE).glob("*.permit")]
+        return [cls(folder, path.stem) for path in (folder / layout.LIVE).glob(f"*.{LEASE}")]
 
     def path(self, kind: str) -> Path:
         return self.folder / layout.LIVE / f"{self.name}.{kind}"
 
-    def permit(self, job: str, **more: Any) -> None:
-        store.write_json(self.path("permit"), {"job": job, **more})
+    def lease(self, job: str, **more: Any) -> None:
+        store.write_json(self.path(LEASE), {"job": job, **more})
 
     def terms(self) -> dict[str, Any]:
-        """Return what the permit says, or nothing if it is gone."""
+        """Return what the lease says, or nothing if it is gone."""
         with suppress(InputError):
-            return store.read_json(self.path("permit"))
+            return store.read_json(self.path(LEASE))
         return {}
 
     def revoke(self) -> None:
-        self.path("permit").unlink(missing_ok=True)
+        self.path(LEASE).unlink(missing_ok=True)
 
     def remove(self) -> None:
-        for kind in ("permit", "beat", "sh"):
+        for kind in (LEASE, HEARTBEAT, "sh"):
             self.path(kind).unlink(missing_ok=True)
 
-    def beat(self) -> Beat | None:
+    def heartbeat(self) -> Heartbeat | None:
         """Return None before the job starts."""
-        if not self.path("beat").exists():
+        if not self.path(HEARTBEAT).exists():
             return None
         with suppress(InputError):
-            return Beat(**store.read_json(self.path("beat"))["beat"])
-        return Beat()
+            return Heartbeat(**store.read_json(self.path(HEARTBEAT))["beat"])
+        return Heartbeat()
 
 
 class _Forward(logging.Handler):
-    """Puts a job's warnings into its beat. Those about the inputs, the driver has given itself."""
+    """Puts a job's warnings into its heartbeat. The driver has given those about the inputs."""
 
-    def __init__(self, beat: Beat) -> None:
+    def __init__(self, heartbeat: Heartbeat) -> None:
         super().__init__(logging.WARNING)
-        self._beat = beat
+        self._heartbeat = heartbeat
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno > logging.WARNING:
-            self._beat.cause = self._beat.cause or record.getMessage()
-        elif ".readers" not in record.name and len(self._beat.warnings) < MOST_WARNINGS:
-            self._beat.warnings.append(record.getMessage())
+            self._heartbeat.cause = self._heartbeat.cause or record.getMessage()
+        elif ".readers" not in record.name and len(self._heartbeat.warnings) < MOST_WARNINGS:
+            self._heartbeat.warnings.append(record.getMessage())
 
 
-def _write(ticket: Ticket, beat: Beat) -> None:
+def _write(ticket: Ticket, heartbeat: Heartbeat) -> None:
     times = os.times()
-    beat.core_seconds = times.user + times.system
+    heartbeat.core_seconds = times.user + times.system
     with suppress(InputError):  # on a full disk, the job's own results will say so
-        store.write_json(ticket.path("beat"), {"beat": asdict(beat), "at": time.time()})
+        store.write_json(ticket.path(HEARTBEAT), {"beat": asdict(heartbeat), "at": time.time()})
 
 
 @contextmanager
-def beating(ticket: Ticket) -> Iterator[Beat]:
-    """Beat for as long as the block runs, and raise SIGTERM here if the job is called off."""
-    beat = Beat(this_machine(), os.getpid(), psutil.Process().create_time())
-    log, handler, over = logging.getLogger("lensing_core"), _Forward(beat), threading.Event()
+def beating(ticket: Ticket) -> Iterator[Heartbeat]:
+    """Keep up a `ticket`'s heartbeat during the block, and raise SIGTERM if it is called off."""
+    heartbeat = Heartbeat(this_machine(), os.getpid(), psutil.Process().create_time())
+    log, handler, over = logging.getLogger("lensing_core"), _Forward(heartbeat), threading.Event()
 
     def keep_in_touch() -> None:
         is_wanted = True
-        while not over.wait(BEAT_SECONDS):
-            _write(ticket, beat)
-            if is_wanted and (is_cancelled(ticket.folder) or not ticket.path("permit").exists()):
+        while not over.wait(HEARTBEAT_SECONDS):
+            _write(ticket, heartbeat)
+            if is_wanted and (is_cancelled(ticket.folder) or not ticket.path(LEASE).exists()):
                 is_wanted = False
                 os.kill(os.getpid(), signal.SIGTERM)
 
-    _write(ticket, beat)
+    _write(ticket, heartbeat)
     log.addHandler(handler)
     thread = threading.Thread(target=keep_in_touch, name="heartbeat", daemon=True)
     thread.start()
     try:
-        yield beat
-        beat.state = "failed" if beat.cause else "finished"
+        yield heartbeat
+        heartbeat.state = "failed" if heartbeat.cause else "finished"
     except (KeyboardInterrupt, SystemExit):
-        beat.state = "stopped"
+        heartbeat.state = "stopped"
         raise
     except BaseException as error:
         known = isinstance(error, InputError)
-        beat.state, beat.cause = "failed", str(error) if known else repr(error)
+        heartbeat.state, heartbeat.cause = "failed", str(error) if known else repr(error)
         raise
     finally:
         over.set()
         thread.join()
         log.removeHandler(handler)
-        _write(ticket, beat)
+        _write(ticket, heartbeat)

@@ -37,18 +37,22 @@ def suits(length: int) -> bool:
 
 
 def can_differentiate(length: int) -> bool:
+    """Return whether `differentiate` works on lines of this `length`."""
     return suits(length) and length > 16 and length % 4 == 0
 
 
 def mode_order(length: int) -> Array:
-    """Which mode the passes leave at each position."""
+    """Return which mode the passes leave at each position, for this `length`."""
     if not (radix := _radix(length)):
         return np.arange(length)
     return np.concatenate([r + radix * mode_order(length // radix) for r in range(radix)])
 
 
 def twiddles(length: int) -> Array:
-    """exp(−2πi r j / n) for r = 1, 2, …, as real pairs. A pass has its rows at n / radix + j."""
+    """Return exp(−2πi r j / n) for r = 1, 2, …, as real pairs, for this `length`.
+
+    A pass has its rows at n / radix + j.
+    """
     table = np.zeros((length, _TWIDDLES), complex)
     while radix := _radix(length):
         gap = length // radix
@@ -222,7 +226,10 @@ def _join(strip: Array, first: int, last: int, gap: int, table: Array) -> int:
 
 @helper
 def differentiate(source: Array, target: Array, k: Array, table: Array) -> None:
-    """The first half of a line is the real part. `k` is in `mode_order`, and includes the 1/n."""
+    """Write the derivative of a `source` strip to `target`, with the `table` of twiddles.
+
+    The first half of a line is the real part. `k` is in `mode_order`, and includes the 1/n.
+    """
     line = 2 * VECTOR_BYTES // source.itemsize
     part = _split(source, target, 0, k.size, k.size, table)
     for first in range(0, k.size, part):  # one part at a time stays in the fastest cache

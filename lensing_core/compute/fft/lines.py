@@ -16,6 +16,8 @@ from lensing_core.compute.lanes import Lanes, Memory, transposed
 
 @intrinsic
 def copy_line(context: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
+    """Copy one line from `source[start]` to `target[at]`. Numba supplies the `context`."""
+
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
         read = Memory(context, builder, source, given[0], given[1])
         line = read.load(0, width=2 * read.width)
@@ -28,7 +30,10 @@ def copy_line(context: Any, source: Any, start: Any, target: Any, at: Any) -> An
 def transpose_tile(
     context: Any, source: Any, start: Any, stride: Any, target: Any, at: Any, target_stride: Any
 ) -> Any:
-    """Transpose the square of 2 w rows that lie a `stride` apart."""
+    """Transpose the square of 2 w rows at `source[start]`, which lie a `stride` apart.
+
+    It goes to `target[at]`, with its rows a `target_stride` apart. Numba supplies the `context`.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
         read = Memory(context, builder, source, *given[:3])
@@ -41,14 +46,14 @@ def transpose_tile(
 
 
 def on_three_lines(work: Callable[[Memory, Memory, Memory], None]) -> Any:
-    """Return an operation on three places, each of which is given as an array and an index."""
+    """Return an operation that does this `work` on three places, each an array and an index."""
 
     def typed(context: Any, a: Any, i: Any, b: Any, j: Any, c: Any, k: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
             work(
                 *(
-                    Memory(context, builder, own, *given[2 * n : 2 * n + 2])
-                    for n, own in enumerate((a, b, c))
+                    Memory(context, builder, array_type, *given[2 * n : 2 * n + 2])
+                    for n, array_type in enumerate((a, b, c))
                 )
             )
 

@@ -30,7 +30,8 @@ _python_lock = Lock()
 def strip_plans(length: int, width: int, dtype: np.dtype) -> Array:
     """The addresses of `execute(plan, source, target)`, of a forward and of a backward plan.
 
-    Neighbouring real columns of the strip make a complex one, whose modes make a row.
+    Neighbouring real columns of the strip make a complex one, whose modes make a row. They are for
+    a strip of this `length`, `width` and `dtype`.
     """
     kind = np.promote_types(dtype, np.complex64)
     strip = pyfftw.zeros_aligned((length, width // 2), kind, n=64)
@@ -83,7 +84,10 @@ def _callback_plans(strip: Array, modes: Array) -> list[int]:
 
 @intrinsic
 def call(context: Any, function: Any, plan: Any, source: Any, target: Any) -> Any:
-    """Call the C function at an address. An argument, unlike a global, survives caching."""
+    """Call the C `function` at an address, with a `plan`, a `source` and a `target`.
+
+    An argument, unlike a global, survives caching. Numba supplies the `context`.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = ir.IntType(8).as_pointer()

@@ -15,12 +15,12 @@ Sizes = tuple[tuple[int, ...], tuple[int, ...], np.dtype]  # of `middle`, and of
 
 
 def mode_numbers(length: int) -> Array:
-    """Return 0, 1, 2, …, −2, −1: the number of the mode in each row."""
+    """Return 0, 1, 2, …, −2, −1: the number of the mode in each row, for this `length`."""
     return (np.arange(length) + length // 2) % length - length // 2
 
 
 def without_repeats(tables: Array) -> Array:
-    """Return the first table alone if all are the same, as those of Q and U often are."""
+    """Return the first of the `tables` alone if all are the same, as Q's and U's often are."""
     return tables[:1] if np.all(tables == tables[:1]) else tables
 
 
@@ -81,6 +81,7 @@ class Transform:
         self,
         shape: tuple[int, int],
         dtype: Any,
+        *,
         factors: Array,
         mixing: Array,
         rows: Array | None = None,
@@ -110,12 +111,13 @@ class Transform:
         if out is None:
             out = np.empty((len(self._chosen.sources), *self.shape), self.dtype)
         modes = _plain(modes, self._complex)
-        self._run(planes.TO_MAPS, out, self._no_filter, modes, self, modes)
+        self._run(planes.TO_MAPS, _Arrays(source=modes, maps=out, target=modes), back=self)
         return out
 
     def add_to_modes(self, maps: Array, modes: Array) -> Array:
         """Add the transpose of `to_maps` to these contiguous `modes`, and return them."""
-        self._run(planes.TO_MODES, _plain(maps, self.dtype), self._no_filter, modes, self, modes)
+        arrays = _Arrays(source=modes, maps=_plain(maps, self.dtype), target=modes)
+        self._run(planes.TO_MODES, arrays, back=self)
         return modes
 
     def as_weights(self, maps: Array) -> Array:
@@ -133,7 +135,7 @@ class Transform:
     def add_weighted(self, modes: Array, weights: Array, back: "Transform", out: Array) -> Array:
         """Return `back.add_to_modes(weights × to_maps(modes), out)`, without storing the maps."""
         weights, modes = _plain(weights, self.dtype), _plain(modes, self._complex)
-        self._run(planes.WEIGHTED, weights, self._no_filter, modes, back, out)
+        self._run(planes.WEIGHTED, _Arrays(source=modes, maps=weights, target=out), back=back)
         return out
 
     def as_filter(self, factors: Array) -> Array:
@@ -147,17 +149,18 @@ class Transform:
     def add_filtered(self, modes: Array, weights: Array, factors: Array, out: Array) -> Array:
         """Return `add_to_modes(weights × F(weights × to_maps(modes)), out)`, for a filter F."""
         weights, modes = _plain(weights, self.dtype), _plain(modes, self._complex)
-        self._run(planes.FILTERED, weights, _plain(factors, self.dtype), modes, self, out)
+        arrays = _Arrays(source=modes, maps=weights, target=out, filter=_plain(factors, self.dtype))
+        self._run(planes.FILTERED, arrays, back=self)
         return out
 
-    def _run(
-        self, way: int, maps: Array, factors: Array, source: Array, back: "Transform", target: Array
-    ) -> None:
+    def _run(self, way: int, arrays: "_Arrays", back: "Transform") -> None:
+        source, maps, target, factors = arrays
+        factors = self._no_filter if factors is None else factors
         assert maps.dtype == self.dtype and maps.flags.carray
         assert target.dtype == self._complex and target.flags.carray
         key = way, maps.shape, factors.shape, source.shape, back._form, target.shape
         if not (known := self._ways.get(key)):
-            known = self._ways[key] = self._checked_way(way, maps, factors, source, back, target)
+            known = self._ways[key] = self._checked_way(way, arrays._replace(filter=factors), back)
         sizes, steps = known
         modes = source.view(self.dtype), self._chosen, target.view(self.dtype), back._chosen
         shared = maps, factors, *modes, *self._axes, *_workspace().arrays(sizes)
@@ -168,10 +171,9 @@ class Transform:
         for jobs in steps:
             in_parallel(kernel, [(*shared, job) for job in jobs])
 
-    def _checked_way(
-        self, way: int, maps: Array, factors: Array, source: Array, back: "Transform", target: Array
-    ) -> "_Way":
+    def _checked_way(self, way: int, arrays: "_Arrays", back: "Transform") -> "_Way":
         """The kernel itself would go out of bounds."""
+        source, maps, target, factors = arrays
         line, count = LINE_BYTES // self.dtype.itemsize, len(self._chosen.sources)
         ny, nx = (line * math.ceil(length / line) for length in self.shape)
         if way in (planes.WEIGHTED, planes.FILTERED):
@@ -187,11 +189,20 @@ class Transform:
             raise ValueError(
                 f"Maps {maps.shape} and modes {source.shape} do not fit the transform."
             )
-        strips = max(own._chosen.factors.shape[2] for own in (self, back)) // line
+        strips = max(side._chosen.factors.shape[2] for side in (self, back)) // line
         strips = max(strips, factors.shape[1])
         middle = strips, (ny + 1) * line  # an odd length, lest all strips share a set of the cache
         scratch = self._threads, planes.SCRATCH_ROWS, max(ny, nx) * line
         return _Way((middle, scratch, self.dtype), _steps(way, count, self._threads))
+
+
+class _Arrays(NamedTuple):
+    """Of one call: the modes that it reads and adds to, its maps or weights, and any filter."""
+
+    source: Array
+    maps: Array
+    target: Array
+    filter: Any = None
 
 
 class _Form(NamedTuple):

@@ -1,5 +1,4 @@
-"""MUSE, the marginal unbiased score expansion (Millea & Seljak 2021).
+"""The scores of a flat patch, for the estimator.
 
-`simulations` makes the datasets, `scores` fits and scores them, and `newton` turns the scores into
-an estimate. `iteration` repeats that for any parameters, and `grid` does it at each r of a grid.
+`simulations` makes the datasets, `scores` fits and scores them, and `estimate` does it all at once.
 """

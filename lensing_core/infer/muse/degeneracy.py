@@ -4,73 +4,61 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lensing_core.model.catalogue import A_TRACER, Band
-from lensing_core.model.model import Model
-from lensing_core.model.parameters import Parameter
+from lensing_core.infer.estimator.newton import least_measured
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.parameters.catalogue import A_TRACER, Band
 from lensing_core.sky import blocks
-from lensing_core.sky.grid import Array, divide
+from lensing_core.sky.grid import Array
 from lensing_core.sky.sphere import turned
 
 MODES_PER_SIDE = 16  # that stand for all, evenly spaced in ln ℓ
-DIFFERENCE_SHARE = 1e-3  # of a parameter's `step`
 LEAST_INFORMATION = 1e-6  # on a combination, over that on its members if all else were known
 
 
-def _sample(model: Model) -> tuple[tuple[Array, Array], Array]:
+def _sample(setup: FlatSetup) -> tuple[tuple[Array, Array], Array]:
     """The rows and columns of some modes, and how many modes each stands for."""
     rows, columns = (
-        np.unique(np.geomspace(1, n // 2, MODES_PER_SIDE).astype(int)) - 1 for n in model.grid.shape
+        np.unique(np.geomspace(1, n // 2, MODES_PER_SIDE).astype(int)) - 1 for n in setup.grid.shape
     )
-    widths = (np.diff(own, append=own[-1] + 1) for own in (rows, columns))
-    counts = 4 * np.outer(*widths).ravel() * model.window.mean()
+    widths = (np.diff(some, append=some[-1] + 1) for some in (rows, columns))
+    counts = 4 * np.outer(*widths).ravel() * setup.window.mean()
     row, column = np.meshgrid(rows, columns, indexing="ij")
     return (row.ravel(), column.ravel()), counts
 
 
-def _signal(model: Model, modes: tuple[Array, Array]) -> Array:
+def _signal(setup: FlatSetup, modes: tuple[Array, Array]) -> Array:
     """The covariance `[mode, i, j]` of all channels' signals, in units of their noise."""
     rows, columns = modes
-    cmb = model.field_covariance
-    sky = blocks.joined(cmb, model.foreground_covariance)[..., rows, columns]
+    cmb = setup.covariances.field
+    sky = blocks.joined(cmb, setup.covariances.foregrounds)[..., rows, columns]
     responses = []
-    for view in model.views:
-        seen = turned(view.mixing, view.model.response.angle)
-        responses.append(np.sqrt(view.precision[:, None, rows, columns]) * seen[..., None])
+    for channel, mixing in zip(setup.channels, setup.mixings, strict=True):
+        seen = turned(mixing, channel.beam.angle)
+        responses.append(np.sqrt(channel.precision[:, None, rows, columns]) * seen[..., None])
     response = np.concatenate(responses)
     return np.einsum("iam,abm,jbm->mij", response, sky, response, optimize=True)
 
 
-def least_measured(precision: Array) -> tuple[Array, Array]:
-    """Return a normalized precision's rising eigenvalues, and each weight in the first mode."""
-    scale = divide(1.0, np.sqrt(np.diag(precision)))
-    sizes, directions = np.linalg.eigh(precision * np.outer(scale, scale))
-    return sizes, np.abs(directions[:, 0])
-
-
-def degenerate(model: Model, parameters: Sequence[Parameter], priors: Array) -> list[str]:
+def degenerate(setup: FlatSetup, parameters: Sequence[BaseParameter], priors: Array) -> list[str]:
     """Return the names in a combination that neither the data nor these `priors` (1 / σ²) hold.
 
     Bands and what changes φ alone are left to the checks that know about them.
     """
-    modes, counts = _sample(model)
-    signal = _signal(model, modes)
+    modes, counts = _sample(setup)
+    signal = _signal(setup, modes)
     inverse = np.linalg.inv(signal + np.eye(signal.shape[1]))
-    chosen, slopes = [], []
+    chosen, derivatives = [], []
     for k, parameter in enumerate(parameters):
-        value, small = parameter.value_in(model), DIFFERENCE_SHARE * parameter.step
         if isinstance(parameter, Band) or parameter == A_TRACER:
             continue
-        low, high = (
-            model.at({parameter: end})
-            for end in (max(value - small, parameter.lowest), value + small)
-        )
-        if np.array_equal(low.phi_variance, high.phi_variance):
-            step = parameter.value_in(high) - parameter.value_in(low)
-            slopes.append(inverse @ (_signal(high, modes) - _signal(low, modes)) / step)
+        low, high, step = parameter.on_both_sides(setup)
+        if np.array_equal(low.covariances.phi, high.covariances.phi):
+            derivatives.append(inverse @ (_signal(high, modes) - _signal(low, modes)) / step)
             chosen.append(k)
     if not chosen:
         return []
-    fisher = np.einsum("amij,bmji,m->ab", np.array(slopes), np.array(slopes), counts) / 2
+    fisher = np.einsum("amij,bmji,m->ab", np.array(derivatives), np.array(derivatives), counts) / 2
     fisher += np.diag(priors[chosen])
     sizes, weights = least_measured(fisher)
     if sizes[0] > LEAST_INFORMATION:

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from lensing_core.compute.bars import progress_bar
-from lensing_core.infer.muse.iteration import Plan, next_state, reuses_skies, rounds_for
-from lensing_core.infer.muse.newton import Measured
-from lensing_core.infer.muse.request import Request
+from lensing_core.infer.estimator.iteration import conclude, rounds_for
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.estimator.scores import Group
 from lensing_core.infer.muse.scores import Scorer, fitter
-from lensing_core.infer.muse.simulations import InMemory, Simulated
-from lensing_core.model.model import Data, Model
-from lensing_core.model.observation import model_for
-from lensing_core.model.parameters import Parameter
+from lensing_core.infer.muse.simulations import InMemory, Simulated, reuses_skies
+from lensing_core.infer.muse.visibility import check_request
+from lensing_core.model.data import UserData
+from lensing_core.model.flat.observation import setup_for
+from lensing_core.model.model import Model, setup_of
+from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
-from lensing_core.solve.maximize import checked_profile
+from lensing_core.solve.profile import Profile
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +50,8 @@ class ParameterEstimate:
 
 def estimate_parameters(
     model: Model,
-    data: Data,
-    fit: Sequence[str | Parameter] = (),
+    data: UserData,
+    fit: Sequence[str | BaseParameter] = (),
     *,
     bands: Mapping[str, Sequence[float]] | None = None,
     priors: Mapping[str, Sequence[float]] | None = None,
@@ -88,43 +90,43 @@ def estimate_parameters(
     progress
         Whether to show a progress bar, on a terminal.
     """
-    checks.instance(model, Model, "model")
-    data = model.checked_data(data)
-    model = model_for(model, data)
+    maps = setup_of(model).checked(data)
+    setup = setup_for(model.setup, maps)
     request = Request.of(
         fit,
         bands or {},
         priors or {},
         simulations,
         channels=model.channels,
-        other_foregrounds=[own.name for own in model.foregrounds.others],
+        other_foregrounds=[component.name for component in model.foregrounds.others],
     )
-    request.check(model)
-    rounds = rounds_for(request, checks.whole(iterations, "iterations"))
-    cache = InMemory() if reuses_skies(request, rounds) else None
-    plan = Plan(request.values_in(model), request.values_in(model))
+    check_request(request, setup)
+    rounds, parameters = (
+        rounds_for(request, checks.whole(iterations, "iterations")),
+        request.parameters,
+    )
+    cache = InMemory() if reuses_skies(parameters, rounds) else None
+    found: dict[str, Any] = {}
     for number, this in enumerate(rounds):
-        profile = checked_profile(model.at(request.moves(plan.next)), threads)
-        scorer = Scorer(profile.model, request.parameters, fitter(profile, request.parameters))
-        of_data, of_simulations = scorer.of_data(data), []
+        this = this.following(found) if found else this.starting_at(request.values_of(setup))
+        profile = Profile(setup.at(request.moves(this.values)), checks.thread_count(threads))
+        scorer = Scorer(profile.setup, parameters, fitter(profile, parameters))
+        of_data, of_simulations = scorer.of_data(maps), []
         with progress_bar(f"round {number}", this.simulations, progress) as show:
             for index in range(this.simulations):
-                may_respond = index < rounds[-1].responses
-                sky = Simulated(profile.model, seed, index, cache, may_respond, model.r)
-                with_response = plan.wants_response and index < this.responses
-                of_simulations.append(scorer.of_simulation(sky, with_response))
+                may_respond = index < rounds[-1].responding
+                sky = Simulated(profile.setup, seed, index, cache, may_respond, model.r)
+                of_simulations.append(scorer.of_simulation(sky, this.responds(index)))
                 show(index + 1, "")
-        plan = state = next_state(
-            request, this, plan, [Measured([0], [of_data], of_simulations)], seed
-        )
-        if state.finished:
+        found = conclude(request, this, [Group([of_data], of_simulations)], seed)
+        if found["finished"]:
             break
     return ParameterEstimate(
         names=request.names,
-        estimate=state.estimate,
-        sigma=state.sigma,
-        covariance=state.covariance,
-        monte_carlo_error=state.monte_carlo_error,
-        converged=state.finished and all(one.converged for one in [of_data, *of_simulations]),
-        null_tests=state.null_tests,
+        estimate=found["estimate"],
+        sigma=found["sigma"],
+        covariance=found["covariance"],
+        monte_carlo_error=found["monte_carlo_error"],
+        converged=found["finished"] and all(one.converged for one in [of_data, *of_simulations]),
+        null_tests=found["null_tests"],
     )

@@ -15,8 +15,9 @@ from lensing_core.infer.sampling.record import Record
 from lensing_core.infer.sampling.tuning import SAMPLING
 from lensing_core.lensing.deflection import ACCURATE_PHASE, DEFAULT_STEPS, Deflection
 from lensing_core.lensing.flow import Flow
-from lensing_core.model.model import Model
-from lensing_core.model.parameters import Parameter
+from lensing_core.model.data import Data
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky.fields import deprojected
 from lensing_core.sky.fourier import complex_type, to_maps, to_modes
@@ -32,7 +33,8 @@ STARTING_TOLERANCE = 1.0  # in χ², of the field's first draw
 LEAST_CURVATURE = 0.25  # in y: what the flat prior alone has near a limit
 
 
-def recorded_names(parameters: Sequence[Parameter]) -> list[str]:
+def recorded_names(parameters: Sequence[BaseParameter]) -> list[str]:
+    """Return the names of what a chain records, if it samples these `parameters`."""
     return [parameter.name for parameter in parameters] or [WITHOUT_PARAMETERS]
 
 
@@ -56,13 +58,17 @@ class Chain:
 
 
 class Sampler:
-    """Makes and advances chains. Random numbers depend on the seed, chain and move alone."""
+    """Makes and advances chains. Random numbers depend on the seed, chain and move alone.
+
+    They sample the `parameters` of a `setup` given the `data`, within the `limits` `[low and high,
+    parameter]`. `method`, `precision` and `threads` are as for `sample` and `maximize`.
+    """
 
     def __init__(
         self,
-        model: Model,
-        data: Array,
-        parameters: Sequence[Parameter],
+        setup: FlatSetup,
+        data: Data,
+        parameters: Sequence[BaseParameter],
         limits: Array,
         *,
         method: str = "langevin",
@@ -70,20 +76,19 @@ class Sampler:
         precision: str = "mixed",
         threads: int = 1,
     ) -> None:
-        ((model, data),) = model.paired(data)  # of its only channel
-        self._model, self._grid = model, model.grid
+        self._setup, self._grid = setup, setup.grid
         self._seed, self._is_exact = seed, method == "hmc"
         low, high = limits
-        sigma = np.array([rough_sigma(model, parameter) for parameter in parameters])
+        sigma = np.array([rough_sigma(setup, parameter) for parameter in parameters])
         ranges = Ranges(low, high, np.minimum(sigma, (high - low) / 4))
-        centre = ranges.inside(np.array([parameter.value_in(model) for parameter in parameters]))
+        centre = ranges.inside(np.array([parameter.value_of(setup) for parameter in parameters]))
         self._centre = ranges.coordinates(centre)
         # More power in the sky makes its modes stiffer. The instrument's changes are too small to.
         raised = ranges.values(self._centre + SAMPLING.stiffest_sigmas)
-        stiffest = model.at(dict(zip(parameters, raised.tolist(), strict=True)))
+        stiffest = setup.at(dict(zip(parameters, raised.tolist(), strict=True)))
         dtype = np.dtype(np.float64 if precision == "float64" else np.float32)
         self.density = Density(
-            model, data, parameters, ranges, stiffest, dtype=dtype, threads=threads
+            setup, data, parameters, ranges, stiffest, dtype=dtype, threads=threads
         )
         self._mass = InverseMass(self.density, stiffest, self._centre)
         self._dynamics = Dynamics(self.density, self._mass)
@@ -92,11 +97,12 @@ class Sampler:
 
     def _field_given(self, y: Array, flow: Flow, rng: np.random.Generator) -> tuple[Array, int]:
         """Return a draw of u from its posterior at this φ, and the CG steps that it took."""
-        density, model = self.density, self._model.at(self.density.moves(y))
-        wiener = WienerFilter(model, model.field_covariance, density.threads)
-        white = rng.standard_normal(density.data.shape).astype(density.dtype)
+        density, setup = self.density, self._setup.at(self.density.moves(y))
+        wiener = WienerFilter(setup, setup.covariances.field, density.threads)
+        white = rng.standard_normal((len(setup.fields), *self._grid.shape)).astype(density.dtype)
         u = to_modes(self._grid, white)
-        mock = model.signal(to_maps(self._grid, wiener.prior.sky(flow, u))) + model.noise.draw(rng)
+        signal = setup.signal(to_maps(self._grid, wiener.prior.sky(flow, u)))
+        mock = signal + setup.data_of([setup.channels[0].noise.draw(rng)])
         posterior, zero = wiener.posterior(density.data - mock), np.zeros_like(u)
         found = wiener.improve(posterior, flow, zero, Accuracy(STARTING_TOLERANCE))
         return u + found.u, found.steps
@@ -129,8 +135,8 @@ class Sampler:
     def start(self, number: int, phi: Array) -> Chain:
         """Return chain `number`, at a random point near the joint maximum `phi`."""
         rng = generator(self._seed, Stream.CHAIN, number, 0)
-        if not self._model.is_uniform:  # the maximum has a mean field, which samples do not
-            phi = deprojected(self._grid, phi, self._model.window)
+        if not self._setup.is_uniform:  # the maximum has a mean field, which samples do not
+            phi = deprojected(self._grid, phi, self._setup.window)
         for attempt in range(MOST_STARTS):
             if walker := self._scattered(0.8**attempt * phi, 0.5**attempt, rng):
                 chain = Chain(number, walker)
@@ -181,7 +187,7 @@ class Sampler:
         position = walker.point.position
         phi, unlensed = self.density.sky(position, walker.flow_steps)
         kappa = self._grid.ell**2 / 2 * phi
-        modes = [kappa] if self._model.fields == "T" else [kappa, unlensed[-1]]
+        modes = [kappa] if self._setup.fields == "T" else [kappa, unlensed[-1]]
         maps = to_maps(self._grid, np.array(modes))
         values = self.density.ranges.values(position.scalars)
         watched = values if values.size else [maps[0].std()]

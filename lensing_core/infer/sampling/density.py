@@ -16,10 +16,13 @@ from lensing_core.infer.sampling.tuning import SAMPLING
 from lensing_core.infer.sampling.volume import log_volume
 from lensing_core.lensing.deflection import STABILITY_LIMIT, Deflection
 from lensing_core.lensing.flow import Flow
-from lensing_core.model.catalogue import A_PHI
-from lensing_core.model.likelihood import Likelihood, planes_to_ignore
-from lensing_core.model.model import Model
-from lensing_core.model.parameters import Parameter, R
+from lensing_core.model.data import Data
+from lensing_core.model.flat.data_terms import blind_to
+from lensing_core.model.flat.observation import plane_images
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.likelihood import Likelihood
+from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.parameters.catalogue import A_PHI, R
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import complex_type, dot, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
@@ -56,12 +59,22 @@ class Point:
     gradient: Vector
 
 
-def mixing_floor(model: Model) -> Array:
+def _lost_planes(setup: FlatSetup) -> list[Array]:
+    """What each plane in each component would add to the data, if a cut-out has lost those."""
+    if not setup.cut_out:
+        return []
+    alone = np.eye(len(setup.fields))[..., None, None]
+    return [
+        one * image for image in plane_images(setup.channels[0]).swapaxes(0, 1) for one in alone
+    ]
+
+
+def mixing_floor(setup: FlatSetup) -> Array:
     """Return K − C. Lensing changes a map's mean by much, so that mode gets a loose prior."""
-    noise = 1 / model.noise.mode_weight.max(axis=(1, 2), keepdims=True)
-    level = (SAMPLING.mixing_noise_uk_arcmin / model.grid.pixel_arcmin) ** 2 + 2 * noise
-    floor = level * np.ones(model.grid.ell.shape)
-    floor[:, 0, 0] += model.field_covariance.max()
+    noise = 1 / setup.channels[0].noise.mode_weight.max(axis=(1, 2), keepdims=True)
+    level = (SAMPLING.mixing_noise_uk_arcmin / setup.grid.pixel_arcmin) ** 2 + 2 * noise
+    floor = level * np.ones(setup.grid.ell.shape)
+    floor[:, 0, 0] += setup.covariances.field.max()
     return blocks.diagonal(floor)
 
 
@@ -93,15 +106,15 @@ class _PhiTables:
 
 @dataclass(frozen=True, eq=False)
 class _Tables:
-    """`model` has the right instrument, but perhaps not the right spectra."""
+    """`setup` has the right instrument, but perhaps not the right spectra."""
 
-    model: Model
+    setup: FlatSetup
     field: _FieldTables
     phi: _PhiTables
 
 
 @dataclass(frozen=True, eq=False)
-class _Pulls:
+class _Gradients:
     """What the parameters' gradient needs: m, x and f̃, and −∂U/∂f, −∂U/∂φ and −∂U/∂f̃."""
 
     mixed: Array
@@ -120,53 +133,53 @@ class Density:
 
     def __init__(
         self,
-        model: Model,
-        data: Array,
-        parameters: Sequence[Parameter],
+        setup: FlatSetup,
+        data: Data,
+        parameters: Sequence[BaseParameter],
         ranges: Ranges,
-        stiffest: Model,
+        stiffest: FlatSetup,
         *,
         dtype: np.dtype,
         threads: int,
     ) -> None:
-        self.model, self.grid, self.data, self.ranges = model, model.grid, data, ranges
+        self.setup, self.grid, self.data, self.ranges = setup, setup.grid, data, ranges
         self.parameters, self.dtype, self.threads = parameters, dtype, threads
-        self._floor, sky = mixing_floor(model), stiffest.field_covariance
+        self._floor, sky = mixing_floor(setup), stiffest.covariances.field
         self._root = blocks.root(sky + self._floor)
-        self._to_stokes = blocks.stokes_rotation(self.grid, len(model.fields)).astype(dtype)
+        self._to_stokes = blocks.stokes_rotation(self.grid, len(setup.fields)).astype(dtype)
         self._to_teb = blocks.transpose(self._to_stokes)
         self._colour = blocks.product(self._to_stokes, self._root).astype(dtype)
         self._colour_transposed = blocks.transpose(self._colour)
         # At fixed f°, its prior constrains φ as noisy data would, even under the mask.
-        weight = blocks.inverse(model.field_covariance + self._floor)
-        self.prior_information = information_under(self.grid, weight, model.field_covariance)
-        self.data_information = fisher_information(model, model.field_covariance)
+        weight = blocks.inverse(setup.covariances.field + self._floor)
+        self.prior_information = information_under(self.grid, weight, setup.covariances.field)
+        self.data_information = fisher_information(setup, setup.covariances.field)
         self.information = self.prior_information + self.data_information
-        self._planes = planes_to_ignore(model)
-        self._likelihood = Likelihood(model, data, dtype, threads, self._planes)
-        self._tensor = model.tensor_covariance
-        self._scalar = model.at({R: 0.0}).field_covariance
+        self._planes = _lost_planes(setup)
+        self._likelihood = self._likelihood_of(setup)
+        self._tensor = setup.covariances.tensor
+        self._scalar = setup.at({R: 0.0}).covariances.field
 
-    def moves(self, y: Array) -> dict[Parameter, float]:
+    def moves(self, y: Array) -> dict[BaseParameter, float]:
         return dict(zip(self.parameters, self.ranges.values(y).tolist(), strict=True))
 
     def _tables(self, y: Array, known: _Tables | None = None) -> _Tables:
         """Those of `known` are kept where they still hold."""
-        model, moves = self.model, self.moves(y)
+        setup, moves = self.setup, self.moves(y)
         if moves.keys() <= {R, A_PHI}:  # these are linear, and building a model is slow
-            covariance = self._scalar + moves.get(R, model.r) * self._tensor
-            amplitude = A_PHI.value_in(model)
-            variance = moves.get(A_PHI, amplitude) / amplitude * model.phi_variance
+            covariance = self._scalar + moves.get(R, setup.sky.r) * self._tensor
+            amplitude = A_PHI.value_of(setup)
+            variance = moves.get(A_PHI, amplitude) / amplitude * setup.covariances.phi
         else:
-            model = model.at(moves)
-            covariance, variance = model.field_covariance, model.phi_variance
+            setup = setup.at(moves)
+            covariance, variance = setup.covariances.field, setup.covariances.phi
         if known and np.array_equal(covariance, known.field.covariance):
             field = known.field
         else:
             field = _FieldTables(self.grid, covariance, self._floor)
         if known and np.array_equal(variance, known.phi.variance):
-            return _Tables(model, field, known.phi)
-        return _Tables(model, field, _PhiTables(self.grid, variance, self.information))
+            return _Tables(setup, field, known.phi)
+        return _Tables(setup, field, _PhiTables(self.grid, variance, self.information))
 
     def _deflection(self, tables: _Tables, x: Array) -> Deflection:
         return Deflection(self.grid, tables.phi.scale.astype(self.dtype) * x, self.threads)
@@ -177,10 +190,14 @@ class Density:
     def _modes(self, matrix: Array, maps: Array) -> Array:
         return mix(matrix, to_modes(self.grid, maps, self.threads), self.threads)
 
-    def _likelihood_under(self, model: Model) -> Likelihood:
-        if model.instrument is self.model.instrument:
-            return self._likelihood
-        return Likelihood(model, self.data, self.dtype, self.threads, self._planes)
+    def _likelihood_under(self, setup: FlatSetup) -> Likelihood:
+        is_the_same = setup.channels[0].instrument is self.setup.channels[0].instrument
+        return self._likelihood if is_the_same else self._likelihood_of(setup)
+
+    def _likelihood_of(self, setup: FlatSetup) -> Likelihood:
+        (term,) = setup.data_terms(self.dtype, self.threads)
+        term = blind_to(term, self._planes) if self._planes else term
+        return Likelihood([term], list(self.data.maps.values()), self.dtype)
 
     def at(self, position: Vector, steps: int) -> Point | None:
         """Return the point, or None near a caustic, beyond RK4's reach, or if it is not finite."""
@@ -194,16 +211,18 @@ class Density:
             return None
 
         # Forwards. With n components, U = χ²(f̃) / 2 + m† K⁻¹ m / 2 + x's prior − n ln det L.
-        flow, count = Flow(deflection, steps), len(self.model.fields)
+        flow, count = Flow(deflection, steps), len(self.setup.fields)
         start = self._maps(self._colour, position.modes[:-1])  # f°
         maps, back_to_start = flow.linearize(start, True)  # m = L⁻¹ f°
         mixed = self._modes(self._to_teb, maps)
         unlensed = self._maps(self._to_stokes, mix(tables.field.unmix, mixed))  # f = C^½ K^−½ m
         lensed, back_to_field = flow.linearize(unlensed)  # f̃ = L f
-        chi2, on_lensed = self._likelihood_under(tables.model).evaluate_maps(lensed)
+        modes = to_modes(self.grid, lensed, self.threads)
+        chi2, on_modes = self._likelihood_under(tables.setup).evaluate(modes)
+        on_lensed = to_maps(self.grid, on_modes, self.threads)
         volume, volume_slope = log_volume(self.grid, phi, steps, self.threads)  # ln det L
 
-        # Backwards. Each `on_a` is the pull −∂U/∂a, and each lensing also pulls on φ.
+        # Backwards. Each `on_a` is −∂U/∂a, and each lensing also adds to that of φ.
         on_field, on_phi = back_to_field(on_lensed)  # on f = L† on f̃
         on_field = self._modes(self._to_teb, on_field)
         on_mixed = mix(blocks.transpose(tables.field.unmix), on_field)  # on m = K^−½ C^½ on f
@@ -214,34 +233,37 @@ class Density:
         gradient[:-1] = -self._modes(self._colour_transposed, on_start)
         gradient[-1] = tables.phi.precision * x - tables.phi.scale * on_phi  # since φ = s x
 
-        pulls = _Pulls(
+        gradients = _Gradients(
             mixed.astype(complex), x.astype(complex), lensed, on_field, on_phi, on_lensed
         )
-        priors, slopes = self._priors(position.scalars, tables, pulls)
+        priors, by_scalars = self._priors(position.scalars, tables, gradients)
         energy = chi2 / 2 + priors - count * volume
-        if not np.isfinite(energy + slopes.sum()):
+        if not np.isfinite(energy + by_scalars.sum()):
             return None
-        return Point(position, energy, Vector(gradient, slopes))
+        return Point(position, energy, Vector(gradient, by_scalars))
 
-    def _priors(self, y: Array, tables: _Tables, pulls: _Pulls) -> tuple[float, Array]:
+    def _priors(self, y: Array, tables: _Tables, gradients: _Gradients) -> tuple[float, Array]:
         """Return the priors' energy, and the gradient in y of the whole energy."""
         grid, log_slope = self.grid, self.ranges.log_slope(y)
-        of_field, of_phi = tables.field.energy(pulls.mixed), tables.phi.energy(pulls.x)
+        of_field, of_phi = tables.field.energy(gradients.mixed), tables.phi.energy(gradients.x)
         changes = log_slope - self.ranges.log_slope(y + NUDGE)
         for k, nudge in enumerate(NUDGE * np.eye(len(y))):
             other = self._tables(y + nudge, tables)
             if other.field is not tables.field:
-                moved = mix(other.field.unmix - tables.field.unmix, pulls.mixed)
-                changes[k] += other.field.energy(pulls.mixed) - of_field
-                changes[k] -= dot(grid, pulls.on_field, moved)
+                moved = mix(other.field.unmix - tables.field.unmix, gradients.mixed)
+                changes[k] += other.field.energy(gradients.mixed) - of_field
+                changes[k] -= dot(grid, gradients.on_field, moved)
             if other.phi is not tables.phi:
-                moved = (other.phi.scale - tables.phi.scale) * pulls.x
-                changes[k] += other.phi.energy(pulls.x) - of_phi - dot(grid, pulls.on_phi, moved)
-            if other.model.instrument is not tables.model.instrument:
-                response = tables.model.response
-                change = other.model.response.relative_to(response) - response.relative_to(response)
-                moved = mix(change, to_modes(grid, pulls.lensed).astype(complex))
-                changes[k] -= dot(grid, to_modes(grid, pulls.on_lensed), moved)
+                moved = (other.phi.scale - tables.phi.scale) * gradients.x
+                changes[k] += (
+                    other.phi.energy(gradients.x) - of_phi - dot(grid, gradients.on_phi, moved)
+                )
+            (channel,), (nudged,) = tables.setup.channels, other.setup.channels
+            if nudged.instrument is not channel.instrument:
+                beam = channel.beam
+                change = nudged.beam.relative_to(beam) - beam.relative_to(beam)
+                moved = mix(change, to_modes(grid, gradients.lensed).astype(complex))
+                changes[k] -= dot(grid, to_modes(grid, gradients.on_lensed), moved)
         return of_field + of_phi - float(log_slope.sum()), changes / NUDGE
 
     def phi_scale(self, y: Array) -> Array:

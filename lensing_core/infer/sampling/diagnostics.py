@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lensing_core.infer.sampling.tuning import SAMPLING
-from lensing_core.model.model import Model
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky.grid import Array
 
 LEAST_NYQUIST = 2600  # below it, a grid lacks modes that lensing turns into large-scale B
@@ -26,9 +26,9 @@ def arviz() -> ModuleType:
 
 
 def draws_of(rows: Sequence[Sequence[Array] | Array]) -> Array:
-    """Return `[parameter, chain, draw]` from the chains' records, cut to the shortest."""
+    """Return `[parameter, chain, draw]` from the `rows` of each chain, cut to the shortest."""
     length = min(map(len, rows))
-    return np.moveaxis(np.array([own[:length] for own in rows])[..., 2:], 2, 0)
+    return np.moveaxis(np.array([chain[:length] for chain in rows])[..., 2:], 2, 0)
 
 
 def _statistics(draws: Array) -> dict[str, Any]:
@@ -44,12 +44,15 @@ def _statistics(draws: Array) -> dict[str, Any]:
     return out | {k: np.quantile(draws, [(1 - p) / 2, (1 + p) / 2]) for k, p in INTERVALS.items()}
 
 
-def model_warnings(model: Model) -> list[str]:
-    """Unlike MUSE, the chains have no simulations to correct for what the model leaves out."""
-    if not model.cut_out or model.grid.nyquist >= LEAST_NYQUIST:
+def model_warnings(setup: FlatSetup) -> list[str]:
+    """Return warnings on a `setup` that leaves out too much.
+
+    Unlike MUSE, the chains have no simulations to correct for that.
+    """
+    if not setup.cut_out or setup.grid.nyquist >= LEAST_NYQUIST:
         return []
     return [
-        f"The pixels resolve only ℓ < {model.grid.nyquist:.0f}. A real sky has lensing B from "
+        f"The pixels resolve only ℓ < {setup.grid.nyquist:.0f}. A real sky has lensing B from "
         "smaller scales too, so the sampled A_phi and r may be too high. Use pixels of 4′ or less."
     ]
 
@@ -64,11 +67,12 @@ def diagnose(
 ) -> dict[str, Any]:
     """Return each parameter's statistics under its name, and the verdict on the chains.
 
-    `rows` holds each chain's `Record.rows`.
+    `rows` holds each chain's `Record.rows`. The `rows` of each chain hold the parameters of these
+    `names`, and each needs so many `effective_samples`.
     """
     draws = draws_of(rows)
-    each = {name: _statistics(own) for name, own in zip(names, draws, strict=True)}
-    gradients, rejected = (int(sum(own[-1][column] for own in rows)) for column in (0, 1))
+    each = {name: _statistics(of_one) for name, of_one in zip(names, draws, strict=True)}
+    gradients, rejected = (int(sum(chain[-1][column] for chain in rows)) for column in (0, 1))
     limit, doubts = largest_r_hat(len(rows), effective_samples), []
     for name, found in each.items():
         if found["ess"] < effective_samples:

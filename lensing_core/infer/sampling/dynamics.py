@@ -53,7 +53,7 @@ class _State:
 class Dynamics:
     def __init__(self, density: Density, mass: InverseMass) -> None:
         self._density, self._mass, self._grid = density, mass, density.grid
-        dimension = (len(density.model.fields) + 1) * density.grid.size
+        dimension = (len(density.setup.fields) + 1) * density.grid.size
         self._divergence = SAMPLING.divergence * math.sqrt(dimension)
 
     def _evaluate(self, walker: Walker, position: Vector) -> Point | None:

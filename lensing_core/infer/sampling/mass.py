@@ -3,7 +3,7 @@
 import numpy as np
 
 from lensing_core.infer.sampling.density import Density, Vector
-from lensing_core.model.model import Model
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky.fourier import complex_type, to_modes
 from lensing_core.sky.grid import Array, divide
 from lensing_core.solve.field.frames import PhiFrames
@@ -15,14 +15,14 @@ class InverseMass:
     data, and Gaussian blobs add the rest in masked pixels. `speeds` are the parameters' own σ.
     """
 
-    def __init__(self, density: Density, stiffest: Model, y: Array) -> None:
+    def __init__(self, density: Density, stiffest: FlatSetup, y: Array) -> None:
         self._grid, self._dtype = density.grid, complex_type(density.dtype)
-        self._field = FieldPreconditioner(stiffest, stiffest.field_covariance, density.threads)
+        self._field = FieldPreconditioner(stiffest, stiffest.covariances.field, density.threads)
         self._frames = None
-        if not (model := density.model).is_uniform:
+        if not (setup := density.setup).is_uniform:
             scale = density.phi_scale(y)
             variance = divide(scale**2, 1 - scale**2 * density.data_information)
-            self._frames = PhiFrames(self._grid, variance, density.data_information, model.coverage)
+            self._frames = PhiFrames(self._grid, variance, density.data_information, setup.coverage)
             self._to_x = divide(1.0, scale).astype(np.float32)
 
     def apply(self, gradient: Vector, speeds: Array) -> Vector:

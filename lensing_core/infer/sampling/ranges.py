@@ -8,18 +8,21 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.infer.sampling.tuning import SAMPLING
-from lensing_core.model.catalogue import Band
-from lensing_core.model.model import Model
-from lensing_core.model.parameters import Parameter
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.parameters.catalogue import Band
 from lensing_core.sky import blocks, checks
 from lensing_core.sky.grid import Array
 from lensing_core.solve.information import fisher_information, inverse_variance_filter
 
 
 def limits_of(
-    parameters: Sequence[Parameter], given: Mapping[str, Sequence[float]], key: str
+    parameters: Sequence[BaseParameter], given: Mapping[str, Sequence[float]], key: str
 ) -> Array:
-    """Return `[low and high, parameter]`. `key` is the setting that holds those `given`."""
+    """Return `[low and high, parameter]` of the `parameters`.
+
+    `key` is the setting that holds those `given`.
+    """
     checks.instance(given, Mapping, key)
     limits = {p.name: (0.0 if isinstance(p, Band) else p.lowest, p.highest) for p in parameters}
     for name, values in given.items():
@@ -35,17 +38,17 @@ def limits_of(
     return np.reshape(list(limits.values()), (-1, 2)).T.astype(float)
 
 
-def rough_sigma(model: Model, parameter: Parameter) -> float:
+def rough_sigma(setup: FlatSetup, parameter: BaseParameter) -> float:
     """Return its σ for Gaussian fields with partly removed lensing, or else its `step`."""
-    moved = model.at({parameter: parameter.value_in(model) + parameter.step})
-    sky, lensed = model.field_covariance, model.lensed_covariance
-    weight = inverse_variance_filter(model, sky + SAMPLING.residual_lensing * (lensed - sky))
-    change = blocks.product(weight, moved.field_covariance - sky)
-    information = fisher_information(model, sky)
-    of_phi = (moved.phi_variance - model.phi_variance) * information
+    moved = setup.at({parameter: parameter.value_of(setup) + parameter.step})
+    sky, lensed = setup.covariances.field, setup.covariances.lensed
+    weight = inverse_variance_filter(setup, sky + SAMPLING.residual_lensing * (lensed - sky))
+    change = blocks.product(weight, moved.covariances.field - sky)
+    information = fisher_information(setup, sky)
+    of_phi = (moved.covariances.phi - setup.covariances.phi) * information
     each = np.einsum("ijyx,jiyx->yx", change, change)
-    each += (of_phi / (1 + model.phi_variance * information)) ** 2
-    fisher = np.sum(model.grid.multiplicity * each) * model.coverage.mean() / 2
+    each += (of_phi / (1 + setup.covariances.phi * information)) ** 2
+    fisher = np.sum(setup.grid.multiplicity * each) * setup.coverage.mean() / 2
     return parameter.step / math.sqrt(fisher or 1.0)
 
 

@@ -38,7 +38,7 @@ class Record:
 
 
 def pooled_maps(records: list[Record]) -> dict[str, Array]:
-    """Return the mean and standard deviation of each map over all chains, and its samples."""
+    """Return each map's mean and standard deviation over the chains' `records`, and samples."""
     mean, square = np.sum([r.sums for r in records], axis=0) / sum(len(r.rows) for r in records)
     spread = np.sqrt(np.maximum(square - mean**2, 0))
     samples = np.array([sample for record in records for sample in record.samples]).swapaxes(0, 1)

@@ -7,15 +7,17 @@ from typing import Any, Literal
 
 from lensing_core.compute.bars import progress_bar
 from lensing_core.errors import InputError
-from lensing_core.infer.muse.request import check_visible, named
+from lensing_core.infer.estimator.request import named
+from lensing_core.infer.muse.visibility import check_visible
 from lensing_core.infer.sampling.chain import METHODS, Sampler, recorded_names
 from lensing_core.infer.sampling.diagnostics import LEAST_DRAWS, diagnose, draws_of, model_warnings
 from lensing_core.infer.sampling.ranges import limits_of
 from lensing_core.infer.sampling.record import pooled_maps
-from lensing_core.model.catalogue import PARAMETERS
-from lensing_core.model.model import Data, Model
-from lensing_core.model.observation import model_for
-from lensing_core.model.parameters import Parameter
+from lensing_core.model.data import UserData
+from lensing_core.model.flat.observation import setup_for
+from lensing_core.model.model import Model, setup_of
+from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.parameters.catalogue import PARAMETERS
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
 from lensing_core.solve.maximize import maximize
@@ -55,8 +57,8 @@ class Samples:
 
 def sample(
     model: Model,
-    data: Data,
-    parameters: Sequence[str | Parameter] = ("r", "A_phi"),
+    data: UserData,
+    parameters: Sequence[str | BaseParameter] = ("r", "A_phi"),
     *,
     ranges: Mapping[str, Sequence[float]] | None = None,
     chains: int = 4,
@@ -97,22 +99,21 @@ def sample(
     progress
         Whether to show a progress bar, on a terminal or in a notebook.
     """
-    checks.instance(model, Model, "model")
+    setup_of(model).only_channel("The sampler")
     if method not in METHODS:
         raise InputError(f"method is 'langevin' or 'hmc', not {method!r}.")
-    model.check_one_map("The sampler")
-    data, threads = model.checked_data(data), checks.thread_count(threads)
-    model, chosen = model_for(model, data), named(parameters, PARAMETERS, "parameters")
-    check_visible(chosen, model, "parameters")
+    maps, threads = model.setup.checked(data), checks.thread_count(threads)
+    setup, chosen = setup_for(model.setup, maps), named(parameters, PARAMETERS, "parameters")
+    check_visible(chosen, setup, "parameters")
     wanted, count = (
         checks.whole(effective_samples, "effective_samples"),
         checks.whole(chains, "chains", 2),
     )
     most, names = checks.whole(max_gradients, "max_gradients") / count, recorded_names(chosen)
     limits = limits_of(chosen, ranges or {}, "ranges")
-    for text in model_warnings(model):
+    for text in model_warnings(setup):
         warnings.warn(text, stacklevel=2)
-    sampler = Sampler(model, data, chosen, limits, method=method, seed=seed, threads=threads)
+    sampler = Sampler(setup, maps, chosen, limits, method=method, seed=seed, threads=threads)
     phi = maximize(model, data, threads=threads).phi
     running, goal = [sampler.start(number, phi) for number in range(count)], min(FIRST_CHECK, most)
     reached = 0

@@ -50,7 +50,9 @@ class Engine:
         if len(self._scratch) == 1:
             kernel(*shared, 0.0, self._scratch[0])
             return
-        calls = [(*shared, i / len(self._scratch), own) for i, own in enumerate(self._scratch)]
+        calls = [
+            (*shared, i / len(self._scratch), scratch) for i, scratch in enumerate(self._scratch)
+        ]
         in_parallel(kernel.variant(*calls[0]), calls)
 
     def _advect_step(self, work: Array, phi: Array, t: float, h: float, tape: Array) -> None:

@@ -141,9 +141,9 @@ class Foregrounds:
     others: Sequence[Component] = field(default=(), repr=False)  # fingerprints use the repr
 
     def __post_init__(self) -> None:
-        for own, kind in ((self.dust, Dust), (self.synchrotron, Synchrotron)):
-            if own is not None:
-                checks.instance(own, kind, kind.name)
+        for component, kind in ((self.dust, Dust), (self.synchrotron, Synchrotron)):
+            if component is not None:
+                checks.instance(component, kind, kind.name)
         for other in self.others:
             checks.instance(other, Component, "Each of others")
             if not other.name.isidentifier() or other.name in TAKEN_NAMES:
@@ -159,10 +159,10 @@ class Foregrounds:
     @property
     def components(self) -> list[Component]:
         """Those that are there, in the order of the sky's maps."""
-        return [own for own in (self.dust, self.synchrotron, *self.others) if own]
+        return [component for component in (self.dust, self.synchrotron, *self.others) if component]
 
     def named(self, name: str) -> Component | None:
-        return next((own for own in self.components if own.name == name), None)
+        return next((component for component in self.components if component.name == name), None)
 
     def with_component(self, component: Component) -> "Foregrounds":
         """Return these with this `component`, in place of any of its name."""
@@ -170,12 +170,14 @@ class Foregrounds:
             return replace(self, dust=component)
         if isinstance(component, Synchrotron):
             return replace(self, synchrotron=component)
-        others = {own.name: own for own in (*self.others, component)}
+        others = {other.name: other for other in (*self.others, component)}
         return replace(self, others=tuple(others.values()))
 
     def by_name(self, maps: Array) -> dict[str, Array]:
         """Return Q and U of each component, given all their `maps` in one stack."""
-        return {own.name: maps[2 * k : 2 * k + 2] for k, own in enumerate(self.components)}
+        return {
+            component.name: maps[2 * k : 2 * k + 2] for k, component in enumerate(self.components)
+        }
 
     def correlated(self, white: Sequence[Array]) -> list[Array]:
         """Return independent random numbers `white`, one set for each component, correlated."""
@@ -192,7 +194,7 @@ class Foregrounds:
 
     def covariance(self, grid: Grid) -> Array:
         """Return `[i, j, y, x]` on a `grid`, over E and B of each component in turn."""
-        roots = [np.sqrt(grid.variance(own.spectra[BB])) for own in self.components]
+        roots = [np.sqrt(grid.variance(component.spectra[BB])) for component in self.components]
         stacked = np.reshape(roots, (-1, *grid.ell.shape))
         of_b = self._correlations()[..., None, None] * stacked[:, None] * stacked
         out = np.zeros((2 * len(roots), 2 * len(roots), *grid.ell.shape))
@@ -201,7 +203,12 @@ class Foregrounds:
 
     def added_to(self, theory: Theory, bandpass: Bandpass) -> Theory:
         """Return a `theory` with the power that these foregrounds add in a `bandpass`."""
-        roots = np.array([own.factor(bandpass) * np.sqrt(own.spectra) for own in self.components])
+        roots = np.array(
+            [
+                component.factor(bandpass) * np.sqrt(component.spectra)
+                for component in self.components
+            ]
+        )
         power = np.einsum("ab,asl,bsl->sl", self._correlations(), roots, roots)
 
         def with_them(table: Array) -> Array:

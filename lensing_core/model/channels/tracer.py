@@ -21,7 +21,7 @@ HIGHEST_CORRELATION = 0.995  # which a parameter may bring about. At 1, its nois
 
 
 def kappa_spectrum(theory: Theory, length: int) -> Array:
-    """Return C^κκ from L = 0, as the flat sky has it."""
+    """Return a `theory`'s C^κκ as the flat sky has it, in a table of this `length` from 0."""
     ell = np.arange(length, dtype=float)
     return ell**4 / 4 * np.interp(ell, np.arange(len(theory.potential)), theory.potential, right=0)
 
@@ -79,6 +79,7 @@ class Tracer:
 
 
 def check_tracer(tracer: Tracer, theory: Theory) -> None:
+    """Refuse a `tracer` whose correlation with the κ of a `theory` would be above 1."""
     ell, correlation = np.arange(len(tracer.total)), np.abs(tracer.correlation(theory))
     correlation *= (ell >= tracer.ell_min) & (ell < (tracer.ell_max or np.inf))
     if correlation.max() > 1:

@@ -1,7 +1,7 @@
 """The instrument as a user describes it: its beam, its noise and the modes that it keeps."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,8 +10,10 @@ import numpy as np
 
 from lensing_core.errors import InputError
 from lensing_core.model.instrument import pixelwise
+from lensing_core.model.instrument.beam import Beam
 from lensing_core.model.instrument.filters import FourierImage, PixelWindow
 from lensing_core.model.instrument.noise import Noise, PixelNoise, SpectralNoise
+from lensing_core.model.operators import Operator
 from lensing_core.sky import checks
 from lensing_core.sky.grid import ARCMIN, Array, Grid, divide
 
@@ -73,6 +75,9 @@ class Instrument:
         A factor on the sky's Q and U.
     polarization_angle_deg
         α, which turns the sky's Q + iU into (Q + iU) exp(2iα).
+    effects
+        `Operator`s of your own on the maps `[component, y, x]` of the sky. They act in this order,
+        after the beam and before the noise and the mask.
     """
 
     noise_uk_arcmin: float | None = None
@@ -93,6 +98,7 @@ class Instrument:
     beam_scale: float = 1.0
     polarization_gain: float = 1.0
     polarization_angle_deg: float = 0.0
+    effects: Sequence[Operator] = ()
 
     def __post_init__(self) -> None:
         kinds = (self.noise_uk_arcmin, self.noise_spectra, self.noise_image, self.inverse_variance)
@@ -119,6 +125,8 @@ class Instrument:
             raise InputError("ell_knee goes with noise_uk_arcmin or inverse_variance only.")
         if self.hits is not None and self.inverse_variance is not None:
             raise InputError("Give hits or inverse_variance, not both.")
+        for effect in self.effects:
+            checks.instance(effect, Operator, "Each of effects")
         _ = self._of_polarization
 
     @cached_property
@@ -156,16 +164,11 @@ class Instrument:
             window = PixelWindow(side, side)
         return out * window.on(grid)
 
-    def transfers(self, grid: Grid, fields: str, pixel_arcmin: float | None = None) -> Array:
-        """`transfer` for each component, with its gain."""
+    def beam_on(self, grid: Grid, fields: str, pixel_arcmin: float | None = None) -> Beam:
+        """Return B for the modes of a `grid`: each of the `fields`' `transfer`, gain and angle."""
         gains = np.array([1.0 if name == "T" else self.polarization_gain for name in fields])
         each = np.stack([self.of(name).transfer(grid, pixel_arcmin) for name in fields])
-        return gains[:, None, None] * each
-
-    @property
-    def polarization_angle(self) -> float:
-        """In radians."""
-        return math.radians(self.polarization_angle_deg)
+        return Beam(gains[:, None, None] * each, math.radians(self.polarization_angle_deg))
 
     def is_white(self, fields: str) -> bool:
         """Whether the noise of each pixel is independent, and every mode is used."""
@@ -192,14 +195,14 @@ class Instrument:
             return 1.0
         return (self.noise_uk_arcmin / grid.pixel_arcmin) ** 2 * (1 if component == "T" else 2)
 
-    def _variance(self, grid: Grid, component: str, ell: Array) -> Array:
+    def _variance(self, grid: Grid, component: str, shift: float) -> Array:
         if self.noise_spectra is not None:
             row = np.asarray(self.noise_spectra)[int(component != "T")]
-            power, known = (np.interp(ell, range(len(row)), own, right=0) for own in (row, row > 0))
+            power, known = grid.on_modes(row, shift), grid.on_modes(row > 0, shift)
             return power * (known == 1) / grid.pixel**2
         if image := self.noise_image:
             return image.on(grid, (image.values > 0) & (image.values < np.inf)) / grid.pixel**2
-        excess = divide(self.ell_knee or 0, ell) ** self.alpha_knee
+        excess = divide(self.ell_knee or 0, np.maximum(grid.ell + shift, 0)) ** self.alpha_knee
         return self._white_variance(grid, component) * (1 + excess)
 
     def _kept(self, grid: Grid) -> Array:
@@ -215,8 +218,9 @@ class Instrument:
         It is zero where unknown and, with `cut`, for the modes that are not used. Noise
         `on_the_sphere` has its multipole ℓ at the wavenumber ℓ + ½, which matters for a steep knee.
         """
-        ell = np.maximum(grid.ell - on_the_sphere / 2, 0)
-        out = np.stack([self.of(name)._variance(grid, name, ell) for name in fields]) * (ell > 0)
+        shift = -on_the_sphere / 2
+        each = [self.of(name)._variance(grid, name, shift) for name in fields]
+        out = np.stack(each) * (grid.ell + shift > 0)
         return out * [self.of(name)._kept(grid) for name in fields] if cut else out
 
     def pixel_weights(self, grid: Grid, fields: str) -> Array:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lensing_core.compute.fft.transform import without_repeats
+from lensing_core.model.flat.crop import Crop
 from lensing_core.model.instrument import pixelwise
-from lensing_core.model.instrument.response import Weighting
 from lensing_core.model.instrument.stripes import Stripes
-from lensing_core.sky.fourier import to_maps, to_modes
+from lensing_core.model.operators import Operator, Symmetric
+from lensing_core.sky.fourier import complex_type, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid, divide
 
 
@@ -24,7 +26,7 @@ class Noise(ABC):
     coverage
         `[y, x]`: the weight of each pixel relative to that; None if all have it in full.
     weighting
-        What makes a map data of this noise, if anything. It is part of the response.
+        The operators that make a map data of this noise, if any. They are part of the response.
     pixel_weight
         The weights of a least-squares fit to the data's pixels.
     sees_offset
@@ -34,13 +36,18 @@ class Noise(ABC):
     dof: int
     mode_weight: Array
     coverage: Array | None
-    weighting: Weighting | None
+    weighting: Sequence[Operator]
     pixel_weight: Array
     sees_offset: bool
+    _grid: Grid
 
     @abstractmethod
+    def weight(self, crop: Crop, dtype: np.dtype, threads: int) -> Operator:
+        """Return N⁻¹ for the modes that a `crop` leaves, in `dtype` and on so many `threads`."""
+
     def weigh(self, modes: Array, threads: int = 1) -> Array:
-        """Return N⁻¹ applied to modes, in their precision."""
+        """Return N⁻¹ applied to `modes`, in their precision."""
+        return self.weight(Crop(self._grid, self._grid), modes.real.dtype, threads).apply(modes)
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array:
@@ -75,8 +82,22 @@ def continued_in_ell(grid: Grid, variance: Array) -> Array:
 
 def _typical(weights: Array) -> Array:
     """The weight of the pixels that matter, `[component, 1, 1]`: its mean, weighted by itself."""
-    own = pixelwise.diagonal(weights)
-    return divide((own**2).sum(axis=(1, 2), keepdims=True), own.sum(axis=(1, 2), keepdims=True))
+    diagonal = pixelwise.diagonal(weights)
+    return divide(
+        (diagonal**2).sum(axis=(1, 2), keepdims=True), diagonal.sum(axis=(1, 2), keepdims=True)
+    )
+
+
+class ModeWeights(Symmetric):
+    """Multiplies modes by a real `table`, in `dtype`."""
+
+    def __init__(self, table: Array, dtype: np.dtype) -> None:
+        self.table, self._complex = table, complex_type(dtype)
+        self._twice = table.astype(dtype).repeat(2, -1)  # for the real and the imaginary part
+
+    def apply(self, values: Array) -> Array:
+        pairs = np.ascontiguousarray(values, self._complex).view(self._twice.dtype)
+        return (self._twice * pairs).view(self._complex)
 
 
 class SpectralNoise(Noise):
@@ -111,14 +132,11 @@ class SpectralNoise(Noise):
         self._variance = variance * self._scale**2
         self.dof = int(np.sum(self._kept * grid.multiplicity))
         self.mode_weight = divide(1.0, self._variance)
-        self.weighting = None if factor is None else Weighting(factor, self._stripes(ell_x_min))
+        self.weighting = [] if factor is None else [pixelwise.Weighting(factor)]
+        if self.coverage is not None and any(ell_x_min):
+            self.weighting = [*self.weighting, Stripes(grid, ell_x_min, self.coverage)]
         self.pixel_weight = np.ones((len(variance), 1, 1))
         self.sees_offset = factor is not None and not any(ell_x_min[:1])
-
-    def _stripes(self, ell_x_min: Sequence[float]) -> list[Stripes | None]:
-        assert self.coverage is not None
-        by_cut = {cut: Stripes(self._grid, cut, self.coverage) for cut in set(ell_x_min) if cut}
-        return [by_cut.get(cut) for cut in ell_x_min]
 
     @property
     def is_even(self) -> bool:
@@ -133,8 +151,9 @@ class SpectralNoise(Noise):
         white = rng.standard_normal((len(variance), *self._grid.shape))
         return to_maps(self._grid, np.sqrt(variance) * to_modes(self._grid, white))
 
-    def weigh(self, modes: Array, threads: int = 1) -> Array:
-        return self.mode_weight.astype(modes.real.dtype, copy=False) * modes
+    def weight(self, crop: Crop, dtype: np.dtype, threads: int) -> Operator:
+        table = without_repeats(crop.table_down(self.mode_weight))
+        return ModeWeights(table * crop.fine.size / crop.coarse.size, dtype)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self._with_variance(self._variance, rng)
@@ -156,29 +175,39 @@ class SpectralNoise(Noise):
         return self.restrict(self._mask * self._with_variance(variance, rng))
 
 
+class _PixelWeights(Symmetric):
+    """N⁻¹ of modes on a `grid`, for these `weights` of the pixels and an unknown offset."""
+
+    def __init__(self, grid: Grid, weights: Array, threads: int) -> None:
+        self._grid, self._weights, self._threads = grid, weights, threads
+        self._offset_variance = pixelwise.power(weights.sum(axis=(-2, -1), keepdims=True), -1)
+
+    def apply(self, values: Array) -> Array:
+        maps = to_maps(self._grid, values, self._threads)
+        total = pixelwise.times(self._weights, maps).sum(axis=(1, 2), keepdims=True)
+        offset = pixelwise.times(self._offset_variance, total)
+        weighted = pixelwise.times(self._weights, maps - offset)
+        return to_modes(self._grid, weighted.astype(maps.dtype), self._threads)
+
+
 class PixelNoise(Noise):
     """Independent noise in each pixel, of inverse variance `weights`, which is zero in holes.
 
     Each component's offset is marginalized, which is this likelihood's way to leave out ℓ = 0.
     """
 
-    weighting = None
+    weighting = ()
     sees_offset = False
 
     def __init__(self, grid: Grid, weights: Array) -> None:
         self._grid, self._weights = grid, weights
-        self.pixel_weight = own = pixelwise.diagonal(weights)
-        self._offset_variance = pixelwise.power(weights.sum(axis=(-2, -1), keepdims=True), -1)
-        self.dof = int(np.sum(np.maximum(np.count_nonzero(own, axis=(1, 2)) - 1, 0)))
+        self.pixel_weight = diagonal = pixelwise.diagonal(weights)
+        self.dof = int(np.sum(np.maximum(np.count_nonzero(diagonal, axis=(1, 2)) - 1, 0)))
         self.mode_weight = _typical(weights) * (grid.ell > 0)
-        self.coverage = divide(own, _typical(weights)).mean(axis=0)
+        self.coverage = divide(diagonal, _typical(weights)).mean(axis=0)
 
-    def weigh(self, modes: Array, threads: int = 1) -> Array:
-        maps = to_maps(self._grid, modes, threads)
-        total = pixelwise.times(self._weights, maps).sum(axis=(1, 2), keepdims=True)
-        offset = pixelwise.times(self._offset_variance, total)
-        weighted = pixelwise.times(self._weights, maps - offset)
-        return to_modes(self._grid, weighted.astype(maps.dtype), threads)
+    def weight(self, crop: Crop, dtype: np.dtype, threads: int) -> Operator:
+        return _PixelWeights(self._grid, self._weights, threads)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.at_its_depth(rng.standard_normal(self.pixel_weight.shape))

@@ -3,8 +3,11 @@
 They are `[component, y, x]`, or symmetric matrices `[i, j, y, x]` that mix the components.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from lensing_core.model.operators import Symmetric
 from lensing_core.sky.grid import Array
 
 LEAST_EIGENVALUE = 1e-6  # of the largest. Below it, a pixel cannot tell its components apart.
@@ -15,16 +18,17 @@ def is_matrix(weights: Array) -> bool:
 
 
 def diagonal(weights: Array) -> Array:
-    """Return each component's own weight, `[component, y, x]`."""
+    """Return each component's own part of the `weights`, `[component, y, x]`."""
     return np.einsum("iiyx->iyx", weights) if is_matrix(weights) else weights
 
 
 def times(weights: Array, maps: Array) -> Array:
+    """Return `maps` `[component, y, x]` multiplied by the `weights`."""
     return np.einsum("ijyx,jyx->iyx", weights, maps) if is_matrix(weights) else weights * maps
 
 
 def power(weights: Array, exponent: float) -> Array:
-    """Return the weights to this power, and zero where they are zero."""
+    """Return the `weights` to this `exponent`, and zero where they are zero."""
     if not is_matrix(weights):
         return np.power(weights, exponent, out=np.zeros(weights.shape), where=weights > 0)
     values, vectors = np.linalg.eigh(np.moveaxis(weights, (0, 1), (2, 3)))
@@ -37,3 +41,16 @@ def regular(weights: Array) -> Array:
         return weights
     values = np.linalg.eigvalsh(np.moveaxis(weights, (0, 1), (2, 3)))
     return weights * (values[..., 0] > LEAST_EIGENVALUE * values[..., -1])
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting(Symmetric):
+    """M, which multiplies maps by a `factor`: the mask, times the root of any uneven depth."""
+
+    factor: Array
+
+    def apply(self, values: Array) -> Array:
+        return times(self.factor, values)
+
+    def astype(self, dtype: np.dtype) -> "Weighting":
+        return Weighting(self.factor.astype(dtype))

@@ -151,8 +151,8 @@ class Cap:
         e_root = np.sqrt(spectra[EE]) * ("B" in white)
         if "T" in white:
             from_e = divide(spectra[TE], e_root)
-            own = np.sqrt(np.maximum(spectra[TT] - from_e**2, 0))
-            t = self._gathered(white["E"], from_e) + self._gathered(white["T"], own)
+            uncorrelated = np.sqrt(np.maximum(spectra[TT] - from_e**2, 0))
+            t = self._gathered(white["E"], from_e) + self._gathered(white["T"], uncorrelated)
             series.append(self._series(t, None, spin=0))
             spins.append(0)
         if "B" in white:

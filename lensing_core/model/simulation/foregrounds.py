@@ -16,7 +16,7 @@ def on_a_grid(
     foregrounds: Foregrounds, grid: Grid, rng: np.random.Generator, above: float = 0.0
 ) -> Array:
     """Return periodic maps with the modes `above` this ℓ."""
-    from scipy.fft import irfft2, rfft2  # our own transforms would plan for a canvas's one shape
+    from scipy.fft import irfft2, rfft2  # our own transforms would plan for this one shape
 
     components, out = foregrounds.components, [np.zeros((0, *grid.shape))]
     whites = foregrounds.correlated([rng.standard_normal((2, *grid.shape)) for _ in components])
@@ -27,15 +27,15 @@ def on_a_grid(
     return np.concatenate(out)
 
 
-def on_a_canvas(
+def on_the_sphere(
     foregrounds: Foregrounds,
-    canvas: Grid,
+    fine: Grid,
     cap: Cap,
     directions: Array,
     rng: np.random.Generator,
 ) -> Array:
     """Return maps that are cut from the sphere, for pixels in `directions` on this `cap`."""
-    maps = on_a_grid(foregrounds, canvas, rng, above=CURVED_ELL_MAX + 0.5)
+    maps = on_a_grid(foregrounds, fine, rng, above=CURVED_ELL_MAX + 0.5)
     cap, components = cap.up_to(CURVED_ELL_MAX), foregrounds.components
     drawn = [cap.draw_white("QU", rng) for _ in components]
     of_e, of_b = (foregrounds.correlated([white[name] for white in drawn]) for name in "EB")

@@ -63,12 +63,12 @@ class Nodes:
         first = self._exact
         spaced = np.arange(first - reach + spacing, ell_max + reach, spacing)
         for start in range(0, len(spaced), NODES_PER_BLOCK):
-            own = spaced[start : start + NODES_PER_BLOCK]
-            served = slice(max(first, own[0] - reach), min(ell_max, own[-1] + reach) + 1)
-            offset = (np.arange(served.start, served.stop) - own[:, None]) / reach
+            nodes = spaced[start : start + NODES_PER_BLOCK]
+            served = slice(max(first, nodes[0] - reach), min(ell_max, nodes[-1] + reach) + 1)
+            offset = (np.arange(served.start, served.stop) - nodes[:, None]) / reach
             window = np.i0(SHARPNESS * np.sqrt(np.maximum(1 - offset**2, 0))) / np.i0(SHARPNESS)
             weights = np.sinc(reach / spacing * offset) * window * (np.abs(offset) < 1)
-            columns = slice(first + start, first + start + len(own))
+            columns = slice(first + start, first + start + len(nodes))
             for_pairs = np.kron(weights.T, np.eye(2))  # of a real and an imaginary part
             self._blocks.append((columns, served, for_pairs.astype(np.float32)))
         self.ell = np.concatenate([self.ell, spaced])
@@ -112,7 +112,7 @@ class Harmonics:
         tops = starts.max(axis=2).astype(int)
         rings = recurrence.Rings(ell.ravel(), spin, angles, starts, tops, seeds)
         seeds[is_used.ravel()] *= _norms(rings, is_used.ravel())
-        angles, starts, seeds = (own.astype(np.float32) for own in (angles, starts, seeds))
+        angles, starts, seeds = (table.astype(np.float32) for table in (angles, starts, seeds))
         self._rings = rings._replace(angles=angles, starts=starts, seeds=seeds)
 
     def sums(self, gradient: Array, curl: Array | None) -> Array:

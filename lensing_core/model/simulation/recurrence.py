@@ -77,7 +77,7 @@ def _steps(is_summing: bool) -> Any:
             with cgutils.for_range(builder, given[6]) as loop:
                 m = builder.sub(builder.sub(given[6], index(1)), loop.index)
                 column = [memory(4, m).repeated(k * ORDERS_TOGETHER, RINGS) for k in TABLE_ROWS]
-                here, higher, squares = (Lanes(builder, builder.load(own)) for own in places)
+                here, higher, squares = (Lanes(builder, builder.load(place)) for place in places)
                 here = at_start.where_equal(start, column[ORDER], otherwise=here)
                 slope = column[BY_N] * by_sine - column[BY_M] * cotangent
                 builder.store((slope * here - column[ABOVE] * higher).value, places[0])

@@ -36,7 +36,10 @@ def without_numerical_noise(tensor: Array) -> Array:
 
 
 def camb_theory(ell_max: int, accuracy: int, *, As: float, ns: float, **cosmology: float) -> Theory:
-    """`accuracy` is CAMB's `lens_potential_accuracy`. The tensor spectrum is flat."""
+    """Return CAMB's spectra to `ell_max`, for the scalar power `As` and its tilt `ns`.
+
+    `accuracy` is CAMB's `lens_potential_accuracy`. The tensor spectrum is flat.
+    """
     require_camb()
     import camb
 

@@ -51,18 +51,18 @@ class TileObserver(Observer):
         return values
 
     def _black(self) -> Array:
-        return np.zeros((len(self._model.fields), *self._pixels.patch.shape))
+        return np.zeros((len(self._channel.fields), *self._pixels.patch.shape))
 
     def _shared_white(self, rng: np.random.Generator) -> Array:
         """`[component, pixel]` of unit variance, in the user's pixels."""
-        pixels, own = self._pixels, rng.spawn(1)[0]
+        pixels, shared = self._pixels, rng.spawn(1)[0]
         if "places" not in pixels.kept:
             pixels.kept["places"] = _places(pixels)
         (keys, turn), rows = pixels.kept["places"], []
-        if "T" in self._model.fields:
-            rows.append(gaussian_pairs(keys + random_offset(own)).real)
-        if "Q" in self._model.fields:
-            polarized = turn * gaussian_pairs(keys + random_offset(own))
+        if "T" in self._channel.fields:
+            rows.append(gaussian_pairs(keys + random_offset(shared)).real)
+        if "Q" in self._channel.fields:
+            polarized = turn * gaussian_pairs(keys + random_offset(shared))
             rows += [polarized.real, polarized.imag]
         return np.array(rows)
 
@@ -70,9 +70,9 @@ class TileObserver(Observer):
         """Stationary noise. Beyond the tile, 1/f noise takes the tile's own random numbers."""
         from scipy.fft import irfft2, rfft2
 
-        model, pixels, box = self._model, self._pixels, _fast_box(self._pixels.patch)
+        channel, pixels, box = self._channel, self._pixels, _fast_box(self._pixels.patch)
         assert pixels.projection
-        root = _noise_root(model.only_instrument(), box, model.fields, pixels.projection.ell_limit)
+        root = _noise_root(channel.instrument, box, channel.fields, pixels.projection.ell_limit)
         wider = rng.standard_normal((len(white), *box.shape), np.float32)
         crop(wider, pixels.patch.shape)[:] = white
         return crop(irfft2(root * rfft2(wider), box.shape), pixels.patch.shape)
@@ -80,7 +80,7 @@ class TileObserver(Observer):
     def _patch_with_noise(self, signal: Array, rng: np.random.Generator) -> Array:
         if self._noise is not None:
             return signal + self._noise
-        noise, pixels, white = self._model.noise, self._pixels, self._shared_white(rng)
+        noise, pixels, white = self._channel.noise, self._pixels, self._shared_white(rng)
         assert pixels.projection
         if pixels.pixel_noise is not None and not isinstance(noise, SpectralNoise):
             in_pixels = pixelwise.times(pixels.pixel_noise, white[:, None])[:, 0]
@@ -89,5 +89,5 @@ class TileObserver(Observer):
             white * pixels.patch.pixel / np.sqrt(pixels.projection.areas)
         )
         stationary = self._coloured(white, rng) if isinstance(noise, SpectralNoise) else white
-        drawn = noise.at_its_depth(pad(stationary, self._model.grid.shape))
+        drawn = noise.at_its_depth(pad(stationary, self._channel.grid.shape))
         return signal + crop(drawn, pixels.patch.shape)

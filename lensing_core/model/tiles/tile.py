@@ -63,7 +63,7 @@ class Tile:
 
 @lru_cache(4)
 def core_on(tile: Tile, patch: Grid, grid: Grid) -> Array:
-    """Return `[y, x]`, true in the core, on the `grid` that is the `patch` with its padding."""
+    """Return `[y, x]`, true in a `tile`'s core, on the `grid` that is its padded `patch`."""
     uneven = np.subtract(grid.shape, patch.shape)[::-1] % 2
     points = pixel_centres(grid) + uneven[:, None, None] * grid.pixel / 2
     return tile.core.holds(tile.plane.directions(points))

@@ -47,8 +47,10 @@ def _allowed_by(path: Path, purpose: Purpose, config: Config, cells: Array, fram
     is_mask = purpose == "mask"
     configured = config.mask.frame if is_mask else config.instrument.depth_frame
     with open_wide(path, purpose, config.fields) as wide:
-        own = frame_in_use(wide, configured, "mask.frame" if is_mask else "instrument.depth_frame")
-        positive = wide.values_at(reframed(_directions(cells), frame, own)) > 0
+        its_frame = frame_in_use(
+            wide, configured, "mask.frame" if is_mask else "instrument.depth_frame"
+        )
+        positive = wide.values_at(reframed(_directions(cells), frame, its_frame)) > 0
     return np.asarray(positive.all(axis=0) if is_mask else positive.any(axis=0))
 
 
@@ -86,19 +88,19 @@ def _is_large_enough(cells: Array) -> Array:
     place = np.full(12 * NSIDE**2 + 1, -1)  # the last serves a missing neighbour
     place[cells] = np.arange(len(cells))
     neighbours = place[_healpix().neighbors(cells)]
-    own, side = np.nonzero(neighbours >= 0)
-    links = coo_array((np.ones(len(own), bool), (own, neighbours[own, side])), (len(cells),) * 2)
+    cell, side = np.nonzero(neighbours >= 0)
+    links = coo_array((np.ones(len(cell), bool), (cell, neighbours[cell, side])), (len(cells),) * 2)
     island = connected_components(links, directed=False)[1]
     has_interior = np.bincount(island, (neighbours >= 0).all(axis=1)) > 0
     return (has_interior & (np.bincount(island) * CELL_DEG2 >= LEAST_ISLAND_DEG2))[island]
 
 
 def extent_of(config: Config) -> Extent:
-    """Return the sky that all channels have, less its slivers and small islands."""
+    """Return the sky that all channels of a `config` have, less slivers and small islands."""
     each = []
-    for name, own in config.each_channel().items():
+    for name, channel in config.each_channel().items():
         try:
-            each.append(_cells_of(own))
+            each.append(_cells_of(channel))
         except InputError as error:
             raise InputError(f"channels.{name}: {error}" if name else str(error)) from None
     cells, counts = np.unique(np.concatenate(each), return_counts=True)

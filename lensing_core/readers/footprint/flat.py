@@ -95,8 +95,8 @@ class StoredFootprint(Footprint):
 
     @property
     def own_mask(self) -> Array | None:
-        own = super().own_mask
-        return self.stored.mask if own is not None and self.is_prepared else own
+        given = super().own_mask
+        return self.stored.mask if given is not None and self.is_prepared else given
 
     @property
     def is_cut_out(self) -> bool:

@@ -28,6 +28,7 @@ LEAST_COVERAGE = 0.5  # of the pixels of a patch that the user's masks keep
 
 
 def tile_of(section: TileSection) -> Tile:
+    """Return the tile that a config's `section` describes."""
     plane = Plane.at_degrees(section.ra_deg, section.dec_deg)
     return Tile(
         section.number, plane, Core(*section.core_deg), Plane.at_degrees(*section.survey_deg)

@@ -108,18 +108,18 @@ class _Tiler:
         from scipy.spatial import KDTree
 
         inside = self._in(core)
-        own, latitude = self._directions[:, inside], self._latitude
+        in_core, latitude = self._directions[:, inside], self._latitude
         low, high = latitude[inside].min() - self._margin, latitude[inside].max() + self._margin
         others = self._directions[:, ~inside & (latitude > low) & (latitude < high)]
-        tree = KDTree(own.T, balanced_tree=False)
+        tree = KDTree(in_core.T, balanced_tree=False)
         distance = tree.query(others.T, distance_upper_bound=math.radians(self._margin))[0]
-        return np.hstack([own, others[:, np.isfinite(distance)]])
+        return np.hstack([in_core, others[:, np.isfinite(distance)]])
 
     def _box(self, core: Core) -> _Box | None:
         """None if it would be too large."""
-        own = self._directions[:, self._in(core)]
-        plane = Plane.facing(own.sum(axis=1))
-        if (plane.axes[2] @ own).min() < math.cos(math.radians(self._side * math.sqrt(2))):
+        in_core = self._directions[:, self._in(core)]
+        plane = Plane.facing(in_core.sum(axis=1))
+        if (plane.axes[2] @ in_core).min() < math.cos(math.radians(self._side * math.sqrt(2))):
             return None
         needed = self._near(core)
         for _ in range(2):
@@ -196,7 +196,7 @@ class _Tiler:
 
 def _largest_side(config: Config) -> float:
     """In degrees: that of `grid.shape`, or else what the projection and the cost allow."""
-    grids = [own.grid for own in config.each_channel().values() if own.grid]
+    grids = [channel.grid for channel in config.each_channel().values() if channel.grid]
     if stated := [min(grid.shape) * grid.pixel_arcmin / 60 for grid in grids if grid.shape]:
         if min(stated) < 2 * LEAST_SIDE_DEG:
             raise InputError(
@@ -225,10 +225,10 @@ def _section(box: _Box, number: int, middle: Plane) -> TileSection:
 
 def _keeps_pixels(config: Config, tile: TileSection, area_deg2: float) -> bool:
     """Pixels next to a blank are masked, so a coarse map may leave nothing of a ragged tile."""
-    for own in config.with_tiles([tile]).each_patch()[0].each_channel().values():
-        if own.grid and area_deg2 < FEW_PIXELS * (own.grid.pixel_arcmin / 60) ** 2:
+    for channel in config.with_tiles([tile]).each_patch()[0].each_channel().values():
+        if channel.grid and area_deg2 < FEW_PIXELS * (channel.grid.pixel_arcmin / 60) ** 2:
             try:
-                _ = read_footprint(own, memory_share=0).mask
+                _ = read_footprint(channel, memory_share=0).mask
             except NoPixelsError:
                 return False
     return True

@@ -160,7 +160,7 @@ class HealpixMap:
         return np.full(directions.shape[1], self._area)
 
     def values_at(self, directions: Array) -> Array:
-        entries = {own: own.entries_at(directions) for own in dict(self._planes)}
+        entries = {table: table.entries_at(directions) for table in dict(self._planes)}
         values = np.full((len(self._planes), directions.shape[1]), np.nan)
         for row, (extension, number) in zip(values, self._planes, strict=True):
             column, held = extension.columns[number], entries[extension] >= 0

@@ -55,9 +55,12 @@ def _columns_of(table: Any) -> list[Column]:
     names = table.columns.names
     numbers = range(lists_its_pixels(table), len(names))
     columns = [Column(table, number, label_of(names[number])) for number in numbers]
-    maps, (own,) = [one for one in columns if one.purpose == "map"], plane_labels(table.header, 1)
-    if own and len(maps) == 1:
-        columns[columns.index(maps[0])] = Column(table, maps[0].number, own)
+    maps, (stated,) = (
+        [one for one in columns if one.purpose == "map"],
+        plane_labels(table.header, 1),
+    )
+    if stated and len(maps) == 1:
+        columns[columns.index(maps[0])] = Column(table, maps[0].number, stated)
     return columns
 
 
@@ -143,7 +146,7 @@ class Columns:
     def _masks(self, masks: list[Column], fields: str) -> list[Column]:
         """Planck's maps hold a mask of T and one of polarization."""
         initials = {"T": "TI", "QU": "P", "TQU": "TIP"}[fields]
-        own = [one for one in masks if re.fullmatch(rf"[{initials}]_?MASK", one.name)] or masks
-        if len(self._all) > len(own):
-            log.info(f"{self._path}: the mask is in {' and '.join(one.name for one in own)}.")
-        return own
+        chosen = [one for one in masks if re.fullmatch(rf"[{initials}]_?MASK", one.name)] or masks
+        if len(self._all) > len(chosen):
+            log.info(f"{self._path}: the mask is in {' and '.join(one.name for one in chosen)}.")
+        return chosen

@@ -88,8 +88,8 @@ def stated_unit(header: Any, plane: int | None = None) -> str:
     """
     keys = list(UNIT_KEYS)
     if plane is not None:
-        own, first = (unit_key(header, number) for number in (plane, 0))
-        keys.append(own if own in header else first)
+        of_the_plane, first = (unit_key(header, number) for number in (plane, 0))
+        keys.append(of_the_plane if of_the_plane in header else first)
     stated = {key: unit for key in keys if (unit := known_unit(header.get(key)))}
     any_band = Conversions(np.e, np.pi)  # in which no two kinds of unit have the same size
     if len({temperature_power(unit, "", any_band) for unit in stated.values()} - {None}) > 1:

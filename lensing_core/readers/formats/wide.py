@@ -76,12 +76,12 @@ class SkyImage:
             raise InputError(f"{path} has no sky coordinates, so no patch can be cut from it.")
         self.contents, self.shape = self._images.contents(), self._images.shape
         self._wcs: Any = wcs
-        matrix, own = np.radians(self._wcs.pixel_scale_matrix), self._wcs.wcs
+        matrix, cards = np.radians(self._wcs.pixel_scale_matrix), self._wcs.wcs
         self._steps = np.diag(matrix)
         self.is_car = (
-            own.ctype[0].endswith("CAR")
-            and own.lng == 0
-            and own.crval[1] == 0
+            cards.ctype[0].endswith("CAR")
+            and cards.lng == 0
+            and cards.crval[1] == 0
             and not matrix[0, 1]
             and not matrix[1, 0]
         )
@@ -98,9 +98,9 @@ class SkyImage:
 
     def _angles(self, x: Array | float, y: Array | float) -> tuple[Any, Any]:
         """Longitude and latitude at pixel coordinates of a plain CAR map."""
-        own = self._wcs.wcs
-        longitude = math.radians(own.crval[0]) + self._steps[0] * (x + 1 - own.crpix[0])
-        return longitude, self._steps[1] * (y + 1 - own.crpix[1])
+        cards = self._wcs.wcs
+        longitude = math.radians(cards.crval[0]) + self._steps[0] * (x + 1 - cards.crpix[0])
+        return longitude, self._steps[1] * (y + 1 - cards.crpix[1])
 
     def _coordinates(self, longitude: Any, latitude: Any) -> tuple[Array, Array]:
         """Pixel coordinates x and y. A CAR map may straddle any meridian."""
@@ -208,7 +208,7 @@ def covers_the_sphere(path: Path, images_too: bool) -> bool:
 
 @contextmanager
 def open_wide(path: Path, purpose: Purpose, fields: str) -> Iterator[WideMap]:
-    """Open a map of the sphere. The `purpose` and the `fields` choose among a table's columns."""
+    """Open the map of the sphere at `path`. `purpose` and `fields` choose among its columns."""
     if file_kind(path) != "fits":
         raise InputError(
             f"data.patches needs a HEALPix or CAR map in FITS, and {path} is not FITS."

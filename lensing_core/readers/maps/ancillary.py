@@ -132,13 +132,15 @@ class AncillaryMaps:
         frame, file = self.frame_of(wide, purpose), wide.contents
 
         def in_its_frame(directions: Array) -> Array:
-            own = reframed(directions.reshape(3, -1), self.geometry.frame, frame)
-            return own.reshape(directions.shape)
+            turned = reframed(directions.reshape(3, -1), self.geometry.frame, frame)
+            return turned.reshape(directions.shape)
 
         def at(directions: Array, per_area: bool) -> tuple[Contents, Array]:
-            own = in_its_frame(directions).reshape(3, -1)
-            areas = wide.areas_at(own)
-            contents, values = self._as_amounts(file, wide.values_at(own), purpose, areas.mean())
+            in_frame = in_its_frame(directions).reshape(3, -1)
+            areas = wide.areas_at(in_frame)
+            contents, values = self._as_amounts(
+                file, wide.values_at(in_frame), purpose, areas.mean()
+            )
             values *= self.grid.pixel**2 / areas if per_area else 1
             return contents, values.reshape(-1, *directions.shape[1:])
 
@@ -171,11 +173,16 @@ class AncillaryMaps:
             return sorted(wide.shape) != sorted(self.grid.shape)
 
     def _on_the_same_pixels(self, image: Image, key: str) -> Array:
-        grid, geometry, own, path = self.grid, self.geometry, image.geometry, image.contents.path
+        grid, geometry, its, path = (
+            self.grid,
+            self.geometry,
+            image.geometry,
+            image.contents.path,
+        )
         maps = image.maps
-        if not own.header and file_kind(path) == "fits":
+        if not its.header and file_kind(path) == "fits":
             maps = geometry.from_file(maps)
-        elif not own.header and not self._config.data.patches and geometry.is_reoriented:
+        elif not its.header and not self._config.data.patches and geometry.is_reoriented:
             log.warning(
                 f"{path} is a bare array, so its x is taken to grow with right ascension and its y "
                 "with declination. The map's FITS array runs otherwise: if they share a layout, "
@@ -187,12 +194,12 @@ class AncillaryMaps:
             raise InputError(
                 f"{key}: {path} has shape {maps.shape[-2:]}, but the map has {grid.shape}."
             )
-        if own.pixel_arcmin and abs(own.pixel_arcmin / grid.pixel_arcmin - 1) > 2e-3:
+        if its.pixel_arcmin and abs(its.pixel_arcmin / grid.pixel_arcmin - 1) > 2e-3:
             raise InputError(
-                f"{key}: {path} has pixels of {own.pixel_arcmin:.5g}′, unlike the map."
+                f"{key}: {path} has pixels of {its.pixel_arcmin:.5g}′, unlike the map."
             )
-        if own.header and geometry.header:
-            apart = np.linalg.norm(own.corners(grid.shape) - geometry.corners(grid.shape), axis=0)
+        if its.header and geometry.header:
+            apart = np.linalg.norm(its.corners(grid.shape) - geometry.corners(grid.shape), axis=0)
             if apart.max() > grid.pixel / 2:
                 raise InputError(
                     f"{key}: {path} lies {apart.max() / ARCMIN:.3g}′ from the map on the sky."

@@ -26,7 +26,7 @@ WEIGHTS_BY_COUNT = {
 def planes_for(file: Contents, fields: str) -> list[int]:
     """Return which planes of a file hold the components `fields`."""
     labels = file.labels if all(file.labels) else list(BY_COUNT.get(len(file.labels), ""))
-    if any(own and own != label for own, label in zip(file.labels, labels, strict=False)):
+    if any(stated and stated != label for stated, label in zip(file.labels, labels, strict=False)):
         text = f"{file.path}: only some of its components are labelled. Label all."
         raise InputError(f"{text} {file.choices}".strip())
     if any(labels.count(name) != 1 for name in fields):
@@ -75,8 +75,8 @@ def map_unit(file: Contents, plane: int, config: Config) -> float:
     """Return the µK in one unit of a plane."""
     if config.data.units:
         return microkelvins(config.data.units, "data.units", conversions_of(config))
-    own = file.units[plane].strip()
-    return microkelvins(own, f"{file.path}: its unit", conversions_of(config)) if own else 1.0
+    stated = file.units[plane].strip()
+    return microkelvins(stated, f"{file.path}: its unit", conversions_of(config)) if stated else 1.0
 
 
 def convention_of(file: Contents, config: Config) -> str:

@@ -90,7 +90,7 @@ def radius_of(grid: Grid) -> float:
 
 
 def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
-    """Read the pixels of the wide map in `path` that one patch needs."""
+    """Read the pixels of the wide map in `path` that one `patch` of a `config` needs."""
     assert config.grid
     grid = config.grid.as_grid()
     _check_width(grid)

@@ -129,21 +129,21 @@ class DepthReader:
             log.warning(f"{text} Check its unit, {unit}.")
         return size
 
-    def _scales(self, found: Samples, own: list[int], components: str) -> Array:
-        """By what to multiply the weights of these components, whose planes are `own`."""
+    def _scales(self, found: Samples, used: list[int], components: str) -> Array:
+        """By what to multiply the weights of these components, whose planes are `used`."""
         section, halves = (
             self._config.instrument,
             np.array([1 if c == "T" else 0.5 for c in components]),
         )
         if section.noise_table or section.noise_spectrum_file:
-            return np.array([1 / self._mean(found, [plane]) for plane in own])
+            return np.array([1 / self._mean(found, [plane]) for plane in used])
         if section.hits_file and section.noise_uk_arcmin:
             per_pixel = (self._pixel_arcmin / section.noise_uk_arcmin) ** 2
             if weight_planes(found.file):  # its entries hold the ratio of T to Q and U already
-                return np.full(len(own), halves[0] * per_pixel / self._mean(found, own[:1]))
-            return halves * per_pixel / self._mean(found, own)
-        scales = np.array([self._unit(found, plane) ** -2.0 for plane in own])
-        return halves * scales if len(set(own)) < len(own) or len(found.on_patch) == 1 else scales
+                return np.full(len(used), halves[0] * per_pixel / self._mean(found, used[:1]))
+            return halves * per_pixel / self._mean(found, used)
+        scales = np.array([self._unit(found, plane) ** -2.0 for plane in used])
+        return halves * scales if len(set(used)) < len(used) or len(found.on_patch) == 1 else scales
 
     def _for_our_fields(self, weights: Array, held: str, north: Array | None, sign: float) -> Array:
         """Matrices in COSMO and on the pixel axes, with any component that we lack marginalized."""
@@ -170,19 +170,19 @@ class DepthReader:
         key, found = KEYS[self._purpose], self._ancillary.read(path, self._purpose)
         held, planes = weight_planes(found.file) or (fields, None)
         if planes is None:
-            own = [0] * len(fields) if len(found.on_patch) == 1 else planes_for(found.file, fields)
+            used = [0] * len(fields) if len(found.on_patch) == 1 else planes_for(found.file, fields)
         elif not set(fields) <= set(held):
             raise InputError(f"{key}: {path} holds weights of {held}, but fields is {fields}.")
         else:
-            own = planes.diagonal().tolist()
-        if not (found.on_patch[own] > 0).any(axis=(1, 2, 3)).all():
+            used = planes.diagonal().tolist()
+        if not (found.on_patch[used] > 0).any(axis=(1, 2, 3)).all():
             raise InputError(f"{key}: {path} must be positive where there are data.")
-        scales = self._scales(found, own, held)
+        scales = self._scales(found, used, held)
         sign = -1 if (convention_of(found.file, self._config) or data.convention) == "IAU" else 1
 
         def weights_of(values: Array, north: Array | None) -> Array:
             if planes is None:
-                return scales[:, None, None] * np.maximum(values[own], 0)
+                return scales[:, None, None] * np.maximum(values[used], 0)
             weights = matrices(values, planes) * np.sqrt(np.outer(scales, scales))[..., None, None]
             return self._for_our_fields(weights, held, north, sign)
 
@@ -193,7 +193,7 @@ class DepthReader:
             on_patch = whole * pixelwise.power(
                 np.mean([pixelwise.power(s, -1) for s in samples], 0), -1
             )
-        negative = found.on_patch[own].min(axis=(0, 1)) < 0
+        negative = found.on_patch[used].min(axis=(0, 1)) < 0
         self._ancillary.refuse_if_used(negative, f"{key}: {path} must never be negative")
         in_cutting = None
         if found.in_cutting is not None:

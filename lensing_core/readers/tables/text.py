@@ -180,9 +180,9 @@ def _is_damaged_row(cells: Sequence[str], below: Sequence[Sequence[str]]) -> boo
     is_title = len(words) == len(cells) - 1 > 1
     if is_title or not below[1:] or len(cells) > len(below[0]) + 1:
         return False
-    own, first, second = (_number(row[0].replace(",", ".")) for row in (cells, *below[:2]))
-    if own is not None and first is not None and second is not None and first != second:
-        return 0 < (first - own) / (second - first) < 3
+    here, first, second = (_number(row[0].replace(",", ".")) for row in (cells, *below[:2]))
+    if here is not None and first is not None and second is not None and first != second:
+        return 0 < (first - here) / (second - first) < 3
     values = cells[1 - len(below[0]) :]
     has_values = len(cells) >= len(below[0]) > 1 and _numbers_in(values) == len(values)
     could_be_names = cells[0].lower() not in _BLANKS and all(

@@ -4,7 +4,7 @@ import numpy as np
 
 from lensing_core.lensing.flow import Flow
 from lensing_core.lensing.remap import Lensing, LinearLensing, remap
-from lensing_core.model.model import Model
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky.grid import Array
 from lensing_core.solve.tuning import FILTERING
 
@@ -36,23 +36,23 @@ class TemperatureByFlow:
         return np.concatenate(parts)
 
 
-def carrier(model: Model, flow: Lensing) -> LinearLensing:
+def carrier(setup: FlatSetup, flow: Lensing) -> LinearLensing:
     """Return the lensing by which a field is carried to the next φ."""
-    if model.is_uniform or "T" not in model.fields or not isinstance(flow, Flow):
+    if setup.is_uniform or "T" not in setup.fields or not isinstance(flow, Flow):
         return remap(flow)
-    return flow if model.fields == "T" else TemperatureByFlow(flow)
+    return flow if setup.fields == "T" else TemperatureByFlow(flow)
 
 
-def approximation(model: Model, flow: Lensing, refinement: int) -> LinearLensing:
+def approximation(setup: FlatSetup, flow: Lensing, refinement: int) -> LinearLensing:
     """Return the cheapest at a `refinement` of 0, and in the end the `flow` itself.
 
     A mask's mean field calls for many RK4 steps, so interpolation is tried first under a mask.
     """
     if not flow.deflection.phase and not refinement:
         return Flow(flow.deflection, steps=0)
-    if model.is_uniform or model.fields == "T" or not isinstance(flow, Flow):
+    if setup.is_uniform or setup.fields == "T" or not isinstance(flow, Flow):
         return flow.rough(refinement)
     rough = flow.rough(max(refinement - 1, 0))
     if refinement or rough.steps < FILTERING.remap_steps:
         return rough
-    return TemperatureByFlow(rough) if "T" in model.fields else remap(flow)
+    return TemperatureByFlow(rough) if "T" in setup.fields else remap(flow)

@@ -126,9 +126,11 @@ class _Lattice:
             *(np.arange(m) * n // m for m, n in zip(shape, grid.shape, strict=True))
         )
         factors = np.array(
-            [own.modes[mode_numbers(shape[0]), : shape[1] // 2 + 1] for own in blobs]
+            [blob.modes[mode_numbers(shape[0]), : shape[1] // 2 + 1] for blob in blobs]
         )
-        self.transform = Transform(shape, np.float32, factors, mixing, threads=threads)
+        self.transform = Transform(
+            shape, np.float32, factors=factors, mixing=mixing, threads=threads
+        )
 
     def weights(self, coverage_modes: Sequence[Array]) -> Array:
         """Return D_j: the variance that the data leave to each blob."""
@@ -150,8 +152,8 @@ class Frames:
     def __init__(self, grid: Grid, blobs: Sequence[list[Blob]], threads: int = 1) -> None:
         self._shape = len(blobs), *grid.ell.shape
         by_shape = defaultdict(list)
-        for field, own in enumerate(blobs):
-            for blob in own:
+        for field, of_the_field in enumerate(blobs):
+            for blob in of_the_field:
                 by_shape[_lattice_shape(grid, blob)].append((field, blob))
         self._lattices = []
         for shape, pairs in by_shape.items():
@@ -181,7 +183,10 @@ class Frames:
 
 
 class PhiFrames:
-    """The same for φ alone, whose blobs stay where they are. Modes are `[y, x]`."""
+    """The same for φ alone, whose blobs stay where they are. Modes are `[y, x]`.
+
+    φ has this `variance` on a `grid`. The data add this `precision` where their `coverage` is 1.
+    """
 
     def __init__(self, grid: Grid, variance: Array, precision: Array, coverage: Array) -> None:
         self._frames = Frames(grid, [blobs_for(grid, variance, precision, STYLES["phi"])])

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lensing_core.lensing.kernels.splines import spread_linearly
-from lensing_core.model.channels.views import coverage_of
-from lensing_core.model.model import Model
+from lensing_core.model.flat.information import coverage_of
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.grid import Array, Grid
@@ -19,11 +19,12 @@ def delensed(grid: Grid, coverage: Array, shift: Array) -> Array:
     return out
 
 
-def _coverages(model: Model, covariance: Array) -> list[Array]:
+def _coverages(setup: FlatSetup, covariance: Array) -> list[Array]:
     """That of the CMB, and then that of each foreground."""
-    variance, firsts = blocks.diagonal_of(covariance), range(len(model.fields), len(covariance), 2)
+    variance, firsts = blocks.diagonal_of(covariance), range(len(setup.fields), len(covariance), 2)
     pairs = (slice(first, first + 2) for first in firsts)
-    return [model.coverage, *(coverage_of(model.views, variance[own], own) for own in pairs)]
+    others = (coverage_of(setup.channels, setup.mixings, variance[maps], maps) for maps in pairs)
+    return [setup.coverage, *others]
 
 
 class Holes:
@@ -34,25 +35,25 @@ class Holes:
     """
 
     def __init__(
-        self, model: Model, covariance: Array, precision: Array, scales: Array, threads: int
+        self, setup: FlatSetup, covariance: Array, precision: Array, scales: Array, threads: int
     ) -> None:
-        self._grid = model.grid
-        self._coverages = _coverages(model, covariance)
-        names = ["T" if name == "T" else "polarization" for name in model.fields]
+        self._grid = setup.grid
+        self._coverages = _coverages(setup, covariance)
+        names = ["T" if name == "T" else "polarization" for name in setup.fields]
         names += ["foreground"] * (len(covariance) - len(names))
         # The place in `_coverages` of each component.
-        self._places = [max(0, (i - len(model.fields)) // 2 + 1) for i in range(len(names))]
+        self._places = [max(0, (i - len(setup.fields)) // 2 + 1) for i in range(len(names))]
         blobs = [
-            blobs_for(model.grid, covariance[i, i], precision[i, i], STYLES[name])
+            blobs_for(setup.grid, covariance[i, i], precision[i, i], STYLES[name])
             for i, name in enumerate(names)
         ]
         blobs = [
-            [blob._replace(modes=(scale * blob.modes).astype(np.float32)) for blob in own]
-            for own, scale in zip(blobs, scales, strict=True)
+            [blob._replace(modes=(scale * blob.modes).astype(np.float32)) for blob in row]
+            for row, scale in zip(blobs, scales, strict=True)
         ]
-        self._frames = Frames(model.grid, blobs, threads)
-        self._sees_offset = "T" in model.fields and any(
-            view.model.noise.sees_offset for view in model.views
+        self._frames = Frames(setup.grid, blobs, threads)
+        self._sees_offset = "T" in setup.fields and any(
+            channel.noise.sees_offset for channel in setup.channels
         )
         self.forget()
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from lensing_core.compute.threads import useful_threads
 from lensing_core.lensing.remap import Lensing, remap
-from lensing_core.model.channels.views import sky_precision
-from lensing_core.model.model import Model
+from lensing_core.model.flat.information import sky_precision
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import filtered, to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.mixing import Mixer, mix
-from lensing_core.solve.field.cg import Operator
+from lensing_core.solve.cg import Preconditioner
 from lensing_core.solve.field.frames import gaussian
 from lensing_core.solve.field.holes import Holes
 from lensing_core.solve.tuning import PRECONDITIONING
@@ -64,13 +64,13 @@ def smeared_precision(grid: Grid, precision: Array) -> Array:
     return np.stack(out) * (ell > 0)
 
 
-def beyond_the_cut(model: Model, covariance: Array) -> Array | None:
+def beyond_the_cut(setup: FlatSetup, covariance: Array) -> Array | None:
     """The variance of lensed T just above the cut in ℓ, if T is well measured just below it."""
-    ell, precision = model.grid.ell, model.data_precision[0]
+    ell, precision = setup.grid.ell, setup.data_precision[0]
     cut = ell[precision > 0].max()
     above = (ell > cut) & (ell < PRECONDITIONING.beyond_reach * cut)
     last = (covariance[0, 0] * precision)[ell == cut].max()
-    if "T" not in model.fields or not above.any() or last < PRECONDITIONING.informative:
+    if "T" not in setup.fields or not above.any() or last < PRECONDITIONING.informative:
         return None
     return (PRECONDITIONING.beyond_share * covariance[:1, 0] * above).astype(np.float32)
 
@@ -94,17 +94,18 @@ def _as_lensing_spreads_it(grid: Grid, precision: Array) -> tuple[Array, Array]:
 class FieldPreconditioner:
     """The Fourier-diagonal inverse, plus the variance that the data miss and it does not know of.
 
-    That is the `holes` of a mask, and the T that lensing takes past the cut in ℓ.
-    The edges of a mask bring such T back into the data, so it is counted only away from them.
+    That is the `holes` of a mask, and the T that lensing takes past the cut in ℓ. The edges of a
+    mask bring such T back into the data, so it is counted only away from them. It is for the data
+    of a `setup` and a sky of this `covariance`, on so many `threads`.
     """
 
-    def __init__(self, model: Model, covariance: Array, threads: int = 1) -> None:
-        self.grid = model.grid
+    def __init__(self, setup: FlatSetup, covariance: Array, threads: int = 1) -> None:
+        self.grid = setup.grid
         self._threads = useful_threads(threads, self.grid.size)
         grid, root = self.grid, blocks.root(covariance)
-        spread = [_as_lensing_spreads_it(grid, view.precision) for view in model.views]
+        spread = [_as_lensing_spreads_it(grid, channel.precision) for channel in setup.channels]
         unfiltered, precision = (
-            sky_precision(model.views, own) for own in zip(*spread, strict=True)
+            sky_precision(setup.mixings, each) for each in zip(*spread, strict=True)
         )
         weighted_root = blocks.product(precision, root)
         identity = blocks.diagonal(np.ones_like(precision[0]))
@@ -118,18 +119,18 @@ class FieldPreconditioner:
         )
         whiten, scales = blocks.inverse(root), np.ones((len(root), 1, 1))
         self._whiten, self.holes = None, None
-        if "T" not in model.fields and blocks.is_diagonal(whiten):
+        if "T" not in setup.fields and blocks.is_diagonal(whiten):
             scales = blocks.diagonal_of(whiten)  # the blobs are then whitened once and for all
         else:
-            needed = whiten[: 1 if model.is_uniform else None]
+            needed = whiten[: 1 if setup.is_uniform else None]
             self._whiten = Mixer(needed, np.float32, self._threads)
-        if not model.is_uniform:
-            self.holes = Holes(model, covariance, unfiltered, scales, self._threads)
-        self._beyond, self._interior = beyond_the_cut(model, covariance), None
+        if not setup.is_uniform:
+            self.holes = Holes(setup, covariance, unfiltered, scales, self._threads)
+        self._beyond, self._interior = beyond_the_cut(setup, covariance), None
         if self._beyond is not None and self.holes:
-            self._interior = away_from_edges(grid, model.coverage)
+            self._interior = away_from_edges(grid, setup.coverage)
 
-    def at(self, flow: Lensing, refinement: int = 0) -> Operator:
+    def at(self, flow: Lensing, refinement: int = 0) -> Preconditioner:
         """Return the preconditioner for the φ of this flow, and CG's `refinement` of it."""
         if self.holes:
             self.holes.follow(flow.deflection.derivatives[:2])
@@ -140,7 +141,7 @@ class FieldPreconditioner:
             return partial(self._apply, partial(self._past_the_cut, flow.rough(refinement)))
         return self._by_mode
 
-    def _apply(self, missed: Operator, residual: Array) -> Array:
+    def _apply(self, missed: Preconditioner, residual: Array) -> Array:
         assert self._whiten
         return self._whiten.transposed(missed(self._whiten(residual)), self._by_mode(residual))
 

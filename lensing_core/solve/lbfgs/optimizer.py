@@ -7,7 +7,7 @@ import numpy as np
 
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.remap import lensing
-from lensing_core.model.posterior import Posterior
+from lensing_core.model.flat.whitened import WhitenedPosterior
 from lensing_core.sky.fourier import dot
 from lensing_core.sky.grid import Array
 from lensing_core.solve.field.approximations import carrier
@@ -24,13 +24,14 @@ class Lbfgs:
     """One maximization.
 
     `determinant_gradient` is half the gradient in x of a further term of χ², which is held fixed.
-    The marginal posterior has one, and a search that removes the mean field takes the profile's.
+    The marginal posterior has one, and a search that removes the mean field takes the profile's. It
+    follows the `search`'s options from a `start`, on the `profile` of one `posterior`.
     """
 
     def __init__(
         self,
         profile: Profile,
-        posterior: Posterior,
+        posterior: WhitenedPosterior,
         search: Search,
         start: Snapshot,
         determinant_gradient: Array | None = None,
@@ -46,13 +47,13 @@ class Lbfgs:
         self._stopping = Stopping(profile, search, state, evaluator)
         if state.is_resumed:
             return
-        expected = STAGES.first_gain_per_dof * profile.model.dof * evaluator.looseness
+        expected = STAGES.first_gain_per_dof * profile.setup.dof * evaluator.looseness
         if search.precision == "float64":
             state.stage = Stage.DOUBLE
         elif search.lensing == "interpolation":
             state.stage = Stage.SINGLE  # the rough stage would be the same
         x = start.x
-        if profile.model.traced and not x.any():
+        if profile.setup.traced and not x.any():
             x = profile.from_the_tracer(posterior).astype(x.dtype)
         state.point = evaluator.point(x, start.u, evaluator.flow(x), expected)
         if search.mean_field == "remove":
@@ -96,9 +97,9 @@ class Lbfgs:
         Its sharpest peaks would otherwise grow into caustics before the prior has worn them down.
         """
         x, profile = self.state.point.x, self._profile
-        direction = -x / (1 + profile.model.phi_variance * profile.curvature.information)
+        direction = -x / (1 + profile.setup.covariances.phi * profile.curvature.information)
         expected = self.state.expected_gain(direction)
-        if expected > -dot(self._grid, direction, x) / 2:  # the prior, not the data, is pulling
+        if expected > -dot(self._grid, direction, x) / 2:  # the prior, not the data, wants it
             self._step(direction.astype(np.complex64), expected)
 
     # Changing the stage.
@@ -164,12 +165,12 @@ class Lbfgs:
         rounding = ROUNDING[state.stage.dtype.name] * abs(old.chi2)
         for _ in range(LINE_SEARCH.backtracks):
             move, flow = length * direction, lensing(deflection, old.flow.steps)
-            carried = wiener.carry(old.u, *(carrier(wiener.model, f) for f in (old.flow, flow)))
+            carried = wiener.carry(old.u, *(carrier(wiener.setup, f) for f in (old.flow, flow)))
             start = state.corrections.applied(move, carried)
             new = self._evaluator.point(old.x + move, start, flow, length * expected)
             if new.chi2 < old.chi2 + rounding:
                 # Under a mask, or if it is small, a correction is mostly left from earlier solves.
-                if self._profile.model.is_uniform and new.cg_gain > length * expected:
+                if self._profile.setup.is_uniform and new.cg_gain > length * expected:
                     state.corrections.learn(move, new.u - carried)
                 self._accept(new, move, learn, length * expected)
                 return True

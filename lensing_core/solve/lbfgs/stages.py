@@ -7,9 +7,12 @@ Throughout, `expected` is the fall of χ² that the quadratic model expects of t
 
 from dataclasses import replace
 
+import numpy as np
+
 from lensing_core.lensing.deflection import Deflection
 from lensing_core.lensing.remap import Lensing, Remap, lensing
-from lensing_core.model.posterior import Posterior
+from lensing_core.model.flat.gradients import Gradients
+from lensing_core.model.flat.whitened import WhitenedPosterior
 from lensing_core.sky.fourier import dot
 from lensing_core.sky.grid import Array
 from lensing_core.solve.field.wiener import Accuracy
@@ -25,25 +28,25 @@ class Evaluator:
     def __init__(
         self,
         profile: Profile,
-        posterior: Posterior,
+        posterior: WhitenedPosterior,
         search: Search,
         state: LbfgsState,
         extra_gradient: Array | None,
     ) -> None:
         self._profile, self._posterior, self._search = profile, posterior, search
         self._state, self._extra_gradient = state, extra_gradient
-        self._patience = 1 if profile.model.is_uniform else search.patience
+        self._patience = 1 if profile.setup.is_uniform else search.patience
         self.looseness = self._patience**2  # of the tolerances, since more steps gain more
 
     def has_strong_mean_field(self) -> bool:
         """Whether a mask's mean field calls for many RK4 steps, and so for a costly last stage."""
-        if self._search.lensing == "interpolation" or self._profile.model.is_uniform:
+        if self._search.lensing == "interpolation" or self._profile.setup.is_uniform:
             return False
         return self._state.point.flow.deflection.accurate_steps() >= STAGES.strong_steps
 
     def least_rough_gain(self) -> float:
         """Return the `expected` gain at which the rough stage ends."""
-        by_size = STAGES.rough_gain_per_dof * self._profile.model.dof
+        by_size = STAGES.rough_gain_per_dof * self._profile.setup.dof
         return max(by_size, STAGES.rough_gain_share * self._search.tolerance)
 
     def steps(self, deflection: Deflection) -> float:
@@ -53,7 +56,7 @@ class Evaluator:
         if self._state.stage > Stage.ROUGH:
             return self._search.steps or deflection.accurate_steps()
         steps = deflection.rough_steps()
-        is_cheap = self._profile.model.is_uniform and steps < STAGES.remap_steps
+        is_cheap = self._profile.setup.is_uniform and steps < STAGES.remap_steps
         return steps if is_cheap else Remap.steps
 
     def deflection(self, x: Array) -> Deflection:
@@ -76,6 +79,12 @@ class Evaluator:
             return point
         chi2 = point.chi2 + 2 * dot(self._profile.grid, extra, x)
         return replace(point, chi2=chi2, gradient=point.gradient + extra)
+
+    def gradients(self) -> Gradients:
+        """Return what the scores need of the present point."""
+        point = self._state.point
+        phi = self._profile.phi_prior.colour(point.x.astype(np.complex64))
+        return self._posterior.gradients(point.field, point.u, point.lensed, phi)
 
     def again(self, flow: Lensing, expected: float, patience: int = 1) -> None:
         """Evaluate the present φ anew, with another flow or more patiently."""

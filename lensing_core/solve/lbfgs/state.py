@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from lensing_core.lensing.remap import lensing
-from lensing_core.model.parameters import Slopes
+from lensing_core.model.flat.whitened import FieldGradients
 from lensing_core.sky.fourier import dot, to_modes
 from lensing_core.sky.grid import Array
 from lensing_core.solve.field.recycling import Corrections
@@ -131,9 +131,9 @@ class LbfgsState:
         details = {
             "chi2": point.chi2,
             "gradient": point.gradient,
-            "weighted_field": point.slopes.weighted_field,
-            "weighted_foregrounds": point.slopes.weighted_foregrounds,
-            "pull": point.slopes.pull,
+            "weighted_field": point.field.by_unlensed,
+            "weighted_foregrounds": point.field.by_foregrounds,
+            "pull": point.field.by_lensed,
             "flow_steps": point.flow.steps,
             "cg_gain": point.cg_gain,
             "solved": point.solved,
@@ -180,16 +180,18 @@ class LbfgsState:
             holes.forget()
             holes.follow(details["mask_shift"])
         deflection = profile.phi_prior.deflection(start.x, self.stage.dtype)
+        flow = lensing(deflection, float(details["flow_steps"]))
         # Older checkpoints have maps of the foregrounds behind those of the CMB.
         of_cmb, behind = np.split(details["weighted_field"], [len(details["pull"])])
         of_foregrounds = details.get("weighted_foregrounds", to_modes(profile.grid, behind))
         self.point = Point(
             x=start.x,
             u=start.u,
-            flow=lensing(deflection, float(details["flow_steps"])),
+            flow=flow,
             chi2=float(details["chi2"]),
             gradient=details["gradient"],
-            slopes=Slopes(of_cmb, details["pull"], weighted_foregrounds=of_foregrounds),
+            lensed=flow.of_modes(profile.wiener.prior.modes(start.u)[0]),
+            field=FieldGradients(details["pull"], of_cmb, of_foregrounds),
             cg_steps=0,
             cg_gain=float(details["cg_gain"]),
             solved=bool(details["solved"]),

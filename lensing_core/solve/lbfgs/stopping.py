@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lensing_core.model.parameters import score_scatter
 from lensing_core.solve.lbfgs.stages import Evaluator
 from lensing_core.solve.lbfgs.state import LbfgsState
 from lensing_core.solve.profile import Profile
@@ -50,12 +49,12 @@ class Stopping:
 
     def note_scores(self, expected: float) -> None:
         """Record the scores that the search watches, after a step that `expected` this gain."""
-        model, state, watched = self._profile.model, self._state, self._search.watched
-        if not watched or expected > STOPPING.watching_gain_per_dof * model.dof:
+        setup, state, watched = self._profile.setup, self._state, self._search.watched
+        if not watched or expected > STOPPING.watching_gain_per_dof * setup.dof:
             return
-        slopes = self._profile.slopes_at(state.point)
-        state.progress.scores.append(np.array([own.score(model, slopes) for own in watched]))
-        state.progress.scatter = np.array([score_scatter(p, model, slopes) for p in watched])
+        gradients = self._evaluator.gradients()
+        state.progress.scores.append(np.array([p.score_from(gradients) for p in watched]))
+        state.progress.scatter = np.array([gradients.scatter(p) for p in watched])
 
     def scores_have_settled(self, gap: float) -> bool:
         """Return whether the latest steps have all left each score nearly where it is now.
@@ -63,7 +62,7 @@ class Stopping:
         Far from the optimum, as the `gap` in χ² tells, that may be because the steps were short.
         """
         progress = self._state.progress
-        if gap > STOPPING.settled_gap_per_dof * self._profile.model.dof:
+        if gap > STOPPING.settled_gap_per_dof * self._profile.setup.dof:
             return False
         if len(progress.scores) <= STOPPING.settled_steps or progress.scatter is None:
             return False

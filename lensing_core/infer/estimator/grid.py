@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lensing_core.errors import NumericalError
-from lensing_core.infer.muse.newton import Group, Step, jackknife_error, newton_step, patch_steps
-from lensing_core.infer.muse.request import Request
-from lensing_core.model.parameters import R
+from lensing_core.infer.estimator.newton import Estimate, jackknife_error, newton_step, patch_steps
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.estimator.scores import Group
+from lensing_core.model.parameters.catalogue import R
 from lensing_core.sky.grid import Array
 
 CURVE_POINTS = 201
@@ -49,7 +50,7 @@ def _root(r: Array, local: Array) -> tuple[float, str]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Estimates:
+class _Curve:
     """At each point `r` of the grid: the `local` estimate, its `sigma`, and its jackknife."""
 
     r: Array
@@ -58,7 +59,7 @@ class _Estimates:
     without_one: Array
 
     @classmethod
-    def of(cls, r: Array, steps: Sequence[Step]) -> "_Estimates":
+    def of(cls, r: Array, steps: Sequence[Estimate]) -> "_Curve":
         local, sigma = np.transpose([(step.estimate[0], step.sigma[0]) for step in steps])
         return cls(r, local, sigma, np.hstack([step.without_one for step in steps]))
 
@@ -116,23 +117,23 @@ class GridEstimate:
     """
 
     def __init__(self, r: Array, groups: Sequence[Sequence[Group]], least_r: float = 0.0) -> None:
-        if not all(group.responses.mean() > 0 for own in groups for group in own):
+        if not all(group.responses.mean() > 0 for point in groups for group in point):
             raise NumericalError(
                 "The simulations' score does not grow with r. These data say too little about r "
                 "for so few simulations: raise r_posterior.simulations."
             )
         points = list(zip(np.maximum(r, least_r)[:, None], groups, strict=True))
         by_patch = zip(*(patch_steps(R_ALONE, *point) for point in points), strict=True)
-        self._each = [_Estimates.of(r, steps) for steps in by_patch]
-        self.patches = [own.posterior() for own in self._each]
+        self._each = [_Curve.of(r, steps) for steps in by_patch]
+        self.patches = [curve.posterior() for curve in self._each]
         self.posterior, self.agreement = self.patches[0], None
         if len(self.patches) > 1:
-            together = _Estimates.of(r, [newton_step(R_ALONE, *point) for point in points])
+            together = _Curve.of(r, [newton_step(R_ALONE, *point) for point in points])
             total_sigma = np.hypot(together.sigma, jackknife_error(together.without_one))
             self.posterior = replace(together, sigma=total_sigma).posterior()
             self.agreement = self._agreement(together)
 
-    def _agreement(self, together: _Estimates) -> Agreement:
+    def _agreement(self, together: _Curve) -> Agreement:
         """All are judged at one r. Their own estimates' σ would favour the low ones."""
         from scipy import stats
 

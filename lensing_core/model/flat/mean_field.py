@@ -15,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from lensing_core.model.model import Model
-from lensing_core.model.spectra.theory import covariance
+from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.grid import Array, divide
 
@@ -25,22 +24,22 @@ LEAST_WEIGHT = 1e-6  # of the largest
 MODES_PER_SIDE = 200  # more would change nothing, so of a wider map only some are summed
 
 
-def _signal_to_noise(model: Model, some: Any, shift: float) -> Array:
+def _signal_to_noise(setup: FlatSetup, some: Any, shift: float) -> Array:
     """The eigenvalues `[y, x, component]` of P C in `some` modes, with C taken at ℓ + `shift`."""
-    ell, root = np.arange(model.unlensed_spectra.shape[1]), np.sqrt(model.data_precision[some])
-    tables = [np.interp(ell + shift, ell, own, right=0) for own in model.unlensed_spectra]
-    signal = covariance(model.grid, model.fields, np.array(tables))[some]
+    ell, root = np.arange(setup.sky.cmb.spectra.shape[1]), np.sqrt(setup.data_precision[some])
+    tables = [np.interp(ell + shift, ell, row, right=0) for row in setup.sky.cmb.spectra]
+    signal = setup.covariances.of_cmb(np.array(tables))[some]
     return np.linalg.eigvalsh(np.moveaxis(root[:, None] * signal * root, (0, 1), (2, 3))).clip(0)
 
 
-def _coefficients(model: Model, weights: Array) -> Array:
+def _coefficients(setup: FlatSetup, weights: Array) -> Array:
     """c `[xx, xy and yy, weight]`."""
-    grid = model.grid
+    grid = setup.grid
     strides = [max(1, n // MODES_PER_SIDE) for n in grid.shape]
     some: Any = ..., *(slice(stride // 2, None, stride) for stride in strides)
     # A slope is taken across the spacing of the modes, so that no jump in C falls between them.
     step = min(strides) * grid.fundamental
-    here, above, below = (_signal_to_noise(model, some, s) for s in (0, step / 2, -step / 2))
+    here, above, below = (_signal_to_noise(setup, some, s) for s in (0, step / 2, -step / 2))
     x, y = (divide(along, grid.ell)[some] for along in (grid.ell_x, grid.ell_y))
     share = grid.multiplicity[some] / grid.multiplicity[some].sum()
     out = []
@@ -55,12 +54,12 @@ def _coefficients(model: Model, weights: Array) -> Array:
     return -np.transpose(out)
 
 
-def determinant_slope(model: Model) -> Array:
-    """Return the modes of half the gradient of that term by φ."""
-    grid, coverage = model.grid, model.coverage
+def determinant_slope(setup: FlatSetup) -> Array:
+    """Return the modes of half the gradient of that term by φ, for a `setup`."""
+    grid, coverage = setup.grid, setup.coverage
     weights = coverage.max() * np.geomspace(LEAST_WEIGHT, 1, WEIGHTS)
     place = np.log(np.maximum(coverage, weights[0]))
-    maps = [np.interp(place, np.log(weights), row) for row in _coefficients(model, weights)]
+    maps = [np.interp(place, np.log(weights), row) for row in _coefficients(setup, weights)]
     xx, xy, yy = to_modes(grid, np.array(maps) * (coverage > weights[0]))
     x, y = grid.derivative_symbols
     return -(x * x * xx + 2 * x * y * xy + y * y * yy) / 2

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lensing_core.infer.muse.newton import Measured
-from lensing_core.infer.muse.scores import Measurement
+from lensing_core.infer.estimator.scores import Group, Measurement
 from lensing_core.sky.grid import Array, divide
 
 AGREEMENT = "tiles"  # the name of the null test
@@ -28,26 +27,26 @@ def _pulls(scores: Array) -> Array:
 
 
 def _summed(tiles: Sequence[Measurement], further_nulls: dict[str, Array]) -> Measurement:
-    responses = [own.response for own in tiles if own.response is not None]
-    names = dict.fromkeys(name for own in tiles for name in own.nulls)
+    responses = [tile.response for tile in tiles if tile.response is not None]
+    names = dict.fromkeys(name for tile in tiles for name in tile.nulls)
     nulls = {
         name: np.sum([t.nulls[name] for t in tiles if name in t.nulls], axis=0) for name in names
     }
     return Measurement(
-        scores=np.sum([own.scores for own in tiles], axis=0),
+        scores=np.sum([tile.scores for tile in tiles], axis=0),
         response=np.sum(responses, axis=0) if responses else None,
         nulls=nulls | further_nulls,
-        converged=all(own.converged for own in tiles),
-        seconds=sum(own.seconds for own in tiles),
+        converged=all(tile.converged for tile in tiles),
+        seconds=sum(tile.seconds for tile in tiles),
     )
 
 
-def over_all_tiles(skies: Sequence[Sequence[Measurement]]) -> Measured:
-    """Return the sums, given the measurement of each tile: of the data, then of each simulation."""
-    scores = np.array([[own.scores for own in tiles] for tiles in skies])
+def over_all_tiles(skies: Sequence[Sequence[Measurement]]) -> Group:
+    """Return the sums over the tiles of these `skies`: the data, and then each simulation."""
+    scores = np.array([[tile.scores for tile in tiles] for tiles in skies])
     can_differ = scores.shape[1] > 1 and scores.size
     data, *simulations = (
         _summed(tiles, {AGREEMENT: pulls.ravel()} if can_differ else {})
         for tiles, pulls in zip(skies, _pulls(scores), strict=True)
     )
-    return Measured([0], [data], simulations)
+    return Group([data], simulations)

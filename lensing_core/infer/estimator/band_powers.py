@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from lensing_core.infer.muse.iteration import State
-from lensing_core.infer.muse.request import Request
-from lensing_core.infer.muse.windows import Sensitivity, spectrum_of
-from lensing_core.model.catalogue import A_PHI, SPECTRA
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.estimator.windows import Sensitivity, spectrum_of
+from lensing_core.model.parameters.catalogue import A_PHI, SPECTRA
 from lensing_core.model.spectra.theory import BB, Theory
 from lensing_core.sky.grid import Array, divide
 
@@ -57,18 +57,27 @@ class BandPowers:
 
     @classmethod
     def of(
-        cls, request: Request, state: State, sensitivity: Sensitivity, theory: Theory, r: float
+        cls,
+        request: Request,
+        summary: Mapping[str, Any],
+        sensitivity: Sensitivity,
+        theory: Theory,
+        r: float,
     ) -> "BandPowers":
+        """Return those of a `request`, from its last round's `summary`.
+
+        `sensitivity` is that of all the data, and `theory` and `r` are the config's.
+        """
         bands, parameters = request.bands, request.parameters
         # True where a parameter is a factor of a band's amplitude.
         is_factor = np.array(
             [[p == b or (p == A_PHI and b.spectrum == "phi") for p in parameters] for b in bands]
         )
-        values = state.evaluated_at
+        values = np.array(summary["evaluated_at"])
         evaluated_at = np.prod(np.where(is_factor, values, 1.0), axis=1)
         is_other = is_factor[:, None] & ~np.eye(len(values), dtype=bool)
-        slopes = is_factor * np.prod(np.where(is_other, values, 1.0), axis=2)
-        covariance = state.covariance + state.monte_carlo_covariance
+        jacobian = is_factor * np.prod(np.where(is_other, values, 1.0), axis=2)
+        covariance = np.add(summary["covariance"], summary["monte_carlo_covariance"])
         windows = sensitivity.windows(bands)
         above = np.cumsum(np.abs(windows[:, ::-1]), axis=1).max(axis=0)
         length = int(np.count_nonzero(above > NEGLIGIBLE_WINDOW))
@@ -82,10 +91,12 @@ class BandPowers:
         return cls(
             spectrum=np.array([SPECTRA.index(band.spectrum) for band in bands]),
             edges=np.array([(band.low, band.high) for band in bands]),
-            amplitude=evaluated_at + slopes @ (state.estimate - values),
-            covariance=slopes @ covariance @ slopes.T,
+            amplitude=evaluated_at + jacobian @ (summary["estimate"] - values),
+            covariance=jacobian @ covariance @ jacobian.T,
             evaluated_at=evaluated_at,
-            noise=sensitivity.noise_of(state.theory[[parameters.index(b) for b in bands]]),
+            noise=sensitivity.noise_of(
+                np.array(summary["theory"])[[parameters.index(b) for b in bands]]
+            ),
             windows=windows[:, :length],
             theory=tables,
             offset=is_b * offset,

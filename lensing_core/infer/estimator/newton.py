@@ -11,9 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lensing_core.errors import NumericalError
-from lensing_core.infer.muse.degeneracy import least_measured
-from lensing_core.infer.muse.request import Request
-from lensing_core.infer.muse.scores import Measurement
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.estimator.scores import Group
 from lensing_core.sky.grid import Array, divide
 
 LEAST_VARIANCE = 1e-10  # of a combination of normalized scores. Below it, they are dependent.
@@ -21,55 +20,7 @@ LARGEST_CONDITION = 1e10  # of the normalized precision
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
-    """The `data` of the `patches` that share these `simulations`."""
-
-    patches: Sequence[int]
-    data: Sequence[Measurement]
-    simulations: Sequence[Measurement]
-
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Patches that share simulations.
-
-    Attributes
-    ----------
-    data, simulations
-        The scores `[patch, parameter]` and `[simulation, parameter]`.
-    responses
-        `[simulation, i, j]`: ∂s_i/∂θ_j, for the first few.
-    patches
-        The numbers of those that have the `data`.
-    """
-
-    data: Array
-    simulations: Array
-    responses: Array
-    patches: Sequence[int] = (0,)
-
-    @classmethod
-    def of(cls, measured: Measured, responses: Array | None = None) -> "Group":
-        """Return the scores in these measurements, with their own `responses` unless given any."""
-        responding = [one for one in measured.simulations if one.response is not None]
-        others = [one for one in measured.simulations if one.response is None]
-        return cls(
-            data=np.array([one.scores for one in measured.data]),
-            simulations=np.array([one.scores for one in responding + others]),
-            responses=np.array([one.response for one in responding])
-            if responses is None
-            else responses,
-            patches=measured.patches,
-        )
-
-    @property
-    def scatter(self) -> Array:
-        """J of one patch."""
-        return np.atleast_2d(np.cov(self.simulations.T))
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
+class Estimate:
     """`covariance` is what the sky and the noise give.
 
     `without_one` is `[simulation, parameter]`: the estimate with each simulation left out in turn.
@@ -105,6 +56,13 @@ def _mean_without_each(values: Array, count: int) -> Array:
     return out
 
 
+def least_measured(precision: Array) -> tuple[Array, Array]:
+    """Return a normalized `precision`'s rising eigenvalues, and each weight in the first mode."""
+    scale = divide(1.0, np.sqrt(np.diag(precision)))
+    sizes, directions = np.linalg.eigh(precision * np.outer(scale, scale))
+    return sizes, np.abs(directions[:, 0])
+
+
 def _refuse_the_unmeasured(names: Sequence[str], precision: Array) -> None:
     sizes, weights = least_measured(precision)
     if sizes[0] * LARGEST_CONDITION <= sizes[-1]:
@@ -115,11 +73,14 @@ def _refuse_the_unmeasured(names: Sequence[str], precision: Array) -> None:
         )
 
 
-def newton_step(request: Request, values: Array, groups: Sequence[Group]) -> Step:
-    """Return the estimate from disjoint patches, whose scores were all taken at `values`."""
-    count = len(groups[0].simulations)
+def newton_step(request: Request, values: Array, groups: Sequence[Group]) -> Estimate:
+    """Return the estimate from disjoint patches, whose scores were all taken at `values`.
+
+    The `request` has the parameters and their priors, and the `groups` have the scores.
+    """
+    count = len(groups[0].simulated)
     excess = sum(
-        group.data.sum(axis=0) - len(group.data) * _mean_without_each(group.simulations, count)
+        group.observed.sum(axis=0) - len(group.data) * _mean_without_each(group.simulated, count)
         for group in groups
     )
     response = sum(len(g.data) * _mean_without_each(g.responses, count) for g in groups)
@@ -132,13 +93,13 @@ def newton_step(request: Request, values: Array, groups: Sequence[Group]) -> Ste
     weight = np.swapaxes(response, 1, 2) @ inverse_scatter
     precision = weight @ response + np.diag(prior_precision)
     _refuse_the_unmeasured(request.names, precision[-1])
-    pull = np.einsum("kij,kj->ki", weight, excess) + prior_precision * (prior_mean - values)
-    estimates = values + np.linalg.solve(precision, pull[..., None])[..., 0]
+    gradient = np.einsum("kij,kj->ki", weight, excess) + prior_precision * (prior_mean - values)
+    estimates = values + np.linalg.solve(precision, gradient[..., None])[..., 0]
     covariance = np.linalg.inv(precision[-1])
-    return Step(estimates[-1], (covariance + covariance.T) / 2, estimates[:-1])
+    return Estimate(estimates[-1], (covariance + covariance.T) / 2, estimates[:-1])
 
 
-def patch_steps(request: Request, values: Array, groups: Sequence[Group]) -> list[Step]:
+def patch_steps(request: Request, values: Array, groups: Sequence[Group]) -> list[Estimate]:
     """Return the step that each patch would take alone, in the order of their numbers."""
     steps = {
         patch: newton_step(request, values, [replace(group, data=group.data[k : k + 1])])

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from lensing_core.compute.fft.transform import Transform
+from lensing_core.model.operators import Operator
 from lensing_core.sky.fourier import to_maps, to_modes
 from lensing_core.sky.grid import Array, Grid
 
 
 @dataclass(frozen=True, eq=False)
-class Crop:
+class Crop(Operator):
     """From `fine` to `coarse`, whose first pixel lies at `offset` (y, x; radians) from the other's.
 
     The coarse grid's Nyquist modes are left out, since they stand for two of the fine grid's.
@@ -47,21 +48,24 @@ class Crop:
         out[..., rows, :columns] = shared if factor is None else factor * shared
         return out
 
-    def down(self, modes: Array) -> Array:
+    def apply(self, values: Array) -> Array:
         """Return the modes of the same map on the coarse grid."""
-        return self._moved(modes, self.coarse, self._factor)
+        return self._moved(values, self.coarse, self._factor)
 
-    def down_adjoint(self, modes: Array) -> Array:
-        """The transpose of `down`."""
-        return self._moved(modes, self.fine, self._factor.conj())
+    def adjoint(self, values: Array) -> Array:
+        return self._moved(values, self.fine, self._factor.conj())
 
     def transform(self, table: Array, mixing: Array, dtype: np.dtype, threads: int) -> Transform:
         """Return the way from fine modes to coarse maps, through a `table` on the coarse grid."""
         if self.is_identity:
-            return Transform(self.coarse.shape, dtype, table, mixing, None, threads)
+            return Transform(
+                self.coarse.shape, dtype, factors=table, mixing=mixing, threads=threads
+            )
         rows, columns = self._shared
         factors = self._factor * table[:, rows, :columns]
-        return Transform(self.coarse.shape, dtype, factors, mixing, rows, threads)
+        return Transform(
+            self.coarse.shape, dtype, factors=factors, mixing=mixing, rows=rows, threads=threads
+        )
 
     def table_down(self, values: Array) -> Array:
         """Return a number for each mode, such as a beam, on the coarse grid."""
@@ -75,13 +79,13 @@ class Crop:
         """Return the maps on the coarse grid, without the modes that it cannot hold."""
         if self.is_identity:
             return maps
-        return to_maps(self.coarse, self.down(to_modes(self.fine, maps)))
+        return to_maps(self.coarse, self.apply(to_modes(self.fine, maps)))
 
     def maps_up(self, maps: Array) -> Array:
         """Return coarse maps on the fine grid, interpolated in Fourier space."""
         if self.is_identity:
             return maps
-        modes = self.down_adjoint(to_modes(self.coarse, maps))
+        modes = self.adjoint(to_modes(self.coarse, maps))
         return to_maps(self.fine, modes * (self.fine.size / self.coarse.size))
 
     def nearest_up(self, values: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Parameters: how one number moves the sky or a channel."""
