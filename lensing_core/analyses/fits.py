@@ -125,7 +125,7 @@ class Fit:
         cooling = results.read_cooling(worker.folder / cooling_path)[0] if cooling_path else None
         solver, target = worker.solver_at({R: self.r}), worker.folder / self.path
         result = solver.maximize(target, data, self.options, start=start, cooling=cooling)
-        setup = solver.setup
+        setup = solver.profile.setup
         log.info(f"{self.path}: {describe(result)}")
         if warning := fit_warning(setup, result):
             log.warning(f"{self.path}: {warning}")

@@ -72,7 +72,7 @@ def scorer_for(
         target = worker.folder / path.with_suffix(f".{next(fits)}")
         return solver.maximize(target, data, options, scored=parameters)
 
-    return Scorer(solver.setup, parameters, fit)
+    return Scorer(solver.profile.setup, parameters, fit)
 
 
 def _kept_on_disk(

@@ -2,9 +2,7 @@
 
 from pathlib import Path
 
-from lensing_core.analyses.fits import (
-    shared_options,
-)
+from lensing_core.analyses.fits import shared_options
 from lensing_core.campaign.solver import search_of
 from lensing_core.campaign.worker import Worker
 from lensing_core.infer import efficiency

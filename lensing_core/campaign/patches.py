@@ -144,7 +144,7 @@ def _notes_on(config: Config, memory_share: float) -> list[dict[str, Any]]:
             notes.append(note_on(problem, number))
             powers.append(problem.powers())
             continue
-        likeness = Likeness.of_each(setup)
+        likeness = [Likeness.of(channel) for channel in setup.every_channel]
         alike = (n for n, known in leaders.items() if _are_alike(known, likeness))
         leader, is_supplied = next(alike, number), bool(supplied_sets(config))
         if is_supplied and problem.footprint.cutting:  # each is cut from its own part of them

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -93,7 +92,7 @@ class Run:
         self._threads, self._memory_share = threads, memory_share
         check_supplied(config)
         self.ledger = Ledger(folder)
-        self._worker: Worker | None = None
+        self._workers: dict[int | None, Worker] = {}
         self._only_problem: Problem | None = None
         if not config.has_several_patches:
             self._only_problem = Problem(config, memory_share)
@@ -130,7 +129,7 @@ class Run:
         """
         data = [patch.folder / layout.DATA for patch in self.patches]
         self.ledger.refresh()
-        if self.is_current(data[0]):
+        if not data or self.is_current(data[0]):
             return
         todays = self.tasks
         self._adopted = {note["setting"]: note["released_key"] for note in self._survey.notes}
@@ -233,12 +232,13 @@ class Run:
             problem.theory = self.theory()
         return problem
 
-    def _worker_for(self, number: int) -> Worker:
+    def _worker_for(self, number: int | None) -> Worker:
         """Only the latest is kept: a patch's model and preconditioners are large."""
-        if not self._worker or self._worker.patch.number != number:
-            read = partial(self.problem, number)
-            self._worker = Worker(self.patches[number], self.folder, self._threads, read)
-        return self._worker
+        if number not in self._workers:
+            patch = None if number is None else self.patches[number]
+            worker = Worker(self.config, patch, self.folder, self._threads, self.problem)
+            self._workers = {number: worker}
+        return self._workers[number]
 
     def _make(self, task: Task, worker: Worker) -> None:
         known: dict[Path, bool] = {}
@@ -250,7 +250,7 @@ class Run:
                 raise InputError(f"{self.folder / need} is from other settings. Run again.")
         content, origin = task.action(worker), {"fingerprint": task.fingerprint}
         if task.path.suffix != ".json":
-            origin = worker.problem.attributes() | origin
+            origin = worker.origin() | origin
         for name in content.attachments:
             store.check_target(self.folder / task.path.with_name(name), input_files(self.config))
         content.save(self.folder / task.path, origin)

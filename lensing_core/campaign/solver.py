@@ -11,7 +11,6 @@ from lensing_core.campaign.progress import progress
 from lensing_core.config.sections import MaximizerSection
 from lensing_core.infer.marginal import marginal_search
 from lensing_core.model.data import Data
-from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.readers.problem import Problem
 from lensing_core.sky.grid import Array
@@ -83,12 +82,8 @@ class Solver:
             self._profile = Profile(self.problem.setup.at(self._values), self.threads)
         return self._profile
 
-    @property
-    def setup(self) -> FlatSetup:
-        return self.profile.setup
-
     def _model_key(self) -> str:
-        key = self.problem.fingerprints.model(self.setup.sky.r)
+        key = self.problem.fingerprints.model(self.profile.setup.sky.r)
         others = {p.name: value for p, value in self._values.items() if p.name != "r"}
         return digest(key, others) if others else key
 
@@ -138,7 +133,7 @@ class Solver:
         search, profile = search_of(options), self.profile
         depends: tuple[Any, ...] = (data.as_array(), options, start, cooling and cooling.weights)
         if scored:
-            search = search.for_inference(scored, self.setup.dof)
+            search = search.for_inference(scored, self.profile.setup.dof)
             depends += ([parameter.name for parameter in scored], search.patience)
         total = search.iterations if cooling else None
         with self._resumable(target, search, total, *depends) as (search, saved):

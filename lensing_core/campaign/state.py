@@ -10,11 +10,10 @@ from lensing_core.errors import InputError
 
 
 def remember(config: Config, folder: Path, has_begun: bool = True) -> None:
-    """Record the config for `delens status`, the report and the export.
+    """Record a `config` in its run's `folder`, for `delens status`, the report and the export.
 
     Unless the work `has_begun`, it is only proposed. The Snakefile puts it in place when it starts
-    the first job, which a dry run never does. It goes into the run's `folder`, and stays a proposal
-    until the run `has_begun`.
+    the first job, which a dry run never does.
     """
     content = {"config": config.model_dump(mode="json"), "describes_inputs": True}
     store.write_json(folder / (layout.CONFIG if has_begun else layout.PROPOSED_CONFIG), content)

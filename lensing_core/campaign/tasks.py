@@ -8,7 +8,7 @@ from typing import Any, Literal
 from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.worker import Worker
-from lensing_core.config.limits import BASE_BYTES, work_factor
+from lensing_core.config.limits import BASE_BYTES, Cost, work_factor
 from lensing_core.config.schema import Config
 from lensing_core.store.fingerprints import digest
 from lensing_core.store.results import Content
@@ -79,7 +79,7 @@ class Batch:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Task:
-    """One result file. `patch` is the number of the patch whose worker makes it.
+    """One result file. `patch` is the number of the patch whose worker makes it, if any.
 
     Its `gate`, if it has one, is among its `needs`. `round` counts the gates that come before it.
     """
@@ -92,7 +92,7 @@ class Task:
     memory: float
     action: Action
     batch: Batch
-    patch: int
+    patch: int | None
     gate: Path | None = None
     round: int = 0
     disk: float = 0.0
@@ -154,14 +154,15 @@ class Planner:
         effort
             What it costs; left out, next to nothing.
         patch
-            The patch that its worker gets; left out, the first.
+            The patch that its worker gets; left out, the first if the run has any.
         batch
             The tasks that it may share a job with; left out, none.
         unless_finished
             For a round of an iteration: the path of the summary that ends the round before. The
             task waits for it, and is left out if that has `finished` true or was itself left out.
         """
-        patch, effort = patch or self.patches[0], effort or Effort()
+        patch, effort = patch or next(iter(self.patches), None), effort or Effort()
+        cost, pixels = (patch.cost, patch.grid.size) if patch else (Cost(0.0, BASE_BYTES), 0)
         needs = tuple(needs) if path == layout.SPECTRA else (layout.SPECTRA, *needs)
         earlier = [self.tasks[need] for need in needs]
         needed, rounds = [task.fingerprint for task in earlier], [task.round for task in earlier]
@@ -174,15 +175,14 @@ class Planner:
             path=path,
             fingerprint=digest(str(path), list(depends), needed, *filter(None, [self.code])),
             needs=needs,
-            seconds=effort.seconds
-            + effort.maxima * patch.cost.seconds * self._work[patch.cost.masked],
-            memory=effort.memory or patch.cost.memory,
+            seconds=effort.seconds + effort.maxima * cost.seconds * self._work[cost.masked],
+            memory=effort.memory or cost.memory,
             action=action,
             batch=batch or Batch(str(path)),
-            patch=patch.number,
+            patch=patch.number if patch else None,
             gate=unless_finished,
             round=max(rounds, default=0),
-            disk=FILE_BYTES + 8 * effort.maps * patch.grid.size,
+            disk=FILE_BYTES + 8 * effort.maps * pixels,
             is_likely=effort.is_likely,
         )
         return path
@@ -209,14 +209,14 @@ class Planner:
 
         Its `action`, `depends`, `patch` and `unless_finished` are as for `add`.
         """
-        patch = patch or self.patches[0]
-        pixels = patch.grid.size
+        patch = patch or next(iter(self.patches), None)
+        pixels, home = (patch.grid.size, patch.folder) if patch else (0, Path())
         effort = Effort(
             seconds=1 + len(needs) * (0.005 + 3e-7 * pixels),
             memory=BASE_BYTES + 1000 * pixels,
             is_likely=not unless_finished or any(self.tasks[need].is_likely for need in needs),
         )
-        folder = path.relative_to(patch.folder) if path.is_relative_to(patch.folder) else path
+        folder = path.relative_to(home) if path.is_relative_to(home) else path
         return self.add(
             COLLECT,
             path,

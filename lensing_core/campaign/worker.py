@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import Solver
+from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
 from lensing_core.model.data import Data
 from lensing_core.model.datasets import Simulation
 from lensing_core.model.flat.setup import FlatSetup
@@ -21,19 +23,20 @@ from lensing_core.store import results
 
 LOG_INTERVAL = 10.0  # seconds between two lines on a maximization's progress
 T = TypeVar("T")
+Reader = Callable[[int], Problem]
 
 
 class Worker:
     """The model and data of one patch. They are read when a task first asks for them.
 
-    `read_problem` is what reads them.
+    `read` does that, given the number of the patch.
 
     Attributes
     ----------
     config
         The run's settings, with this patch as the only data.
     patch
-        The patch.
+        The patch. A task without one has only the config, the folder and the threads.
     folder
         The run's folder, to which the paths of tasks are relative.
     threads
@@ -41,15 +44,27 @@ class Worker:
     """
 
     def __init__(
-        self, patch: Patch, folder: Path, threads: int, read_problem: Callable[[], Problem]
+        self, config: Config, patch: Patch | None, folder: Path, threads: int, read: Reader
     ) -> None:
-        self.config, self.patch, self.folder, self.threads = patch.config, patch, folder, threads
-        self._read_problem = read_problem
+        self.config, self.folder, self.threads = patch.config if patch else config, folder, threads
+        self._patch, self._read = patch, read
         self._kept: dict[Any, Any] = {}
+
+    @property
+    def patch(self) -> Patch:
+        if not self._patch:
+            raise InputError("This task needs a patch, but no channel serves the lensing.")
+        return self._patch
 
     @cached_property
     def problem(self) -> Problem:
-        return self._read_problem()
+        return self._read(self.patch.number)
+
+    def origin(self) -> dict[str, Any]:
+        """Return what every file records of where it is from."""
+        return (
+            self.problem.attributes() if self._patch else {"config": self.config.model_dump_json()}
+        )
 
     @cached_property
     def _solver(self) -> Solver:

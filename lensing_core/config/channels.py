@@ -4,10 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from lensing_core.config.sections import (
     DataSection,

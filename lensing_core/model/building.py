@@ -8,7 +8,7 @@ from lensing_core.errors import InputError
 from lensing_core.model.channels.bandpass import Bandpass
 from lensing_core.model.channels.channel import MOST_CHANNELS, Channel
 from lensing_core.model.cut_out import CutOut
-from lensing_core.model.flat.channel import FlatChannel, flat_channel
+from lensing_core.model.flat.channel import FlatChannel
 from lensing_core.model.flat.crop import Crop
 from lensing_core.model.sky import Sky
 from lensing_core.sky import checks
@@ -71,7 +71,7 @@ def build_channels(
     _check_description(sky, grid, described)
     crops = _crops(grid, list(described.values()))
     channels = [
-        flat_channel(
+        FlatChannel(
             name,
             sky.fields,
             channel.instrument,

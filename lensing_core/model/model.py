@@ -5,11 +5,12 @@ This is only the public front. It checks what it is given, and builds a sky and 
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, InitVar, dataclass, field
+from operator import attrgetter
 from typing import Any
 
 from lensing_core.errors import InputError
 from lensing_core.model.building import as_described, build_channels
-from lensing_core.model.channels.channel import ONLY_CHANNEL, Channel
+from lensing_core.model.channels.channel import ONLY_CHANNEL, Channel, Supplied
 from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.channels.tracer import TRACER, Tracer, check_tracer
 from lensing_core.model.cut_out import CutOut
@@ -18,10 +19,8 @@ from lensing_core.model.flat.covariances import colouring
 from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.instrument.noise import Noise
-from lensing_core.model.setup import AnyParameter
 from lensing_core.model.sky import Sky
 from lensing_core.model.spectra.theory import COMPONENTS, Theory
-from lensing_core.model.supplied import Supplied
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array, Grid
 
@@ -119,7 +118,7 @@ class Model:
             _built=setup,
         )
 
-    def at(self, values: Mapping[AnyParameter, float]) -> "Model":
+    def at(self, values: Mapping[Any, float]) -> "Model":
         """Return the model with some parameters at other values.
 
         Parameters
@@ -129,11 +128,6 @@ class Model:
         """
         moved = self.setup.at(values)
         return self if moved is self.setup else Model.of(moved)
-
-    @property
-    def moves(self) -> Mapping[Any, float]:
-        """The values that `at` has set, by parameter."""
-        return self.setup.moves
 
     @property
     def channels(self) -> Mapping[str, Channel]:
@@ -169,25 +163,12 @@ class Model:
         """B for each mode, of the first component."""
         return self.setup.only_channel("Model.beam").beam.transfer[0]
 
-    @property
-    def data_precision(self) -> Array:
-        return self.setup.data_precision
-
-    @property
-    def tensor_covariance(self) -> Array:
-        return self.setup.covariances.tensor
-
-    @property
-    def field_covariance(self) -> Array:
-        return self.setup.covariances.field
-
-    @property
-    def lensed_covariance(self) -> Array:
-        return self.setup.covariances.lensed
-
-    @property
-    def phi_variance(self) -> Array:
-        return self.setup.covariances.phi
+    data_precision = property(attrgetter("setup.data_precision"))
+    tensor_covariance = property(attrgetter("setup.covariances.tensor"))
+    field_covariance = property(attrgetter("setup.covariances.field"))
+    lensed_covariance = property(attrgetter("setup.covariances.lensed"))
+    phi_variance = property(attrgetter("setup.covariances.phi"))
+    moves = property(attrgetter("setup.moves"))  # the values that `at` has set, by parameter
 
     def colouring(self, field_covariance: Array) -> Array:
         return colouring(self.grid, field_covariance)

@@ -71,9 +71,6 @@ class Transposed(Operator):
     def add_to(self, out: Array, values: Array) -> Array:
         return self._operator.add_adjoint_to(out, values)
 
-    def add_adjoint_to(self, out: Array, values: Array) -> Array:
-        return self._operator.add_to(out, values)
-
 
 class Chain(Operator):
     """The product of some `factors`. As in an equation, the last one is applied first."""
@@ -118,6 +115,3 @@ class Mixing(Operator):
 
     def adjoint(self, values: Array) -> Array:
         return values if self._is_identity else np.tensordot(self._matrix.T, values, 1)
-
-    def astype(self, dtype: np.dtype) -> "Mixing":
-        return Mixing(self._matrix.astype(dtype))

@@ -154,25 +154,20 @@ class Posterior:
     def _flow(self, phi: Array) -> Flow:
         return checked_flow(Deflection.of_map(self.grid, phi, self.threads), self._steps)
 
-    def _modes(self, phi: Array) -> Array:
-        return to_modes(self.grid, np.asarray(phi, float))
+    def _modes(self, maps: Array) -> Array:
+        return to_modes(self.grid, np.asarray(maps, float), self.threads)
 
     def _phi_precision(self, phi: Array) -> Array:
         return filtered(self.grid, np.asarray(phi), divide(1.0, self.model.phi_variance))
 
     def _slope(self, maps: Array, of_data: bool) -> Array:
         """Half the gradient of the data term, or of the f term."""
-        if of_data:
-            modes = to_modes(self.grid, maps, self.threads)
-            gradient = self._whitened.likelihood(DOUBLE).evaluate(modes)[1]
-            return -to_maps(self.grid, gradient, self.threads)
-        return self._curvature(maps, of_data=False)
+        if not of_data:
+            return self._curvature(maps, of_data=False)
+        return -to_maps(self.grid, self._whitened.likelihood(DOUBLE).evaluate(self._modes(maps))[1])
 
     def _curvature(self, maps: Array, of_data: bool) -> Array:
         """Half the Hessian of the data term, or of the f term, applied to the maps."""
-        if of_data:
-            modes = to_modes(self.grid, maps, self.threads)
-            return to_maps(
-                self.grid, self._whitened.likelihood(DOUBLE).precision(modes), self.threads
-            )
-        return self._prior.whiten_adjoint(self._prior.whiten(maps))
+        if not of_data:
+            return self._prior.whiten_adjoint(self._prior.whiten(maps))
+        return to_maps(self.grid, self._whitened.likelihood(DOUBLE).precision(self._modes(maps)))

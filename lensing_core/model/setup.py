@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from lensing_core.model.channels.bandpass import Bandpass
 from lensing_core.model.channels.foregrounds import Foregrounds
@@ -30,17 +30,6 @@ class BaseChannel:
 
 
 ChannelKind = TypeVar("ChannelKind", bound=BaseChannel)
-
-
-class Movable(Protocol):
-    """All that a setup needs to know of a parameter."""
-
-    def value_of(self, setup: Any) -> float: ...
-
-    def move(self, setup: Any, value: float) -> Any: ...
-
-
-AnyParameter = TypeVar("AnyParameter", bound=Movable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +60,7 @@ class Setup(ABC, Generic[ChannelKind]):
         """What each channel sees of the sky."""
         return [self.sky.mixing(channel.bandpass) for channel in self.channels]
 
-    def at(self, values: Mapping[AnyParameter, float]) -> Self:
+    def at(self, values: Mapping[Any, float]) -> Self:
         """Return the setup with some parameters at these `values`, which are absolute."""
         if all(parameter.value_of(self) == value for parameter, value in values.items()):
             return self

@@ -10,13 +10,12 @@ import numpy as np
 from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.model.channels.bandpass import Bandpass
-from lensing_core.model.channels.channel import Channel
+from lensing_core.model.channels.channel import Channel, Supplied
 from lensing_core.model.flat.channel import FlatChannel, checked_maps
 from lensing_core.model.flat.observation import prepare, without_long_modes
 from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.model import Model
 from lensing_core.model.spectra.theory import Theory
-from lensing_core.model.supplied import Supplied
 from lensing_core.readers.footprint.choice import read_footprint
 from lensing_core.readers.footprint.flat import StoredFootprint
 from lensing_core.readers.instrument import InstrumentReader

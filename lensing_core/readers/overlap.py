@@ -9,7 +9,6 @@ import numpy as np
 from lensing_core.errors import InputError
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.flat.channel import FlatChannel
-from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.readers.footprint.base import Footprint
 from lensing_core.readers.formats.wide import reframed
 from lensing_core.readers.maps.cutting import name_of
@@ -96,12 +95,7 @@ class Likeness:
     beam: Array
 
     @classmethod
-    def of_each(cls, setup: FlatSetup) -> list["Likeness"]:
-        """Return that of each channel."""
-        return [cls._of(channel) for channel in setup.every_channel]
-
-    @classmethod
-    def _of(cls, channel: FlatChannel) -> "Likeness":
+    def of(cls, channel: FlatChannel) -> "Likeness":
         pixels = channel.cut_out if isinstance(channel.cut_out, CutOut) else None
         return cls(
             grid=channel.grid,

@@ -47,6 +47,8 @@ h2 { border-bottom: 2px solid #222; margin-top: 1.8rem }
 
 
 def _heading(name: str, run: Run) -> str:
+    if not run.patches:
+        return escape(name or "Main run")
     grid, count = run.patches[0].grid, len(run.patches)
     size = f"{grid.shape[0]} × {grid.shape[1]} pixels of {grid.pixel_arcmin:.4g}′"
     size = f"{count} patches of {size}" if count > 1 else size

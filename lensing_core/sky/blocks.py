@@ -24,11 +24,6 @@ def diagonal_of(matrix: Array) -> Array:
     return np.stack([matrix[i, i] for i in range(len(matrix))])
 
 
-def is_diagonal(matrix: Array) -> bool:
-    """Return whether a `matrix` couples no two components."""
-    return all(len(group) == 1 for group in _groups(matrix))
-
-
 def joined(first: Array, second: Array) -> Array:
     """Return the matrix that has the `first` and the `second` on its diagonal."""
     if not len(second):

@@ -26,14 +26,11 @@ def sacc_bytes(
     others: Mapping[str, tuple[float, float]],
     definition_of_r: Mapping[str, float | None],
 ) -> bytes:
-    """Return the FITS file. Its values are plain C_ℓ, of κ or in µK², and are Σ window × C_ℓ.
+    """Return the FITS file of the bands that were `found`.
 
-    Each window sums to one, so it makes no difference whether a reader normalizes them. The
-    estimate and σ of the `others` among the parameters, by name, go into the metadata, and so does
-    the `definition_of_r`.
-
-    It holds the bands that were `found`, the estimate and σ of the `others` by name, and the
-    `definition_of_r`.
+    Its values are plain C_ℓ, of κ or in µK², and are Σ window × C_ℓ. Each window sums to one, so it
+    makes no difference whether a reader normalizes them. The estimate and σ of the `others` among
+    the parameters, by name, go into the metadata, and so does the `definition_of_r`.
     """
     ell, spectra = np.arange(found.theory.shape[1]), np.array(found.spectra)
     theory = found.theory * np.where(spectra[:, None] == "phi", (ell * (ell + 1) / 2) ** 2, 1)

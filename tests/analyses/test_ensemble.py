@@ -62,10 +62,10 @@ def test_it_passes_true_chi2_draws_whatever_the_offset_and_fails_wrong_ones():
 def test_a_mask_does_not_excuse_a_noise_level_that_is_set_too_high():
     true = make_model((128, 128), border=0.5)
     data = simulate(true).data
-    assert fit_warning(true, maximize(true, data)) is None
+    assert fit_warning(true.setup, maximize(true, data)) is None
     stated = make_model((128, 128), border=0.5, **PAPER | {"noise_uk_arcmin": 1.07})
     fit = maximize(stated, data)
-    assert fit.chi2 > 0.9 * fit.dof and "set too high" in fit_warning(stated, fit)
+    assert fit.chi2 > 0.9 * fit.dof and "set too high" in fit_warning(stated.setup, fit)
 
 
 def test_the_tree_gives_the_sums_and_offset_of_a_direct_loop(tmp_path):

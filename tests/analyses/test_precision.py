@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lensing_core.model.posterior import Posterior
+from lensing_core.model.flat.whitened import WhitenedPosterior
 from tests.campaign.runs import work
 from tests.support import write_config
 
@@ -10,13 +10,13 @@ from tests.support import write_config
 def test_the_precision_reaches_the_calibration_and_the_marginal_maximum(
     tmp_path, monkeypatch, precision, dtypes
 ):
-    used, likelihood = set(), Posterior.likelihood
+    used, likelihood = set(), WhitenedPosterior.likelihood
 
     def spy(self, dtype):
         used.add(np.dtype(dtype).char)
         return likelihood(self, dtype)
 
-    monkeypatch.setattr(Posterior, "likelihood", spy)
+    monkeypatch.setattr(WhitenedPosterior, "likelihood", spy)
     config = write_config(
         tmp_path,
         size=16,

@@ -73,7 +73,7 @@ def test_a_spectral_index_moves_in_short_steps_and_the_rest_follow():
         np.array([[1, -5], [0, 30.0]]),
     )
     group, start = linear_group(response, np.array([15, -1.0])), np.array([10, 1.7])
-    found = conclude(request, Round(200, 200, True).starting_at(start), [group], 1)
+    found = conclude(request, Round(200, 200, True, start), [group], 1)
     assert found["estimate"] == pytest.approx([25, 0.7]) and not found["finished"]
     assert found["next"] == pytest.approx([25 + 5 * 0.8, 1.5])
 

@@ -24,7 +24,7 @@ from lensing_core import (
 )
 from lensing_core.model.flat.observation import without_long_modes
 from lensing_core.model.likelihood import Likelihood
-from lensing_core.sky.fourier import dot, to_modes
+from lensing_core.sky.fourier import dot, to_maps, to_modes
 from tests.support import DenseModel, dense, make_model, relative
 
 SHAPE, PIXEL = (9, 13), 6.0
@@ -161,7 +161,11 @@ def test_the_precision_and_the_wiener_filter_equal_dense_ones(case):
     precision, zero = response.T @ weight @ response, np.zeros(SHAPE)
     terms = model.setup.data_terms(np.dtype(float), 1)
     likelihood = Likelihood(terms, [np.zeros((3, *SHAPE))], np.dtype(float))
-    ours = dense(lambda maps: -likelihood.evaluate_maps(maps)[1], (3, *SHAPE))
+
+    def gradient(maps):
+        return to_maps(model.grid, likelihood.evaluate(to_modes(model.grid, maps))[1])
+
+    ours = -dense(gradient, (3, *SHAPE))
     assert relative(ours, precision) < 1e-6
     assert model.dof == np.linalg.matrix_rank(weight, hermitian=True)
     sky, prior = simulate(model).unlensed, DenseModel(make_model(SHAPE, "TQU", PIXEL)).prior

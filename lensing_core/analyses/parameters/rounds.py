@@ -1,7 +1,7 @@
 """The tasks of each round: the scores of every dataset, and the Newton step that follows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -85,7 +85,7 @@ class _Tasks:
         def start() -> Round:
             if self.gate:
                 return self.round.following(store.read_json(worker.folder / self.gate))
-            return self.round.starting_at(self.request.values_of(worker.setup))
+            return replace(self.round, values=self.request.values_of(worker.setup))
 
         return worker.keep("parameters", self.number, start)
 
@@ -97,7 +97,7 @@ class _Tasks:
             return scores.content_of(scorer.of_data(worker.data()[0]), worker.config)
         cache = scores.sky_cache_for(worker) if self._reuses_skies else None
         may_respond = index < self.rounds[-1].responding
-        sky = Simulated(solver.setup, worker.config.seed, index, cache, may_respond)
+        sky = Simulated(solver.profile.setup, worker.config.seed, index, cache, may_respond)
         return scores.content_of(scorer.of_simulation(sky, this.responds(index)), worker.config)
 
     def step(self, worker: Worker) -> Content:

@@ -16,8 +16,7 @@ from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.schema import Config
-from lensing_core.infer.estimator.band_powers import BandPowers
-from lensing_core.infer.estimator.windows import Sensitivity
+from lensing_core.infer.estimator.band_powers import BandPowers, Sensitivity
 from lensing_core.infer.muse.windows import sensitivity_of
 from lensing_core.report.caveats import caveats_on_r
 from lensing_core.report.pivot import definition_of_r
@@ -28,18 +27,7 @@ SUMMARY = Path("parameters/summary.json")
 BAND_POWERS = Path("parameters/band_powers.h5")
 SACC = "band_powers.fits"
 WINDOWS = Rule("windows", "How the band powers respond to each ℓ.", "light")
-OF_THE_LAST_ROUND = (
-    "theory",
-    "estimate",
-    "sigma",
-    "monte_carlo_error",
-    "covariance",
-    "monte_carlo_covariance",
-    "evaluated_at",
-    "steps",
-    "patches",
-    "not_converged",
-)
+FOR_THE_NEXT_ROUND = ("finished", "next", "wants_response", "response_at", "responses", "spreads")
 
 
 def _last_state(steps: Sequence[Path], worker: Worker) -> dict[str, Any]:
@@ -78,7 +66,7 @@ def _band_powers(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker
 
 def _summary(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker) -> Content:
     request, state = request_of(worker.config), _last_state(steps, worker)
-    values = {name: state[name] for name in OF_THE_LAST_ROUND} | {
+    values = {name: value for name, value in state.items() if name not in FOR_THE_NEXT_ROUND} | {
         "names": request.names,
         "priors": dict(request.priors),
         "simulations": request.simulations,
@@ -89,8 +77,6 @@ def _summary(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker) ->
         "null_tests": state["null_tests"] | splits.tests(patches, worker),
     }
     values |= footprint_of(patches) | definition_of_r(worker.config)
-    if "tile_pulls" in state:
-        values["tile_pulls"] = state["tile_pulls"]
     if not request.bands:
         return Content.summary(values)
     from lensing_core.store.sacc_file import sacc_bytes

@@ -29,13 +29,15 @@ def _measure(r: float, index: int | None, worker: Worker) -> Content:
     config, solver = worker.config, worker.solver_at({R: r})
     scorers = (
         scores.scorer_for(worker, solver, [R], scores.path_of(worker.patch, folder_at(r), index)),
-        worker.keep("no delensing", r, lambda: NoDelensing(solver.setup, [R], worker.threads)),
+        worker.keep(
+            "no delensing", r, lambda: NoDelensing(solver.profile.setup, [R], worker.threads)
+        ),
     )
     if index is None:
         delensed, plain = (scorer.of_data(worker.data()[0]) for scorer in scorers)
     else:
         cache, responds = scores.sky_cache_for(worker), _responds(index)
-        sky = Simulated(solver.setup, config.seed, index, cache, responds, config.theory.r)
+        sky = Simulated(solver.profile.setup, config.seed, index, cache, responds, config.theory.r)
         delensed, plain = (scorer.of_simulation(sky, responds) for scorer in scorers)
     content = scores.content_of(delensed, config)
     content.arrays.update(scores.arrays_of(plain, NO_DELENSING))

@@ -28,9 +28,8 @@ def run_job(
 ) -> int:
     """Do the tasks of one job file, carrying on after a failure. Return how many failed.
 
-    `threads` are by default the file's. `count` hears how many tasks are done. The file is at
-    `path`, and the `catalogue` has its analyses. The tasks may use so many `threads`, and `count`
-    is told how many are done.
+    The file is at `path`, and the `catalogue` has its analyses. `threads` are by default the
+    file's. `count` hears how many tasks are done.
     """
     job, folder = store.read_json(path), folder_of(path)
     run = Run(

@@ -17,6 +17,7 @@ from lensing_core.campaign import layout
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.state import remember
 from lensing_core.campaign.tasks import Batch, Rule, Task
+from lensing_core.config.limits import BASE_BYTES
 from lensing_core.config.schema import Config
 from lensing_core.config.sections import WorkflowSection
 from lensing_core.store.fingerprints import digest, stored_fingerprint
@@ -50,7 +51,7 @@ def report_fingerprint(runs: dict[str, Run]) -> str:
 
 
 def report_job(runs: dict[str, Run]) -> Job:
-    memory = max(patch.cost.memory for run in runs.values() for patch in run.patches)
+    memory = max((p.cost.memory for run in runs.values() for p in run.patches), default=BASE_BYTES)
     tasks = sum(len(run.tasks) for run in runs.values())
     seconds = REPORT_SECONDS * len(runs) + 2 * sum(len(run.analyses) for run in runs.values())
     return Job(
@@ -91,10 +92,7 @@ def batches(run: Run, tasks: list[Task], on_cluster: bool) -> Iterator[list[Task
         if batch.size:
             yield from (alike[i : i + batch.size] for i in range(0, len(alike), batch.size))
             continue
-        count = min(
-            max(1, int(sum(task.seconds for task in alike) / job_seconds)),
-            len(alike),
-        )
+        count = min(max(1, int(sum(task.seconds for task in alike) / job_seconds)), len(alike))
         for i in range(count):
             yield alike[len(alike) * i // count : len(alike) * (i + 1) // count]
 
@@ -117,9 +115,9 @@ def _threads(run: Run, task: Task) -> int:
     """Many runs side by side use cores better than threads do, so only lone ones get several."""
     if task.rule.work == "light":
         return 1
-    lone = task.rule.work == "lone fit" and len(run.patches) == 1
-    by_size = max(1, min(8, run.patches[task.patch].grid.size // PIXELS_PER_THREAD))
-    return run.config.workflow.threads or (by_size if lone else 1)
+    is_lone = task.rule.work == "lone fit" and len(run.patches) == 1
+    pixels = run.patches[0].grid.size if is_lone else 0
+    return run.config.workflow.threads or max(1, min(8, pixels // PIXELS_PER_THREAD))
 
 
 def _write_job(folder: Path, rule: Rule, content: dict[str, Any]) -> str:

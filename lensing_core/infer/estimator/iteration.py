@@ -45,10 +45,6 @@ class Round:
     values: Array = field(default_factory=lambda: np.zeros(0))
     before: Mapping[str, Any] = field(default_factory=dict)
 
-    def starting_at(self, values: Array) -> "Round":
-        """Return it as the first round, at these `values`."""
-        return replace(self, values=values)
-
     def following(self, summary: Mapping[str, Any]) -> "Round":
         """Return it as the round after the one with this `summary`."""
         return replace(self, values=np.array(summary["next"]), before=summary)

@@ -25,7 +25,7 @@ def _rank(data: Array, simulations: Array) -> float:
     return float(np.mean(distance >= distance[0]))
 
 
-def _rank_of_the_sum(groups: Sequence[tuple[Array, Array]], rng: np.random.Generator) -> float:
+def _rank_of_the_sum(groups: Sequence[Sequence[Array]], rng: np.random.Generator) -> float:
     """The same for several patches, by drawing as many at random from among all of each group."""
     sums = np.zeros((1 + RELABELLINGS, groups[0][0].shape[1]))
     for data, simulations in groups:
@@ -44,13 +44,7 @@ def null_tests(groups: Sequence[Group], seed: int) -> dict[str, dict[str, Any]]:
     """
     out = {}
     for name in groups[0].data[0].nulls:
-        tables = [
-            (
-                np.array([m.nulls[name] for m in g.data]),
-                np.array([m.nulls[name] for m in g.simulations]),
-            )
-            for g in groups
-        ]
+        tables = [group.nulls(name) for group in groups]
         each = {
             patch: _rank(row, simulations)
             for group, (data, simulations) in zip(groups, tables, strict=True)

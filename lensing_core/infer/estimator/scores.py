@@ -69,6 +69,10 @@ class Group:
             return self.given_responses
         return np.array([one.response for one in self.simulations if one.response is not None])
 
+    def nulls(self, name: str) -> tuple[Array, ...]:
+        """Return the statistics of one null test: `[patch, k]` and `[simulation, k]`."""
+        return tuple(np.array([m.nulls[name] for m in s]) for s in (self.data, self.simulations))
+
     @property
     def scatter(self) -> Array:
         """J of one patch."""

@@ -1,7 +1,7 @@
 """The joint estimate in one call."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lensing_core.compute.bars import progress_bar
@@ -108,7 +108,7 @@ def estimate_parameters(
     cache = InMemory() if reuses_skies(parameters, rounds) else None
     found: dict[str, Any] = {}
     for number, this in enumerate(rounds):
-        this = this.following(found) if found else this.starting_at(request.values_of(setup))
+        this = this.following(found) if found else replace(this, values=request.values_of(setup))
         profile = Profile(setup.at(request.moves(this.values)), checks.thread_count(threads))
         scorer = Scorer(profile.setup, parameters, fitter(profile, parameters))
         of_data, of_simulations = scorer.of_data(maps), []
@@ -121,12 +121,6 @@ def estimate_parameters(
         found = conclude(request, this, [Group([of_data], of_simulations)], seed)
         if found["finished"]:
             break
-    return ParameterEstimate(
-        names=request.names,
-        estimate=found["estimate"],
-        sigma=found["sigma"],
-        covariance=found["covariance"],
-        monte_carlo_error=found["monte_carlo_error"],
-        converged=found["finished"] and all(one.converged for one in [of_data, *of_simulations]),
-        null_tests=found["null_tests"],
-    )
+    shown = ("estimate", "sigma", "covariance", "monte_carlo_error", "null_tests")
+    converged = found["finished"] and all(one.converged for one in [of_data, *of_simulations])
+    return ParameterEstimate(request.names, converged=converged, **{k: found[k] for k in shown})

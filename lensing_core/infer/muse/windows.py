@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lensing_core.infer.estimator.windows import Sensitivity, coverage_of, spectrum_of
+from lensing_core.infer.estimator.band_powers import Sensitivity, coverage_of, spectrum_of
 from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.parameters.catalogue import Band
 from lensing_core.model.spectra.theory import BB

@@ -1,18 +1,27 @@
 """One of several instruments that look at the same sky."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 from lensing_core.model.channels.bandpass import Bandpass
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.instrument.instrument import Instrument
-from lensing_core.model.supplied import Supplied
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array, Grid
 
 MOST_CHANNELS = 32
-ONLY_CHANNEL = (
-    "main"  # the name of a lone instrument, where foregrounds or a tracer stand beside it
-)
+ONLY_CHANNEL = "main"  # the name of a lone instrument beside foregrounds or a tracer
+
+
+@dataclass(frozen=True, eq=False)
+class Supplied:
+    """`maps(k)` is simulation k on the patch before masking, `[component, y, x]` in µK.
+
+    It is a whole mock observation at the model's theory if `has_sky`, and otherwise noise alone.
+    """
+
+    maps: Callable[[int], Array]
+    has_sky: bool
 
 
 @dataclass(frozen=True, eq=False)

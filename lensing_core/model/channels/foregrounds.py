@@ -175,9 +175,7 @@ class Foregrounds:
 
     def by_name(self, maps: Array) -> dict[str, Array]:
         """Return Q and U of each component, given all their `maps` in one stack."""
-        return {
-            component.name: maps[2 * k : 2 * k + 2] for k, component in enumerate(self.components)
-        }
+        return {one.name: maps[2 * k : 2 * k + 2] for k, one in enumerate(self.components)}
 
     def correlated(self, white: Sequence[Array]) -> list[Array]:
         """Return independent random numbers `white`, one set for each component, correlated."""
@@ -203,12 +201,7 @@ class Foregrounds:
 
     def added_to(self, theory: Theory, bandpass: Bandpass) -> Theory:
         """Return a `theory` with the power that these foregrounds add in a `bandpass`."""
-        roots = np.array(
-            [
-                component.factor(bandpass) * np.sqrt(component.spectra)
-                for component in self.components
-            ]
-        )
+        roots = np.array([one.factor(bandpass) * np.sqrt(one.spectra) for one in self.components])
         power = np.einsum("ab,asl,bsl->sl", self._correlations(), roots, roots)
 
         def with_them(table: Array) -> Array:

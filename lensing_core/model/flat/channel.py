@@ -1,21 +1,20 @@
 """One channel on a flat grid: its pixels, its response R = M B, and its noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.model.channels.bandpass import Bandpass
+from lensing_core.model.channels.channel import Supplied
 from lensing_core.model.channels.tracer import TRACER
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.flat.crop import Crop
 from lensing_core.model.instrument.beam import Beam
-from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.instrument.noise import Noise
 from lensing_core.model.operators import Chain, Operator
 from lensing_core.model.setup import BaseChannel
-from lensing_core.model.supplied import Supplied
 from lensing_core.model.tiles.tile import Tile
 from lensing_core.sky import checks
 from lensing_core.sky.fourier import to_maps, to_modes
@@ -46,14 +45,29 @@ class FlatChannel(BaseChannel):
     mask, cut_out, supplied
         As for a `Model`.
     noise
-        It holds K and M, and stays the same when a parameter moves the instrument.
+        It holds K and M. It is built once, and stays when a parameter moves the instrument.
     """
 
     crop: Crop
     mask: Array | None
     cut_out: bool | CutOut
-    supplied: Supplied | None
-    noise: Noise
+    supplied: Supplied | None = None
+    noise: Noise = field(default=cast(Noise, None), repr=False)
+
+    def __post_init__(self) -> None:
+        if self.noise:
+            return
+        try:
+            object.__setattr__(self, "mask", checked_mask(self.grid, self.mask))
+            noise = self.instrument.noise(self.grid, self.fields, self.mask)
+            if not noise.mode_weight.any(axis=(1, 2)).all():
+                raise InputError(
+                    "No data are left: check ell_min, ell_max, the noise and the mask."
+                )
+        except InputError as error:
+            whose = "The tracer" if self.name == TRACER else f"The channel {self.name}"
+            raise InputError(f"{whose}: {error}" if self.name else str(error)) from None
+        object.__setattr__(self, "noise", noise)
 
     @property
     def grid(self) -> Grid:
@@ -130,29 +144,6 @@ def checked_mask(grid: Grid, mask: Array | None) -> Array | None:
     if not (mask.min() >= 0 and 0 < mask.max() <= 1):
         raise InputError("The mask must lie between 0 and 1, and keep some pixel.")
     return None if mask.min() == 1 else mask
-
-
-def flat_channel(
-    name: str,
-    fields: str,
-    instrument: Instrument,
-    *,
-    crop: Crop,
-    mask: Array | None,
-    cut_out: bool | CutOut,
-    bandpass: Bandpass | None = None,
-    supplied: Supplied | None = None,
-) -> FlatChannel:
-    """Return the channel with these attributes and its noise, if that leaves it any data."""
-    try:
-        mask = checked_mask(crop.coarse, mask)
-        noise = instrument.noise(crop.coarse, fields, mask)
-        if not noise.mode_weight.any(axis=(1, 2)).all():
-            raise InputError("No data are left: check ell_min, ell_max, the noise and the mask.")
-    except InputError as error:
-        whose = "The tracer" if name == TRACER else f"The channel {name}"
-        raise InputError(f"{whose}: {error}" if name else str(error)) from None
-    return FlatChannel(name, fields, instrument, bandpass, crop, mask, cut_out, supplied, noise)
 
 
 def checked_maps(grid: Grid, fields: str, maps: Array) -> Array:

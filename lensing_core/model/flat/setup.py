@@ -12,7 +12,7 @@ from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.channels.tracer import TRACER, instrument_of
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.data import Data, UserData
-from lensing_core.model.flat.channel import FlatChannel, checked_maps, flat_channel
+from lensing_core.model.flat.channel import FlatChannel, checked_maps
 from lensing_core.model.flat.covariances import Covariances
 from lensing_core.model.flat.crop import Crop
 from lensing_core.model.flat.data_terms import data_term
@@ -49,13 +49,10 @@ class FlatSetup(Setup[FlatChannel]):
         tracer = self.tracer
         if not tracer or (tracer.mask is not None and not np.any(tracer.mask)):
             return None
-        return flat_channel(
-            TRACER,
-            "T",
-            instrument_of(tracer, self.sky.theory),
-            crop=Crop(self.grid, self.grid),
-            mask=self.mask if tracer.mask is None else tracer.mask,
-            cut_out=tracer.cut_out or self.cut_out,
+        instrument, crop = instrument_of(tracer, self.sky.theory), Crop(self.grid, self.grid)
+        mask = self.mask if tracer.mask is None else tracer.mask
+        return FlatChannel(
+            TRACER, "T", instrument, None, crop, mask, tracer.cut_out or self.cut_out
         )
 
     @property

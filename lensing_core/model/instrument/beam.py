@@ -1,6 +1,6 @@
 """B: what the optics do to the modes of the sky."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -28,9 +28,8 @@ class Beam(Operator):
 
     @cached_property
     def _turn(self) -> Operator:
-        return Mixing(turned(np.eye(len(self.transfer)), self.angle)).astype(
-            self.transfer.real.dtype
-        )
+        turn = turned(np.eye(len(self.transfer)), self.angle)
+        return Mixing(turn.astype(self.transfer.real.dtype))
 
     def apply(self, values: Array) -> Array:
         return self.transfer * self._turn.apply(values)
@@ -40,9 +39,6 @@ class Beam(Operator):
 
     def approximation(self, grid: Any) -> Array:
         return self.transfer
-
-    def astype(self, dtype: np.dtype) -> "Beam":
-        return replace(self, transfer=self.transfer.astype(dtype))
 
     def relative_to(self, other: "Beam") -> Array:
         """Return the matrix G of each mode, `[i, j, y, x]`, for which this is `other` after G."""

@@ -28,11 +28,7 @@ def on_a_grid(
 
 
 def on_the_sphere(
-    foregrounds: Foregrounds,
-    fine: Grid,
-    cap: Cap,
-    directions: Array,
-    rng: np.random.Generator,
+    foregrounds: Foregrounds, fine: Grid, cap: Cap, directions: Array, rng: np.random.Generator
 ) -> Array:
     """Return maps that are cut from the sphere, for pixels in `directions` on this `cap`."""
     maps = on_a_grid(foregrounds, fine, rng, above=CURVED_ELL_MAX + 0.5)

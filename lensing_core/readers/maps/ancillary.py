@@ -173,12 +173,7 @@ class AncillaryMaps:
             return sorted(wide.shape) != sorted(self.grid.shape)
 
     def _on_the_same_pixels(self, image: Image, key: str) -> Array:
-        grid, geometry, its, path = (
-            self.grid,
-            self.geometry,
-            image.geometry,
-            image.contents.path,
-        )
+        grid, geometry, its, path = self.grid, self.geometry, image.geometry, image.contents.path
         maps = image.maps
         if not its.header and file_kind(path) == "fits":
             maps = geometry.from_file(maps)
