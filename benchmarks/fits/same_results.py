@@ -95,7 +95,7 @@ def _delens(tree: Path, *arguments: object) -> float:
 def _difference(old: Path, new: Path, name: str) -> float:
     """The largest relative rms difference of the arrays in the files of this `name`."""
     differences = [0.0]
-    for path in old.rglob(name):
+    for path in (*old.glob(name), *old.glob(f"patches/*/{name}")):
         with h5py.File(path) as ours, h5py.File(new / path.relative_to(old)) as theirs:
             keys: list[str] = []
             ours.visit(keys.append)

@@ -13,27 +13,8 @@ from pydantic import (
     model_validator,
 )
 
+from lensing_core.config import sections
 from lensing_core.config.channels import ChannelSection, check_alike
-from lensing_core.config.sections import (
-    DataSection,
-    DelensingSection,
-    EnsembleSection,
-    ForegroundsSection,
-    GridSection,
-    InstrumentSection,
-    MaskSection,
-    MaximizerSection,
-    MeanFieldSection,
-    ParametersSection,
-    RPosteriorSection,
-    SamplingSection,
-    SimulationsSection,
-    StudiesSection,
-    TheorySection,
-    TileSection,
-    TracerSection,
-    WorkflowSection,
-)
 from lensing_core.config.values import (
     LARGEST_COUNT,
     LONE,
@@ -57,27 +38,27 @@ class Config(Section):
 
     lone: ChannelSection | None = Field(None, alias="<top level>")  # as LONE
     fields: Literal["T", "QU", "TQU"]
-    theory: TheorySection = TheorySection()
+    theory: sections.TheorySection = sections.TheorySection()
     channels: dict[PartName, ChannelSection] = {}
-    foregrounds: ForegroundsSection | None = None
-    tracer: TracerSection | None = None
-    maximizer: MaximizerSection = MaximizerSection()
+    foregrounds: sections.ForegroundsSection | None = None
+    tracer: sections.TracerSection | None = None
+    maximizer: sections.MaximizerSection = sections.MaximizerSection()
     seed: Annotated[Integer, Field(ge=0, lt=2**63)] = 1
     also: tuple[Extra, ...] = ()
-    delensing: DelensingSection = DelensingSection()
-    ensemble: EnsembleSection | None = None
-    mean_field: MeanFieldSection = MeanFieldSection()
+    delensing: sections.DelensingSection = sections.DelensingSection()
+    ensemble: sections.EnsembleSection | None = None
+    mean_field: sections.MeanFieldSection = sections.MeanFieldSection()
     r_grid: Annotated[
         tuple[Ratio, ...],
         Field(max_length=1000),
         AfterValidator(lambda values: tuple(sorted({r + 0.0 for r in values}))),
     ] = ()
-    r_posterior: RPosteriorSection | None = None
-    parameters: ParametersSection | None = None
-    sampling: SamplingSection | None = None
-    studies: StudiesSection | None = None
+    r_posterior: sections.RPosteriorSection | None = None
+    parameters: sections.ParametersSection | None = None
+    sampling: sections.SamplingSection | None = None
+    studies: sections.StudiesSection | None = None
     mock_maps: Annotated[Integer, Field(ge=0, le=LARGEST_COUNT)] = 0
-    workflow: WorkflowSection = WorkflowSection()
+    workflow: sections.WorkflowSection = sections.WorkflowSection()
     plugins: Annotated[tuple[ModuleName, ...], AfterValidator(without_repeats)] = ()
     parts: dict[PartName, "Config"] = {}
 
@@ -148,7 +129,7 @@ class Config(Section):
                     f"{name} has neither"
                 )
 
-    def _check_tracer(self, tracer: TracerSection) -> None:
+    def _check_tracer(self, tracer: sections.TracerSection) -> None:
         if TRACER in self.channels:
             raise ValueError(f"channels: {TRACER} is the tracer's map, so choose another name")
         if self.is_observed and not tracer.file:
@@ -185,7 +166,7 @@ class Config(Section):
         return all(channel.data.is_tiled for channel in self.all_channels.values())
 
     @property
-    def tile(self) -> TileSection | None:
+    def tile(self) -> sections.TileSection | None:
         """Of the config of one tile."""
         (tile,) = {channel.data.tile for channel in self.all_channels.values()}
         return tile
@@ -222,23 +203,23 @@ class Config(Section):
         return self._only_channel.bandpass_file
 
     @property
-    def grid(self) -> GridSection | None:
+    def grid(self) -> sections.GridSection | None:
         return self._only_channel.grid
 
     @property
-    def instrument(self) -> InstrumentSection:
+    def instrument(self) -> sections.InstrumentSection:
         return self._only_channel.instrument
 
     @property
-    def mask(self) -> MaskSection:
+    def mask(self) -> sections.MaskSection:
         return self._only_channel.mask
 
     @property
-    def data(self) -> DataSection:
+    def data(self) -> sections.DataSection:
         return self._only_channel.data
 
     @property
-    def simulations(self) -> SimulationsSection | None:
+    def simulations(self) -> sections.SimulationsSection | None:
         return self._only_channel.simulations
 
     @property
@@ -277,7 +258,7 @@ class Config(Section):
             configs.append(config.model_copy(update={"tracer": tracer}))
         return configs
 
-    def with_tiles(self, tiles: Sequence[TileSection]) -> "Config":
+    def with_tiles(self, tiles: Sequence[sections.TileSection]) -> "Config":
         """Return a copy with these `tiles` in place of `auto`."""
         return self.changed("data", patches=tuple(tiles))
 

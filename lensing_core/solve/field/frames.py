@@ -166,12 +166,13 @@ class Frames:
         """Return the maps D_j, given the modes of each field's coverage."""
         return [lattice.weights(coverage_modes) for lattice in self._lattices]
 
-    def apply(self, weights: list[Array], modes: Array) -> Array:
-        """Return the product with these `modes`."""
-        sums = np.zeros(self._shape, np.complex64)  # a preconditioner needs no more
+    def apply(self, weights: list[Array], modes: Array, out: Array | None = None) -> Array:
+        """Return the product with these `modes`, added to any `out`."""
+        out = np.zeros(self._shape, modes.dtype) if out is None else out
+        sums = out.astype(np.complex64, copy=False)  # a preconditioner needs no more
         for lattice, weight in zip(self._lattices, weights, strict=True):
             lattice.transform.add_weighted(modes, weight, lattice.transform, sums)
-        return sums.astype(modes.dtype, copy=False)
+        return sums.astype(out.dtype, copy=False)
 
     def draw(self, weights: list[Array], rng: np.random.Generator) -> Array:
         """Return random modes whose covariance is `apply`."""

@@ -30,10 +30,13 @@ def _coverages(setup: FlatSetup, covariance: Array) -> list[Array]:
 class Holes:
     """`Frames` for each component of a sky with this `covariance`.
 
-    The blobs are round, so the `precision` of the data must be the same all round.
+    The blobs are round, so the `precision` of the data must be the same all round. Their modes are
+    multiplied by the `scales` `[component, y, x]`.
     """
 
-    def __init__(self, setup: FlatSetup, covariance: Array, precision: Array, threads: int) -> None:
+    def __init__(
+        self, setup: FlatSetup, covariance: Array, precision: Array, scales: Array, threads: int
+    ) -> None:
         self._grid = setup.grid
         self._coverages = _coverages(setup, covariance)
         names = ["T" if name == "T" else "polarization" for name in setup.fields]
@@ -43,6 +46,10 @@ class Holes:
         blobs = [
             blobs_for(setup.grid, covariance[i, i], precision[i, i], STYLES[name])
             for i, name in enumerate(names)
+        ]
+        blobs = [
+            [blob._replace(modes=(scale * blob.modes).astype(np.float32)) for blob in row]
+            for row, scale in zip(blobs, scales, strict=True)
         ]
         self._frames = Frames(setup.grid, blobs, threads)
         self._sees_offset = "T" in setup.fields and any(
@@ -89,9 +96,9 @@ class Holes:
         pattern = self._frames.apply(self._weights, mean)[0]
         return pattern / pattern[0, 0].real if pattern[0, 0].real > 0 else None
 
-    def apply(self, fields: Array) -> Array:
-        """Return the modes of the `fields` times the blobs' covariance."""
-        return self.without_mean(self._frames.apply(self._placed(), fields))
+    def apply(self, fields: Array, out: Array | None = None) -> Array:
+        """Return the modes of the `fields` times the blobs' covariance, added to any `out`."""
+        return self.without_mean(self._frames.apply(self._placed(), fields, out))
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return random modes of that covariance."""

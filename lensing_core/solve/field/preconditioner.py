@@ -117,11 +117,15 @@ class FieldPreconditioner:
         self.data_error = Mixer(
             blocks.product(rotation, weighted_root, inverse), np.float32, threads
         )
-        whiten = blocks.inverse(root)[: 1 if setup.is_uniform else None]
-        self._whiten = Mixer(whiten, np.float32, self._threads)
-        self.holes = (
-            None if setup.is_uniform else Holes(setup, covariance, unfiltered, self._threads)
-        )
+        whiten, scales = blocks.inverse(root), np.ones((len(root), 1, 1))
+        self._whiten, self.holes = None, None
+        if "T" not in setup.fields and not whiten[~np.eye(len(root), dtype=bool)].any():
+            scales = blocks.diagonal_of(whiten)  # the blobs are then whitened once and for all
+        else:
+            needed = whiten[: 1 if setup.is_uniform else None]
+            self._whiten = Mixer(needed, np.float32, self._threads)
+        if not setup.is_uniform:
+            self.holes = Holes(setup, covariance, unfiltered, scales, self._threads)
         self._beyond, self._interior = beyond_the_cut(setup, covariance), None
         if self._beyond is not None and self.holes:
             self._interior = away_from_edges(grid, setup.coverage)
@@ -138,17 +142,25 @@ class FieldPreconditioner:
         return self._by_mode
 
     def _apply(self, missed: Preconditioner, residual: Array) -> Array:
+        assert self._whiten
         return self._whiten.transposed(missed(self._whiten(residual)), self._by_mode(residual))
 
     def without_lensing(self, residual: Array) -> Array:
         """Apply all but the part for T past the cut. The holes are where `at` last put them."""
-        return self._apply(self.holes.apply, residual) if self.holes else self._by_mode(residual)
+        if not self.holes:
+            return self._by_mode(residual)
+        if self._whiten:
+            return self._apply(self.holes.apply, residual)
+        return self.holes.apply(residual, self._by_mode(residual))
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return random modes whose covariance is `without_lensing`."""
         white = rng.standard_normal((len(self.diagonal), *self.grid.shape), np.float32)
         out = mix(self._root, to_modes(self.grid, white, self._threads), self._threads)
-        return self._whiten.transposed(self.holes.draw(rng), out) if self.holes else out
+        if not self.holes:
+            return out
+        blobs = self.holes.draw(rng)
+        return self._whiten.transposed(blobs, out) if self._whiten else out + blobs
 
     @cached_property
     def _root(self) -> Array:
