@@ -20,12 +20,15 @@ ACCURACY = "lens_potential_accuracy"
 KEYS = {"phi": "pp", "EE": "ee", "TT": "tt", "BB": "bb"}
 
 
-def _refuse_left_overs(folder: Path) -> None:
-    """A rerun without bands leaves those of the run before it."""
-    if (folder / layout.CONFIG).exists():
-        section = store.read_json(folder / layout.CONFIG)["config"]["parameters"]
-        if not (section and any(section["bands"].values())):
-            raise InputError(f"The last run in {folder} has no band powers.")
+def _file_in(folder: Path) -> Path:
+    """A rerun without bands leaves those of the run before it, so the config must have them."""
+    if not (folder / layout.CONFIG).exists():
+        return folder / "parameters/band_powers.h5"
+    config = store.read_json(folder / layout.CONFIG)["config"]
+    for key in ("parameters", "large_scales"):
+        if config.get(key) and any(config[key]["bands"].values()):
+            return folder / key / "band_powers.h5"
+    raise InputError(f"The last run in {folder} has no band powers.")
 
 
 class BandPowers(Likelihood):
@@ -34,8 +37,8 @@ class BandPowers(Likelihood):
     Attributes
     ----------
     run
-        The folder of a finished run whose config has `parameters.bands`, or its
-        `parameters/band_powers.h5`, which is all that is read.
+        The folder of a finished run whose config has `parameters.bands` or else
+        `large_scales.bands`; or one `band_powers.h5`, which is all that is read.
     """
 
     run: str | None = None
@@ -45,9 +48,7 @@ class BandPowers(Likelihood):
             raise LoggedError(self.log, "Give the folder of a finished delens run as `run`.")
         path = Path(self.run).expanduser()
         try:
-            if path.is_dir():
-                _refuse_left_overs(path)
-                path = path / "parameters/band_powers.h5"
+            path = _file_in(path) if path.is_dir() else path
             self._bands = band_powers.BandPowers(**store.read(path, ["band powers"]).arrays)
         except InputError as error:
             advice = "`run` must be a finished run whose config has parameters.bands."

@@ -4,7 +4,8 @@ from lensing_core.analyses.comparisons import Comparisons
 from lensing_core.analyses.delensing import Delensing
 from lensing_core.analyses.ensemble import Ensemble
 from lensing_core.analyses.extra_fits import ExtraFits
-from lensing_core.analyses.main_fit import MainFit
+from lensing_core.analyses.large_scales import LargeScales
+from lensing_core.analyses.main_fit import MainFit, TheorySpectra
 from lensing_core.analyses.parameters import JointParameters
 from lensing_core.analyses.r_posterior import PosteriorOfR
 from lensing_core.analyses.r_slice import SliceInR
@@ -16,7 +17,9 @@ from lensing_core.config import plugins
 from lensing_core.config.schema import Config
 
 ANALYSES = (
+    TheorySpectra(),
     MainFit(),
+    LargeScales(),
     Delensing(),
     Comparisons(),
     ExtraFits(),

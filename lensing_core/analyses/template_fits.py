@@ -18,15 +18,16 @@ MAXIMA_PER_FIT = 1.5  # in fits for inference on r: the scores of φ settle late
 
 
 class TemplateFits:
-    """The fits of the task that makes `path`."""
+    """The fits of the task that makes `path`. They leave B free up to `least_free`, or more."""
 
-    def __init__(self, worker: Worker, path: Path) -> None:
-        self._worker, self._path = worker, path
+    def __init__(self, worker: Worker, path: Path, least_free: float = 0.0) -> None:
+        self._worker, self._path, self._least_free = worker, path, least_free
         self.done: list[Maximum] = []
 
     def fit(self, data: Data, with_tracer: bool = True) -> tuple[Maximum, Delensed]:
         worker, setup = self._worker, self._worker.setup
-        values = efficiency.free_b(setup.grid) | ({} if with_tracer else {A_TRACER: 0.0})
+        free = efficiency.free_b(setup.grid, self._least_free)
+        values = free | ({} if with_tracer else {A_TRACER: 0.0})
         target = worker.folder / self._path.with_suffix(f".{len(self.done)}")
         options = shared_options(worker.config, "lbfgs")
         found = worker.solver_at(values).maximize(target, data, options, scored=[A_PHI])
@@ -44,6 +45,6 @@ class TemplateFits:
         numbers = further | {
             "converged": all(found.converged for found in self.done),
             "seconds": sum(found.seconds for found in self.done),
-            "free_below": efficiency.free_below(self._worker.setup.grid),
+            "free_below": max(efficiency.free_below(self._worker.setup.grid), self._least_free),
         }
         return Content(KIND, arrays, numbers)

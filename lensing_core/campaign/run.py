@@ -89,12 +89,14 @@ class Run:
         is_planned: bool = False,
     ) -> None:
         self.config, self.folder = config, folder
-        self._threads, self._memory_share = threads, memory_share
+        self._threads, self.memory_share = threads, memory_share
         check_supplied(config)
         self.ledger = Ledger(folder)
         self._workers: dict[int | None, Worker] = {}
         self._only_problem: Problem | None = None
-        if not config.has_several_patches:
+        if not config.all_channels:
+            self._survey = patches.Survey([])
+        elif not config.has_several_patches:
             self._only_problem = Problem(config, memory_share)
             self._survey = patches.Survey([patches.note_on(self._only_problem)])
         else:
@@ -158,13 +160,13 @@ class Run:
 
     def first_problem(self) -> Problem:
         """Return the inputs of the first patch, for an analysis to check."""
-        return self._only_problem or Problem(self.patches[0].config, self._memory_share)
+        return self._only_problem or Problem(self.patches[0].config, self.memory_share)
 
     def save_notes(self) -> None:
         """Spare the jobs the reading of every patch, and the search for released results."""
         if self._adopted:
             store.write_json(self.folder / layout.ADOPTED, {"keys": self._adopted})
-        if not self._only_problem:
+        if self.patches and not self._only_problem:
             patches.save_survey(self.config, self.folder, self._survey)
 
     def require(self, path: Path) -> Path:
@@ -226,7 +228,7 @@ class Run:
     def problem(self, number: int) -> Problem:
         """Return the model and data of the patch with this `number`, read anew."""
         patch = self.patches[number]
-        problem = self._only_problem or Problem(patch.config, self._memory_share, number)
+        problem = self._only_problem or Problem(patch.config, self.memory_share, number)
         problem.fingerprints = patch.keys
         if self.is_current(layout.SPECTRA):
             problem.theory = self.theory()

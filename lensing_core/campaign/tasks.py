@@ -29,11 +29,14 @@ class Rule:
     work
         "lone fit" may get several threads, since little runs beside it. "fits" run side by side.
         "light" needs one thread, and none of a fit's memory.
+    on_patches
+        Whether its tasks work on a patch. Otherwise their worker has the whole run's config.
     """
 
     name: str
     description: str
     work: Literal["lone fit", "fits", "light"] = "fits"
+    on_patches: bool = True
 
 
 @dataclass(frozen=True)
@@ -161,7 +164,8 @@ class Planner:
             For a round of an iteration: the path of the summary that ends the round before. The
             task waits for it, and is left out if that has `finished` true or was itself left out.
         """
-        patch, effort = patch or next(iter(self.patches), None), effort or Effort()
+        patch = patch or next(iter(self.patches), None) if rule.on_patches else None
+        effort = effort or Effort()
         cost, pixels = (patch.cost, patch.grid.size) if patch else (Cost(0.0, BASE_BYTES), 0)
         needs = tuple(needs) if path == layout.SPECTRA else (layout.SPECTRA, *needs)
         earlier = [self.tasks[need] for need in needs]

@@ -9,6 +9,7 @@ from typing import Any
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses.delensing.stitching import export_tiles
 from lensing_core.analyses.fits import MAXIMUM
+from lensing_core.analyses.large_scales.maps import export_cleaned_b
 from lensing_core.analyses.sampling.summary import POSTERIOR_MAPS
 from lensing_core.campaign import layout
 from lensing_core.campaign.run import Run
@@ -81,15 +82,20 @@ def export(arguments: Namespace) -> None:
     result, out, with_i = arguments.result, arguments.out, arguments.iqu
     config = recall(result) if (result / layout.CONFIG).exists() else None
     inputs = set(input_files(config)) if config else set()
+    written: list[Path] = []
     if config and config.is_tiled:
         written = export_tiles(Run(config, result, analyses_for), out, inputs, with_i)
-    elif config:
+    elif config and config.all_channels:
         exports = _of_a_run(config, result, out)
         _refuse_old_fits(config, result, exports)
         written = _write(exports, inputs, with_i)
-    else:
+    elif not config:
         source = result / MAXIMUM if result.is_dir() else result
         written = _write([Export(source, out)], inputs, with_i)
+    if config and config.large_scales:
+        written.append(
+            export_cleaned_b(Run(config, result, analyses_for, memory_share=0.0), out, inputs)
+        )
     remove_earlier_exports(out, written, inputs, of_a_run=result.is_dir())
     for folder in dict.fromkeys(
         path.parent for path in written if path.parent.parent != out / "mocks"

@@ -1,8 +1,10 @@
 """One channel of a config, and what several must have in common."""
 
 import math
-from collections.abc import Mapping
-from typing import Annotated, Self
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import combinations
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -14,7 +16,10 @@ from lensing_core.config.sections import (
     SimulationsSection,
 )
 from lensing_core.config.values import File, Number, Section
+from lensing_core.errors import InputError
 from lensing_core.model.channels.channel import MOST_CHANNELS
+
+Stage = Literal["lensing", "large_scales"]
 
 
 class ChannelSection(Section):
@@ -27,6 +32,7 @@ class ChannelSection(Section):
     mask: MaskSection = MaskSection()
     data: DataSection = DataSection()
     simulations: SimulationsSection | None = None
+    use: Annotated[tuple[Stage, ...], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -34,13 +40,27 @@ class ChannelSection(Section):
             raise ValueError("give frequency_ghz or bandpass_file, not both")
         if self.simulations and not self.data.file:
             raise ValueError("simulations calibrate an observed map, but there is no data.file")
-        if self.data.patches == "auto":
+        if (matrix := self.instrument.observation_matrix) and self.serves("lensing"):
+            raise ValueError(
+                f"the observation matrix {matrix.file} cannot serve lensing, since a scan crosses "
+                "many tiles. Leave use out, and give lensing a map of its own"
+            )
+        if not self.serves("lensing"):
+            if self.grid and not (self.grid.shape or self.data.patches or self.data.file):
+                raise ValueError("grid.shape is missing")
+        elif self.data.patches == "auto":
             self._check_tiles()
         elif self.data.patches and not self.grid:
             raise ValueError("data.patches needs a grid, the shape and pixel size of each patch")
         elif self.grid and not self.grid.shape:
             raise ValueError("grid.shape is missing")
         return self
+
+    def serves(self, stage: Stage) -> bool:
+        """Return whether this `stage` takes its maps."""
+        if self.use:
+            return stage in self.use
+        return stage == "large_scales" or not self.instrument.observation_matrix
 
     def _check_tiles(self) -> None:
         if not self.grid:
@@ -75,16 +95,25 @@ def check_alike(channels: Mapping[str, ChannelSection]) -> None:
     """Raise a ValueError if these channels, by name, cannot be fitted together."""
     if len(channels) > MOST_CHANNELS:
         raise ValueError(f"channels: there are {len(channels)}, and the most is {MOST_CHANNELS}")
-    (first, reference), *others = channels.items()
-    for name, channel in others:
-        if bool(channel.data.file) != bool(reference.data.file):
+    for (first, one), (name, other) in combinations(channels.items(), 2):
+        share_patches = one.serves("lensing") and other.serves("lensing")
+        if bool(other.data.file) != bool(one.data.file):
             raise ValueError(f"channels: only one of {first} and {name} has a data.file")
-        if channel.data.is_tiled != reference.data.is_tiled:
+        if share_patches and other.data.is_tiled != one.data.is_tiled:
             raise ValueError(f"channels: only one of {first} and {name} has data.patches: auto")
-        if len(channel.data.each_patch()) != len(reference.data.each_patch()):
+        if share_patches and len(other.data.each_patch()) != len(one.data.each_patch()):
             raise ValueError(f"channels: {first} and {name} differ in their number of patches")
-        if channel.has_mocks != reference.has_mocks:
+        if other.has_mocks != one.has_mocks:
             raise ValueError(
                 f"channels: only one of {first} and {name} has simulations.files, but a mock is "
                 "one sky in every channel"
             )
+
+
+@contextmanager
+def naming(channel: str) -> Iterator[None]:
+    """Put the name of a `channel`, if it has one, in front of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"channels.{channel}: {error}" if channel else str(error)) from None

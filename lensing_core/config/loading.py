@@ -32,6 +32,7 @@ NOT_INHERITED = (
     "r_grid",
     "r_posterior",
     "parameters",
+    "large_scales",
     "sampling",
     "studies",
     "mock_maps",
@@ -113,7 +114,9 @@ def _completed(settings: Any) -> Any:
         given = settings.get("maximizer", {})
         is_lbfgs = given.get("method", "lbfgs").lower() == "lbfgs"
         channels = (settings.get("channels") or {"": settings}).values()
-        if all(channel["data"]["patches"].lower() == "auto" for channel in channels) and is_lbfgs:
+        if is_lbfgs and any(
+            str(_at(one, ["data", "patches"])).lower() == "auto" for one in channels
+        ):
             return settings | {"maximizer": FOR_TILES | given}
     return settings
 

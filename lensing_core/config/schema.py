@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from lensing_core.config import sections
-from lensing_core.config.channels import ChannelSection, check_alike
+from lensing_core.config.channels import ChannelSection, Stage, check_alike
 from lensing_core.config.values import (
     LARGEST_COUNT,
     LONE,
@@ -27,6 +27,18 @@ from lensing_core.config.values import (
     without_repeats,
 )
 from lensing_core.model.channels.tracer import TRACER
+
+OF_LENSING = (  # the keys that ask for work on patches
+    "tracer",
+    "also",
+    "ensemble",
+    "r_grid",
+    "r_posterior",
+    "parameters",
+    "sampling",
+    "studies",
+    "mock_maps",
+)
 
 
 class Config(Section):
@@ -55,6 +67,7 @@ class Config(Section):
     ] = ()
     r_posterior: sections.RPosteriorSection | None = None
     parameters: sections.ParametersSection | None = None
+    large_scales: sections.LargeScalesSection | None = None
     sampling: sections.SamplingSection | None = None
     studies: sections.StudiesSection | None = None
     mock_maps: Annotated[Integer, Field(ge=0, le=LARGEST_COUNT)] = 0
@@ -78,6 +91,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        self._check_stages()
         if self.channels:
             check_alike(self.channels)
             self._check_channels()
@@ -102,6 +116,29 @@ class Config(Section):
         if any(part.parts for part in self.parts.values()):
             raise ValueError("a part cannot have parts")
         return self
+
+    def _check_stages(self) -> None:
+        of_the_sphere = self.serving("large_scales")
+        if not self.all_channels:
+            if not self.large_scales:
+                raise ValueError("no channel serves lensing, and there is no large_scales")
+            if asked := [key for key in OF_LENSING if getattr(self, key)]:
+                raise ValueError(f"{asked[0]} needs a channel that serves lensing")
+        if not self.large_scales:
+            return
+        if not of_the_sphere:
+            raise ValueError("large_scales: no channel has it in its use")
+        if self.fields == "T":
+            raise ValueError("large_scales fits B modes, but fields is T")
+        if any(isinstance(channel.data.file, tuple) for channel in of_the_sphere.values()):
+            raise ValueError(
+                "large_scales takes one map from each channel, but data.file is a list"
+            )
+        if self.all_channels and not self.is_observed:
+            raise ValueError(
+                "large_scales: a simulated patch has no place on the sphere, and so gives no "
+                "template. Give data.file, or set use: [large_scales]"
+            )
 
     def _work_for_one_map(self) -> Iterator[str]:
         if self.maximizer.method == "coordinate":
@@ -147,9 +184,17 @@ class Config(Section):
     # What holds for all channels.
 
     @property
-    def all_channels(self) -> dict[str, ChannelSection]:
-        """By name. That of a lone one is ""."""
+    def _every_channel(self) -> dict[str, ChannelSection]:
         return {"": self.lone} if self.lone else self.channels
+
+    def serving(self, stage: Stage) -> dict[str, ChannelSection]:
+        """Return the channels of a `stage` by name. That of a lone one is ""."""
+        return {name: one for name, one in self._every_channel.items() if one.serves(stage)}
+
+    @property
+    def all_channels(self) -> dict[str, ChannelSection]:
+        """All that the patches have: those that serve lensing."""
+        return self.serving("lensing")
 
     @property
     def is_one_map(self) -> bool:
@@ -159,22 +204,21 @@ class Config(Section):
     @property
     def is_observed(self) -> bool:
         """Whether the data are read from files, rather than simulated."""
-        return all(channel.data.file for channel in self.all_channels.values())
+        return all(channel.data.file for channel in self._every_channel.values())
 
     @property
     def is_tiled(self) -> bool:
-        return all(channel.data.is_tiled for channel in self.all_channels.values())
+        return any(channel.data.is_tiled for channel in self.all_channels.values())
 
     @property
     def tile(self) -> sections.TileSection | None:
         """Of the config of one tile."""
-        (tile,) = {channel.data.tile for channel in self.all_channels.values()}
-        return tile
+        return next((channel.data.tile for channel in self.all_channels.values()), None)
 
     @property
     def patch_count(self) -> int:
         """`auto` counts as one, until its tiles are placed."""
-        return max(len(channel.data.each_patch()) for channel in self.all_channels.values())
+        return max((len(one.data.each_patch()) for one in self.all_channels.values()), default=0)
 
     @property
     def has_several_patches(self) -> bool:
@@ -183,13 +227,13 @@ class Config(Section):
 
     @property
     def has_mocks(self) -> bool:
-        return all(channel.has_mocks for channel in self.all_channels.values())
+        return all(channel.has_mocks for channel in self._every_channel.values())
 
     # The keys of a config with one channel.
 
     @property
     def _only_channel(self) -> ChannelSection:
-        first, *others = self.all_channels.values()
+        first, *others = (self.all_channels or self._every_channel).values()
         if others:  # plugins may rely on getting the first; our tests make this an error
             warnings.warn("Ask one of config.channels for this.", DeprecationWarning, stacklevel=3)
         return first
@@ -231,13 +275,12 @@ class Config(Section):
 
     # Parts of it, and changed copies.
 
-    def each_channel(self) -> dict[str, "Config"]:
-        """Return by name the config of each channel alone. Without channels, that is this one."""
-        if self.lone:
-            return {"": self}
+    def each_channel(self, stage: Stage = "lensing") -> dict[str, "Config"]:
+        """Return by name the config of each channel of a `stage` alone. A lone one's is this."""
+        alone: dict[str, Any] = {"channels": {}, "foregrounds": None}
         return {
-            name: self.model_copy(update={"lone": channel, "channels": {}, "foregrounds": None})
-            for name, channel in self.channels.items()
+            name: self if self.lone else self.model_copy(update={"lone": channel, **alone})
+            for name, channel in self.serving(stage).items()
         }
 
     def _with_channels(self, channels: dict[str, ChannelSection]) -> "Config":
@@ -271,5 +314,5 @@ class Config(Section):
 
         if section not in ChannelSection.model_fields:
             return with_values(self)
-        channels = self.all_channels.items()
+        channels = self._every_channel.items()
         return self._with_channels({name: with_values(channel) for name, channel in channels})

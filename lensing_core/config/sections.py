@@ -1,5 +1,6 @@
 """The sections of a config. docs/config.md describes each setting."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -115,6 +116,11 @@ class Optics(PolarizationSection):
             raise ValueError("ell_min must be below ell_max, and so must ell_x_min")
 
 
+class MatrixSection(Section):
+    file: File
+    ordering: Literal["nested", "ring"] = "nested"
+
+
 class InstrumentSection(Optics):
     noise_uk_arcmin: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = None
     hits_file: File | None = None
@@ -127,6 +133,7 @@ class InstrumentSection(Optics):
     pixel_window: bool | None = None
     normalize_beam: bool | None = None
     polarization: PolarizationSection | None = None
+    observation_matrix: MatrixSection | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -333,13 +340,33 @@ class BandsSection(Section):
     BB: Edges | None = None
 
 
-class ParametersSection(Section):
+class EstimateSection(Section):
     fit: Names = ()
     bands: BandsSection = BandsSection()
     priors: dict[str, tuple[Number, Positive]] = {}
     simulations: Count = 100
     iterations: Annotated[Integer, Field(ge=1, le=50)] = 6
+
+
+class ParametersSection(EstimateSection):
     splits: tuple[File, File] | None = None
+
+
+class LargeScalesSection(EstimateSection):
+    ell_min: Annotated[Multipole, Field(ge=2)] = 30.0
+    ell_max: Annotated[Multipole, Field(le=1500)] = 300.0
+    whole_simulations: Annotated[Integer, Field(ge=2, le=1000)] = 10
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.ell_min + 4 > self.ell_max:
+            raise ValueError("ell_max must lie above ell_min, by 4 or more")
+        if self.bands.model_dump(exclude_none=True).keys() - {"BB"}:
+            raise ValueError("bands are of BB alone here. Those of the others go under parameters")
+        edges = self.bands.BB or ()
+        if any(low >= self.ell_max or high <= self.ell_min for low, high in pairwise(edges)):
+            raise ValueError("bands.BB has a band outside the range from ell_min to ell_max")
+        return self
 
 
 class SamplingSection(Section):

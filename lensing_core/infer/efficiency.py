@@ -43,9 +43,12 @@ def free_below(grid: Grid) -> float:
     return max(FREE_BELOW, LEAST_FREE_FUNDAMENTALS * grid.fundamental)
 
 
-def free_b(grid: Grid) -> dict[BaseParameter, float]:
-    """Return what `Setup.at` needs to make the setup of the template fit on a `grid`."""
-    top = free_below(grid)
+def free_b(grid: Grid, least: float = 0.0) -> dict[BaseParameter, float]:
+    """Return what `Setup.at` needs to make the setup of the template fit on a `grid`.
+
+    B is free at `least` up to that ℓ.
+    """
+    top = max(free_below(grid), least)
     return {FlatBand("free_B", "BB", 0.0, top): FREE_POWER * (top / FREE_BELOW) ** 2}
 
 

@@ -29,6 +29,10 @@ class Stream(IntEnum):
     TENSOR = 14
     TRACER = 15
     COMPARISON = 16
+    SPHERE_DATA = 17
+    SPHERE_SCORE = 18
+    SPHERE_RESPONSE = 19
+    WHOLE = 20
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

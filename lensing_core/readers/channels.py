@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from lensing_core.config.channels import naming
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.channel import ChannelReader
@@ -21,10 +22,8 @@ def _read_each(config: Config, memory_share: float) -> dict[str, ChannelReader]:
     """If one map is part of a larger sky, all are."""
     found = {}
     for name, alone in config.each_channel().items():
-        try:
+        with naming(name):
             found[name] = ChannelReader(alone, memory_share)
-        except InputError as error:
-            raise InputError(f"channels.{name}: {error}" if name else str(error)) from None
         if isinstance(found[name].footprint, StoredFootprint) and not config.is_one_map:
             raise InputError(
                 f"channels.{name}: {alone.data.file} must be a map, not a stored result."
@@ -37,17 +36,14 @@ def _read_each(config: Config, memory_share: float) -> dict[str, ChannelReader]:
     return found
 
 
-def _refuse_twins(channels: Mapping[str, ChannelReader]) -> None:
-    files = {
-        name: digest(channel.footprint.path)
-        for name, channel in channels.items()
-        if channel.footprint.path
-    }
+def refuse_twins(paths: Mapping[str, object]) -> None:
+    """Refuse channels if any two of the `paths` of their maps, by name, hold the same."""
+    files = {name: digest(path) for name, path in paths.items() if path}
     for first, second in combinations(files, 2):
         if files[first] == files[second]:
             raise InputError(
-                f"channels: {first} and {second} have the same map, "
-                f"{channels[second].footprint.path}, which would count twice."
+                f"channels: {first} and {second} have the same map, {paths[second]}, which would "
+                "count twice."
             )
 
 
@@ -108,7 +104,7 @@ def read_channels(config: Config, memory_share: float) -> dict[str, ChannelReade
     channels = _read_each(config, memory_share)
     if len(channels) > 1:
         finest = finest_of(channels)
-        _refuse_twins(channels)
+        refuse_twins({name: channel.footprint.path for name, channel in channels.items()})
         _refuse_other_places(channels, finest.grid.pixel)
         height, width = (
             _common_side(axis, channels, finest) * finest.grid.pixel for axis in (0, 1)

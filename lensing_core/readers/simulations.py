@@ -30,7 +30,7 @@ def input_files(config: Config) -> Iterator[Path]:
     """Yield every file that a config and its parts read, none of which may be overwritten."""
     yield from named_files(config)
     for run in (config, *config.parts.values()):
-        for channel in run.each_channel().values():
+        for channel in (run.each_channel() | run.each_channel("large_scales")).values():
             yield from supplied_files(channel)
 
 
@@ -43,7 +43,13 @@ def supplied_sets(config: Config) -> Sequence[Path | tuple[Path, ...]]:
 
 
 def _needs(config: Config) -> Iterator[tuple[str, int]]:
-    """Each setting that asks for simulations, and for how many."""
+    """Each setting that asks one channel for simulations, and for how many."""
+    if config.large_scales and (config.has_mocks or config.serving("large_scales")):
+        yield "large_scales.simulations", config.large_scales.simulations
+    if not config.all_channels:
+        return
+    if config.large_scales:
+        yield "large_scales.whole_simulations", config.large_scales.whole_simulations
     if config.ensemble:
         yield "ensemble.size", config.ensemble.size
     if config.r_posterior:
@@ -60,7 +66,10 @@ def _needs(config: Config) -> Iterator[tuple[str, int]]:
 def check_supplied(config: Config) -> None:
     """Refuse a `config` with too few files, and with any that would be used twice."""
     known: dict[str, Path | None] = {}
-    for name, channel in config.each_channel().items():
+    used = config.each_channel() | (
+        config.each_channel("large_scales") if config.large_scales else {}
+    )
+    for name, channel in used.items():
         _check_channel(channel, f"channels.{name}." * bool(name), known)
 
 

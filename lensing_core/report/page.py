@@ -17,7 +17,7 @@ from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.findings import Answer, Verdict, what_there_is
 from lensing_core.campaign.jobs.plan import report_fingerprint
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.run import Analysis, Run
 from lensing_core.config.loading import settings_of
 from lensing_core.report.findings import Findings
 from lensing_core.version import __version__
@@ -99,7 +99,10 @@ def _figures(name: str, run: Run, found: Findings, folder: Path) -> Iterator[str
     def shown(make: Callable[[Run], Iterable[T]]) -> Iterator[T]:
         return what_there_is(partial(make, run), found.missing)
 
-    analyses = sorted(found.finished, key=lambda analysis: not list(shown(analysis.answers)))
+    def rank(analysis: Analysis) -> float:
+        return min((min(answer.rank, 0) for answer in shown(analysis.answers)), default=1)
+
+    analyses = sorted(found.finished, key=rank)
     for plate in (plate for analysis in analyses for plate in shown(analysis.plates)):
         plate.figure.savefig(
             image := io.BytesIO(), format="png", dpi=DPI, metadata={"Software": SIGNATURE}

@@ -58,6 +58,7 @@ EFFECTS = {
     "also": Effect.WORK,
     "delensing": Effect.WORK,
     "ensemble": Effect.WORK,
+    "large_scales": Effect.WORK,
     "mean_field": Effect.WORK,
     "mock_maps": Effect.WORK,
     "parameters": Effect.WORK,
@@ -66,6 +67,7 @@ EFFECTS = {
     "r_posterior": Effect.WORK,
     "sampling": Effect.WORK,
     "studies": Effect.WORK,
+    "use": Effect.NONE,  # a stage describes only its own channels
     "parts": Effect.NONE,  # each is a run of its own
     "workflow": Effect.NONE,
 }

@@ -52,7 +52,7 @@ def _plate(bands: KappaBands, verdict: Verdict) -> Plate:
 
 class Comparisons(Analysis):
     def is_wanted(self, config: Config) -> bool:
-        return config.delensing.simulations != 0
+        return bool(config.all_channels) and config.delensing.simulations != 0
 
     def plan(self, planner: Planner) -> None:
         tasks.plan(planner)

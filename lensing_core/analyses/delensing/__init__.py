@@ -53,7 +53,7 @@ def _scales(found: Outcome) -> str:
 
 class Delensing(Analysis):
     def is_wanted(self, config: Config) -> bool:
-        return config.fields != "T"
+        return bool(config.all_channels) and config.fields != "T"
 
     def plan(self, planner: Planner) -> None:
         tasks.plan(planner)

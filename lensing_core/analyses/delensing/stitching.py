@@ -145,7 +145,7 @@ def export_tiles(run: Run, out: Path, inputs: Collection[Path], with_i: bool = F
     folders = {k: out if k is None else out / f"mocks/{k:05d}" for k in mocks}
     targets = {(k, name): folders[k] / f"{name}.fits" for k in mocks for name in planes}
     check_targets(targets.values(), inputs)
-    if channel and len(run.config.channels) > 1:
+    if channel and len(run.config.all_channels) > 1:
         log.info(
             f"The maps have the pixels of {channel}, and delensed.fits has its beam and noise."
         )

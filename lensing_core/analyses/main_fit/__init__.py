@@ -10,7 +10,9 @@ from lensing_core.campaign.findings import Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
+from lensing_core.config.schema import Config
 from lensing_core.readers.released_keys import corrections_to_theory
+from lensing_core.readers.tables.theory import load_theory
 from lensing_core.readers.tracer import missed
 from lensing_core.report.caveats import caveats_on_t
 from lensing_core.store import results
@@ -22,7 +24,8 @@ SIMULATE = Rule("simulate", "The main data: simulation 0, or a map with its fill
 
 
 def _spectra(worker: Worker) -> Content:
-    return results.of_theory(worker.problem.theory)
+    has_patches = bool(worker.config.all_channels)
+    return results.of_theory(worker.problem.theory if has_patches else load_theory(worker.config))
 
 
 def _data(worker: Worker) -> Content:
@@ -33,7 +36,7 @@ def _data(worker: Worker) -> Content:
     return results.of_simulation(worker.setup, data, truth, 0)
 
 
-class MainFit(Analysis):
+class TheorySpectra(Analysis):
     def plan(self, planner: Planner) -> None:
         config = planner.config
         planner.add(
@@ -43,6 +46,14 @@ class MainFit(Analysis):
             depends=[theory_fingerprint(config), *corrections_to_theory(config)],
             effort=Effort(seconds=60, memory=2e9) if config.theory.camb else Effort(seconds=1),
         )
+
+
+class MainFit(Analysis):
+    def is_wanted(self, config: Config) -> bool:
+        return bool(config.all_channels)
+
+    def plan(self, planner: Planner) -> None:
+        config = planner.config
         for patch in planner.patches:
             planner.add(
                 SIMULATE,

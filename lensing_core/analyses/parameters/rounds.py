@@ -38,7 +38,7 @@ def request_of(config: Config) -> Request:
         section.priors,
         section.simulations,
         plugins=plugins.offered(config, "PARAMETERS", Parameter),
-        channels=config.channels,
+        channels=filter(None, config.all_channels),
         other_foregrounds=config.foregrounds.others if config.foregrounds else (),
         prefix="parameters.",
     )

@@ -44,12 +44,15 @@ class Group:
         The numbers of those that have the `data`.
     given_responses
         Where the simulations have not measured `responses`, those to use.
+    further_scatter
+        The covariance of any error in the simulations' mean score that their scatter does not show.
     """
 
     data: Sequence[Measurement]
     simulations: Sequence[Measurement]
     patches: Sequence[int] = (0,)
     given_responses: Array | None = None
+    further_scatter: Array | float = 0.0
 
     @property
     def observed(self) -> Array:
@@ -76,4 +79,4 @@ class Group:
     @property
     def scatter(self) -> Array:
         """J of one patch."""
-        return np.atleast_2d(np.cov(self.simulated.T))
+        return np.atleast_2d(np.cov(self.simulated.T)) + self.further_scatter

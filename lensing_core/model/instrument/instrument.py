@@ -16,6 +16,7 @@ from lensing_core.model.instrument.noise import Noise, PixelNoise, SpectralNoise
 from lensing_core.model.operators import Operator
 from lensing_core.sky import checks
 from lensing_core.sky.grid import ARCMIN, Array, Grid, divide
+from lensing_core.sky.multipoles import EllAxis
 
 CUTS = ("ell_min", "ell_max", "ell_x_min")
 BEAMS = ("beam_fwhm_arcmin", "beam")
@@ -194,6 +195,13 @@ class Instrument:
         if self.noise_uk_arcmin is None:
             return 1.0
         return (self.noise_uk_arcmin / grid.pixel_arcmin) ** 2 * (1 if component == "T" else 2)
+
+    def white_noise(self, fields: str) -> Array:
+        """Return N_ℓ of the white part of each of the `fields`, or the least of `noise_spectra`."""
+        if self.noise_spectra is None:
+            return np.array([self._white_variance(EllAxis(1), name) for name in fields])
+        rows = np.asarray(self.noise_spectra)[[int(name != "T") for name in fields]]
+        return np.min(rows, axis=1, where=rows > 0, initial=np.inf)
 
     def _variance(self, grid: Grid, component: str, shift: float) -> Array:
         if self.noise_spectra is not None:

@@ -23,8 +23,10 @@ def diagonal(weights: Array) -> Array:
 
 
 def times(weights: Array, maps: Array) -> Array:
-    """Return `maps` `[component, y, x]` multiplied by the `weights`."""
-    return np.einsum("ijyx,jyx->iyx", weights, maps) if is_matrix(weights) else weights * maps
+    """Return `maps` `[..., component, y, x]` multiplied by the `weights`."""
+    if is_matrix(weights):
+        return np.einsum("ijyx,...jyx->...iyx", weights, maps)
+    return weights * maps
 
 
 def power(weights: Array, exponent: float) -> Array:

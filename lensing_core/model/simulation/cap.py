@@ -16,6 +16,7 @@ from lensing_core.model.simulation.harmonics import Harmonics, Nodes
 from lensing_core.model.spectra.theory import BB, EE, TE, TT
 from lensing_core.sky import scattered
 from lensing_core.sky.grid import Array, divide
+from lensing_core.sky.pixels import dying_order
 
 RINGS_PER_NYQUIST = 1.15  # room for the modes that fading adds
 FADING_RINGS = 20
@@ -23,12 +24,6 @@ FADING_RINGS = 20
 WhiteSky = dict[
     str, Array
 ]  # coefficients `[m, ℓ]` of unit variance: "E", and "T" and "B" if needed
-
-
-def dying_order(ell: int, theta: float) -> int:
-    """Return the highest m whose harmonics reach θ. Past its turning point, each dies away."""
-    turning = ell * math.sin(theta)
-    return min(ell, math.ceil(turning + 4 * turning ** (1 / 3) + 4))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from lensing_core.model.simulation.cap import FADING_RINGS, RINGS_PER_NYQUIST, Cap, dying_order
+from lensing_core.model.simulation.cap import FADING_RINGS, RINGS_PER_NYQUIST, Cap
 from lensing_core.model.simulation.harmonics import negligible_order
 from lensing_core.model.tiles.hashing import STRIDE, gaussian_pairs, random_offset
 from lensing_core.model.tiles.tile import Tile
 from lensing_core.sky import scattered
 from lensing_core.sky.grid import Array
+from lensing_core.sky.pixels import dying_order
 from lensing_core.sky.sphere import carried_axes
 
 ROW_STRIDE = 2**20  # between the keys of two orders m

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lensing_core.config.channels import naming
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.formats.healpix_columns import Purpose
@@ -42,42 +44,64 @@ class Extent:
     left: Array
 
 
-def _allowed_by(path: Path, purpose: Purpose, config: Config, cells: Array, frame: str) -> Array:
-    """True for the cells where a mask or a depth is positive."""
+def allowed_by(path: Path, purpose: Purpose, config: Config, places: Array, frame: str) -> Array:
+    """Return True for the directions `places` in a `frame` where a mask or a depth is positive.
+
+    That lies at `path`, and has this `purpose` in a channel's `config`.
+    """
     is_mask = purpose == "mask"
     configured = config.mask.frame if is_mask else config.instrument.depth_frame
     with open_wide(path, purpose, config.fields) as wide:
         its_frame = frame_in_use(
             wide, configured, "mask.frame" if is_mask else "instrument.depth_frame"
         )
-        positive = wide.values_at(reframed(_directions(cells), frame, its_frame)) > 0
+        positive = wide.values_at(reframed(places, frame, its_frame)) > 0
     return np.asarray(positive.all(axis=0) if is_mask else positive.any(axis=0))
 
 
-def _cells_of(config: Config) -> Array:
-    """The cells at whose centres one channel has data."""
+def _cells_of(config: Config, frame: str = "") -> Array:
+    """The cells at whose centres one channel has data. Without a map, they are in this `frame`."""
     path, cells = config.data.file, np.arange(12 * NSIDE**2)
-    assert isinstance(path, Path)
-    with open_wide(path, "map", config.fields) as wide:
-        if isinstance(wide, SkyImage):
-            wide.require_car()
-        frame = frame_in_use(wide, config.data.frame, "data.frame")
-        values = wide.values_at(_directions(cells))
-        maps = converted(wide.contents, values, config, has_header=True)
-    if not len(cells := cells[np.isfinite(maps).all(axis=0)]):
-        raise InputError(f"data.file: the footprint is empty: {path} is blank or zero all over.")
+    if isinstance(path, Path):
+        with open_wide(path, "map", config.fields) as wide:
+            if isinstance(wide, SkyImage):
+                wide.require_car()
+            frame = frame_in_use(wide, config.data.frame, "data.frame")
+            values = wide.values_at(_directions(cells))
+            maps = converted(wide.contents, values, config, has_header=True)
+        if not len(cells := cells[np.isfinite(maps).all(axis=0)]):
+            raise InputError(
+                f"data.file: the footprint is empty: {path} is blank or zero all over."
+            )
     ancillary: dict[Purpose, Path | None] = {
         "mask": config.mask.file,
         "hits": config.instrument.hits_file,
         "weights": config.instrument.inverse_variance_file,
     }
     for purpose, file in ancillary.items():
-        if file and not len(cells := cells[_allowed_by(file, purpose, config, cells, frame)]):
+        if file:
+            cells = cells[allowed_by(file, purpose, config, _directions(cells), frame)]
+        if not len(cells):
             raise InputError(
                 f"{KEYS[purpose]}: {file} misses the map: it is zero wherever {path} has data. "
                 "Check the coordinate frames of both."
             )
     return cells
+
+
+def near_the_data(config: Config, frame: str) -> tuple[Callable[[Array], Array], Array]:
+    """Return what tells the directions that may have data, and their range in colatitude.
+
+    They are for a `config` with one channel, in this `frame`.
+    """
+    cells, is_near = _cells_of(config, frame), np.zeros(12 * NSIDE**2 + 1, bool)
+    is_near[cells] = is_near[_healpix().neighbors(cells)] = True  # the last, for a missing one
+    theta, margin = _healpix().pix2ang(cells)[:, 0], 2.5 * math.radians(CELL_DEG2**0.5)
+
+    def test(directions: Array) -> Array:
+        return is_near[_healpix().vec2pix(np.ascontiguousarray(directions.T))]
+
+    return test, np.array([theta.min() - margin, theta.max() + margin])
 
 
 def _is_large_enough(cells: Array) -> Array:
@@ -99,10 +123,8 @@ def extent_of(config: Config) -> Extent:
     """Return the sky that all channels of a `config` have, less slivers and small islands."""
     each = []
     for name, channel in config.each_channel().items():
-        try:
+        with naming(name):
             each.append(_cells_of(channel))
-        except InputError as error:
-            raise InputError(f"channels.{name}: {error}" if name else str(error)) from None
     cells, counts = np.unique(np.concatenate(each), return_counts=True)
     if not len(shared := cells[counts == len(each)]):
         raise InputError("channels: the footprint is empty, since no sky is in all of them.")

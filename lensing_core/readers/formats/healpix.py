@@ -19,6 +19,7 @@ from lensing_core.readers.formats.labels import (
     stated_unit,
 )
 from lensing_core.sky.grid import ARCMIN, Array
+from lensing_core.sky.pixels import Rings
 from lensing_core.sky.sphere import Plane
 from lensing_core.store.sphere_files import Pixels
 
@@ -171,6 +172,9 @@ class HealpixMap:
     def pixels(self) -> Pixels:
         ordering = "RING" if self._planes[0][0].ordering == "RING" else "NESTED"
         return Pixels((12 * self.nside**2,), {"NSIDE": self.nside, "ORDERING": ordering})
+
+    def rings(self) -> Rings:
+        return Rings.healpix(self.nside)
 
     def numbers_at(self, directions: Array) -> Array:
         return self._base.vec2pix(np.ascontiguousarray(directions.T))

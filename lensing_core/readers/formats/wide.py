@@ -17,6 +17,7 @@ from lensing_core.readers.formats.healpix_columns import Purpose
 from lensing_core.readers.formats.images import UNSEEN, Contents, FitsImages
 from lensing_core.readers.formats.wcs import celestial_wcs
 from lensing_core.sky.grid import ARCMIN, Array
+from lensing_core.sky.pixels import Rings
 from lensing_core.sky.sphere import Plane, angles_of, directions_of
 from lensing_core.store.geometry import centred_at, frame_of
 from lensing_core.store.sphere_files import Pixels
@@ -58,6 +59,9 @@ class WideMap(Protocol):
 
     def pixels(self) -> Pixels:
         """Return what a file needs in order to have the same pixels."""
+
+    def rings(self) -> Rings:
+        """Return the whole circles of latitude on which its pixels lie."""
 
     def numbers_at(self, directions: Array) -> Array:
         """Return the places in such a file of the pixels there, which must be on the map."""
@@ -174,6 +178,20 @@ class SkyImage:
     def pixels(self) -> Pixels:
         cards = dict(self._wcs.to_header())
         return Pixels(self.shape, {key: v for key, v in cards.items() if key != "WCSAXES"})
+
+    @property
+    def has_rings(self) -> bool:
+        """Whether it is a CAR map whose rows would close around the sphere."""
+        count = 2 * math.pi / abs(self._steps[0]) if self.is_car else 0.5
+        return abs(count - round(count)) < SAME_PIXEL
+
+    def rings(self) -> Rings:
+        self.require_car()
+        longitude, latitude = self._angles(0.0, np.arange(self.shape[0]))
+        latitude = latitude[np.abs(latitude) < math.pi / 2 - abs(self._steps[1]) / 100]
+        counts = np.full(len(latitude), round(2 * math.pi / abs(self._steps[0])))
+        first, none = np.full(len(latitude), longitude % (2 * math.pi)), np.zeros(0, int)
+        return Rings(math.pi / 2 - latitude, counts, first, self._areas(latitude), none)
 
     def numbers_at(self, directions: Array) -> Array:
         x, y, _ = self._nearest(directions)

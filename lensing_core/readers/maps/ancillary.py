@@ -83,6 +83,7 @@ class AncillaryMaps:
         self._tracer = config.tracer if of_tracer else None
         self._keys = KEYS | {"mask": "tracer.mask_file"} if of_tracer else KEYS
         self._cutting, self._padded_shape = cutting, padded_shape
+        self._is_one_image = not (config.data.patches or of_tracer)  # which a mask must cover
         self.used = np.ones(grid.shape, bool)  # narrowed once the masks are known
 
     def refuse_if_used(self, faulty: Array, text: str) -> None:
@@ -144,7 +145,7 @@ class AncillaryMaps:
             values *= self.grid.pixel**2 / areas if per_area else 1
             return contents, values.reshape(-1, *directions.shape[1:])
 
-        if isinstance(wide, SkyImage) and not (self._config.data.patches or self._tracer):
+        if isinstance(wide, SkyImage) and self._is_one_image:
             centres = self.geometry.directions(self.grid.shape)
             if missed := np.count_nonzero(~wide.reaches(in_its_frame(centres))):
                 raise InputError(

@@ -133,11 +133,12 @@ def _computed(section: CambSection) -> Theory:
 
 def _reach(config: Config, nyquists: Mapping[str, float]) -> float:
     """The highest ℓ to which any channel needs the spectra."""
-    return max(
+    cuts = [
         min(cut or LEAST_REACH, 2**0.5 * nyquists.get(name, np.inf))
         for name, channel in config.all_channels.items()
         for cut in channel.highest_ells(config.fields)
-    )
+    ]
+    return max([*cuts, config.large_scales.ell_max if config.large_scales else 0])
 
 
 def _at_its_pivot(tensor: Array, section: TheorySection) -> Array:

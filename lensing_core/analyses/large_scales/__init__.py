@@ -1,0 +1,99 @@
+"""`large_scales`: r and the foregrounds on the sphere, after the tiles' template is subtracted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from lensing_core.analyses import estimates
+from lensing_core.analyses.large_scales import channels, rounds, summary, templates
+from lensing_core.analyses.large_scales.request import request_of
+from lensing_core.analyses.large_scales.summary import BAND_POWERS, SUMMARY
+from lensing_core.campaign.findings import Answer, Plate, Verdict
+from lensing_core.campaign.run import Analysis, Run
+from lensing_core.campaign.tasks import Planner
+from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
+from lensing_core.model.parameters.catalogue import R
+from lensing_core.readers.sphere.survey import checked_readers
+from lensing_core.report.numbers import percent, with_error
+
+WORDS = estimates.Words("large_scales", "Large scales", "Large scales, null test")
+FEW_MODES = 150  # with fewer, the estimate's skewness moves its 95% limits by over 5%
+LEVEL_TOLERANCE, LEVEL_SIGMAS = 0.2, 5.0
+
+
+def _level(found: dict[str, Any]) -> Verdict:
+    ratio, sigma = found["level"]
+    text = f"The data's E modes have {with_error(ratio, sigma)} times the simulations' power."
+    if abs(ratio - 1) < max(LEVEL_TOLERANCE, LEVEL_SIGMAS * sigma):
+        return Verdict("Large scales, level", True, text)
+    advice = "Check the units, the beams, the noise and any filter, and do not trust r."
+    return Verdict("Large scales, level", False, f"{text} {advice}")
+
+
+def _doubts(found: dict[str, Any]) -> Iterator[Verdict]:
+    yield from (Verdict("Large scales, pixels", None, text) for text in found["aliasing"])
+    if R.name in found["names"] and found["modes_for_r"] < FEW_MODES:
+        yield Verdict(
+            "Large scales, modes",
+            None,
+            f"Only about {found['modes_for_r']:.0f} modes count for r, so its Gaussian error is "
+            "too simple: the true one reaches further up, and less far down.",
+        )
+
+
+def _scope(found: dict[str, Any]) -> str:
+    scope = f"from {found['ell_min']:g} ≤ ℓ < {found['ell_max']:g} on the sphere"
+    if not found["template"]:
+        return f"{scope}, without delensing"
+    return f"{scope}, with {percent(found['template']['share_left'])} of the lensing B power left"
+
+
+class LargeScales(Analysis):
+    def is_wanted(self, config: Config) -> bool:
+        return config.large_scales is not None
+
+    def check(self, run: Run) -> None:
+        if not all(patch.place for patch in run.patches):
+            raise InputError(
+                f"large_scales: {run.first_problem().footprint.path} has no place on the sphere, "
+                "so its template has none. Give a map with sky coordinates."
+            )
+        frame = run.patches[0].place["frame"] if run.patches else ""
+        if not all(run.is_current(channels.path_of(n)) for n in run.config.serving("large_scales")):
+            for _ in checked_readers(run.config, run.memory_share, frame):
+                pass
+
+    def plan(self, planner: Planner) -> None:
+        request_of(planner.config)  # whose errors come before any file is opened
+        needs = channels.plan(planner)
+        if planner.patches:
+            needs.append(templates.plan(planner, needs))
+        summary.plan(planner, rounds.plan(planner, needs))
+
+    def answers(self, run: Run) -> list[Answer]:
+        if not run.is_current(SUMMARY):
+            return []
+        found = run.summary(SUMMARY)
+        answer = estimates.answers(found, run.config).get(R.name)
+        return [replace(answer, note=f"{_scope(found)}; {answer.note}", rank=-1)] if answer else []
+
+    def verdicts(self, run: Run) -> Iterator[Verdict]:
+        found = run.summary(SUMMARY)
+        yield from WORDS.verdicts(found)
+        yield _level(found)
+        yield from _doubts(found)
+
+    def headlines(self, run: Run) -> list[str]:
+        return WORDS.headlines(run.summary(SUMMARY), run.config) if run.is_current(SUMMARY) else []
+
+    def plates(self, run: Run) -> Iterator[Plate]:
+        from lensing_core.analyses.large_scales import figures
+
+        found = run.summary(SUMMARY)
+        yield figures.spectrum_plate(found)
+        yield figures.maps_plate(run)
+        for plate in estimates.plates(run, found, BAND_POWERS):
+            yield replace(
+                plate, name=f"large_scales_{plate.name}", title=f"{plate.title}, large scales"
+            )

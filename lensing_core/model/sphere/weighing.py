@@ -1,0 +1,109 @@
+"""How a channel's maps enter the fit: as Y† R† N⁻¹ d, the *weighted modes* of the data.
+
+Those hold all that the maps say of the sky, so fine pixels are needed only once. N is the white
+noise here. The solver counts 1/f noise as one more field on the sky.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from lensing_core.model.instrument import pixelwise
+from lensing_core.model.instrument.pixelwise import Weighting
+from lensing_core.model.operators import Chain, Operator
+from lensing_core.model.sphere.channel import SphereChannel
+from lensing_core.model.sphere.operators import Filtering, Polynomial, Synthesis
+from lensing_core.sky.grid import Array
+from lensing_core.sky.multipoles import Multipoles
+
+ASYMMETRY = 1e-3  # relative: rounding gives far less, and any other cause far more
+# Filtered noise has the covariance R C. Whitened by C, its eigenvalues lie from 0 to 1.
+ROOT = Chebyshev.interpolate(np.sqrt, 24, domain=(0, 1))
+INVERSE = Chebyshev.interpolate(np.reciprocal, 4, domain=(0.04, 1))
+
+
+class Weighing:
+    """That of a `channel`, for these `multipoles`, in `dtype` and on so many `threads`.
+
+    Attributes
+    ----------
+    precision
+        Y† R† N⁻¹ R Y: from the modes of a sky behind the beam, to their weighted modes.
+    """
+
+    def __init__(
+        self, channel: SphereChannel, multipoles: Multipoles, dtype: np.dtype, threads: int = 1
+    ) -> None:
+        self._channel, self._multipoles, self._dtype = channel, multipoles, dtype
+        depth = self._depth = channel.depth
+        self._synthesis = Synthesis(multipoles, depth.pixels, channel.ell_max, threads)
+        self._filter: Operator = Filtering(depth.matrix) if depth.matrix else Chain()
+        self._weigh = self._weights_of_maps()
+        self.precision = self._synthesis.T @ self._weigh @ self._filter @ self._synthesis
+
+    def _power(self, exponent: float) -> Operator:
+        weights = self._depth.weights
+        factor = weights if exponent == 1 else pixelwise.power(weights, exponent)
+        return Weighting(factor.astype(self._dtype))
+
+    @cached_property
+    def _root(self) -> Operator:
+        return self._power(0.5)
+
+    @cached_property
+    def _inverse_root(self) -> Operator:
+        return self._power(-0.5)
+
+    def _white(self, rng: np.random.Generator) -> Array:
+        shape = len(self._channel.fields), *self._depth.weights.shape[-2:]
+        return rng.standard_normal(shape, np.float32).astype(self._dtype)
+
+    def _is_symmetric(self, operator: Operator) -> bool:
+        trial = self._white(np.random.default_rng(0))[None]
+        image = operator.apply(trial)
+        difference = image - operator.adjoint(trial)
+        return bool(np.linalg.norm(difference) < ASYMMETRY * np.linalg.norm(image))
+
+    @cached_property
+    def _whitened_filter(self) -> Operator:
+        return self._root @ self._filter @ self._inverse_root
+
+    @cached_property
+    def filters_by_least_squares(self) -> bool:
+        """Whether C⁻¹ R is symmetric, as it is for TOAST's matrices with their own weights."""
+        return bool(self._depth.matrix) and self._is_symmetric(self._whitened_filter)
+
+    def _weights_of_maps(self) -> Operator:
+        """R† N⁻¹. Any approximation of it leaves the estimates unbiased.
+
+        With N = R C it is C⁻¹, if R reads no pixel but those with data. Otherwise sky from beyond
+        the edge comes in, and a polynomial stands for the inverse.
+        """
+        if not self.filters_by_least_squares:
+            return self._filter.T @ self._power(1)
+        if pixelwise.diagonal(self._depth.weights).all():
+            return self._power(1)
+        return self._filter.T @ self._root @ Polynomial(INVERSE, self._whitened_filter) @ self._root
+
+    def of_maps(self, maps: Array) -> Array:
+        """Return the weighted modes of a batch of `maps`."""
+        return self._synthesis.adjoint(self._weigh.apply(maps.astype(self._dtype)))
+
+    def noise(self, rngs: list[np.random.Generator]) -> Array:
+        """Return a batch of maps of noise, one from each of the `rngs`.
+
+        The 1/f part follows the depth, and is filtered as the sky is.
+        """
+        white = np.array([self._white(rng) for rng in rngs])
+        if self.filters_by_least_squares:
+            maps = self._inverse_root.apply(Polynomial(ROOT, self._whitened_filter).apply(white))
+        else:
+            maps = self._filter.apply(self._inverse_root.apply(white))
+        multipoles = self._multipoles
+        if not (excess := self._channel.excess_noise(multipoles.axis)).any():
+            return maps
+        modes = np.array([multipoles.white(rng, len(excess)) for rng in rngs])
+        modes = modes * multipoles.on_modes(np.sqrt(excess)).astype(self._dtype)
+        slow = self._synthesis.apply(modes) * np.sqrt(self._depth.pixels.areas).astype(self._dtype)
+        return maps + self._filter.apply(self._inverse_root.apply(slow))

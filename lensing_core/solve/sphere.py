@@ -1,0 +1,110 @@
+"""The Wiener filter on the sphere, for many datasets at once.
+
+A dataset is the stack `[row, 1, mode]` of its channels' weighted modes, and a batch has one more
+axis in front. What is wanted is the *gradient* Y† R† C⁻¹ d, where C holds the sky and the noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensing_core.model.operators import Operator
+from lensing_core.model.sphere.setup import SphereSetup
+from lensing_core.model.sphere.weighing import Weighing
+from lensing_core.sky import blocks
+from lensing_core.sky.fourier import complex_type
+from lensing_core.sky.grid import Array
+from lensing_core.sky.mixing import Mixer
+from lensing_core.sky.multipoles import dot
+from lensing_core.solve.cg import conjugate_gradient
+
+TOLERANCE = 1e-2  # in χ² for each mode of B that the data hold
+PATIENCE = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """For a batch: the `sky` that the channels see, the `gradient`, and how each solve went."""
+
+    sky: Array
+    gradient: Array
+    converged: list[bool]
+    steps: list[int]
+
+
+class Spreading(Operator):
+    """From the stack of a `setup` to the channels' rows, in `dtype` and on so many `threads`.
+
+    The remainder gets its map of amplitude, and goes through each channel's beam.
+    """
+
+    def __init__(self, setup: SphereSetup, dtype: np.dtype, threads: int) -> None:
+        multipoles, remainder = setup.multipoles, setup.remainder
+        self.beams = multipoles.on_modes(setup.response_to_b).astype(dtype)
+        self._modulation = remainder.modulation(multipoles, dtype, threads) if remainder else None
+
+    def apply(self, values: Array) -> Array:
+        if not self._modulation:
+            return values
+        return values[:, :-1] + self.beams * self._modulation.apply(values[:, -1:])
+
+    def of_b(self, values: Array) -> Array:
+        """Return the transpose of the beams alone: `[batch, 1, 1, mode]` for the CMB's B."""
+        return np.sum(self.beams * values, axis=1, keepdims=True)
+
+    def adjoint(self, values: Array) -> Array:
+        if not self._modulation:
+            return values
+        return np.concatenate([values, self._modulation.apply(self.of_b(values))], axis=1)
+
+
+class SphereFilter:
+    """That of a `setup`, on so many `threads`. It works in float64 if T is among the data."""
+
+    def __init__(self, setup: SphereSetup, threads: int = 1) -> None:
+        self.setup = setup
+        self.dtype = dtype = np.dtype(np.float64 if "T" in setup.fields else np.float32)
+        self.weighings = [Weighing(c, setup.multipoles, dtype, threads) for c in setup.channels]
+        self.spreading = Spreading(setup, dtype, threads)
+        root = blocks.root(setup.assumed_covariance)
+        seen = blocks.product(setup.typical_spread, root)
+        curvature = np.einsum("kiyx,k,kjyx->ijyx", seen, setup.precision, seen)
+        curvature += np.eye(len(root))[..., None, None]
+        self._root = self.mixer(root, is_symmetric=True)
+        self._preconditioner = self.mixer(blocks.inverse(curvature), is_symmetric=True)
+
+    def mixer(self, table: Array, is_symmetric: bool = False) -> Mixer:
+        """Return what applies a `table` `[i, j, 1, ℓ]`, which perhaps `is_symmetric`, to modes."""
+        on_modes = self.setup.multipoles.on_modes(table.astype(self.dtype))
+        return Mixer(on_modes, self.dtype, is_symmetric=is_symmetric)
+
+    def weighted(self, skies: Array) -> Array:
+        """Return the datasets that a batch of `skies` behind the beams would give without noise."""
+        skies = skies.astype(complex_type(self.dtype), copy=False)
+        each = zip(self.weighings, self.setup.rows, strict=True)
+        return np.concatenate([one.precision.apply(skies[:, rows]) for one, rows in each], axis=1)
+
+    def _sky(self, unknowns: list[Array]) -> Array:
+        return self.spreading.apply(np.array([self._root(one) for one in unknowns]))
+
+    def _whitened(self, datasets: Array) -> list[Array]:
+        return [self._root(one) for one in self.spreading.adjoint(datasets)]
+
+    def _curvature(self, unknowns: list[Array]) -> list[tuple[Array, Array]]:
+        images = self._whitened(self.weighted(self._sky(unknowns)))
+        return [(one + image, one) for one, image in zip(unknowns, images, strict=True)]
+
+    def solve(self, datasets: Array, tolerance: float | None = None) -> Solved:
+        """Return the solves of a batch of `datasets`, to a `tolerance` in χ² for each mode."""
+        datasets = datasets.astype(complex_type(self.dtype), copy=False)
+        modes = self.setup.sky_fraction * self.setup.multipoles.ell_max**2
+        found = conjugate_gradient(
+            self._curvature,
+            self._whitened(datasets),
+            dot=dot,
+            preconditioner=self._preconditioner,
+            tolerance=(tolerance or TOLERANCE) * modes,
+            patience=PATIENCE,
+        )
+        sky, steps = self._sky([one.x for one in found]), [len(one.gains) for one in found]
+        return Solved(sky, datasets - self.weighted(sky), [one.converged for one in found], steps)
