@@ -21,7 +21,7 @@ from lensing_core.campaign.worker import Worker
 from lensing_core.infer.estimator.iteration import Round, conclude, rounds_for
 from lensing_core.infer.estimator.request import Request
 from lensing_core.infer.large_scales.outcome import Outcome
-from lensing_core.infer.large_scales.scores import Scorer, Statistics
+from lensing_core.infer.large_scales.scores import TOGETHER, Scorer, Statistics
 from lensing_core.model.streams import Stream, generator
 from lensing_core.readers.simulations import supplied_files
 from lensing_core.store.results import Content
@@ -29,7 +29,6 @@ from lensing_core.store.results import Content
 KIND = "sphere scores"
 SOLVES = Rule("large_scales", "A batch of the solves of the large scales.", on_patches=False)
 STEP = Rule("steps", "The estimate from one round of the large scales.", "light", False)
-TOGETHER = 8  # simulations in one task, which share each product with a matrix
 RESPONSES = 4  # tasks that measure H
 RESPONSE_SKIES = 0.2  # in whole skies: what each of those draws, which gives H to about 2%
 MOST_DRAWS = 16
@@ -107,9 +106,8 @@ class _Tasks:
             self._scorer(worker),
             generator(worker.config.seed, Stream.SPHERE_RESPONSE, index),
         )
-        each = [scorer.responses(rng) for _ in range(_draws(scorer.setup.sky_fraction, self.this))]
-        means = {name: np.mean([one[name] for one in each], axis=0)[None] for name in each[0]}
-        return means | {"converged": means["converged"] == 1}
+        found = scorer.responses(rng, _draws(scorer.setup.sky_fraction, self.this))
+        return {name: values[None] for name, values in found.items()}
 
     def of_whole(self, index: int, worker: Worker) -> Statistics:
         """What one whole simulation leaves of lensing, less what the model has for that sky."""

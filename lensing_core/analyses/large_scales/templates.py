@@ -150,6 +150,7 @@ def plan_pieces(planner: Planner, source: Source) -> list[Path]:
     config, paths = planner.config, []
     stitching, options = stitching_for(config, planner.patches), shared_options(config, "lbfgs")
     index = None if source.kind == "data" else source.index
+    supplied = [] if source.kind == "whole" and config.has_mocks else [index]
     for patch in planner.patches:
         maxima = MAXIMA_PER_FIT * maxima_per_fit(patch)
         paths.append(
@@ -158,7 +159,7 @@ def plan_pieces(planner: Planner, source: Source) -> list[Path]:
                 source.path(patch),
                 partial(_piece, source, stitching),
                 depends=[
-                    patch.keys.draws(numbers=[index]),
+                    patch.keys.draws(numbers=supplied),
                     options,
                     _free_below(config),
                     stitching.cut,

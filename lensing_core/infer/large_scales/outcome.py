@@ -56,6 +56,12 @@ class Outcome:
     def _simulated(self, name: str) -> Array:
         return self.simulations[name] + self._corrections(name).mean(axis=0)
 
+    @property
+    def _further(self) -> Array:
+        """The covariance of the mean correction to the scores."""
+        corrections = self._corrections("scores")
+        return np.atleast_2d(np.cov(corrections.T)) / len(corrections)
+
     def group(self) -> Group:
         """Return the scores. The error of the whole simulations counts as further scatter."""
         tests = [name for name in NULL_TESTS if name in self.data]
@@ -65,15 +71,14 @@ class Outcome:
             for k, scores in enumerate(self._simulated("scores"))
         ]
         data = Measurement(self.data["scores"][0], nulls={n: self.data[n][0] for n in tests})
-        responses, corrections = None, self._corrections("scores")
+        responses = None
         if self.responses:
             responses = self.responses["scores"][:, :-1].swapaxes(1, 2).copy()
             if self.wholes and A_LENS in self.request.parameters:
                 responses[..., self.request.parameters.index(A_LENS)] += self.wholes["scores"].mean(
                     0
                 )
-        further = np.atleast_2d(np.cov(corrections.T)) / len(corrections)
-        return Group([data], simulations, given_responses=responses, further_scatter=further)
+        return Group([data], simulations, given_responses=responses, further_scatter=self._further)
 
     @cached_property
     def _by_ell(self) -> Array:
@@ -127,6 +132,7 @@ class Outcome:
         levels = self.simulations["level"]
         return {
             "spectrum": self._spectrum(),
+            "whole_simulations_share": np.diag(self._further) / np.diag(self.group().scatter),
             "modes_for_r": self._modes_for_r(),
             "level": [self.data["level"][0] / levels.mean(), levels.std(ddof=1) / levels.mean()],
             "sky_fraction": self.setup.sky_fraction,

@@ -4,6 +4,7 @@ With g the gradient that the Wiener filter gives, the score of θ is ½ g† (�
 alone, and EB for an angle, within the range of ℓ. Every statistic here is quadratic in the data.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -19,6 +20,7 @@ from lensing_core.solve.sphere import Solved, SphereFilter
 
 Statistics = dict[str, Array]  # each has a batch as its first axis
 NULL_TESTS = {"EB": 4, "foregrounds": 2}  # with the number of their bands
+TOGETHER = 8  # solves in one batch, which share each product with a matrix
 ROUNDING = 1e-6  # of the largest eigenvalue of a derivative
 
 
@@ -46,7 +48,7 @@ class Scorer:
 
     @cached_property
     def _derivatives(self) -> list[Array]:
-        """∂C/∂θ of the stack, for each parameter."""
+        """∂C/∂θ of the stack. An angle turns the remainder too, but E is far larger."""
         sides = [parameter.on_both_sides(self.setup) for parameter in self._parameters]
         return [(high.covariance - low.covariance) / distance for low, high, distance in sides]
 
@@ -136,17 +138,25 @@ class Scorer:
                     parts.append((number, sign * scale, blocks.product(colour, root)))
         return parts
 
-    def responses(self, rng: np.random.Generator) -> Statistics:
-        """Return one draw from `rng` of how each statistic responds to each true parameter.
+    def responses(self, rng: np.random.Generator, draws: int) -> Statistics:
+        """Return how each statistic responds to each true parameter, by so many `draws` from `rng`.
 
-        A batch holds the parameters, and last a flat D_ℓ of B. The mean of a statistic is linear
-        in the covariance of the data, so it is measured on skies whose covariance is ∂C/∂θ.
+        A batch holds the parameters, and last a flat D_ℓ of B. That serves only a figure, and gets
+        fewer draws. The mean of a statistic is linear in the covariance of the data, so it is
+        measured on skies whose covariance is ∂C/∂θ.
         """
-        white = self.setup.multipoles.white(rng, len(self.setup.covariance))
-        skies = np.array([self.filter.mixer(root)(white) for _, _, root in self._parts])
-        found = self.measure(self.filter.weighted(self.filter.spreading.apply(skies)))
-        weights = np.zeros((len(self._parameters) + 1, len(self._parts)))
-        for k, (number, weight, _) in enumerate(self._parts):
-            weights[number, k] = weight
-        sums = {name: weights @ found[name] for name in ("scores", "spectrum")}
-        return sums | {"converged": np.array(found["converged"].all())}
+        counts = [draws] * len(self._parameters) + [math.ceil(draws / 3)]
+        rows, multipoles = len(self.setup.covariance), self.setup.multipoles
+        whites = [multipoles.white(rng, rows) for _ in range(draws)]
+        wanted = [(part, white) for part in self._parts for white in whites[: counts[part[0]]]]
+        sums = {"scores": np.zeros((len(counts), len(self._parameters)))}
+        sums["spectrum"], converged = np.zeros((len(counts), multipoles.ell_max + 1)), True
+        for first in range(0, len(wanted), TOGETHER):
+            batch = wanted[first : first + TOGETHER]
+            skies = np.array([self.filter.mixer(root)(white) for (_, _, root), white in batch])
+            found = self.measure(self.filter.weighted(self.filter.spreading.apply(skies)))
+            converged &= bool(found["converged"].all())
+            for k, ((number, weight, _), _) in enumerate(batch):
+                for name, total in sums.items():
+                    total[number] += weight * found[name][k] / counts[number]
+        return sums | {"converged": np.array(converged)}

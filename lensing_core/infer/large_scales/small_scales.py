@@ -21,7 +21,7 @@ HIGHEST_ELL = 2500  # the E modes beyond leak nothing that matters
 NEGLIGIBLE = 3e-3  # of the noise: the power of E at which a beam has left no sky
 FREE_POWER = 0.1  # D_ℓ of B in µK², which is that of tensor modes at r ≈ 1.5
 BEYOND_THE_SCORES = 150  # in ℓ: so much further goes the model of the sky
-TOLERANCE = 1e-4
+TOLERANCE = 3e-2  # in χ² for each mode: what is then left of the small scales is far below noise
 
 
 def sky_over_noise(setup: SphereSetup, channel: SphereChannel, ell_max: int) -> Array:

@@ -20,7 +20,7 @@ from lensing_core.sky.multipoles import Multipoles
 ASYMMETRY = 1e-3  # relative: rounding gives far less, and any other cause far more
 # Filtered noise has the covariance R C. Whitened by C, its eigenvalues lie from 0 to 1.
 ROOT = Chebyshev.interpolate(np.sqrt, 24, domain=(0, 1))
-INVERSE = Chebyshev.interpolate(np.reciprocal, 4, domain=(0.04, 1))
+INVERSE = Chebyshev.interpolate(np.reciprocal, 3, domain=(0.1, 1))
 
 
 class Weighing:

@@ -1,0 +1,248 @@
+"""The solve, the scores and the simulations of the sphere, against dense matrices from healpy."""
+
+from dataclasses import replace
+from functools import cache
+
+import healpy
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, sparse
+
+from lensing_core import Bandpass, Dust, Foregrounds, Instrument, Synchrotron, Theory
+from lensing_core.compute.sparse import SparseMatrix
+from lensing_core.infer.large_scales.scores import Scorer
+from lensing_core.infer.large_scales.simulations import simulated
+from lensing_core.model.parameters.catalogue import ANGLE, FlatBand, R
+from lensing_core.model.parameters.foregrounds import FOREGROUND_PARAMETERS
+from lensing_core.model.sky import Sky
+from lensing_core.model.sphere.channel import Depth, SphereChannel
+from lensing_core.model.sphere.operators import Synthesis
+from lensing_core.model.sphere.remainder import Remainder
+from lensing_core.model.sphere.setup import A_LENS, SphereSetup
+from lensing_core.model.streams import Stream
+from lensing_core.sky.multipoles import Multipoles, dot
+from lensing_core.sky.pixels import Points, Rings
+from tests.support import relative
+
+NSIDE, TOP, RANGE, CUT = 4, 9, (2, 8), 7
+ELL, M = healpy.Alm.getlm(TOP)
+REAL_ELL = np.r_[ELL, ELL[M > 0]]
+THEORY = Theory.planck2015()
+SEEN = np.flatnonzero(healpy.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[0] > -0.3)
+GHZ, FWHM = {"a": 95, "b": 220}, {"a": 900, "b": 600}
+BAND = FlatBand("BB_0", "BB", 3, 5)
+PARAMETERS = [R, A_LENS, *FOREGROUND_PARAMETERS, replace(ANGLE, name=f"{ANGLE.name}.b"), BAND]
+VALUES = {
+    "r": 0.05,
+    "A_lens": 300.0,
+    "A_dust": 0.02,
+    "alpha_dust": -0.6,
+    "beta_dust": 1.59,
+    "A_sync": 0.05,
+    "alpha_sync": -0.6,
+    "beta_sync": -3.1,
+    "dust_sync_correlation": 0.2,
+    f"{ANGLE.name}.b": 0.0,
+}
+
+
+@cache
+def harmonics(nside):
+    """`[T, E or B; Stokes map; pixel; real number of a mode]`, of modes with unit variance."""
+    units = np.r_[np.eye(len(ELL)), 1j * np.eye(len(ELL))[M > 0]] / np.where(M, 2**0.5, 1)
+    each = [
+        [healpy.alm2map(np.outer(field, unit), nside, lmax=TOP) for unit in units]
+        for field in np.eye(3)
+    ]
+    return np.moveaxis(each, 1, -1)
+
+
+def weights_of(name, fields):
+    rng = np.random.default_rng(GHZ[name])
+    root = np.eye(len(fields)) + 0.2 * rng.standard_normal((len(SEEN), len(fields), len(fields)))
+    return 3e3 * np.moveaxis(root @ root.swapaxes(1, 2), 0, -1)
+
+
+def dense_weights(name, fields):
+    return np.block([[np.diag(entry) for entry in row] for row in weights_of(name, fields)])
+
+
+def filter_of(fields):
+    """It takes a few patterns off the map by least squares, and so mixes its components."""
+    weights = dense_weights("a", fields)
+    patterns = np.random.default_rng(0).standard_normal((len(weights), 12))
+    fit = np.linalg.solve(patterns.T @ weights @ patterns, patterns.T @ weights)
+    return np.eye(len(weights)) - patterns @ fit
+
+
+def shares():
+    """On a grid that integrates products of these modes exactly."""
+    rings = Rings.for_products(TOP, 1.5)
+    return rings, (0.6 + 0.3 * rings.directions[2]) ** 2
+
+
+def setup_of(case):
+    channels = []
+    for name in GHZ:
+        fields, matrix = "TQU" if (case, name) == ("a leak of T", "a") else "QU", None
+        if name == "a" and case in ("a filter", "a leak of T"):
+            rows = sparse.csr_array(filter_of(fields).astype(np.float32))
+            matrix = SparseMatrix(rows.data, rows.indices, rows.indptr.astype(np.int64))
+        depth = Depth(
+            Rings.healpix(NSIDE).with_pixels(SEEN), weights_of(name, fields)[:, :, None], matrix
+        )
+        instrument = Instrument(noise_uk_arcmin=1, beam_fwhm_arcmin=FWHM[name])
+        channels.append(SphereChannel(name, fields, instrument, Bandpass(GHZ[name]), depth, TOP))
+    remainder = Remainder(CUT, *shares(), typical=0.4) if case == "a template" else None
+    setup = SphereSetup(
+        Sky(channels[0].fields, THEORY, foregrounds=Foregrounds(Dust(), Synchrotron())),
+        channels,
+        lensing=THEORY.after_lensing - THEORY.unlensed,
+        ell_min=RANGE[0],
+        ell_max=RANGE[1],
+        remainder=remainder,
+    )
+    return setup.at({p: VALUES[p.name] for p in PARAMETERS if p.name in VALUES})
+
+
+class Dense:
+    def __init__(self, case):
+        self.case = case
+        self.fields = {"a": "TQU" if case == "a leak of T" else "QU", "b": "QU"}
+        self.filters = {name: np.eye(len(f) * len(SEEN)) for name, f in self.fields.items()}
+        if case in ("a filter", "a leak of T"):
+            self.filters["a"] = filter_of(self.fields["a"])
+        self.noise = linalg.block_diag(
+            *(self.filters[n] @ np.linalg.inv(dense_weights(n, f)) for n, f in self.fields.items())
+        )
+
+    def seen(self, values, factor=lambda ghz: 1.0):
+        """`[T, E or B; datum; mode]`."""
+        each = []
+        for name, fields in self.fields.items():
+            t, e, b = harmonics(NSIDE)[:, -len(fields) :, SEEN].reshape(3, -1, len(REAL_ELL))
+            angle = 2 * np.radians(values.get(f"{ANGLE.name}.{name}", 0))
+            e, b = np.cos(angle) * e + np.sin(angle) * b, np.cos(angle) * b - np.sin(angle) * e
+            beam = np.exp(-((REAL_ELL * np.radians(FWHM[name] / 60)) ** 2) / (16 * np.log(2)))
+            each.append(self.filters[name] @ np.array([t, e, b]) * beam * factor(GHZ[name]))
+        return np.concatenate(each, axis=1)
+
+    @staticmethod
+    @cache
+    def modulation():
+        """1 + (a − 1) between the modes below the cut, where a is the root of the share."""
+        scalar, z = harmonics(64)[0, 0] * (REAL_ELL < CUT), healpy.pix2vec(64, np.arange(49152))[2]
+        return scalar.T * (0.6 + 0.3 * z) @ scalar * healpy.nside2pixarea(64)
+
+    def sky(self, values, of_scores=False):
+        """For the scores it has B alone in their range, and the EB that an angle makes."""
+        counts = (REAL_ELL >= 2) * ((RANGE[1] > REAL_ELL) if of_scores else 1)
+        tt, ee, bb, te = (THEORY.unlensed + values["r"] * THEORY.tensor)[:, REAL_ELL]
+        added = (THEORY.after_lensing - THEORY.unlensed)[:, REAL_ELL]
+        t, e, b = self.seen(values) * counts
+        left = values["A_lens"] * added[2]
+        b_left = b
+        if self.case == "a template":
+            b_left = self.seen(VALUES)[2] * counts @ self.modulation() + b * (REAL_ELL >= CUT)
+        flat = 2 * np.pi / np.maximum(REAL_ELL * (REAL_ELL + 1), 1) * np.isin(REAL_ELL, [3, 4])
+        bb = bb + values.get(BAND.name, 0) * flat
+        if of_scores:
+            ee = (THEORY.unlensed + VALUES["r"] * THEORY.tensor)[1, REAL_ELL]
+        total = b * bb @ b.T + b_left * left @ b_left.T + e * (ee + added[1]) @ e.T
+        if not of_scores:
+            cross = t * (te + added[3]) @ e.T
+            total += t * (tt + added[0]) @ t.T + cross + cross.T
+            monopoles = self.seen(values)[0] * (REAL_ELL < 2)
+            total += 1e4 * (monopoles / self.beam_a()) @ (monopoles / self.beam_a()).T
+        for row, factor, source in ((1, 2, VALUES if of_scores else values), (2, 1, values)):
+            parts = []
+            for kind, key in ((Dust, "dust"), (Synchrotron, "sync")):
+                one = kind(*(source[f"{name}_{key}"] for name in ("A", "alpha", "beta")))
+                seen = self.seen(values, lambda ghz, one=one: one.factor(Bandpass(ghz)))[row]
+                parts.append(seen * counts * np.sqrt(factor * one.spectra[2, REAL_ELL]))
+            cross = source["dust_sync_correlation"] * parts[0] @ parts[1].T
+            total += sum(part @ part.T for part in parts) + cross + cross.T
+        return total
+
+    def beam_a(self):
+        return np.exp(-((REAL_ELL * np.radians(FWHM["a"] / 60)) ** 2) / (16 * np.log(2)))
+
+    def derivative(self, name, of_scores):
+        value, step = VALUES.get(name, 0.0), 1e-4
+        low, high = (self.sky(VALUES | {name: value + s}, of_scores) for s in (-step, step))
+        return (high - low) / (2 * step)
+
+
+def weighted_modes(scorer, data):
+    ends = np.cumsum([len(c.fields) * len(SEEN) for c in scorer.setup.channels])[:-1]
+    pairs = zip(scorer.filter.weighings, np.split(data, ends), strict=True)
+    return np.concatenate([w.of_maps(m.reshape(1, -1, 1, len(SEEN))) for w, m in pairs], axis=1)
+
+
+@pytest.mark.parametrize("case", ["plain", "a filter", "a leak of T", "a template"])
+def test_the_solve_and_every_score_equal_dense_ones(case):
+    dense, scorer = Dense(case), Scorer(setup_of(case), PARAMETERS)
+    total = dense.sky(VALUES) + (dense.noise + dense.noise.T) / 2
+    sizes, axes = np.linalg.eigh(total)
+    data = axes @ (np.sqrt(sizes.clip(0)) * np.random.default_rng(1).standard_normal(len(total)))
+    weighted = np.linalg.pinv(total, 1e-14, hermitian=True) @ data
+    solved = scorer.filter.solve(weighted_modes(scorer, data), tolerance=1e-9)
+    assert solved.converged == [True]
+    ours = scorer.filter.spreading.of_b(solved.gradient).ravel()
+    assert relative(np.r_[ours.real, ours.imag[M > 0]], weighted @ dense.seen(VALUES)[2]) < 2e-3
+    scores = scorer.statistics(solved)["scores"][0]
+    for parameter, score in zip(PARAMETERS, scores, strict=True):
+        expected = weighted @ dense.derivative(parameter.name, of_scores=True) @ weighted / 2
+        assert score == pytest.approx(expected, rel=5e-3), parameter.name
+
+
+@pytest.mark.parametrize("case", ["a filter", "a template"])
+def test_the_simulations_and_the_response_have_their_dense_means(case):
+    parameters, dense = [R, A_LENS, PARAMETERS[4], PARAMETERS[-2]], Dense(case)
+    scorer, total = Scorer(setup_of(case), parameters), dense.sky(VALUES) + dense.noise
+    inverse = np.linalg.pinv((total + total.T) / 2, 1e-14, hermitian=True)
+    forms = [inverse @ dense.derivative(p.name, True) @ inverse / 2 for p in parameters]
+    scores = scorer.measure(simulated(scorer.filter, 1, Stream.SPHERE_SCORE, range(200), {}))[
+        "scores"
+    ]
+    responses = np.array(
+        [scorer.responses(np.random.default_rng(k), 1)["scores"] for k in range(40)]
+    )
+    expected = [[np.sum(f * dense.derivative(p.name, False)) for f in forms] for p in parameters]
+    for found, mean in (
+        (scores, [np.sum(f * total) for f in forms]),
+        (responses[:, :-1], expected),
+    ):
+        error = found.std(axis=0) / len(found) ** 0.5
+        assert np.all(np.abs(found.mean(axis=0) - mean) < 4 * error)
+    assert np.all(np.diag(error) < 0.1 * np.diag(expected))
+
+
+def test_drawn_noise_has_its_knee_and_follows_the_depth():
+    pixels, levels = Rings.healpix(16).with_pixels(np.arange(3072)), np.repeat([1.0, 4.0], 1536)
+    instrument = Instrument(noise_uk_arcmin=1, ell_knee=10, alpha_knee=2)
+    depth = Depth(pixels, np.tile(levels**-2, (2, 1, 1)))
+    setup = replace(
+        setup_of("plain").origin,
+        channels=[SphereChannel("a", "QU", instrument, Bandpass(95), depth, 30)],
+    )
+    noises = (
+        Scorer(setup, [R]).filter.weighings[0].noise([np.random.default_rng(k) for k in range(60)])
+    )
+    spectra = [healpy.anafast([0 * q, q, u], lmax=30)[2] for q, u in noises[:, :, 0] / levels]
+    ell = np.arange(2, 31)
+    ratio = np.mean(spectra, axis=0)[ell] / healpy.nside2pixarea(16) / (1 + (10 / ell) ** 2)
+    assert np.all(np.abs(ratio - 1) < 4 * (60 * (ell + 0.5)) ** -0.5)
+
+
+@given(st.integers(2, 20), st.integers(1, 3), st.booleans(), st.integers(0, 99))
+def test_the_synthesis_has_its_adjoint(top, components, scattered, seed):
+    rng = np.random.default_rng(seed)
+    pixels = Rings.healpix(8).with_pixels(np.flatnonzero(rng.random(768) < 0.1))
+    pixels, multipoles = Points.at(pixels.directions) if scattered else pixels, Multipoles(20, 20)
+    synthesis, modes = Synthesis(multipoles, pixels, top), multipoles.white(rng, components)[None]
+    maps = rng.standard_normal((1, components, 1, len(pixels.areas)))
+    forward = np.sum(maps * synthesis.apply(modes.astype(complex)))
+    assert forward == pytest.approx(dot(modes.astype(complex), synthesis.adjoint(maps)), rel=1e-6)
