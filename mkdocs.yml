@@ -12,6 +12,7 @@ nav:
   - your-own-data.md
   - choosing.md
   - footprints.md
+  - large-scales.md
   - survey.md
   - foregrounds.md
   - tracer.md

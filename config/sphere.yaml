@@ -1,8 +1,8 @@
-# r from the large scales, on the sphere: three simulated bands on 1,600 deg², with dust.
+# r from the large scales, on the sphere: three simulated bands on 1,000 deg², with dust.
 # No channel serves lensing, so there are no tiles and no delensing.
 fields: QU
 use: [large_scales]
-grid: {shape: [80, 80], pixel_arcmin: 30}
+grid: {shape: [64, 64], pixel_arcmin: 30}
 theory: {r: 0.01}
 instrument: {ell_knee: 30}
 channels:
@@ -15,4 +15,4 @@ large_scales:
   ell_max: 150
   fit: [r, A_lens, A_dust, beta_dust]
   priors: {A_lens: [1, 0.03], beta_dust: [1.59, 0.11]}
-  simulations: 40
+  simulations: 24

@@ -6,6 +6,7 @@ import re
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from lensing_core.cli.check_figures import (
     draw_tiling,
     draw_tracer,
 )
+from lensing_core.cli.check_sphere import look_at_the_sphere
 from lensing_core.cli.check_words import description, noise_levels
 from lensing_core.config.limits import Cost
 from lensing_core.config.loading import load_config
@@ -59,6 +61,7 @@ class _Check:
         self._figured: set[int] = set()
         self._patches = self._patches_of_the_config()
         self._odd_levels = 0
+        self._of_the_sphere: list[str] = []
         self.has_tracer = False
 
     def _figure(self, *words: str) -> Path:
@@ -143,6 +146,9 @@ class _Check:
             self._judge_the_level(problem, np.sum(powers, axis=0))
         return costs
 
+    def look_at_the_large_scales(self) -> None:
+        self._of_the_sphere = look_at_the_sphere(self._config, partial(self._figure, "sphere"))
+
     def _warning(self, name: str, alarms: list[tuple[int, str]]) -> str:
         """One line for the same alarm in all the patches that have it."""
         where = [f"channel {name}"] if name else []
@@ -154,7 +160,7 @@ class _Check:
 
     def sum_up(self) -> int:
         """Describe each channel, warn, and return the number of warnings."""
-        warnings = []
+        warnings = list(self._of_the_sphere)
         for name, channel in self._channels.items():
             levels = np.concatenate(channel.levels, axis=1) if len(self._patches) > 1 else None
             _print_under(f"Channel {name}" * bool(name), description(channel.first, levels))
@@ -190,6 +196,8 @@ def check(arguments: Namespace) -> None:
     costs = checking.look()
     if config.tracer and not checking.has_tracer:
         raise missed(config.tracer)
+    if config.large_scales:
+        checking.look_at_the_large_scales()
     warnings = checking.sum_up()
     if config.is_tiled:
         print(_cost_of_the_tiles(costs, config.fields))

@@ -22,7 +22,8 @@ def noise_levels(channel: ChannelReader) -> Array:
     return np.where(setup.window > 0, levels, np.nan)
 
 
-def _optics(instrument: Instrument) -> str:
+def optics_in_words(instrument: Instrument) -> str:
+    """Return the beam, the knee and the cuts of an `instrument`."""
     beam = (
         f"a beam of {instrument.beam_fwhm_arcmin:g}′" if instrument.beam_fwhm_arcmin else "no beam"
     )
@@ -70,7 +71,7 @@ def _depths(instrument: Instrument, fields: str, levels: Array) -> Iterator[str]
         low, median, high = np.nanpercentile(of_pixels, [5, 50, 95])
         spread = f" ({low:.3g} to {high:.3g})" if high > 1.01 * low else ""
         label = "T" if name == "T" else "Q and U"
-        yield f"{label}: {median:.3g} µK′{spread}, {_optics(instrument.of(name))}"
+        yield f"{label}: {median:.3g} µK′{spread}, {optics_in_words(instrument.of(name))}"
 
 
 def _of_the_patch(channel: ChannelReader) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import yaml
 from astropy.io import fits
+from scipy import sparse
 
 from benchmarks.common.footprints import write_mask
 from lensing_core import Theory
@@ -22,6 +23,7 @@ from tests.support import PAPER
 
 CHANGES_NO_RESULT = {
     "ensemble.batch": "It only groups the same simulations into jobs.",
+    **{f"large_scales.bands.{name}": "It is refused." for name in ("phi", "EE", "TT")},
     "parts": "Each part is a run of its own, with its own keys.",
     "workflow": "It says where and how jobs run. Threads change results by rounding alone.",
 }
@@ -48,6 +50,11 @@ WORK = FLAT | {
     "parameters": {"fit": ["r"], "simulations": 8},
     "sampling": {},
     "studies": {},
+}
+SPHERE = WIDE | {"large_scales": {"ell_max": 80, "simulations": 8}}
+FILTERED = SPHERE | {
+    "data": {"file": "sphere.fits"},
+    "instrument": WIDE["instrument"] | {"observation_matrix": {"file": "matrix.npz"}},
 }
 OPTICS = {
     "ell_knee": 50,
@@ -150,6 +157,11 @@ GROUPS = [
     (WORK, "parameters.bands.", dict.fromkeys(("phi", "EE", "TT"), (400, 2000))),
     (WORK | {"parameters": {"fit": ["A_phi"]}}, "parameters.bands.", {"BB": [400, 2000]}),
     (MAP | {"parameters": {"fit": ["r"]}}, "parameters.", {"splits": ["b.fits", "mock0.fits"]}),
+    (SPHERE, "", {"use": ["large_scales"]}),
+    (SPHERE, "large_scales.", {"ell_min": 20, "ell_max": 90, "fit": ["A_lens"], "iterations": 1}),
+    (SPHERE, "large_scales.", {"priors": {"r": [0, 1]}, "simulations": 9, "whole_simulations": 3}),
+    (SPHERE, "large_scales.bands.", {"BB": [30, 60]}),
+    (FILTERED, "instrument.observation_matrix.", {"file": "other.npz", "ordering": "ring"}),
     (WORK, "sampling.", {"parameters": ["r"], "ranges": {"r": [0, 0.5]}, "chains": 2}),
     (WORK, "sampling.", {"effective_samples": 9, "method": "hmc", "max_gradients": 900}),
     (WORK, "sampling.", {"segment_gradients": 700}),
@@ -210,6 +222,8 @@ def files(tmp_path_factory):
         maps = np.where(seen, rng.normal(size=(3, len(latitude))), healpy.UNSEEN)
         healpy.write_map(folder / f"{name}.fits", maps, coord="C", dtype=float)
     write_mask(folder / "cap.fits", (90 - latitude) / 180)
+    for name, kept in (("matrix", 1.0), ("other", 0.9)):
+        sparse.save_npz(folder / f"{name}.npz", kept * sparse.eye_array(24 * 64**2, format="csr"))
     (folder / "keyed.py").write_text(PLUGIN)
     sys.path.insert(0, str(folder))
     yield folder

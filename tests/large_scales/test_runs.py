@@ -1,0 +1,201 @@
+"""Whole runs of the second stage, on skies that healpy and lenspyx have made."""
+
+import healpy
+import numpy as np
+import pytest
+import sacc
+
+from benchmarks.common.full_sky import lensed_sky
+from benchmarks.large_scales.both_stages import Survey
+from benchmarks.large_scales.runs import estimates_of, second_stage, write_pixels
+from lensing_core import Bandpass, Dust, Theory, store
+from lensing_core.config.loading import load_config
+from lensing_core.infer.estimator.band_powers import BandPowers
+from lensing_core.infer.large_scales.scores import Scorer
+from lensing_core.infer.large_scales.small_scales import Reduction
+from lensing_core.model.parameters.catalogue import R
+from lensing_core.readers.sphere.channel import SphereChannelReader
+from lensing_core.readers.sphere.survey import sphere_setup
+from tests.campaign.runs import report, summary, work
+from tests.large_scales import skies
+from tests.large_scales.skies import TRUE_R, config_in
+from tests.support import correlation, delens
+
+ALONE = {"use": ["large_scales"]}
+MATRIX = {"observation_matrix": {"file": "matrix.npz", "ordering": "ring"}}
+
+
+@pytest.mark.parametrize("is_filtered", [False, True])
+def test_r_is_unbiased_and_its_error_is_its_scatter(tmp_path, is_filtered):
+    through = skies.save_matrix(tmp_path / "matrix.npz") if is_filtered else lambda maps: maps
+    skies.save(tmp_path / "sky.fits", through(skies.observed(0)))
+    for k in range(1, 49):
+        skies.save(tmp_path / f"skies/{k:02d}.fits", through(skies.observed(k, r=2 * TRUE_R)))
+    stage = {"simulations": 48}
+    config = config_in(
+        tmp_path, large_scales=stage, instrument=MATRIX if is_filtered else {}, **ALONE
+    )
+    found = second_stage(config, tmp_path / "out", f"theory.r={2 * TRUE_R}")
+    config.write_text(config.read_text().replace(f"r: {TRUE_R}", f"r: {2 * TRUE_R}"))
+    values, sigma = (
+        estimates_of(config, tmp_path / "out", {"": f"{tmp_path}/skies/*"}, 48),
+        found["sigma"][0],
+    )
+    assert sigma < TRUE_R and abs(values.mean() - 2 * TRUE_R) < 3 * sigma * (2 / 48) ** 0.5
+    assert 0.6 < values.std() / sigma < 1.5
+
+
+def test_the_small_scales_of_a_fine_map_are_taken_off(tmp_path):
+    """The same large scales, with and without the sky beyond, under a mask with holes."""
+    nside, rng = 256, np.random.default_rng(0)
+    pixels = healpy.query_disc(nside, (0, 0, 1), np.radians(12))
+    for hole in rng.choice(pixels, 30):
+        pixels = np.setdiff1d(pixels, healpy.query_disc(nside, healpy.pix2vec(nside, hole), 0.008))
+    modes, ell = skies.modes(0, r=0, fwhm=10, top=700), healpy.Alm.getlm(700)[0]
+    whole, smooth = (healpy.alm2map(modes * (ell <= top), nside)[1:, pixels] for top in (700, 230))
+    write_pixels(tmp_path / "sky.fits", nside, pixels, whole)
+    changes = {"instrument": {"beam_fwhm_arcmin": 10, "noise_uk_arcmin": 1}, "theory": {"r": 0}}
+    config = load_config(config_in(tmp_path, large_scales={"ell_max": 80}, **changes, **ALONE))
+    reader = SphereChannelReader("", config)
+    setup = sphere_setup(config, Theory.planck2015(), [reader.channel(None)])
+    reduction = Reduction(setup, reader.maps.limit)
+    assert reduction.channel.ell_max == 230
+    assert len(reduction.channel.depth.pixels.areas) < len(pixels) / 2
+    scorer = Scorer(sphere_setup(config, Theory.planck2015(), [reduction.channel]), [R])
+    datasets = [reduction.of_data(maps[:, None])[0] for maps in (smooth, whole)]
+    datasets.append(reduction.of_noise(whole[:, None]))
+    without, taken_off, left_in = scorer.measure(np.array(datasets))["scores"][:, 0]
+    sigma = scorer.responses(rng, 4)["scores"][0, 0] ** 0.5
+    assert abs(taken_off - without) < 0.3 * sigma and left_in - without > 5 * sigma
+
+
+@pytest.fixture(scope="module")
+def dusty(tmp_path_factory):
+    """Three bands of one sky, of which the second is turned by 3°."""
+    folder, cmb = tmp_path_factory.mktemp("dusty"), skies.modes(0)
+    rng, dust = np.random.default_rng(5), Dust(amplitude=0.2)
+    beam = healpy.gauss_beam(np.radians(skies.FWHM / 60), skies.TOP)
+    of_dust = np.array(
+        [healpy.almxfl(skies.gaussian(c, skies.TOP, rng), beam) for c in dust.spectra[:3]]
+    )
+    channels = {}
+    for ghz in (95, 150, 280):
+        q, u = healpy.alm2map(cmb + dust.factor(Bandpass(ghz)) * of_dust, skies.NSIDE)[
+            1:, skies.PIXELS
+        ]
+        turned = (q + 1j * u) * np.exp(2j * np.radians(3 * (ghz == 150)))
+        skies.save(folder / f"{ghz}.fits", np.array([turned.real, turned.imag]) + skies.noise(ghz))
+        channels[f"f{ghz}"] = {"frequency_ghz": ghz, "data": {"file": f"{ghz}.fits"}}
+    stage = {"fit": ["r", "A_dust", "beta_dust", "polarization_angle_deg.f150"], "iterations": 6}
+    foregrounds = {"dust": {"amplitude": 0.15, "beta": 1.5}}
+    config_in(folder, channels=channels, foregrounds=foregrounds, large_scales=stage, **ALONE)
+    return folder, cmb
+
+
+@pytest.mark.xdist_group("dusty sphere")
+def test_a_run_from_the_command_line(dusty):
+    folder, cmb = dusty
+    config, out = folder / "run.yaml", folder / "out"
+    said = delens("check", config, "--out", folder / "check")
+    assert "Large scales, channel f280" in said and "warning" not in said
+    assert "large_scales" in delens("run", config, "--out", out, "--dry-run")
+    said = delens("run", config, "--out", out)
+    found = summary(out, "large_scales")
+    assert found["converged"] and "without delensing" in said and "Only about" in said
+    assert np.all(
+        np.abs(np.subtract(found["estimate"], [TRUE_R, 0.2, 1.59, 3]))
+        < 3.5 * np.array(found["sigma"])
+    )
+    assert found["sigma"][3] < 0.7
+    assert set(found["null_tests"]) == {"EB", "foregrounds"}
+    page = (out / "report.html").read_text()
+    assert (
+        page.index("<strong>r = ") < page.index("Cleaned BB") < page.index("The cleaned map of B")
+    )
+    delens("export", out, "--out", folder / "maps")
+    cleaned = healpy.read_map(folder / "maps/cleaned_b.fits")
+    truth = healpy.alm2map(cmb[2], healpy.get_nside(cleaned))
+    assert correlation(cleaned[cleaned != 0], truth[cleaned != 0]) > 0.6
+    assert work(config, out) == (set(), 0)
+
+
+@pytest.mark.xdist_group("dusty sphere")
+def test_an_angle_and_dust_that_are_not_fitted_fail_the_null_tests(dusty, tmp_path):
+    changes = [
+        "large_scales.fit=[r]",
+        "large_scales.iterations=1",
+        "foregrounds.dust.amplitude=0.01",
+    ]
+    tests = second_stage(dusty[0] / "run.yaml", tmp_path, *changes)["null_tests"]
+    assert not tests["foregrounds"]["passed"]
+    maps = skies.observed(0)
+    turned = (maps[0] + 1j * maps[1]) * np.exp(2j * np.radians(20))
+    skies.save(tmp_path / "sky.fits", np.array([turned.real, turned.imag]))
+    tests = second_stage(config_in(tmp_path, **ALONE), tmp_path / "turned")["null_tests"]
+    assert not tests["EB"]["passed"]
+
+
+def test_bands_reach_sacc_and_cobaya(tmp_path):
+    from lensing_core.cobaya import _file_in
+
+    stage = {"bands": {"BB": [2, 12, 22, 32]}, "fit": ["A_lens"], "priors": {"A_lens": [1, 0.1]}}
+    out = tmp_path / "out"
+    assert work(config_in(tmp_path, large_scales=stage, **ALONE), out)[1] == 0
+    assert "Band powers, large scales" in report(out)
+    bands = BandPowers(**store.read(_file_in(out)).arrays)
+    truth = TRUE_R * Theory.planck2015().tensor[2]
+    assert np.all(
+        np.abs(bands.predicted({"BB": truth}) - bands.amplitude)
+        < 3.5 * np.diag(bands.covariance) ** 0.5
+    )
+    assert bands.log_likelihood({"BB": truth}) > bands.log_likelihood({"BB": 0 * truth}) + 3
+    assert np.all((bands.ell > bands.edges[:, 0]) & (bands.ell < bands.edges[:, 1]))
+    assert len(sacc.Sacc.load_fits(str(out / "large_scales/band_powers.fits")).mean) == 3
+
+
+def test_supplied_noise_is_taken_off_in_place_of_the_configs(tmp_path):
+    level, real = 4.0, 16.0
+    skies.save(
+        tmp_path / "sky.fits", skies.observed(0) + skies.noise(99, (real**2 - level**2) ** 0.5)
+    )
+    for k in range(16):
+        skies.save(tmp_path / f"noise/{k:02d}.fits", skies.noise(k + 1, real))
+    config = config_in(tmp_path, **ALONE)
+    wrong = second_stage(config, tmp_path / "out")
+    right = second_stage(config, tmp_path / "out", f"simulations.noise_files={tmp_path}/noise/*")
+    assert abs(right["estimate"][0] - TRUE_R) < 3 * right["sigma"][0]
+    assert wrong["estimate"][0] > TRUE_R + 5 * wrong["sigma"][0]
+
+
+def test_a_wrong_unit_and_a_solve_that_does_not_converge_fail_the_verdict(tmp_path, monkeypatch):
+    from lensing_core.solve.tuning import FILTERING
+
+    skies.save(tmp_path / "sky.fits", 0.3 * skies.observed(0))
+    config = config_in(tmp_path, **ALONE)
+    assert "times the model's power" in delens("check", config, "--out", tmp_path)
+    monkeypatch.setattr("lensing_core.solve.cg.FILTERING", type(FILTERING)(most_steps=3))
+    assert work(config, tmp_path / "out")[1] == 0
+    page = report(tmp_path / "out")
+    assert "FAILED" in page and "fits did not converge" in page and "do not trust r" in page
+
+
+def test_the_preset_in_miniature(tmp_path):
+    smaller = [
+        "grid.shape=[12, 24]",
+        "grid.pixel_arcmin=240",
+        "large_scales.ell_max=40",
+        "large_scales.ell_min=8",
+    ]
+    assert work("sphere", tmp_path, *smaller, "large_scales.iterations=1")[1] == 0
+    found = summary(tmp_path, "large_scales")
+    assert np.all(
+        np.abs(np.subtract(found["estimate"], found["theory"])) < 4 * np.array(found["sigma"])
+    )
+
+
+def test_both_stages_on_parts_of_a_lenspyx_sky(tmp_path):
+    survey = Survey(parts=8, radius_deg=4, nside=512, simulations=12, whole_simulations=3)
+    eb = lensed_sky(0.003, 2600, seed=34).lensed[1:]
+    values, found = survey.estimates(tmp_path, "plain", eb, 0.003)
+    assert 0.4 < found["template"]["share_left"] < 0.9
+    assert abs(values.mean() - 0.003) < 3 * survey.standard_error(values, found)
