@@ -55,7 +55,7 @@ def test_released_commands_keys_and_presets_remain():
         *section, name = key.split(".")
         assert name in keys_at(section), key
     for name, _ in released("preset"):
-        assert all(channel.grid for channel in load_config(name).all_channels.values())
+        assert all(channel.grid for channel in load_config(name).serving("large_scales").values())
 
 
 def test_every_public_name_is_in_the_reference_and_documents_its_arguments():

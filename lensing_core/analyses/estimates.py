@@ -156,7 +156,9 @@ class Words:
             if name in ("EB", "TB") and ANGLE.name in found["names"]:
                 text += " The fitted angle has been taken out."
             if name == "foregrounds" and not test["passed"]:
-                text += " The model of the foregrounds does not fit, so do not trust r."
+                text += (
+                    " The model of the foregrounds or the noise does not fit, so do not trust r."
+                )
             yield Verdict(f"{self.null_test}, {name.replace('_', ' ')}", test["passed"], text)
 
     def verdicts(self, found: dict[str, Any]) -> Iterator[Verdict]:

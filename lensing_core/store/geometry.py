@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lensing_core.sky.grid import Array, Grid
-from lensing_core.sky.sphere import Plane, angles_of, directions_of
+from lensing_core.sky.sphere import Plane, angles_of, axes_angle, directions_of
 
 UNSTATED_FRAME = "frame not stated by the input"
 CYLINDRICAL = ("CAR", "CEA", "MER")
@@ -74,6 +74,12 @@ class Geometry:
         """Return unit vectors `[3, 4]` to the outer corners, in order around the map."""
         y = np.array([0, 0, 1, 1]) * shape[0] - 0.5
         return self._directions_at(shape, y, np.array([0, 1, 1, 0]) * shape[1] - 0.5)
+
+    def north(self, shape: tuple[int, ...]) -> Array:
+        """Return the angles that turn Q and U from the meridians to the axes of each pixel."""
+        plane = self.plane(shape)
+        points = plane.points(self.directions(shape))
+        return plane.north(points) - axes_angle(points)
 
     def plane(self, shape: tuple[int, ...]) -> Plane:
         """Return the plane about the middle of the map, with its y axis along the map's."""

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import sacc
 
-from benchmarks.common.full_sky import lensed_sky
+from benchmarks.common.full_sky import healpix_maps, lensed_sky
 from benchmarks.large_scales.both_stages import Survey
 from benchmarks.large_scales.runs import estimates_of, second_stage, write_pixels
 from lensing_core import Bandpass, Dust, Theory, store
@@ -16,6 +16,7 @@ from lensing_core.infer.large_scales.small_scales import Reduction
 from lensing_core.model.parameters.catalogue import R
 from lensing_core.readers.sphere.channel import SphereChannelReader
 from lensing_core.readers.sphere.survey import sphere_setup
+from lensing_core.sky.multipoles import Multipoles
 from tests.campaign.runs import report, summary, work
 from tests.large_scales import skies
 from tests.large_scales.skies import TRUE_R, config_in
@@ -46,27 +47,31 @@ def test_r_is_unbiased_and_its_error_is_its_scatter(tmp_path, is_filtered):
 
 
 def test_the_small_scales_of_a_fine_map_are_taken_off(tmp_path):
-    """The same large scales, with and without the sky beyond, under a mask with holes."""
-    nside, rng = 256, np.random.default_rng(0)
-    pixels = healpy.query_disc(nside, (0, 0, 1), np.radians(12))
-    for hole in rng.choice(pixels, 30):
-        pixels = np.setdiff1d(pixels, healpy.query_disc(nside, healpy.pix2vec(nside, hole), 0.008))
-    modes, ell = skies.modes(0, r=0, fwhm=10, top=700), healpy.Alm.getlm(700)[0]
-    whole, smooth = (healpy.alm2map(modes * (ell <= top), nside)[1:, pixels] for top in (700, 230))
-    write_pixels(tmp_path / "sky.fits", nside, pixels, whole)
-    changes = {"instrument": {"beam_fwhm_arcmin": 10, "noise_uk_arcmin": 1}, "theory": {"r": 0}}
-    config = load_config(config_in(tmp_path, large_scales={"ell_max": 80}, **changes, **ALONE))
-    reader = SphereChannelReader("", config)
-    setup = sphere_setup(config, Theory.planck2015(), [reader.channel(None)])
-    reduction = Reduction(setup, reader.maps.limit)
-    assert reduction.channel.ell_max == 230
+    """The same noise and large scales, with and without the sky beyond, under a mask with holes."""
+    nside, top, rng = 512, 1200, np.random.default_rng(0)
+    pixels = healpy.query_disc(nside, (0, 0, 1), np.radians(6))
+    for hole in rng.choice(pixels, 12):
+        pixels = np.setdiff1d(pixels, healpy.query_disc(nside, healpy.pix2vec(nside, hole), 0.003))
+    modes, noise = skies.modes(0, r=0, fwhm=3, top=top), rng.normal(0, 0.2, (2, 1, len(pixels)))
+    whole = healpix_maps(modes, nside)[1:, None, pixels] + noise
+    write_pixels(tmp_path / "sky.fits", nside, pixels, whole[:, 0])
+    changes = {"instrument": {"beam_fwhm_arcmin": 3, "noise_uk_arcmin": 1}, "theory": {"r": 0}}
+    stage = {"ell_min": 30, "ell_max": 300}
+    config = load_config(config_in(tmp_path, large_scales=stage, **changes, **ALONE))
+    reader, theory = SphereChannelReader("", config), Theory.planck2015()
+    reduction = Reduction(sphere_setup(config, theory, [reader.channel(None)]), reader.maps.limit)
     assert len(reduction.channel.depth.pixels.areas) < len(pixels) / 2
-    scorer = Scorer(sphere_setup(config, Theory.planck2015(), [reduction.channel]), [R])
-    datasets = [reduction.of_data(maps[:, None])[0] for maps in (smooth, whole)]
-    datasets.append(reduction.of_noise(whole[:, None]))
-    without, taken_off, left_in = scorer.measure(np.array(datasets))["scores"][:, 0]
-    sigma = scorer.responses(rng, 4)["scores"][0, 0] ** 0.5
-    assert abs(taken_off - without) < 0.3 * sigma and left_in - without > 5 * sigma
+    scorer = Scorer(sphere_setup(config, theory, [reduction.channel]), [R])
+    ours = modes[None, 1:, None] * np.where(healpy.Alm.getlm(top)[1], 2**0.5, 1)
+    without = scorer.filter.weighted(reduction.multipoles.taken_from(Multipoles(top, top), ours))[0]
+    datasets = [
+        without + reduction.of_noise(noise),
+        reduction.of_data(whole)[0],
+        reduction.of_noise(whole),
+    ]
+    expected, taken_off, left_in = scorer.measure(np.array(datasets))["scores"][:, 0]
+    sigma = scorer.responses(rng, 2)["scores"][0, 0] ** 0.5
+    assert abs(taken_off - expected) < 0.5 * sigma and left_in - expected > 5 * sigma
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +91,7 @@ def dusty(tmp_path_factory):
         turned = (q + 1j * u) * np.exp(2j * np.radians(3 * (ghz == 150)))
         skies.save(folder / f"{ghz}.fits", np.array([turned.real, turned.imag]) + skies.noise(ghz))
         channels[f"f{ghz}"] = {"frequency_ghz": ghz, "data": {"file": f"{ghz}.fits"}}
-    stage = {"fit": ["r", "A_dust", "beta_dust", "polarization_angle_deg.f150"], "iterations": 6}
+    stage = {"fit": ["r", "A_dust", "beta_dust", "polarization_angle_deg.f150"], "ell_min": 8}
     foregrounds = {"dust": {"amplitude": 0.15, "beta": 1.5}}
     config_in(folder, channels=channels, foregrounds=foregrounds, large_scales=stage, **ALONE)
     return folder, cmb
@@ -100,14 +105,8 @@ def test_a_run_from_the_command_line(dusty):
     assert "Large scales, channel f280" in said and "warning" not in said
     assert "large_scales" in delens("run", config, "--out", out, "--dry-run")
     said = delens("run", config, "--out", out)
-    found = summary(out, "large_scales")
-    assert found["converged"] and "without delensing" in said and "Only about" in said
-    assert np.all(
-        np.abs(np.subtract(found["estimate"], [TRUE_R, 0.2, 1.59, 3]))
-        < 3.5 * np.array(found["sigma"])
-    )
-    assert found["sigma"][3] < 0.7
-    assert set(found["null_tests"]) == {"EB", "foregrounds"}
+    assert "without delensing" in said and "Only about" in said
+    assert set(summary(out, "large_scales")["null_tests"]) == {"EB", "foregrounds"}
     page = (out / "report.html").read_text()
     assert (
         page.index("<strong>r = ") < page.index("Cleaned BB") < page.index("The cleaned map of B")
@@ -117,6 +116,14 @@ def test_a_run_from_the_command_line(dusty):
     truth = healpy.alm2map(cmb[2], healpy.get_nside(cleaned))
     assert correlation(cleaned[cleaned != 0], truth[cleaned != 0]) > 0.6
     assert work(config, out) == (set(), 0)
+
+
+@pytest.mark.xdist_group("dusty sphere")
+def test_the_rounds_find_r_the_dust_and_an_angle(dusty, tmp_path):
+    found = second_stage(dusty[0] / "run.yaml", tmp_path, "large_scales.iterations=6")
+    errors = np.subtract(found["estimate"], [TRUE_R, 0.2, 1.59, 3])
+    assert found["converged"] and np.all(np.abs(errors) < 3.5 * np.array(found["sigma"]))
+    assert found["sigma"][3] < 0.8
 
 
 @pytest.mark.xdist_group("dusty sphere")

@@ -25,10 +25,12 @@ LEVEL_TOLERANCE, LEVEL_SIGMAS = 0.2, 5.0
 def _level(found: dict[str, Any]) -> Verdict:
     ratio, sigma = found["level"]
     text = f"The data's E modes have {with_error(ratio, sigma)} times the simulations' power."
-    if abs(ratio - 1) < max(LEVEL_TOLERANCE, LEVEL_SIGMAS * sigma):
+    if abs(ratio - 1) < LEVEL_SIGMAS * sigma:
         return Verdict("Large scales, level", True, text)
-    advice = "Check the units, the beams, the noise and any filter, and do not trust r."
-    return Verdict("Large scales, level", False, f"{text} {advice}")
+    text += " Check the units, the beams, the noise and any filter"
+    if abs(ratio - 1) < LEVEL_TOLERANCE:  # a calibration, or foregrounds with another EE / BB
+        return Verdict("Large scales, level", None, f"{text}.")
+    return Verdict("Large scales, level", False, f"{text}, and do not trust r.")
 
 
 def _doubts(found: dict[str, Any]) -> Iterator[Verdict]:

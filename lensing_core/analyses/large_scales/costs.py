@@ -7,7 +7,7 @@ import numpy as np
 from lensing_core.campaign.tasks import Effort
 from lensing_core.config.limits import BASE_BYTES
 from lensing_core.config.schema import Config
-from lensing_core.infer.large_scales.small_scales import BEYOND_THE_SCORES, HIGHEST_ELL
+from lensing_core.infer.large_scales.small_scales import HIGHEST_ELL, model_reach
 from lensing_core.readers.sphere.channel import matrix_file_of
 from lensing_core.readers.sphere.maps import Glance, glance_at
 from lensing_core.readers.sphere.matrix import ENTRY_BYTES
@@ -59,7 +59,7 @@ class SolveCosts:
     def __init__(self, config: Config) -> None:
         assert config.large_scales
         channels = [_Channel.of(one) for one in config.each_channel("large_scales").values()]
-        top = min(config.large_scales.ell_max + BEYOND_THE_SCORES, max(c.reach for c in channels))
+        top = min(model_reach(config.large_scales.ell_max), max(c.reach for c in channels))
         self.sky_fraction = max(channel.glance.sky_fraction for channel in channels)
         self._seconds = sum(channel.seconds(top) for channel in channels)
         self._bytes = BYTES_PER_MODE * top**2 * len(channels)

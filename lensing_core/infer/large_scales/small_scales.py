@@ -21,7 +21,16 @@ HIGHEST_ELL = 2500  # the E modes beyond leak nothing that matters
 NEGLIGIBLE = 3e-3  # of the noise: the power of E at which a beam has left no sky
 FREE_POWER = 0.1  # D_ℓ of B in µK², which is that of tensor modes at r ≈ 1.5
 BEYOND_THE_SCORES = 150  # in ℓ: so much further goes the model of the sky
+LEAST_MODEL_REACH = 450
 TOLERANCE = 3e-2  # in χ² for each mode: what is then left of the small scales is far below noise
+
+
+def model_reach(ell_max: float) -> float:
+    """Return the ℓ at which the model of the sky ends, for scores up to `ell_max`.
+
+    Were it to end lower, the free B would take up some of what the holes make of E beyond it.
+    """
+    return max(ell_max + BEYOND_THE_SCORES, LEAST_MODEL_REACH)
 
 
 def sky_over_noise(setup: SphereSetup, channel: SphereChannel, ell_max: int) -> Array:
@@ -60,7 +69,7 @@ class Reduction:
         (own,) = setup.channels
         reach = reach_of(setup, own, limit)
         stated = own.instrument.of("Q").ell_max or np.inf
-        top = int(min(setup.ell_max + BEYOND_THE_SCORES, stated, reach))
+        top = int(min(model_reach(setup.ell_max), stated, reach))
         self.channel = replace(own, ell_max=top, depth=own.depth.coarse(top))
         self.multipoles = Multipoles(top, dying_order(top, self.channel.depth.pixels.widest))
         free = setup.at({FlatBand("free_B", "BB", 0.0, setup.ell_max): FREE_POWER})

@@ -127,9 +127,7 @@ def _north(image: Image, config: Config) -> Array | None:
         if axes:
             raise InputError(f"{path} has no WCS, so its meridians are unknown.")
         return None
-    plane = geometry.plane(shape)
-    points = plane.points(geometry.directions(shape))
-    north = plane.north(points) - sphere.axes_angle(points)
+    north = geometry.north(shape)
     if axes:
         return north
     if (turn := np.degrees(np.abs(north).max())) > NOTICEABLE_TURN_DEG:

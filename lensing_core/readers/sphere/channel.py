@@ -45,7 +45,7 @@ def instrument_of(config: Config, limit: int, window: PixelWindow | bool) -> Ins
     level = None if section.noise_table else section.noise_uk_arcmin or 1.0
     even = config.changed(
         "instrument", hits_file=None, inverse_variance_file=None, noise_uk_arcmin=level
-    )
+    ).changed("mask", file=None, holes=0, border_deg=0.0)
     nominal = Footprint(even, Grid((2, 2), np.pi / min(limit, HIGHEST_ELL) / ARCMIN), Geometry())
     found = replace(InstrumentReader(nominal).instrument, pixel_window=window)
     for optics in (found, found.of("Q")):

@@ -186,10 +186,7 @@ class PatchMaps(SkyMaps):
         geometry, patch = self._footprint.geometry, self._footprint.patch
         directions = geometry.directions(patch.shape)
         along_y, along_x = np.gradient(directions, axis=(1, 2))
-        self.frame, self._north = (
-            geometry.frame,
-            np.arctan2(-along_x[2], along_y[2])[None, self._kept],
-        )
+        self.frame, self._north = geometry.frame, geometry.north(patch.shape)[None, self._kept]
         areas = np.linalg.norm(np.cross(along_x, along_y, axis=0), axis=0)
         return replace(Points.at(directions[:, self._kept]), areas=areas[self._kept])
 

@@ -77,6 +77,8 @@ class MatrixFile:
             with ExitStack() as stack:
                 archive = stack.enter_context(zipfile.ZipFile(self.path))
                 yield [_Stream(stack.enter_context(archive.open(f"{n}.npy"))) for n in names]
+        except InputError:
+            raise
         except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, IndexError):
             raise self.fault(
                 "is damaged, or is no sparse matrix as scipy.sparse.save_npz writes one"
