@@ -79,6 +79,7 @@ def main() -> None:
     depth = {"hits_file": arguments.hits.absolute(), "depth_frame": "equatorial"}
     settings = {
         "fields": "QU",
+        "use": ["large_scales"],
         "instrument": depth | {"pixel_window": False},
         "channels": channels,
         "foregrounds": {component.name: vars(component) for component in FOREGROUNDS},

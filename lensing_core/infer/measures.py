@@ -17,7 +17,7 @@ from lensing_core.solve.profile import Profile
 
 
 def lensing_b(setup: FlatSetup, truth: Truth) -> Array:
-    """The B modes that lensing made."""
+    """Return the B modes that lensing made in a simulation of a `setup`, from its `truth`."""
     if not setup.cut_out:
         return to_teb(setup.grid, lensed_e(setup.grid, truth.phi, truth.unlensed))[-1]
     # The difference has no large scales, whose E would leak into B at the edges.

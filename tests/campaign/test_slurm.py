@@ -18,7 +18,8 @@ from lensing_core.campaign.jobs.queue import Queue
 from lensing_core.campaign.jobs.scheduler import Scheduler
 from tests.campaign.processes import finished, script, started, wait_for, waiting_plugin
 from tests.campaign.runs import AWKWARD, SMALL, summary
-from tests.support import BIN, ROOT, write_config
+from tests.large_scales import skies
+from tests.support import BIN, ROOT, delens, write_config
 
 pytestmark = pytest.mark.xdist_group("slurm")
 CONF, STATE = Path("/etc/slurm/slurm.conf"), Path("/var/tmp/lensing-core-slurm")
@@ -243,3 +244,14 @@ def test_a_job_too_long_for_its_only_partition_is_refused(user):
     job = user.submit("-t 5 -p short")
     wait_for(lambda: reason_of(job) == "PartitionTimeLimit", 60)
     assert user.after(11) == ["refused"]
+
+
+@pytest.mark.slow
+def test_the_second_stage_is_the_same_on_slurm_and_under_mpi(slurm, tmp_path):
+    skies.save(tmp_path / "sky.fits", skies.save_matrix(tmp_path / "matrix.npz")(skies.observed(0)))
+    matrix = {"observation_matrix": {"file": "matrix.npz", "ordering": "ring"}}
+    config = skies.config_in(tmp_path, instrument=matrix, large_scales={"iterations": 2})
+    delens("run", config, "--out", tmp_path / "slurm", "--profile", "slurm")
+    delens("run", config, "--out", tmp_path / "mpi", "--mpi", prefix=[BIN / "mpiexec", "-n", "3"])
+    first, second = (summary(tmp_path / way, "large_scales") for way in ("slurm", "mpi"))
+    assert len(first["steps"]) == 2 and first["estimate"] == pytest.approx(second["estimate"])

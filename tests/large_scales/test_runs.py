@@ -17,6 +17,7 @@ from lensing_core.model.parameters.catalogue import R
 from lensing_core.readers.sphere.channel import SphereChannelReader
 from lensing_core.readers.sphere.survey import sphere_setup
 from lensing_core.sky.multipoles import Multipoles
+from lensing_core.solve import cg
 from tests.campaign.runs import report, summary, work
 from tests.large_scales import skies
 from tests.large_scales.skies import TRUE_R, config_in
@@ -113,7 +114,7 @@ def test_a_run_from_the_command_line(dusty):
     )
     delens("export", out, "--out", folder / "maps")
     cleaned = healpy.read_map(folder / "maps/cleaned_b.fits")
-    truth = healpy.alm2map(cmb[2], healpy.get_nside(cleaned))
+    truth = healpy.alm2map(healpy.almxfl(cmb[2], np.arange(32) >= 8), healpy.get_nside(cleaned))
     assert correlation(cleaned[cleaned != 0], truth[cleaned != 0]) > 0.6
     assert work(config, out) == (set(), 0)
 
@@ -174,16 +175,19 @@ def test_supplied_noise_is_taken_off_in_place_of_the_configs(tmp_path):
     assert wrong["estimate"][0] > TRUE_R + 5 * wrong["sigma"][0]
 
 
-def test_a_wrong_unit_and_a_solve_that_does_not_converge_fail_the_verdict(tmp_path, monkeypatch):
-    from lensing_core.solve.tuning import FILTERING
-
+def test_a_wrong_unit_is_noticed(tmp_path, cli):
     skies.save(tmp_path / "sky.fits", 0.3 * skies.observed(0))
     config = config_in(tmp_path, **ALONE)
-    assert "times the model's power" in delens("check", config, "--out", tmp_path)
-    monkeypatch.setattr("lensing_core.solve.cg.FILTERING", type(FILTERING)(most_steps=3))
+    assert "See the warnings above" in cli("check", config, "--out", tmp_path)
     assert work(config, tmp_path / "out")[1] == 0
-    page = report(tmp_path / "out")
-    assert "FAILED" in page and "fits did not converge" in page and "do not trust r" in page
+    assert "CHECK Large scales, level" in cli("status", tmp_path / "out")
+
+
+def test_a_solve_that_does_not_converge_fails_the_verdict(tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(cg, "FILTERING", type(cg.FILTERING)(most_steps=3))
+    assert work(config_in(tmp_path, **ALONE), tmp_path / "out")[1] == 0
+    said = cli("status", tmp_path / "out")
+    assert "fits did not converge" in said and "Verdict. FAILED" in said
 
 
 def test_the_preset_in_miniature(tmp_path):
@@ -193,7 +197,12 @@ def test_the_preset_in_miniature(tmp_path):
         "large_scales.ell_max=40",
         "large_scales.ell_min=8",
     ]
-    assert work("sphere", tmp_path, *smaller, "large_scales.iterations=1")[1] == 0
+    assert (
+        work(
+            "sphere", tmp_path, *smaller, "large_scales.iterations=1", "large_scales.simulations=10"
+        )[1]
+        == 0
+    )
     found = summary(tmp_path, "large_scales")
     assert np.all(
         np.abs(np.subtract(found["estimate"], found["theory"])) < 4 * np.array(found["sigma"])

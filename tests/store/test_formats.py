@@ -152,6 +152,22 @@ def test_stored_comparisons_and_adopted_keys_open_and_are_current(tmp_path, cli)
     assert "Is there lensing?" in report(folder)
 
 
+def test_a_stored_second_stage_opens_and_is_current(tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format_1_sphere"), tmp_path / "stored")
+    assert work(folder / "run.yaml", folder) == ({"spectra.h5"}, 0)  # left out for its size
+    kinds = {store.read(path).attributes["kind"] for path in folder.glob("large_scales/**/*.h5")}
+    assert kinds == {
+        "sphere channel",
+        "template piece",
+        "sphere template",
+        "sphere scores",
+        "cleaned B",
+    }
+    assert "outside the tiles" in report(folder)
+    cli("export", folder, "--out", tmp_path / "fits")
+    assert fits.getdata(tmp_path / "fits/cleaned_b.fits")["B"].any()
+
+
 def test_stored_files_serve_as_inputs(run, cli):
     stored, config = store.read(run / "maximum.h5"), run / "run.yaml"
     cli(

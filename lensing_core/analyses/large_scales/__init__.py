@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from lensing_core.analyses import estimates
-from lensing_core.analyses.large_scales import channels, rounds, summary, templates
+from lensing_core.analyses.large_scales import channels, planning, summary, templates
 from lensing_core.analyses.large_scales.request import request_of
 from lensing_core.analyses.large_scales.summary import BAND_POWERS, SUMMARY
 from lensing_core.campaign.findings import Answer, Plate, Verdict
@@ -71,7 +71,7 @@ class LargeScales(Analysis):
         needs = channels.plan(planner)
         if planner.patches:
             needs.append(templates.plan(planner, needs))
-        summary.plan(planner, rounds.plan(planner, needs))
+        summary.plan(planner, planning.plan(planner, needs))
 
     def answers(self, run: Run) -> list[Answer]:
         if not run.is_current(SUMMARY):

@@ -9,7 +9,7 @@ import numpy as np
 
 from lensing_core import store
 from lensing_core.analyses import estimates
-from lensing_core.analyses.large_scales import rounds, templates
+from lensing_core.analyses.large_scales import planning, rounds, templates
 from lensing_core.analyses.large_scales.channels import FOLDER, prepared_channels
 from lensing_core.analyses.large_scales.request import request_of
 from lensing_core.campaign import layout
@@ -72,7 +72,7 @@ def _summary(steps: Sequence[Path], has_template: bool, worker: Worker) -> Conte
 
 def plan(planner: Planner, steps: Sequence[Path]) -> None:
     """Add the tasks that follow the `steps` of all rounds."""
-    add = partial(planner.add, rounds.STEP, effort=Effort(seconds=1), batch=Batch("steps"))
+    add = partial(planner.add, planning.STEP, effort=Effort(seconds=1), batch=Batch("steps"))
     needs = [*steps, add(CLEANED, partial(_cleaned, steps), needs=steps)]
     if request_of(planner.config).bands:
         needs.append(add(BAND_POWERS, partial(_band_powers, steps), needs=steps))

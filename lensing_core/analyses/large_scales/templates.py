@@ -21,6 +21,7 @@ from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.config.limits import BASE_BYTES
 from lensing_core.config.schema import Config
+from lensing_core.errors import InputError
 from lensing_core.infer import efficiency
 from lensing_core.infer.large_scales.template import Stitching, cut_for, share_from_above
 from lensing_core.infer.measures import lensing_b
@@ -40,7 +41,9 @@ from lensing_core.store.results import Content
 TEMPLATE = FOLDER / "template.h5"
 KIND, PIECE = "sphere template", "template piece"
 TEMPLATES = Rule("templates", "A batch of the tiles' templates for the large scales.")
-STITCH = Rule("stitch", "The template on the sphere, and what it leaves.", "light", False)
+STITCH = Rule(
+    "stitch", "The template on the sphere, and what it leaves.", "light", on_patches=False
+)
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,10 @@ def _stitch(patches: Sequence[Patch], worker: Worker) -> Content:
     # The simulations' E and φ end at some ℓ. What lies beyond is always left.
     unsimulated = np.mean([piece.attributes["unsimulated"] for piece in of_data])
     numbers = np.unique(np.concatenate([piece["numbers"] for piece in of_data]))
+    if not len(numbers):
+        raise InputError(
+            "large_scales: the patches are too small to give a template on the sphere."
+        )
     depths = (channel.unfiltered_depth for channel in prepared_channels(config, folder))
     deepest = max(depths, key=lambda depth: depth.precision[-1])
     whole_share = share[numbers] + unsimulated * (1 - share[numbers])

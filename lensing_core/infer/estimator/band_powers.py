@@ -24,7 +24,10 @@ def spectrum_of(theory: Theory, name: str) -> Array:
 
 
 def coverage_of(bands: Sequence[Band], length: int) -> Array:
-    """Return True `[band, ℓ]` inside each band. `A_phi` has what the other bands of φ leave."""
+    """Return True `[band, ℓ]` inside each of the `bands`, for a table of this `length`.
+
+    `A_phi` has what the other bands of φ leave.
+    """
     inside = np.array([band.covers(length) for band in bands])
     for row, band in zip(inside, bands, strict=True):
         if band == A_PHI:

@@ -67,7 +67,8 @@ class Stitching:
 
     def modes(self, values: Array) -> Array:
         """Return the modes `[1, 1, mode]` below the cut, of a map with these `values`."""
-        return self._synthesis.adjoint((self.rings.areas * values)[None, None, None])[0]
+        amounts = (self.rings.areas * values).astype(np.float32)
+        return self._synthesis.adjoint(amounts[None, None, None])[0]
 
     def _filtered(self, values: Array, factor: Array) -> Array:
         modes = self.modes(values) * self.multipoles.on_modes(factor)

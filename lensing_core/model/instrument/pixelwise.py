@@ -14,6 +14,7 @@ LEAST_EIGENVALUE = 1e-6  # of the largest. Below it, a pixel cannot tell its com
 
 
 def is_matrix(weights: Array) -> bool:
+    """Return whether the `weights` mix the components."""
     return weights.ndim == 4
 
 

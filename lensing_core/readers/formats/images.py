@@ -85,7 +85,8 @@ def _why_no_image(path: Path, hdus: list[Any]) -> str:
     if any(map(files.is_healpix, tables)):
         return (
             f"{path} is a HEALPix map, not an image. To cut patches from it, give a grid and "
-            "data.patches, such as [{ra_deg: 30, dec_deg: -55}]."
+            "data.patches, such as [{ra_deg: 30, dec_deg: -55}]. For the large scales alone, set "
+            "use: [large_scales]."
         )
     if files.holds_harmonics(tables[0]):
         return (
