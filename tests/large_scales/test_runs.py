@@ -180,13 +180,13 @@ def test_a_wrong_unit_is_noticed(tmp_path, cli):
     config = config_in(tmp_path, **ALONE)
     assert "See the warnings above" in cli("check", config, "--out", tmp_path)
     assert work(config, tmp_path / "out")[1] == 0
-    assert "CHECK Large scales, level" in cli("status", tmp_path / "out")
+    assert "any filter, and do not trust r" in cli("status", tmp_path / "out")
 
 
 def test_a_solve_that_does_not_converge_fails_the_verdict(tmp_path, cli, monkeypatch):
     monkeypatch.setattr(cg, "FILTERING", type(cg.FILTERING)(most_steps=3))
     assert work(config_in(tmp_path, **ALONE), tmp_path / "out")[1] == 0
-    said = cli("status", tmp_path / "out")
+    said = cli("report", tmp_path / "out")
     assert "fits did not converge" in said and "Verdict. FAILED" in said
 
 

@@ -87,7 +87,13 @@ class LargeScales(Analysis):
         yield from _doubts(found)
 
     def headlines(self, run: Run) -> list[str]:
-        return WORDS.headlines(run.summary(SUMMARY), run.config) if run.is_current(SUMMARY) else []
+        if not run.is_current(SUMMARY):
+            return []
+        found = run.summary(SUMMARY)
+        troubles = [
+            verdict.text for verdict in (_level(found), *_doubts(found)) if not verdict.good
+        ]
+        return [*WORDS.headlines(found, run.config), *troubles]
 
     def plates(self, run: Run) -> Iterator[Plate]:
         from lensing_core.analyses.large_scales import figures
