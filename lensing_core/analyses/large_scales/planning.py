@@ -49,8 +49,9 @@ class _RoundPlanner:
         for channel in self._supplied if numbers else ():
             effort = costs.of_reduction(channel, len(numbers) * are_mocks)
             seconds, memory = seconds + effort.seconds, memory + (effort.memory or 0)
-        for k in numbers if are_mocks and self._planner.patches else ():
-            pieces += templates.plan_pieces(self._planner, templates.Source("mock", k))
+        if are_mocks and self._planner.patches:
+            mocks = [templates.Source("mock", k) for k in numbers]
+            pieces = templates.plan_pieces(self._planner, mocks)
         files = [[supplied_files(channel)[k] for k in numbers] for channel in self._supplied]
         parameters = [definition(parameter, config) for parameter in tasks.request.parameters]
         return self._planner.add(

@@ -7,6 +7,7 @@ with its true lensing B, which shows what the data's template leaves.
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -152,32 +153,31 @@ def remainder_in(record: store.Record) -> Remainder:
     )
 
 
-def plan_pieces(planner: Planner, source: Source) -> list[Path]:
-    """Add the tasks of one `source` for every patch, and return their paths."""
-    config, paths = planner.config, []
-    stitching, options = stitching_for(config, planner.patches), shared_options(config, "lbfgs")
-    index = None if source.kind == "data" else source.index
+def _plan_piece(planner: Planner, patch: Patch, source: Source, stitching: Stitching) -> Path:
+    config, index = planner.config, None if source.kind == "data" else source.index
     supplied = [] if source.kind == "whole" and config.has_mocks else [index]
-    for patch in planner.patches:
-        maxima = MAXIMA_PER_FIT * maxima_per_fit(patch)
-        paths.append(
-            planner.add(
-                TEMPLATES,
-                source.path(patch),
-                partial(_piece, source, stitching),
-                depends=[
-                    patch.keys.draws(numbers=supplied),
-                    options,
-                    _free_below(config),
-                    stitching.cut,
-                ],
-                needs=data_needs(patch, index),
-                effort=Effort(maxima + maxima_per_sky(patch) * (source.kind == "whole")),
-                patch=patch,
-                batch=Batch("templates"),
-            )
-        )
-    return paths
+    depends = [patch.keys.draws(numbers=supplied), shared_options(config, "lbfgs")]
+    maxima = MAXIMA_PER_FIT * maxima_per_fit(patch)
+    return planner.add(
+        TEMPLATES,
+        source.path(patch),
+        partial(_piece, source, stitching),
+        depends=[*depends, _free_below(config), stitching.cut],
+        needs=data_needs(patch, index),
+        effort=Effort(maxima + maxima_per_sky(patch) * (source.kind == "whole")),
+        patch=patch,
+        batch=Batch("templates"),
+    )
+
+
+def plan_pieces(planner: Planner, sources: Sequence[Source]) -> list[Path]:
+    """Add the tasks of some `sources` to a `planner`, and return their paths.
+
+    Those of one patch come together, since reading it costs as much as a fit.
+    """
+    stitching = stitching_for(planner.config, planner.patches)
+    pairs = product(planner.patches, sources)
+    return [_plan_piece(planner, patch, source, stitching) for patch, source in pairs]
 
 
 def plan(planner: Planner, channels: Sequence[Path]) -> Path:
@@ -185,7 +185,7 @@ def plan(planner: Planner, channels: Sequence[Path]) -> Path:
     assert planner.config.large_scales
     count = planner.config.large_scales.whole_simulations
     sources = [Source("data"), *(Source("whole", k) for k in range(count))]
-    pieces = [path for source in sources for path in plan_pieces(planner, source)]
+    pieces = plan_pieces(planner, sources)
     effort = Effort(seconds=2 + 0.3 * count, memory=BASE_BYTES + 2e7 * count)
     action = partial(_stitch, planner.patches)
     return planner.add(STITCH, TEMPLATE, action, needs=[*channels, *pieces], effort=effort)
