@@ -19,7 +19,9 @@ from lensing_core.solve.sphere import SphereFilter
 
 HIGHEST_ELL = 2500  # the E modes beyond leak nothing that matters
 NEGLIGIBLE = 3e-3  # of the noise: the power of E at which a beam has left no sky
-FREE_POWER = 0.1  # D_ℓ of B in µK², which is that of tensor modes at r ≈ 1.5
+# D_ℓ in µK² that the filter allows B beside lensing's, which is that of tensor modes at r ≈ 0.05.
+# With much more, B takes up what the holes make of small-scale E, and r comes out high.
+FREE_POWER = 3e-3
 BEYOND_THE_SCORES = 150  # in ℓ: so much further goes the model of the sky
 LEAST_MODEL_REACH = 450
 TOLERANCE = 3e-2  # in χ² for each mode: what is then left of the small scales is far below noise
