@@ -73,16 +73,16 @@ def test_a_rerun_does_only_what_is_missing_or_stale(tmp_path, cli):
 
 
 def test_one_failure_spares_its_batch_and_shows_in_the_status(tmp_path, cli, monkeypatch):
-    real = work_module.simulate
+    real = work_module.draw
 
-    def failing(model, seed, index=0):
+    def failing(setup, seed, index):
         if index == 2:
             raise FloatingPointError("a cosmic ray")
-        return real(model, seed=seed, index=index)
+        return real(setup, seed, index)
 
     config, out = write_config(tmp_path, **SMALL), tmp_path / "out"
     with monkeypatch.context() as patch:
-        patch.setattr(work_module, "simulate", failing)
+        patch.setattr(work_module, "draw", failing)
         assert work(config, out)[1] > 0
     printed = cli("status", out)
     assert "4 of 5 done" in printed and "00002.h5: FloatingPointError: a cosmic ray" in printed
