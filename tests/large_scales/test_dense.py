@@ -187,15 +187,18 @@ def test_the_solve_and_every_score_equal_dense_ones(case):
     total = dense.sky(VALUES) + (dense.noise + dense.noise.T) / 2
     sizes, axes = np.linalg.eigh(total)
     data = axes @ (np.sqrt(sizes.clip(0)) * np.random.default_rng(1).standard_normal(len(total)))
-    weighted = np.linalg.pinv(total, 1e-14, hermitian=True) @ data
+    inverse = np.linalg.pinv(total, 1e-14, hermitian=True)
+    weighted = inverse @ data
     solved = scorer.filter.solve(weighted_modes(scorer, data), tolerance=1e-9)
     assert solved.converged == [True]
     ours = scorer.filter.spreading.of_b(solved.gradient).ravel()
     assert relative(np.r_[ours.real, ours.imag[M > 0]], weighted @ dense.seen(VALUES)[2]) < 2e-3
     scores = scorer.statistics(solved)["scores"][0]
     for parameter, score in zip(PARAMETERS, scores, strict=True):
-        expected = weighted @ dense.derivative(parameter.name, of_scores=True) @ weighted / 2
-        assert score == pytest.approx(expected, rel=5e-3), parameter.name
+        derivative = dense.derivative(parameter.name, of_scores=True)
+        expected, product = weighted @ derivative @ weighted / 2, inverse @ derivative
+        sigma = np.sqrt(np.sum(product * product.T) / 2)  # an angle's score lies about zero
+        assert score == pytest.approx(expected, rel=5e-3, abs=1e-3 * sigma), parameter.name
 
 
 @pytest.mark.parametrize("case", ["a filter", "a template"])
