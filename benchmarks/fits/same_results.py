@@ -7,11 +7,14 @@ Run it after a change that should leave all results as they are.
 
 import argparse
 import json
-import resource
+import os
 import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +75,7 @@ FIVE_CHANNELS = ONE_CHANNEL | {
     },
     "foregrounds": {"dust": {}, "synchrotron": {}},
 }
-TURNS, SKIES = 3, 8
+TURNS, SKIES = 2, 12
 
 
 def _config(folder: Path, name: str, settings: dict[str, Any]) -> Path:
@@ -86,10 +89,14 @@ def _config(folder: Path, name: str, settings: dict[str, Any]) -> Path:
 def _delens(tree: Path, *arguments: object) -> float:
     """Run the command of the package in `tree`, and return the CPU seconds of all its processes."""
     command = [sys.executable, "-P", "-m", "lensing_core", *map(str, arguments)]
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
     environment = SINGLE_THREADED | {"PYTHONPATH": str(tree)}
-    subprocess.run(command, env=environment, check=True, capture_output=True)
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+    process = subprocess.Popen(
+        command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(command)} failed.")
+    return usage.ru_utime + usage.ru_stime
 
 
 def _difference(old: Path, new: Path, name: str) -> float:
@@ -159,19 +166,32 @@ def seconds_of_fits(channels: int) -> float:
     return ends[-1] - ends[0]  # the first also loads the kernels
 
 
+def _side_by_side(work: Callable[[Path], float], tree: Path) -> np.ndarray:
+    """The seconds of some `work` with this checkout and with a `tree`, summed over all turns."""
+    with ThreadPoolExecutor(2) as pool:
+        return np.sum([list(pool.map(work, (CHECKOUT, tree))) for _ in range(TURNS)], axis=0)
+
+
+def _seconds_of_a_run(config: Path, package: Path) -> float:
+    shutil.rmtree(out := config.with_name(f"timed-{package.name}"), ignore_errors=True)
+    return _delens(package, "run", config, "--out", out, "--cores", 1)
+
+
 def speed(folder: Path, tree: Path) -> None:
-    """The two take turns, and the best time of each counts."""
+    """The two share one core at the same time, so that a slow spell of it hits both alike."""
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    for package in (CHECKOUT, tree):  # which compiles the kernels
+        _seconds_of_a_run(_config(folder, "timed", RUNS["channels with dust"]), package)
     print("| Work | Seconds now | Before | Ratio |")
     for count, settings in ((1, ONE_CHANNEL), (5, FIVE_CHANNELS)):
-        config, out = _config(folder, "timed", settings), folder / "timed"
-        times: dict[str, list[float]] = {"fits": [], "whole run": []}
-        for package in (CHECKOUT, tree) * TURNS:
-            shutil.rmtree(out, ignore_errors=True)
-            times["fits"].append(measure(package, "fits.same_results", count))
-            times["whole run"].append(_delens(package, "run", config, "--out", out, "--cores", 1))
-        for work, seconds in times.items():
-            now, before = min(seconds[::2]), min(seconds[1::2])
-            print(f"| {work}, {count} channels | {now:.2f} | {before:.2f} | {now / before:.3f} |")
+        works = {
+            "fits": lambda package, count=count: measure(package, "fits.same_results", count),
+            "whole run": partial(_seconds_of_a_run, _config(folder, "timed", settings)),
+        }
+        for name, work in works.items():
+            now, before = _side_by_side(work, tree) / TURNS
+            cells = f"{now:.2f} | {before:.2f} | {now / before:.3f}"
+            print(f"| {name}, {count} channels | {cells} |", flush=True)
 
 
 def main() -> None:

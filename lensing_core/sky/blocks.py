@@ -103,6 +103,15 @@ def root(covariance: Array) -> Array:
     return _by_groups(_root, covariance)
 
 
+def _axes(matrix: Array) -> Array:
+    return np.linalg.eigh(matrix.transpose(2, 3, 0, 1))[1].transpose(2, 3, 0, 1)
+
+
+def axes(matrix: Array) -> Array:
+    """Return the eigenvectors of a symmetric `matrix`, as columns."""
+    return _by_groups(_axes, matrix)
+
+
 def log_determinant(grid: Grid, covariance: Array, modes: Array) -> float:
     """Return ln det of a `covariance` on a `grid`, over the chosen `modes` `[i, y, x]`.
 

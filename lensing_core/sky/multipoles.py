@@ -4,12 +4,48 @@ Modes are `[component, 1, mode]`, in healpy's order. Those with m > 0 also stand
 stored times √2. So the real and imaginary parts are plain coordinates, as a map's pixels are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from lensing_core.compute.compiled import Kernel
+from lensing_core.sky.fourier import complex_type
 from lensing_core.sky.grid import ARCMIN, Array, Grid
+
+
+@Kernel
+def _mix(modes: Array, entries: Array, places: Array, starts: Array, out: Array) -> None:
+    """Each row of `places` has the i and j of one of the `entries`. All is in real numbers."""
+    end = entries.shape[1]
+    for m in range(len(starts)):
+        first, last = 2 * (starts[m] + m), 2 * starts[m] + end
+        for i in range(len(out)):
+            target = out[i, first:last]
+            for at in range(len(target)):
+                target[at] = 0
+        for entry in range(len(places)):
+            target, source = out[places[entry, 0], first:last], modes[places[entry, 1], first:last]
+            factors = entries[entry, 2 * m :]
+            for at in range(len(target)):
+                target[at] += factors[at] * source[at]
+
+
+@Kernel
+def _add_products(first: Array, second: Array, starts: Array, out: Array) -> None:
+    end = out.shape[2]
+    for m in range(len(starts)):
+        low, high = 2 * (starts[m] + m), 2 * starts[m] + end
+        for i in range(len(first)):
+            for j in range(len(second)):
+                a, b, total = first[i, low:high], second[j, low:high], out[i, j, 2 * m :]
+                for at in range(len(total)):
+                    total[at] += a[at] * b[at]
+
+
+def _as_reals(modes: Array) -> Array:
+    return np.ascontiguousarray(modes).reshape(len(modes), -1).view(modes.real.dtype)
 
 
 class EllAxis(Grid):
@@ -73,10 +109,27 @@ class Multipoles:
         """Return the entries of a `table` `[..., ℓ]` for each mode."""
         return table[..., self.ell]
 
-    def summed_product(self, first: Array, second: Array) -> Array:
-        """Return Σ_m a_ℓm b*_ℓm for each ℓ, of the modes `[1, mode]` of a `first` and `second`."""
-        products = first.real * second.real + first.imag * second.imag
-        return np.bincount(self.ell, products.ravel(), self.ell_max + 1)
+    def mixer(self, table: Array, dtype: np.dtype) -> Callable[[Array], Array]:
+        """Return what applies a `table` `[i, j, 1, ℓ]` to modes `[j, 1, mode]`, in `dtype`."""
+        used = table.any(axis=(2, 3))
+        entries = np.ascontiguousarray(table[used][:, 0].repeat(2, axis=1), dtype)
+        places = np.ascontiguousarray(np.argwhere(used))
+
+        def mixed(modes: Array) -> Array:
+            if modes.shape != (table.shape[1], 1, len(self.ell)):
+                raise ValueError(f"Modes {modes.shape} do not fit a table {table.shape}.")
+            out = np.empty((len(table), *modes.shape[1:]), complex_type(dtype))
+            given = _as_reals(modes.astype(out.dtype, copy=False))
+            _mix(given, entries, places, self.starts, _as_reals(out))
+            return out
+
+        return mixed
+
+    def summed_products(self, first: Array, second: Array) -> Array:
+        """Return Σ_m Re a_ℓm b*_ℓm as `[i, j, ℓ]`, of the modes of a `first` and a `second`."""
+        out = np.zeros((len(first), len(second), 2 * (self.ell_max + 1)))
+        _add_products(_as_reals(first), _as_reals(second.astype(first.dtype)), self.starts, out)
+        return out[..., ::2] + out[..., 1::2]
 
     def taken_from(self, other: "Multipoles", modes: Array) -> Array:
         """Return the `modes` of some `other` multipoles as ours, cut off or filled with zeros."""

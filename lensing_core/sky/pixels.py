@@ -18,10 +18,15 @@ SCATTERED_ACCURACY = {"f": 2e-6, "d": 1e-10}
 PIXELS_TOGETHER = 2**20
 
 
+def reach_in_m(ell: Array | int, sine: float) -> Array:
+    """Return the highest m at each `ell` that reaches a colatitude with this `sine`."""
+    turning = ell * sine
+    return np.ceil(turning + 4 * turning ** (1 / 3) + 4)
+
+
 def dying_order(ell: int, theta: float) -> int:
     """Return the highest m at `ell` that reaches `theta`. Higher ones have died away."""
-    turning = ell * math.sin(theta)
-    return min(ell, math.ceil(turning + 4 * turning ** (1 / 3) + 4))
+    return min(ell, int(reach_in_m(ell, math.sin(theta))))
 
 
 class SpherePixels(ABC):
@@ -133,21 +138,22 @@ class Rings(SpherePixels):
         """The number of each ring's first pixel."""
         return np.cumsum(self.counts) - self.counts
 
-    def _rings_of(self, numbers: Array) -> Array:
+    def rings_of(self, numbers: Array) -> Array:
+        """Return the ring of each pixel with these `numbers`."""
         return np.searchsorted(self.starts, numbers, side="right") - 1
 
     @property
     def areas(self) -> Array:  # type: ignore[override]
-        return self.ring_areas[self._rings_of(self.numbers)]
+        return self.ring_areas[self.rings_of(self.numbers)]
 
     def angles(self, part: slice = slice(None)) -> tuple[Array, Array]:
-        rings = self._rings_of(self.numbers[part])
+        rings = self.rings_of(self.numbers[part])
         along = (self.numbers[part] - self.starts[rings]) / self.counts[rings]
         return self.theta[rings], self.first_longitudes[rings] + 2 * np.pi * along
 
     def with_pixels(self, numbers: Array) -> Self:
         """Return the pixels with these `numbers`, without the rings that hold none of them."""
-        rings = self._rings_of(numbers)
+        rings = self.rings_of(numbers)
         is_kept = np.bincount(rings, minlength=len(self.theta)) > 0
         skipped = np.cumsum(self.counts * ~is_kept)
         return replace(

@@ -47,7 +47,7 @@ class _Search:
         self.direction = preconditioned
         return self.direction
 
-    def step(self, image: Array, by_product: Array) -> None:
+    def step(self, image: Array, by_product: Array | None) -> None:
         """Go to the lowest χ² along the direction, of which A makes this `image`."""
         curvature = self._dot(self.direction, image)
         if not curvature > 0:
@@ -55,13 +55,14 @@ class _Search:
             return
         length = self._norm / curvature
         add_scaled(self.found.x, self.direction, length)
-        add_scaled(self.found.by_product, by_product, length)
+        if by_product is not None:
+            add_scaled(self.found.by_product, by_product, length)
         self._left = add_scaled(self.found.residual, image, -length)
         self.found.gains.append(self._norm**2 / curvature)
 
 
 def conjugate_gradient(
-    operator: Callable[[list[Array]], Sequence[tuple[Array, Array]]],
+    operator: Callable[[list[Array]], Sequence[tuple[Array, Array | None]]],
     right_sides: Sequence[Array],
     *,
     dot: Callable[[Array, Array], float],
@@ -79,7 +80,7 @@ def conjugate_gradient(
     Parameters
     ----------
     operator
-        Gives A x, and a by-product of the same shape that is linear in x, for each x of a list.
+        Gives A x, and any by-product of the same shape that is linear in x, for each x of a list.
         It gets all unfinished solves at once, so that it can read a large matrix once for all.
     right_sides
         Each b.

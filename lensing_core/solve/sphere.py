@@ -4,7 +4,7 @@ A dataset is the stack `[row, 1, mode]` of its channels' weighted modes, and a b
 axis in front. What is wanted is the *gradient* Y† R† C⁻¹ d, where C holds the sky and the noise.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,12 +17,11 @@ from lensing_core.model.sphere.weighing import Weighing
 from lensing_core.sky import blocks
 from lensing_core.sky.fourier import complex_type
 from lensing_core.sky.grid import Array
-from lensing_core.sky.mixing import Mixer
 from lensing_core.sky.multipoles import dot
 from lensing_core.solve.cg import Preconditioner, conjugate_gradient
 from lensing_core.solve.low_rank import inverse_of_one_plus
 
-TOLERANCE = 1e-2  # in χ² for each mode of B that the data hold
+TOLERANCE = 0.08  # in χ² for each mode of B that the data hold: r is then within 0.05σ
 PATIENCE = 5
 MOST_BYTES_OF_AN_INVERSE = 5e8
 
@@ -71,48 +70,50 @@ class SphereFilter:
         self.dtype = dtype = np.dtype(np.float64 if "T" in setup.fields else np.float32)
         self.weighings = [Weighing(c, setup.multipoles, dtype, threads) for c in setup.channels]
         self.spreading = Spreading(setup, dtype, threads)
-        self._root_table = blocks.root(setup.assumed_covariance)
-
-    @cached_property
-    def _root(self) -> Mixer:
-        return self.mixer(self._root_table, is_symmetric=True)
+        root = blocks.root(setup.assumed_covariance)
+        seen = blocks.product(setup.typical_spread, root)
+        curvature = np.einsum("kiyx,k,kjyx->ijyx", seen, setup.precision, seen)
+        axes = blocks.axes(curvature)
+        self._typical_curvature = 1 + np.einsum("kiyx,klyx,liyx->iyx", axes, curvature, axes)
+        self._root = self.mixer(root := blocks.product(root, axes))
+        self._transposed_root = self.mixer(blocks.transpose(root))
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
         """The inverse on an even and whole sky. With T it is far off, so small maps get theirs."""
-        setup, shape = self.setup, (len(self._root_table), 1, len(self.setup.multipoles.ell))
+        setup, shape = self.setup, (len(self.setup.covariance), 1, len(self.setup.multipoles.ell))
         rank = sum(np.count_nonzero(pixelwise.diagonal(c.depth.weights)) for c in setup.channels)
         if "T" in setup.fields and 16 * int(rank) * np.prod(shape) < MOST_BYTES_OF_AN_INVERSE:
             return inverse_of_one_plus(self._of_the_data, shape, int(rank))
-        seen = blocks.product(setup.typical_spread, self._root_table)
-        curvature = np.einsum("kiyx,k,kjyx->ijyx", seen, setup.precision, seen)
-        curvature += np.eye(shape[0])[..., None, None]
-        return self.mixer(blocks.inverse(curvature), is_symmetric=True)
+        return self.mixer(blocks.diagonal(1 / self._typical_curvature))
 
-    def mixer(self, table: Array, is_symmetric: bool = False) -> Mixer:
-        """Return what applies a `table` `[i, j, 1, ℓ]`, which perhaps `is_symmetric`, to modes."""
-        on_modes = self.setup.multipoles.on_modes(table.astype(self.dtype))
-        return Mixer(on_modes, self.dtype, is_symmetric=is_symmetric)
+    def mixer(self, table: Array) -> Callable[[Array], Array]:
+        """Return what applies a `table` `[i, j, 1, ℓ]` to the modes of one stack."""
+        return self.setup.multipoles.mixer(table, self.dtype)
 
     def weighted(self, skies: Array) -> Array:
         """Return the datasets that a batch of `skies` behind the beams would give without noise."""
         skies = skies.astype(complex_type(self.dtype), copy=False)
-        each = zip(self.weighings, self.setup.rows, strict=True)
-        return np.concatenate([one.precision.apply(skies[:, rows]) for one, rows in each], axis=1)
+        out = np.empty_like(skies)
+        for weighing, rows in zip(self.weighings, self.setup.rows, strict=True):
+            out[:, rows] = weighing.precision.apply(skies[:, rows])
+        return out
 
     def _sky(self, unknowns: Iterable[Array]) -> Array:
         return self.spreading.apply(np.array([self._root(one) for one in unknowns]))
 
     def _whitened(self, datasets: Array) -> list[Array]:
-        return [self._root(one) for one in self.spreading.adjoint(datasets)]
+        return [self._transposed_root(one) for one in self.spreading.adjoint(datasets)]
 
     def _of_the_data(self, unknowns: Iterable[Array]) -> Array:
         """The data's part of the curvature. The prior's is 1."""
         return np.array(self._whitened(self.weighted(self._sky(unknowns))))
 
-    def _curvature(self, unknowns: list[Array]) -> list[tuple[Array, Array]]:
-        images = self._of_the_data(unknowns)
-        return [(one + image, one) for one, image in zip(unknowns, images, strict=True)]
+    def _curvature(self, unknowns: list[Array]) -> list[tuple[Array, None]]:
+        images = self._whitened(self.weighted(self._sky(unknowns)))
+        for image, one in zip(images, unknowns, strict=True):
+            image += one
+        return [(image, None) for image in images]
 
     def solve(self, datasets: Array, tolerance: float | None = None) -> Solved:
         """Return the solves of a batch of `datasets`, to a `tolerance` in χ² for each mode."""

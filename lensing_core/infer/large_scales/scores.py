@@ -72,10 +72,8 @@ class Scorer:
         return self.setup.in_range / np.maximum(self.setup.information(-2), 1e-300)
 
     def _of_one(self, gradient: Array) -> Statistics:
-        setup, count = self.setup, len(gradient)
-        power = np.zeros((count, count, setup.multipoles.ell_max + 1))
-        for i, j in combinations_with_replacement(range(count), 2):
-            power[i, j] = power[j, i] = setup.multipoles.summed_product(gradient[i], gradient[j])
+        setup = self.setup
+        power = setup.multipoles.summed_products(gradient, gradient)
         e, b = np.moveaxis(setup.response[:, len(setup.fields) - 2 : len(setup.fields), 0], 1, 0)
         of_channels = power[: len(b), : len(b)]
         found = {

@@ -6,7 +6,7 @@ import numpy as np
 
 from lensing_core.model.instrument.pixelwise import Weighting
 from lensing_core.model.operators import Operator, Symmetric
-from lensing_core.model.sphere.operators import Synthesis
+from lensing_core.model.sphere.operators import Synthesis, Weighted
 from lensing_core.sky.grid import Array
 from lensing_core.sky.multipoles import Multipoles
 from lensing_core.sky.pixels import Rings
@@ -34,7 +34,7 @@ class Remainder:
             multipoles, self.pixels, min(self.cut - 1, multipoles.ell_max), threads
         )
         change = self.pixels.areas * (np.sqrt(self.share) - 1)
-        return _OnePlus(synthesis.T @ Weighting(change[None, None].astype(dtype)) @ synthesis)
+        return _OnePlus(Weighted(synthesis, Weighting(change[None, None].astype(dtype))))
 
 
 @dataclass(frozen=True, eq=False)

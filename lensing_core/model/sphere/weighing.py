@@ -13,7 +13,7 @@ from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.pixelwise import Weighting
 from lensing_core.model.operators import Chain, Operator
 from lensing_core.model.sphere.channel import SphereChannel
-from lensing_core.model.sphere.operators import Filtering, Polynomial, Synthesis
+from lensing_core.model.sphere.operators import Filtering, Polynomial, Synthesis, Weighted
 from lensing_core.sky.grid import Array
 from lensing_core.sky.multipoles import Multipoles
 
@@ -40,7 +40,8 @@ class Weighing:
         self._synthesis = Synthesis(multipoles, depth.pixels, channel.ell_max, threads)
         self._filter: Operator = Filtering(depth.matrix) if depth.matrix else Chain()
         self._weigh = self._weights_of_maps()
-        self.precision = self._synthesis.T @ self._weigh @ self._filter @ self._synthesis
+        on_maps = self._weigh @ self._filter if depth.matrix else self._weigh
+        self.precision = Weighted(self._synthesis, on_maps)
 
     def _power(self, exponent: float) -> Operator:
         weights = self._depth.weights
