@@ -172,6 +172,10 @@ def _side_by_side(work: Callable[[Path], float], tree: Path) -> np.ndarray:
         return np.sum([list(pool.map(work, (CHECKOUT, tree))) for _ in range(TURNS)], axis=0)
 
 
+def _seconds_of_fits(channels: int, package: Path) -> float:
+    return measure(package, "fits.same_results", channels)
+
+
 def _seconds_of_a_run(config: Path, package: Path) -> float:
     shutil.rmtree(out := config.with_name(f"timed-{package.name}"), ignore_errors=True)
     return _delens(package, "run", config, "--out", out, "--cores", 1)
@@ -185,7 +189,7 @@ def speed(folder: Path, tree: Path) -> None:
     print("| Work | Seconds now | Before | Ratio |")
     for count, settings in ((1, ONE_CHANNEL), (5, FIVE_CHANNELS)):
         works = {
-            "fits": lambda package, count=count: measure(package, "fits.same_results", count),
+            "fits": partial(_seconds_of_fits, count),
             "whole run": partial(_seconds_of_a_run, _config(folder, "timed", settings)),
         }
         for name, work in works.items():

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.common.footprints import TRUE_R, deep_truth
 from benchmarks.common.full_sky import gaussian
-from benchmarks.large_scales.runs import estimates_of, second_stage, write_config, write_pixels
+from benchmarks.large_scales.runs import mocks_of, write_config, write_pixels
 from lensing_core import Theory
 from lensing_core.sky import sphere
 from lensing_core.sky.grid import ARCMIN, Array
@@ -126,13 +126,18 @@ class Survey:
         """Return r from each part of a sky, and the summary of the run that calibrates them."""
         folder.mkdir(parents=True, exist_ok=True)
         patterns, config = self.write_maps(folder, kind, eb), self.write_config(folder, r)
-        found = second_stage(config, folder / "run")
-        return estimates_of(config, folder / "run", patterns, self.parts)[:, 0], found
+        found = mocks_of(config, folder / "run", patterns)
+        return np.array(found["mock_estimates"])[:, 0], found
 
     def standard_error(self, values: Array, found: dict[str, Any]) -> float:
         """Return that of the mean of `values`, with that of the simulations which they share."""
         shared = 1 / self.simulations + found["whole_simulations_share"][0]
-        return float(np.sqrt(values.var(ddof=1) / len(values) + shared * found["sigma"][0] ** 2))
+        return float(np.sqrt(values.var(ddof=1) / len(values) + shared * sigma_of(found) ** 2))
+
+
+def sigma_of(found: dict[str, Any]) -> float:
+    """Return the median of the σ(r) that the mocks of a summary have been given."""
+    return float(np.median(found["mock_sigmas"]))
 
 
 def with_tensors(eb: Array, r: float) -> Array:
@@ -148,7 +153,7 @@ def main() -> None:
     survey, folder = Survey(), arguments.folder.absolute()
     eb = deep_truth(folder, 3000).lensed[1:]
     values, found = survey.estimates(folder / "parts", "plain", eb, TRUE_R)
-    sigma, error = found["sigma"][0], survey.standard_error(values, found)
+    sigma, error = sigma_of(found), survey.standard_error(values, found)
     print(
         f"{found['template']['share_left']:.2f} of the lensing B is left, and σ(r) = {sigma:.5f}."
     )

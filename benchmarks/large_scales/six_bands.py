@@ -1,105 +1,170 @@
-"""The Simons Observatory's six bands and hits, on Gaussian skies that healpy makes.
+"""The Simons Observatory's six bands: σ(r), noise that is not the config's, and PySM's dust.
 
-python -m benchmarks.large_scales.six_bands FOLDER HITS
+    python -m benchmarks.large_scales.six_bands FOLDER SAMPLES [STEP ...]
 
-HITS is the map of its small telescopes' planned hits, at nside 128. No channel serves lensing.
+SAMPLES has its hits and PySM's d1s1 sky. The steps are gaussian, splits, moments, faintest and
+cleancmb. A shift is between skies with the same CMB and noise. No channel serves lensing.
 """
 
 import argparse
+import json
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import healpy
 import numpy as np
 
-from benchmarks.common.full_sky import gaussian, healpix_maps
-from benchmarks.large_scales.runs import estimates_of, second_stage, write_config, write_pixels
-from lensing_core import Bandpass, Dust, Synchrotron, Theory
-from lensing_core.sky.grid import ARCMIN, Array
+from benchmarks.common.timing import delens
+from benchmarks.large_scales.runs import mocks_of
+from benchmarks.large_scales.survey import (
+    BANDS,
+    MOMENTS,
+    ONE_INDEX,
+    Foregrounds,
+    PySM,
+    Survey,
+    gaussian_foregrounds,
+)
+from lensing_core.sky.grid import Array
 
-NSIDE, TOP, SKIES, SIMULATIONS = 128, 383, 64, 64
-BANDS = {  # GHz: FWHM in ′, the noise in Q in µK′, the knee and its slope
-    27: (91, 33, 15, 2.4),
-    39: (63, 22, 15, 2.4),
-    93: (30, 2.5, 25, 2.5),
-    145: (17, 2.8, 25, 3),
-    225: (11, 5.5, 35, 3),
-    280: (9, 14, 40, 3),
-}
-FOREGROUNDS = (Dust(28, -0.16, 1.54), Synchrotron(1.6, -0.93, -3.0))
-FIT = ["r", "A_lens", "A_dust", "alpha_dust", "beta_dust", "A_sync", "alpha_sync", "beta_sync"]
+SKIES, PAIRS, DRAWS, TRIALS = 64, 4, 4, 10
+FITS = {"one index": ONE_INDEX, "moments": ONE_INDEX + MOMENTS}
+CLEANCMB = zip((35, 21, 2.6, 3.3, 6.3, 16), (30, 30, 50, 50, 70, 100), strict=True)  # in T; knees
 
 
-def write_sky(folder: Path, number: int, pixels: Array, depth: Array) -> None:
-    """`depth` is the weight of each of the `pixels`, over that at which the noise is as stated."""
-    rng, ell = np.random.default_rng([34, number]), np.arange(TOP + 1)
+def _fitted(config: Path, patterns: dict[str, Any], fit: list[str]) -> dict[str, Any]:
+    return mocks_of(config, config.with_suffix(""), patterns, f"large_scales.fit={json.dumps(fit)}")
 
-    def drawn(spectra: Array) -> Array:
-        return np.array([gaussian(spectrum, TOP, rng) for spectrum in spectra])
 
-    def seen(eb: Array) -> Array:
-        return healpix_maps(np.concatenate([0 * eb[:1], eb]), NSIDE)[1:, pixels]
+def _r(found: dict[str, Any], key: str = "estimates") -> Array:
+    return 1000 * np.array(found[f"mock_{key}"])[:, 0]
 
-    cmb = drawn(Theory.planck2015().after_lensing[1:3])
-    others = [drawn(component.spectra[1:3]) for component in FOREGROUNDS]
-    for ghz, (fwhm, level, knee, slope) in BANDS.items():
-        pairs = zip(FOREGROUNDS, others, strict=True)
-        sky = cmb + sum(component.factor(Bandpass(ghz)) * eb for component, eb in pairs)
-        beam = healpy.gauss_beam(fwhm * ARCMIN, TOP)
-        slow = (level * ARCMIN) ** 2 * (knee / np.maximum(ell, 1)) ** slope * (ell >= 2)
-        white = level / healpy.nside2resol(NSIDE, True) * rng.standard_normal((2, len(pixels)))
-        noise = (white + seen(drawn(np.array([slow, slow])))) / np.sqrt(depth)
-        maps = seen(np.array([healpy.almxfl(row, beam) for row in sky])) + noise
-        name = f"skies/f{ghz}_{number:03d}.fits" if number else f"f{ghz}.fits"
-        write_pixels(folder / name, NSIDE, pixels, maps)
+
+def _mean(values: Array) -> str:
+    return f"{values.mean():+.2f} ± {values.std(ddof=1) / len(values) ** 0.5:.2f}"
+
+
+def _failures(found: dict[str, Any], skies: slice = slice(None)) -> str:
+    p_values = np.array(found["mock_variants_p_values"])[skies]
+    return f"{np.sum(p_values <= found['variants']['level'])} of {len(p_values)} fail the variants"
+
+
+def _scatter(name: str, found: dict[str, Any]) -> None:
+    r, sigma = _r(found)[:SKIES], np.median(_r(found, "sigmas")[:SKIES])
+    print(
+        f"{name}: 1000 r = {_mean(r)}, σ = {sigma:.2f}, and the scatter is "
+        f"{r.std(ddof=1) / sigma:.2f} σ. {_failures(found, slice(SKIES))}.",
+        flush=True,
+    )
+
+
+def _gaussian_run(survey: Survey, folder: Path) -> tuple[Path, dict[str, Any]]:
+    """After the skies of the config come a few of their twins with more noise."""
+    survey.write(folder / "gaussian", SKIES, gaussian_foregrounds(SKIES))
+    for k in range(SKIES):
+        survey.write(folder / f"skies/gaussian_a{k:02d}", k, sky := gaussian_foregrounds(k))
+        if k < 2 * PAIRS:
+            survey.noisier(1.2, 1.5).write(folder / f"skies/gaussian_b{k:02d}", k, sky)
+    return survey.config(folder / "gaussian"), survey.patterns(f"{folder}/skies/gaussian_*")
+
+
+def gaussian(survey: Survey, folder: Path) -> None:
+    config, patterns = _gaussian_run(survey, folder)
+    for name, fit in FITS.items():
+        _scatter(name, found := _fitted(config, patterns, fit))
+        shifts = (_r(found)[SKIES:] - _r(found)[: 2 * PAIRS]) / np.median(_r(found, "sigmas"))
+        print(f"  Without splits, the wrong noise shifts r by {_mean(shifts)} σ.")
+    print(f"A solve takes {found['solver_steps']} steps.")
+
+
+def splits(survey: Survey, folder: Path) -> None:
+    """The noise is 20% above the config's, and its knees 50%."""
+    real, stem = survey.noisier(1.2, 1.5), folder / "splits"
+    real.write(stem, SKIES, gaussian_foregrounds(SKIES), split=True)
+    config = survey.config(stem, True, fit=[*FITS["moments"], "dust_sync_correlation"])
+    seconds, said = delens("run", config, f"--out={stem}", "--cores=1")
+    print(said, f"Eleven parameters took {seconds / 3600:.2f} core-hours.", flush=True)
+    for k in range(SKIES):
+        real.write(folder / f"skies/splits_{k:02d}", k, gaussian_foregrounds(k), split=True)
+    patterns = survey.patterns(f"{folder}/skies/splits_*", split=True)
+    for name, fit in FITS.items():
+        _scatter(name, found := _fitted(config, patterns, fit))
+        twins = _fitted(*_gaussian_run(survey, folder), fit)
+        shifts = (_r(found) - _r(twins)[:SKIES]) / np.median(_r(found, "sigmas"))
+        print(f"  With splits, the wrong noise shifts r by {_mean(shifts)} σ.")
+
+
+def _with_twins(
+    survey: Survey, stem: Path, skies: dict[str, list[Foregrounds]]
+) -> tuple[dict[str, Any], dict[str, slice]]:
+    """Save some kinds of skies as mocks. Return their patterns, and where each kind stands."""
+    places, count = {}, 0
+    for kind, each in skies.items():
+        for k, sky in enumerate(each):
+            survey.write(stem.parent / f"skies/{stem.name}_{count + k:02d}", k, sky)
+        places[kind], count = slice(count, count + len(each)), count + len(each)
+    return survey.patterns(f"{stem.parent}/skies/{stem.name}_*"), places
+
+
+def _shifts(name: str, found: dict[str, Any], places: dict[str, slice]) -> None:
+    r, sigmas = _r(found), _r(found, "sigmas")
+    twins, sigma = r[places["twin"]], np.median(sigmas[places["twin"]])
+    print(
+        f"{name}: σ = {sigma:.2f} for the twins, and {1000 * found['sigma'][0]:.2f} for the data."
+    )
+    for kind, place in places.items():
+        shifts = r[place][: len(twins)] - twins[: len(r[place])]
+        print(
+            f"  {kind}: 1000 r shifts by {_mean(shifts)}, or {shifts.mean() / sigma:+.2f}σ. Its σ "
+            f"is {np.median(sigmas[place]):.2f}, and {_failures(found, place)}.",
+            flush=True,
+        )
+
+
+def moments(survey: Survey, folder: Path) -> None:
+    pysm, stem = PySM(survey.samples), folder / "d1s1"
+    survey.write(stem, SKIES, pysm.d1s1)
+    skies = {"twin": [pysm.fixed_indices()] * PAIRS, "d1s1": [pysm.d1s1] * PAIRS}
+    skies["0.1 more"] = [pysm.varying(0.1, draw) for draw in range(DRAWS)]
+    skies["0.2 more"] = [pysm.varying(0.2, draw) for draw in range(TRIALS)]
+    patterns, places = _with_twins(survey, stem, skies)
+    for name, fit in FITS.items():
+        _shifts(name, _fitted(survey.config(stem), patterns, fit), places)
+
+
+def faintest(survey: Survey, folder: Path) -> None:
+    pysm, stem = PySM(survey.samples), folder / "faintest"
+    survey.write(stem, SKIES, pysm.varying(0.1, DRAWS))
+    skies = {"twin": [pysm.fixed_indices()] * PAIRS, "d1s1": [pysm.d1s1] * PAIRS}
+    skies["0.1 more"] = [pysm.varying(0.1, draw) for draw in range(DRAWS)]
+    patterns, places = _with_twins(survey, stem, skies)
+    for name, fit in FITS.items():
+        _shifts(name, _fitted(survey.config(stem, faintest=0.6), patterns, fit), places)
+
+
+def cleancmb(survey: Survey, folder: Path) -> None:
+    """At the noise, the range of ℓ and the fixed lensing of CleanCMB.jl's published fits."""
+    pairs = zip(BANDS.items(), CLEANCMB, strict=True)
+    bands = {g: (band[0], 2**0.5 * level, knee, band[3]) for (g, band), (level, knee) in pairs}
+    survey = replace(survey, bands=bands, stated_at=np.mean(survey.hits**2) / survey.hits.mean())
+    pysm, stem = PySM(survey.samples), folder / "cleancmb"
+    survey.write(stem, SKIES, pysm.d1s1)
+    skies = {"twin": [pysm.fixed_indices()] * PAIRS, "d1s1": [pysm.d1s1] * PAIRS}
+    patterns, places = _with_twins(survey, stem, skies)
+    for name, fit in FITS.items():
+        config = survey.config(stem, ell_max=261, simulations=48)
+        _shifts(name, _fitted(config, patterns, [p for p in fit if p != "A_lens"]), places)
 
 
 def main() -> None:
+    steps = {step.__name__: step for step in (gaussian, splits, moments, faintest, cleancmb)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("hits", type=Path)
+    parser.add_argument("samples", type=Path)
+    parser.add_argument("steps", nargs="*", default=list(steps))
     arguments = parser.parse_args()
-    folder, hits = arguments.folder.absolute(), healpy.read_map(arguments.hits, dtype=float)
-    pixels, stated_at = np.flatnonzero(hits > 0.02 * hits.max()), 10 * hits.mean()
-    for number in range(SKIES + 1):
-        write_sky(folder, number, pixels, hits[pixels] / stated_at)
-    at_mean_hits = np.sqrt(stated_at / hits[hits > 0].mean() / 2)  # and in T, as a config has it
-    channels = {
-        f"f{ghz}": {
-            "frequency_ghz": ghz,
-            "data": {"file": f"f{ghz}.fits"},
-            "instrument": {
-                "beam_fwhm_arcmin": fwhm,
-                "noise_uk_arcmin": level * at_mean_hits,
-                "ell_knee": knee,
-                "alpha_knee": slope,
-            },
-        }
-        for ghz, (fwhm, level, knee, slope) in BANDS.items()
-    }
-    depth = {"hits_file": arguments.hits.absolute(), "depth_frame": "equatorial"}
-    settings = {
-        "fields": "QU",
-        "use": ["large_scales"],
-        "instrument": depth | {"pixel_window": False},
-        "channels": channels,
-        "foregrounds": {component.name: vars(component) for component in FOREGROUNDS},
-        "large_scales": {"fit": FIT, "simulations": SIMULATIONS, "iterations": 1},
-    }
-    config = write_config(folder / "run.yaml", settings)
-    found = second_stage(config, folder / "run")
-    print(
-        f"σ(r) = {found['sigma'][0]:.5f}, with {found['solver_steps']} steps a solve.", flush=True
-    )
-    patterns = {name: f"{folder}/skies/{name}_*.fits" for name in channels}
-    values = estimates_of(config, folder / "run", patterns, SKIES)
-    print("| Parameter | Truth | Mean | σ | Scatter / σ |")
-    for name, truth, sigma, each in zip(
-        FIT, found["theory"], found["sigma"], values.T, strict=True
-    ):
-        error = np.sqrt(each.var(ddof=1) / SKIES + sigma**2 / SIMULATIONS)
-        scatter = each.std(ddof=1) / sigma
-        mean = f"{each.mean():.4g} ± {error:.2g}"
-        print(f"| {name} | {truth:g} | {mean} | {sigma:.3g} | {scatter:.2f} |")
+    for step in arguments.steps:
+        steps[step](Survey(arguments.samples.absolute()), arguments.folder.absolute())
 
 
 if __name__ == "__main__":

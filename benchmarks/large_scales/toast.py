@@ -13,7 +13,7 @@ import healpy
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from benchmarks.large_scales.runs import estimates_of, second_stage, write_config, write_pixels
+from benchmarks.large_scales.runs import mocks_of, write_config, write_pixels
 from lensing_core import Theory
 from lensing_core.sky.grid import Array
 
@@ -104,9 +104,10 @@ def compare(folder: Path, samples: Path, name: str) -> None:
     config = write_config(
         folder / "run.yaml", settings | {"instrument": instrument, "large_scales": stage}
     )
-    found = second_stage(config, folder / "run")
-    ours = estimates_of(config, folder / "run", {"": f"{folder}/skies/*.fits"}, SKIES)[:, 0]
-    print(f"{name}: σ(r) = {found['sigma'][0]:.4f}, and exactly {sigma:.4f}.")
+    found = mocks_of(config, folder / "run", {"": f"{folder}/skies/*.fits"})
+    ours, quoted = (np.array(found[f"mock_{key}"])[:, 0] for key in ("estimates", "sigmas"))
+    at_the_truth = np.interp(TRUE_R, np.sort(ours), quoted[np.argsort(ours)])
+    print(f"{name}: σ(r) = {at_the_truth:.4f} at the true r, and exactly {sigma:.4f}.")
     for kind, values in exact.items():
         apart = np.sqrt(np.mean((ours - values) ** 2)) / sigma
         print(f"  r differs from the dense {kind} by {apart:.2f}σ rms.")

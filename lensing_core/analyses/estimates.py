@@ -28,6 +28,7 @@ NULL_TESTS = {
     "EB": "EB after delensing",
     "TB": "TB after delensing",
     "foregrounds": "the B spectra between channels",
+    "splits": "E against B in the splits' differences",
     "tiles": "the differences between the tiles",
     "split_lensing": "lensing in the splits' difference",
     "split_B": "B power in the splits' difference",
@@ -155,6 +156,8 @@ class Words:
             )
             if name in ("EB", "TB") and ANGLE.name in found["names"]:
                 text += " The fitted angle has been taken out."
+            if name == "splits" and not test["passed"]:
+                text += " They still hold some sky: check the splits' gains, beams and filters."
             if name == "foregrounds" and not test["passed"]:
                 text += (
                     " The model of the foregrounds or the noise does not fit, so do not trust r."

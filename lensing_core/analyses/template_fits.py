@@ -9,6 +9,7 @@ from lensing_core.infer import efficiency
 from lensing_core.infer.delensing import Delensed, delensed_data
 from lensing_core.model.data import Data
 from lensing_core.model.parameters.catalogue import A_PHI, A_TRACER
+from lensing_core.model.parameters.foregrounds import MOMENTS
 from lensing_core.sky.grid import Array
 from lensing_core.solve.result import Maximum
 from lensing_core.store.results import Content
@@ -18,7 +19,10 @@ MAXIMA_PER_FIT = 1.5  # in fits for inference on r: the scores of φ settle late
 
 
 class TemplateFits:
-    """The fits of the task that makes `path`. They leave B free up to `least_free`, or more."""
+    """The fits of the task that makes `path`. They leave B free up to `least_free`, or more.
+
+    They leave the foregrounds' moments out, which hardly touch the scales that give φ.
+    """
 
     def __init__(self, worker: Worker, path: Path, least_free: float = 0.0) -> None:
         self._worker, self._path, self._least_free = worker, path, least_free
@@ -27,7 +31,7 @@ class TemplateFits:
     def fit(self, data: Data, with_tracer: bool = True) -> tuple[Maximum, Delensed]:
         worker, setup = self._worker, self._worker.setup
         free = efficiency.free_b(setup.grid, self._least_free)
-        values = free | ({} if with_tracer else {A_TRACER: 0.0})
+        values = free | {MOMENTS: 0.0} | ({} if with_tracer else {A_TRACER: 0.0})
         target = worker.folder / self._path.with_suffix(f".{len(self.done)}")
         options = shared_options(worker.config, "lbfgs")
         found = worker.solver_at(values).maximize(target, data, options, scored=[A_PHI])

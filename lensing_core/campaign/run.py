@@ -20,6 +20,7 @@ from lensing_core.errors import InputError
 from lensing_core.model.spectra.theory import Theory
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import check_supplied, input_files
+from lensing_core.readers.splits import check_splits_and_mocks
 from lensing_core.store import results
 from lensing_core.store.fingerprints import digest, stored_fingerprint
 
@@ -91,6 +92,7 @@ class Run:
         self.config, self.folder = config, folder
         self._threads, self.memory_share = threads, memory_share
         check_supplied(config)
+        check_splits_and_mocks(config)
         self.ledger = Ledger(folder)
         self._workers: dict[int | None, Worker] = {}
         self._only_problem: Problem | None = None

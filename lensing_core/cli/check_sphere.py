@@ -12,8 +12,8 @@ from lensing_core.analyses.large_scales.maps import nearest
 from lensing_core.analyses.large_scales.request import request_of
 from lensing_core.cli.check_words import optics_in_words
 from lensing_core.config.schema import Config
-from lensing_core.infer.large_scales.scores import band_edges, in_bands
-from lensing_core.infer.large_scales.simulations import simulated
+from lensing_core.infer.large_scales.forms import Forms, in_bands
+from lensing_core.infer.large_scales.simulations import Simulator
 from lensing_core.infer.large_scales.small_scales import Reduction
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.sphere.setup import SphereSetup
@@ -44,18 +44,21 @@ def _description(reader: SphereChannelReader, top: int) -> Iterator[str]:
     low, middle, high = np.nanpercentile(levels, [5, 50, 95])
     yield f"noise in Q: {middle:.3g} µK′, and from {low:.3g} to {high:.3g} in nine pixels of ten"
     yield optics_in_words(reader.instrument.of("Q"))
+    if splits := reader.config.data.splits:
+        yield f"splits: {len(splits)}, whose differences will measure the noise"
     if matrix := reader.config.instrument.observation_matrix:
         leak = ", which leaks T into Q and U" * ("T" in reader.config.fields)
         yield f"filter: {matrix.file.name}, in {matrix.ordering} order{leak}"
 
 
-def _against_simulations(setup: SphereSetup, modes: Array, seed: int) -> Iterator[str]:
+def _against_simulations(setup: SphereSetup, modes: Array, config: Config) -> Iterator[str]:
     """Compare the power of E and B together, which the mask mixes."""
-    simulations = simulated(SphereFilter(setup), seed, Stream.CHECK, range(SIMULATIONS), {})
-    edges, multipoles = band_edges(setup, BANDS), setup.multipoles
+    assert config.large_scales
+    simulator = Simulator(SphereFilter(setup), setup, config.seed, Stream.CHECK)
+    edges = Forms(setup, config.large_scales.ell_min, config.large_scales.ell_max).edges(BANDS)
     data, *others = (
-        in_bands(np.sum([multipoles.summed_product(row, row) for row in one[-2:]], axis=0), edges)
-        for one in (modes, *simulations)
+        in_bands(setup.multipoles.power(one[-2:]).sum(axis=0), edges)
+        for one in (modes, *simulator.datasets(range(SIMULATIONS)))
     )
     logs = np.log(others)
     excess = np.log(data) - logs.mean(axis=0)
@@ -103,15 +106,14 @@ def look_at_the_sphere(config: Config, figure: Callable[[str], Path]) -> list[st
     request_of(config)
     theory, warnings = load_theory(config), []
     for name, reader in checked_readers(config, memory_share=1.0):
-        file = reader.config.data.file
-        maps = reader.read(file) if isinstance(file, Path) else None
+        maps = reader.read_all(reader.data_files).mean(axis=0) if reader.data_files else None
         with tempfile.TemporaryDirectory() as folder:
             setup = sphere_setup(config, theory, [reader.channel(Path(folder))])
             reduction = Reduction(setup, reader.maps.limit)
             found = [aliasing_of(setup, setup.channels[0], reader.maps.limit)]
             if maps is not None:
                 as_fitted = replace(setup, channels=[reduction.channel])
-                found += _against_simulations(as_fitted, reduction.of_noise(maps), config.seed)
+                found += _against_simulations(as_fitted, reduction.of_noise(maps[None])[0], config)
         lines = (f"  {line}" for line in _description(reader, reduction.channel.ell_max))
         print("Large scales" + f", channel {name}" * bool(name), *lines, sep="\n", flush=True)
         _draw(figure(name), reader, maps)

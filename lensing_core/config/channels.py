@@ -13,6 +13,7 @@ from lensing_core.config.sections import (
     GridSection,
     InstrumentSection,
     MaskSection,
+    MocksSection,
     SimulationsSection,
 )
 from lensing_core.config.values import File, Number, Section
@@ -32,6 +33,7 @@ class ChannelSection(Section):
     mask: MaskSection = MaskSection()
     data: DataSection = DataSection()
     simulations: SimulationsSection | None = None
+    mocks: MocksSection | None = None
     use: Annotated[tuple[Stage, ...], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
@@ -40,6 +42,8 @@ class ChannelSection(Section):
             raise ValueError("give frequency_ghz or bandpass_file, not both")
         if self.simulations and not self.data.file:
             raise ValueError("simulations calibrate an observed map, but there is no data.file")
+        if self.mocks and not self.data.file:
+            raise ValueError("mocks stand in for an observed map, but there is no data.file")
         if (matrix := self.instrument.observation_matrix) and self.serves("lensing"):
             raise ValueError(
                 f"the observation matrix {matrix.file} cannot serve lensing, since a scan crosses "

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 LARGEST_BYTES = 2**20
 FILE_KEYS = re.compile(r"(file|lensed|\.tensor|\.start|noise_table\.(temperature|polarization))$")
-PATTERN_KEYS = re.compile(r"simulations\.(noise_)?files$")
+PATTERN_KEYS = re.compile(r"(simulations\.(noise_)?files|mocks)$")
 NOT_INHERITED = (
     "also",
     "ensemble",

@@ -125,6 +125,8 @@ class Config(Section):
             if asked := [key for key in OF_LENSING if getattr(self, key)]:
                 raise ValueError(f"{asked[0]} needs a channel that serves lensing")
         if not self.large_scales:
+            if any(channel.mocks for channel in self.every_channel.values()):
+                raise ValueError("mocks test the large scales, but there is no large_scales")
             return
         if not of_the_sphere:
             raise ValueError("large_scales: no channel has it in its use")
@@ -134,10 +136,27 @@ class Config(Section):
             raise ValueError(
                 "large_scales takes one map from each channel, but data.file is a list"
             )
+        self._check_second_stage(self.large_scales, of_the_sphere)
         if self.all_channels and not self.is_observed:
             raise ValueError(
                 "large_scales: a simulated patch has no place on the sphere, and so gives no "
                 "template. Give data.file, or set use: [large_scales]"
+            )
+
+    def _check_second_stage(
+        self, section: sections.LargeScalesSection, channels: dict[str, ChannelSection]
+    ) -> None:
+        if section.faintest and not (self.foregrounds and self.foregrounds.dust):
+            raise ValueError("large_scales.faintest follows the dust, but foregrounds has none")
+        if section.faintest and not self.is_observed:
+            raise ValueError("large_scales.faintest needs data.file: simulated dust is even")
+        if section.leave_out and len(channels) < 2:
+            raise ValueError("large_scales.leave_out needs two or more channels")
+        has_splits = (c.data.splits or (c.mocks and c.mocks.splits) for c in channels.values())
+        if self.has_mocks and any(has_splits):
+            raise ValueError(
+                "simulations.files hold noise that splits would cancel. Leave one of the two out; "
+                "simulations.noise_files do go with splits"
             )
 
     def _work_for_one_map(self) -> Iterator[str]:
@@ -184,12 +203,13 @@ class Config(Section):
     # What holds for all channels.
 
     @property
-    def _every_channel(self) -> dict[str, ChannelSection]:
+    def every_channel(self) -> dict[str, ChannelSection]:
+        """Those of both stages, by name."""
         return {"": self.lone} if self.lone else self.channels
 
     def serving(self, stage: Stage) -> dict[str, ChannelSection]:
         """Return the channels of a `stage` by name. That of a lone one is ""."""
-        return {name: one for name, one in self._every_channel.items() if one.serves(stage)}
+        return {name: one for name, one in self.every_channel.items() if one.serves(stage)}
 
     @property
     def all_channels(self) -> dict[str, ChannelSection]:
@@ -204,7 +224,7 @@ class Config(Section):
     @property
     def is_observed(self) -> bool:
         """Whether the data are read from files, rather than simulated."""
-        return all(channel.data.file for channel in self._every_channel.values())
+        return all(channel.data.file for channel in self.every_channel.values())
 
     @property
     def is_tiled(self) -> bool:
@@ -227,13 +247,13 @@ class Config(Section):
 
     @property
     def has_mocks(self) -> bool:
-        return all(channel.has_mocks for channel in self._every_channel.values())
+        return all(channel.has_mocks for channel in self.every_channel.values())
 
     # The keys of a config with one channel.
 
     @property
     def _only_channel(self) -> ChannelSection:
-        first, *others = (self.all_channels or self._every_channel).values()
+        first, *others = (self.all_channels or self.every_channel).values()
         if others:  # plugins may rely on getting the first; our tests make this an error
             warnings.warn("Ask one of config.channels for this.", DeprecationWarning, stacklevel=3)
         return first
@@ -314,5 +334,5 @@ class Config(Section):
 
         if section not in ChannelSection.model_fields:
             return with_values(self)
-        channels = self._every_channel.items()
+        channels = self.every_channel.items()
         return self._with_channels({name: with_values(channel) for name, channel in channels})

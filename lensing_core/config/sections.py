@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -41,6 +41,16 @@ from lensing_core.config.values import (
 )
 from lensing_core.errors import InputError
 from lensing_core.sky.grid import Grid
+
+MOST_SPLITS = 16
+
+
+def _enough_splits(files: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len(files) == 1:
+        raise ValueError(f"{files[0]} is one split alone, and has no other to be multiplied with")
+    if not 2 <= len(files) <= MOST_SPLITS:
+        raise ValueError(f"give 2 to {MOST_SPLITS} splits, not {len(files)}")
+    return files
 
 
 class GridSection(Section):
@@ -185,6 +195,24 @@ class SimulationsSection(Section):
         return self.files or self.noise_files or ()
 
 
+class MocksSection(Section):
+    """A config gives the `files` alone, without their key."""
+
+    files: Patterns | None = None
+    splits: Annotated[Patterns, AfterValidator(_enough_splits)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_its_key(cls, values: Any) -> Any:
+        return {"files": values} if isinstance(values, str | list) else values
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if bool(self.files) == bool(self.splits):
+            raise ValueError("give a pattern of files, or {splits: [a pattern for each split]}")
+        return self
+
+
 class MaskSection(Section):
     border_deg: NotNegative = 0.0
     holes: Annotated[Integer, Field(ge=0, le=LARGEST_COUNT)] = 0
@@ -219,6 +247,9 @@ Patches = Annotated[
 
 
 class DataSection(Section):
+    """With `splits` alone, the first stands as the `file`, and gives the map its pixels."""
+
+    splits: Annotated[tuple[File, ...], AfterValidator(_enough_splits)] | None = None
     file: Files | None = None
     patches: Patches = ()
     frame: Frame | None = None
@@ -231,8 +262,16 @@ class DataSection(Section):
     periodic: bool | None = None
     already_masked: bool | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_a_file(cls, values: Any) -> Any:
+        splits = values.get("splits") if isinstance(values, dict) else None
+        return {"file": splits[0]} | values if splits and isinstance(splits, list) else values
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.splits and isinstance(self.file, tuple):
+            raise ValueError("splits are of one map, but file is a list")
         if self.nominal_ghz and self.unit_convention != "planck":
             raise ValueError("nominal_ghz goes with unit_convention: planck")
         if self.patches and isinstance(self.file, tuple):
@@ -244,6 +283,11 @@ class DataSection(Section):
                 "HEALPix and CAR maps refer Q and U to the meridians: leave polarization_axes out"
             )
         return self
+
+    @property
+    def coadded(self) -> tuple[Path, ...]:
+        """The splits whose mean is the map, if that has no file of its own."""
+        return self.splits if self.splits and self.file in self.splits else ()
 
     @property
     def placed(self) -> tuple[PatchSection, ...]:
@@ -356,6 +400,8 @@ class LargeScalesSection(EstimateSection):
     ell_min: Annotated[Multipole, Field(ge=2)] = 30.0
     ell_max: Annotated[Multipole, Field(le=1500)] = 300.0
     whole_simulations: Annotated[Integer, Field(ge=2, le=1000)] = 10
+    faintest: Annotated[Number, Field(ge=0.05, le=1)] | None = None
+    leave_out: bool = False
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -404,6 +450,9 @@ class ComponentSection(Section):
     amplitude: NotNegative | None = None
     alpha: Annotated[Number, Field(ge=-2.5, le=1)] | None = None
     beta: Annotated[Number, Field(ge=-5, le=3)] | None = None
+    beta_variance: Annotated[Number, Field(ge=0, le=100)] | None = None
+    ee_over_bb: Annotated[Number, Field(ge=0.1, le=100)] | None = None
+    temperature_k: Annotated[Number, Field(ge=5, le=100)] | None = None
 
 
 class ForegroundsSection(Section):
@@ -423,6 +472,7 @@ class ForegroundsSection(Section):
 
 class TracerSection(Section):
     file: Files | None = None
+    mocks: Patterns | None = None
     spectra_file: File
     mask_file: File | None = None
     already_masked: bool | None = None

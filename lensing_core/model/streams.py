@@ -33,6 +33,8 @@ class Stream(IntEnum):
     SPHERE_SCORE = 18
     SPHERE_RESPONSE = 19
     WHOLE = 20
+    SPHERE_TEMPLATE = 21
+    SPHERE_NOISE = 22
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

@@ -28,7 +28,7 @@ from lensing_core.readers.formats.images import read_image
 from lensing_core.readers.released_keys import released_key_of_channels
 from lensing_core.readers.sanity import check_level, powers_in
 from lensing_core.readers.setting import model_key
-from lensing_core.readers.simulations import supplied_sets
+from lensing_core.readers.simulations import matching, mock_files, supplied_sets
 from lensing_core.readers.tables.theory import load_theory
 from lensing_core.readers.tracer import TracerReader
 from lensing_core.sky.grid import Array
@@ -147,6 +147,20 @@ class Problem:
             maps = self._tracer.maps
             self._tracer.check_level(setup, prepare(setup.traced, maps, None))
             each.append(prepare(setup.traced, maps, rng))
+        return setup.data_of(each)
+
+    def mock(self, index: int) -> Data:
+        """Return number `index` of the config's `mocks`, which is read as the data are."""
+        setup, rng, each = self.setup, generator(self.config.seed, Stream.MOCK, index), []
+        if setup.tile:
+            setup.tile.own_stream(rng)
+        for reader, channel in zip(self.channels.values(), setup.channels, strict=True):
+            files = mock_files(reader.config.lone)[index]
+            maps = np.mean([reader.read_like_the_data(path) for path in files], axis=0)
+            each.append(prepare(channel, maps, rng))
+        if setup.traced and (section := self.config.tracer) and section.mocks:
+            of_the_mock = section.model_copy(update={"file": matching(section.mocks)[index]})
+            each.append(prepare(setup.traced, TracerReader(self.footprint, of_the_mock).maps, rng))
         return setup.data_of(each)
 
     def powers(self) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from lensing_core.config.schema import Config
 from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.readers.footprint.base import Footprint
+from lensing_core.readers.foregrounds import beyond_the_repr
 from lensing_core.readers.formats import files
 from lensing_core.readers.formats.compression import is_rounded
 from lensing_core.readers.formats.healpix_columns import Column
@@ -129,12 +130,14 @@ def released_key_of_channels(
     each: Sequence[tuple[str, str]], foregrounds: Foregrounds, tracer: TracerReader | None
 ) -> str:
     """Return the key of a model with channels, given the name and key of `each`."""
-    key = digest(each, repr(foregrounds))
+    key = digest(each, repr(foregrounds), *beyond_the_repr(foregrounds))
     for component in foregrounds.others:
         key = digest(key, repr(component), Path(inspect.getfile(type(component))))
     if not tracer:
         return key
-    section = tracer.section.model_copy(update={"file": None, "already_masked": None})
+    section = tracer.section.model_copy(
+        update={"file": None, "mocks": None, "already_masked": None}
+    )
     # The first three columns of any table were taken for L, the total and the cross-spectrum.
     taken = read_table(section.spectra_file)[0].without_text().columns[:3]
     is_right = np.array_equal(taken, read_tracer_table(section).columns, equal_nan=True)

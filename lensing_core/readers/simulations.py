@@ -1,29 +1,49 @@
-"""The files of a survey's own simulations."""
+"""The files of a survey's own simulations, and of its mocks."""
 
 import glob
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 
+from lensing_core.config.channels import ChannelSection, Stage
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.store.fingerprints import digest
 from lensing_core.store.inputs import named_files
 
 
-@lru_cache(8)
+@lru_cache(256)
 def _matches(patterns: tuple[str, ...], changed: tuple[int, ...]) -> list[Path]:
     names = [name for pattern in patterns for name in sorted(glob.glob(pattern))]  # noqa: PTH207
     return [Path(name) for name in names if Path(name).is_file()]
 
 
-def supplied_files(config: Config) -> list[Path]:
-    """Return those of a `config`, in the order of their numbers: by name in each pattern."""
-    if not config.simulations:
-        return []
-    patterns = config.simulations.patterns
+def matching(patterns: tuple[str, ...]) -> list[Path]:
+    """Return the files that match some `patterns`: by name in each pattern."""
     folders = [next(p for p in Path(pattern).parents if p.exists()) for pattern in patterns]
     return _matches(patterns, tuple(folder.stat().st_mtime_ns for folder in folders))
+
+
+def supplied_files(config: Config) -> list[Path]:
+    """Return those of a `config`, in the order of their numbers."""
+    return matching(config.simulations.patterns) if config.simulations else []
+
+
+def mock_files(channel: ChannelSection | None) -> list[tuple[Path, ...]]:
+    """Return for each mock of a `channel` its one file, or those of its splits."""
+    if not (channel and (section := channel.mocks)):
+        return []
+    groups = [section.files] if section.files else [(one,) for one in section.splits or ()]
+    return list(zip(*map(matching, groups), strict=False))
+
+
+def files_of_a_mock(config: Config, stage: Stage, index: int) -> list[Path]:
+    """Return all that a `stage` of a `config` reads of the mock with this `index`."""
+    found = [path for one in config.serving(stage).values() for path in mock_files(one)[index]]
+    if stage == "lensing" and config.tracer and config.tracer.mocks:
+        found.append(matching(config.tracer.mocks)[index])
+    return found
 
 
 def input_files(config: Config) -> Iterator[Path]:
@@ -32,6 +52,7 @@ def input_files(config: Config) -> Iterator[Path]:
     for run in (config, *config.parts.values()):
         for channel in (run.each_channel() | run.each_channel("large_scales")).values():
             yield from supplied_files(channel)
+            yield from chain(*mock_files(channel.lone))
 
 
 def supplied_sets(config: Config) -> Sequence[Path | tuple[Path, ...]]:

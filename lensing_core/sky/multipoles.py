@@ -41,7 +41,7 @@ def _add_products(first: Array, second: Array, starts: Array, out: Array) -> Non
             for j in range(len(second)):
                 a, b, total = first[i, low:high], second[j, low:high], out[i, j, 2 * m :]
                 for at in range(len(total)):
-                    total[at] += a[at] * b[at]
+                    total[at] += np.float64(a[at]) * b[at]
 
 
 def _as_reals(modes: Array) -> Array:
@@ -130,6 +130,10 @@ class Multipoles:
         out = np.zeros((len(first), len(second), 2 * (self.ell_max + 1)))
         _add_products(_as_reals(first), _as_reals(second.astype(first.dtype)), self.starts, out)
         return out[..., ::2] + out[..., 1::2]
+
+    def power(self, modes: Array) -> Array:
+        """Return Σ_m |a_ℓm|² as `[component, ℓ]`, of some `modes`."""
+        return np.einsum("iix->ix", self.summed_products(modes, modes))
 
     def taken_from(self, other: "Multipoles", modes: Array) -> Array:
         """Return the `modes` of some `other` multipoles as ours, cut off or filled with zeros."""

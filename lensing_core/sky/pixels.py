@@ -5,7 +5,8 @@ Maps are `[component, 1, pixel]`. Q and U refer to the meridians, in the COSMO c
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -132,6 +133,15 @@ class Rings(SpherePixels):
         counts = np.array([next_fast_len(2 * dying_order(reach, t) + 1, True) for t in theta])
         areas = GL_weights(reach + 1, 1) / counts
         return cls(theta, counts, np.zeros(len(theta)), areas, np.arange(counts.sum()))
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
+        """Return those that gave some of these `arrays` by `as_arrays`."""
+        return cls(*(arrays[f"pixels/{field.name}"] for field in fields(cls)))
+
+    def as_arrays(self) -> dict[str, Array]:
+        """Return all that defines them, for a file."""
+        return {f"pixels/{field.name}": getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def starts(self) -> Array:

@@ -4,12 +4,13 @@ A dataset is the stack `[row, 1, mode]` of its channels' weighted modes, and a b
 axis in front. What is wanted is the *gradient* Y† R† C⁻¹ d, where C holds the sky and the noise.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from lensing_core.compute.memory import reusing_arrays_of
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.operators import Operator
 from lensing_core.model.sphere.setup import SphereSetup
@@ -18,19 +19,25 @@ from lensing_core.sky import blocks
 from lensing_core.sky.fourier import complex_type
 from lensing_core.sky.grid import Array
 from lensing_core.sky.multipoles import dot
-from lensing_core.solve.cg import Preconditioner, conjugate_gradient
+from lensing_core.solve.cg import Preconditioner, Solution, conjugate_gradient
 from lensing_core.solve.low_rank import inverse_of_one_plus
 
 TOLERANCE = 0.08  # in χ² for each mode of B that the data hold: r is then within 0.05σ
+FEW_MODES = 5000  # a map with fewer is nearly all edge, and is solved more tightly at little cost
 PATIENCE = 5
 MOST_BYTES_OF_AN_INVERSE = 5e8
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """For a batch: the `sky` that the channels see, the `gradient`, and how each solve went."""
+    """For a batch: the `sky` that the channels see, the `gradient`, and how each solve went.
+
+    `residual` is the weighted modes of the data less that sky. It tends to the gradient as a solve
+    goes on, but far more slowly.
+    """
 
     sky: Array
+    residual: Array
     gradient: Array
     converged: list[bool]
     steps: list[int]
@@ -45,7 +52,7 @@ class Spreading(Operator):
     def __init__(self, setup: SphereSetup, dtype: np.dtype, threads: int) -> None:
         multipoles, remainder = setup.multipoles, setup.remainder
         self.beams = multipoles.on_modes(setup.response_to_b).astype(dtype)
-        self._modulation = remainder.modulation(multipoles, dtype, threads) if remainder else None
+        self._modulation = remainder.modulation(multipoles, threads) if remainder else None
 
     def apply(self, values: Array) -> Array:
         if not self._modulation:
@@ -74,7 +81,8 @@ class SphereFilter:
         seen = blocks.product(setup.typical_spread, root)
         curvature = np.einsum("kiyx,k,kjyx->ijyx", seen, setup.precision, seen)
         axes = blocks.axes(curvature)
-        self._typical_curvature = 1 + np.einsum("kiyx,klyx,liyx->iyx", axes, curvature, axes)
+        sizes = 1 + np.einsum("kiyx,klyx,liyx->iyx", axes, curvature, axes)
+        self._typical_inverse = self.mixer(blocks.diagonal(1 / sizes))
         self._root = self.mixer(root := blocks.product(root, axes))
         self._transposed_root = self.mixer(blocks.transpose(root))
 
@@ -85,7 +93,7 @@ class SphereFilter:
         rank = sum(np.count_nonzero(pixelwise.diagonal(c.depth.weights)) for c in setup.channels)
         if "T" in setup.fields and 16 * int(rank) * np.prod(shape) < MOST_BYTES_OF_AN_INVERSE:
             return inverse_of_one_plus(self._of_the_data, shape, int(rank))
-        return self.mixer(blocks.diagonal(1 / self._typical_curvature))
+        return self._typical_inverse
 
     def mixer(self, table: Array) -> Callable[[Array], Array]:
         """Return what applies a `table` `[i, j, 1, ℓ]` to the modes of one stack."""
@@ -115,17 +123,30 @@ class SphereFilter:
             image += one
         return [(image, None) for image in images]
 
-    def solve(self, datasets: Array, tolerance: float | None = None) -> Solved:
+    def _solved(self, datasets: Array, found: Sequence[Solution]) -> Solved:
+        """Where the sky is far above the noise, the residual magnifies the solver's error.
+
+        One more step, as if the sky were even and whole, takes that out.
+        """
+        sky = self._sky(one.x for one in found)
+        residual = datasets - self.weighted(sky)
+        pairs = zip(self._whitened(residual), found, strict=True)
+        missing = self._sky(self._typical_inverse(image - one.x) for image, one in pairs)
+        gradient = residual - self.setup.precision.astype(self.dtype)[:, None, None] * missing
+        converged, steps = [one.converged for one in found], [len(one.gains) for one in found]
+        return Solved(sky, residual, gradient, converged, steps)
+
+    def solve(self, datasets: Array, tolerance: float = TOLERANCE) -> Solved:
         """Return the solves of a batch of `datasets`, to a `tolerance` in χ² for each mode."""
         datasets = datasets.astype(complex_type(self.dtype), copy=False)
         modes = self.setup.sky_fraction * self.setup.multipoles.ell_max**2
-        found = conjugate_gradient(
-            self._curvature,
-            self._whitened(datasets),
-            dot=dot,
-            preconditioner=self._preconditioner,
-            tolerance=(tolerance or TOLERANCE) * modes,
-            patience=PATIENCE,
-        )
-        sky, steps = self._sky([one.x for one in found]), [len(one.gains) for one in found]
-        return Solved(sky, datasets - self.weighted(sky), [one.converged for one in found], steps)
+        with reusing_arrays_of(datasets.nbytes):
+            found = conjugate_gradient(
+                self._curvature,
+                self._whitened(datasets),
+                dot=dot,
+                preconditioner=self._preconditioner,
+                tolerance=tolerance * modes * min(1, modes / FEW_MODES),
+                patience=PATIENCE,
+            )
+            return self._solved(datasets, found)

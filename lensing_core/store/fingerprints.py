@@ -125,4 +125,5 @@ class Fingerprints:
             return self.draws()
         fill_in = [self.config.seed, self.number] if self.number else [self.config.seed]
         sections = [channel.data for channel in self.config.each_channel().values()]
-        return digest(self.setting, *sections, *fill_in, *filter(None, [self.config.tracer]))
+        tracer = self.config.tracer and self.config.changed("tracer", mocks=None).tracer
+        return digest(self.setting, *sections, *fill_in, *filter(None, [tracer]))

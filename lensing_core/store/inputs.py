@@ -42,6 +42,7 @@ EFFECTS = {
     "grid": Effect.READING,
     "instrument.pixel_window": Effect.READING,
     "data.file": Effect.READING,
+    "data.splits": Effect.READING,
     "data.patches": Effect.READING,
     "data.frame": Effect.READING,
     "data.units": Effect.READING,
@@ -60,6 +61,8 @@ EFFECTS = {
     "ensemble": Effect.WORK,
     "large_scales": Effect.WORK,
     "mean_field": Effect.WORK,
+    "mocks": Effect.WORK,
+    "tracer.mocks": Effect.WORK,
     "mock_maps": Effect.WORK,
     "parameters": Effect.WORK,
     "plugins": Effect.WORK,  # each by its code, where it is used

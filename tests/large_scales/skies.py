@@ -56,3 +56,17 @@ def config_in(folder, **changes):
         for key, value in changes.items()
     }
     return write_config(folder / "run.yaml", SETTINGS | merged)
+
+
+def of_dust(seed, dust):
+    """Q and U in all pixels at its pivot, behind the beam."""
+    rng, beam = np.random.default_rng([2, seed]), healpy.gauss_beam(np.radians(FWHM / 60), TOP)
+    teb = [healpy.almxfl(gaussian(row, TOP, rng), beam) for row in dust.spectra[:3]]
+    return healpy.alm2map(teb, NSIDE)[1:, PIXELS]
+
+
+def slow_noise(seed, level, knee):
+    """1/f noise with the usual slope of 3."""
+    rng, ell = np.random.default_rng([3, seed]), np.arange(TOP + 1)
+    power = 2 * np.radians(level / 60) ** 2 * (knee / np.maximum(ell, 2)) ** 3 * (ell >= 2)
+    return healpy.alm2map([gaussian(power, TOP, rng) for _ in range(3)], NSIDE)[1:, PIXELS]

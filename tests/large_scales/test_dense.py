@@ -1,7 +1,7 @@
 """The solve, the scores and the simulations of the sphere, against dense matrices from healpy."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import healpy
 import numpy as np
@@ -11,14 +11,19 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 from lensing_core import Bandpass, Dust, Foregrounds, Instrument, Synchrotron, Theory
+from lensing_core.analyses.large_scales.solves import crossed
 from lensing_core.compute.sparse import SparseMatrix
+from lensing_core.infer.large_scales.fisher import Expansion
+from lensing_core.infer.large_scales.forms import Forms, applied, unpacked
 from lensing_core.infer.large_scales.scores import Scorer
-from lensing_core.infer.large_scales.simulations import simulated
+from lensing_core.infer.large_scales.simulations import Simulator
+from lensing_core.infer.large_scales.splits import mean_and_differences
+from lensing_core.model.instrument.pixelwise import Weighting
 from lensing_core.model.parameters.catalogue import ANGLE, FlatBand, R
 from lensing_core.model.parameters.foregrounds import FOREGROUND_PARAMETERS
 from lensing_core.model.sky import Sky
 from lensing_core.model.sphere.channel import Depth, SphereChannel
-from lensing_core.model.sphere.operators import Synthesis
+from lensing_core.model.sphere.operators import Synthesis, Weighted
 from lensing_core.model.sphere.remainder import Remainder
 from lensing_core.model.sphere.setup import A_LENS, SphereSetup
 from lensing_core.model.streams import Stream
@@ -44,6 +49,8 @@ VALUES = {
     "alpha_sync": -0.6,
     "beta_sync": -3.1,
     "dust_sync_correlation": 0.2,
+    "beta_variance_dust": 0.04,
+    "beta_variance_sync": 0.02,
     f"{ANGLE.name}.b": 0.0,
 }
 
@@ -107,6 +114,10 @@ def setup_of(case):
     return setup.at({p: VALUES[p.name] for p in PARAMETERS if p.name in VALUES})
 
 
+def moment_sed(component, ghz):
+    return component.factor(Bandpass(ghz)) * np.log(ghz / component.pivot_ghz)
+
+
 class Dense:
     def __init__(self, case):
         self.case = case
@@ -161,7 +172,10 @@ class Dense:
             for kind, key in ((Dust, "dust"), (Synchrotron, "sync")):
                 one = kind(*(source[f"{name}_{key}"] for name in ("A", "alpha", "beta")))
                 seen = self.seen(values, lambda ghz, one=one: one.factor(Bandpass(ghz)))[row]
-                parts.append(seen * counts * np.sqrt(factor * one.spectra[2, REAL_ELL]))
+                root = counts * np.sqrt(factor * one.spectra[2, REAL_ELL])
+                parts.append(seen * root)
+                moment = self.seen(values, partial(moment_sed, one))[row] * root
+                total += source[f"beta_variance_{key}"] * moment @ moment.T
             cross = source["dust_sync_correlation"] * parts[0] @ parts[1].T
             total += sum(part @ part.T for part in parts) + cross + cross.T
         return total
@@ -181,38 +195,73 @@ def weighted_modes(scorer, data):
     return np.concatenate([w.of_maps(m.reshape(1, -1, 1, len(SEEN))) for w, m in pairs], axis=1)
 
 
-@pytest.mark.parametrize("case", ["plain", "a filter", "a leak of T", "a template"])
-def test_the_solve_and_every_score_equal_dense_ones(case):
-    dense, scorer = Dense(case), Scorer(setup_of(case), PARAMETERS)
-    total = dense.sky(VALUES) + (dense.noise + dense.noise.T) / 2
-    sizes, axes = np.linalg.eigh(total)
-    data = axes @ (np.sqrt(sizes.clip(0)) * np.random.default_rng(1).standard_normal(len(total)))
-    inverse = np.linalg.pinv(total, 1e-14, hermitian=True)
-    weighted = inverse @ data
-    solved = scorer.filter.solve(weighted_modes(scorer, data), tolerance=1e-9)
-    assert solved.converged == [True]
-    ours = scorer.filter.spreading.of_b(solved.gradient).ravel()
-    assert relative(np.r_[ours.real, ours.imag[M > 0]], weighted @ dense.seen(VALUES)[2]) < 2e-3
-    scores = scorer.statistics(solved)["scores"][0]
+def derivatives_of(setup, parameters):
+    expansion = Expansion(setup, parameters)
+    return expansion.at(expansion.stated)[1]
+
+
+def scores_of(setup, parameters, statistics):
+    forms = Forms(setup, *RANGE).scores(derivatives_of(setup, parameters))
+    return applied(forms, unpacked(statistics["power"][..., 0, :, :]))
+
+
+def drawn_from(covariance, seed):
+    sizes, axes = np.linalg.eigh((covariance + covariance.T) / 2)
+    return axes @ (np.sqrt(sizes.clip(0)) * np.random.default_rng(seed).standard_normal(len(sizes)))
+
+
+def assert_dense_scores(scores, dense, inverse, first, second):
+    """The mean over the pairs of `first` and `second` data gives the dense ones."""
     for parameter, score in zip(PARAMETERS, scores, strict=True):
-        derivative = dense.derivative(parameter.name, of_scores=True)
-        expected, product = weighted @ derivative @ weighted / 2, inverse @ derivative
+        product = inverse @ dense.derivative(parameter.name, of_scores=True)
+        expected = np.mean(np.sum(first @ product @ inverse * second, axis=1)) / 2
         sigma = np.sqrt(np.sum(product * product.T) / 2)  # an angle's score lies about zero
         assert score == pytest.approx(expected, rel=5e-3, abs=1e-3 * sigma), parameter.name
 
 
+@pytest.mark.parametrize("case", ["plain", "a filter", "a leak of T", "a template"])
+def test_the_solve_and_every_score_equal_dense_ones(case):
+    dense, scorer = Dense(case), Scorer(setup_of(case))
+    total = dense.sky(VALUES) + (dense.noise + dense.noise.T) / 2
+    data, inverse = drawn_from(total, 1), np.linalg.pinv(total, 1e-14, hermitian=True)
+    solved = scorer.filter.solve(weighted_modes(scorer, data), tolerance=1e-9)
+    assert solved.converged == [True]
+    ours, theirs = scorer.filter.spreading.of_b(solved.gradient).ravel(), dense.seen(VALUES)[2]
+    assert relative(np.r_[ours.real, ours.imag[M > 0]], data @ inverse @ theirs) < 2e-3
+    scores = scores_of(scorer.setup, PARAMETERS, scorer.statistics(solved))[0]
+    assert_dense_scores(scores, dense, inverse, data[None], data[None])
+
+
+@pytest.mark.parametrize("noises", [(1, 3), (1, 1, 1, 1), (0.5, 1, 4)])
+def test_the_scores_of_splits_are_the_dense_products_of_unlike_ones(noises):
+    dense, scorer = Dense("a filter"), Scorer(setup_of("a filter"))
+    sky, inverse = dense.sky(VALUES), np.linalg.pinv(dense.sky(VALUES) + dense.noise, 1e-14)
+    splits = np.array([n * drawn_from(dense.noise, k) for k, n in enumerate(noises, start=2)])
+    splits += drawn_from(sky, 1)
+    datasets = np.concatenate([weighted_modes(scorer, one) for one in mean_and_differences(splits)])
+    powers = scorer.statistics(scorer.filter.solve(datasets, tolerance=1e-9))["power"]
+    scores = scores_of(scorer.setup, PARAMETERS, {"power": crossed(powers)})
+    first, second = np.nonzero(1 - np.eye(len(splits)))
+    assert_dense_scores(scores, dense, inverse, splits[first], splits[second])
+
+
 @pytest.mark.parametrize("case", ["a filter", "a template"])
 def test_the_simulations_and_the_response_have_their_dense_means(case):
-    parameters, dense = [R, A_LENS, PARAMETERS[4], PARAMETERS[-2]], Dense(case)
-    scorer, total = Scorer(setup_of(case), parameters), dense.sky(VALUES) + dense.noise
+    names, dense = (
+        ["r", "A_lens", "beta_dust", f"{ANGLE.name}.b", "beta_variance_dust"],
+        Dense(case),
+    )
+    parameters, setup = [p for p in PARAMETERS if p.name in names], setup_of(case)
+    scorer, total = Scorer(setup), dense.sky(VALUES) + dense.noise
     inverse = np.linalg.pinv((total + total.T) / 2, 1e-14, hermitian=True)
     forms = [inverse @ dense.derivative(p.name, True) @ inverse / 2 for p in parameters]
-    scores = scorer.measure(simulated(scorer.filter, 1, Stream.SPHERE_SCORE, range(200), {}))[
-        "scores"
-    ]
-    responses = np.array(
-        [scorer.responses(np.random.default_rng(k), 1)["scores"] for k in range(40)]
+    datasets = Simulator(scorer.filter, setup, 1, Stream.SPHERE_SCORE).datasets(range(200))
+    scores, slopes = (
+        scores_of(setup, parameters, scorer.measure(datasets)),
+        derivatives_of(setup, parameters),
     )
+    powers = [scorer.responses(slopes, np.random.default_rng(k), 1)["power"][0] for k in range(40)]
+    responses = scores_of(setup, parameters, {"power": np.array(powers)})
     expected = [[np.sum(f * dense.derivative(p.name, False)) for f in forms] for p in parameters]
     for found, mean in (
         (scores, [np.sum(f * total) for f in forms]),
@@ -231,9 +280,7 @@ def test_drawn_noise_has_its_knee_and_follows_the_depth():
         setup_of("plain").origin,
         channels=[SphereChannel("a", "QU", instrument, Bandpass(95), depth, 30)],
     )
-    noises = (
-        Scorer(setup, [R]).filter.weighings[0].noise([np.random.default_rng(k) for k in range(60)])
-    )
+    noises = Scorer(setup).filter.weighings[0].noise([np.random.default_rng(k) for k in range(60)])
     spectra = [healpy.anafast([0 * q, q, u], lmax=30)[2] for q, u in noises[:, :, 0] / levels]
     ell = np.arange(2, 31)
     ratio = np.mean(spectra, axis=0)[ell] / healpy.nside2pixarea(16) / (1 + (10 / ell) ** 2)
@@ -249,3 +296,14 @@ def test_the_synthesis_has_its_adjoint(top, components, scattered, seed):
     maps = rng.standard_normal((1, components, 1, len(pixels.areas)))
     forward = np.sum(maps * synthesis.apply(modes.astype(complex)))
     assert forward == pytest.approx(dot(modes.astype(complex), synthesis.adjoint(maps)), rel=1e-6)
+
+
+@given(st.integers(2, 40), st.integers(1, 2), st.integers(2, 11), st.booleans(), st.integers(0, 99))
+def test_the_table_of_harmonics_gives_what_ducc0_does(top, components, sets, is_plain, seed):
+    rng, multipoles = np.random.default_rng(seed), Multipoles(40, 40)
+    pixels = Rings.healpix(8).with_pixels(np.flatnonzero(rng.random(768) < rng.uniform(0.05, 1)))
+    weights = rng.random((1 if is_plain else components, 1, len(pixels.areas)), np.float32)
+    synthesis, weighting = Synthesis(multipoles, pixels, top), Weighting(weights)
+    modes = np.array([multipoles.white(rng, components) for _ in range(sets)])
+    plain = (synthesis.T @ weighting @ synthesis).apply(modes.astype(complex))
+    assert relative(Weighted(synthesis, weighting).apply(modes), plain) < 1e-5

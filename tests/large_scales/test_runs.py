@@ -7,10 +7,12 @@ import sacc
 
 from benchmarks.common.full_sky import healpix_maps, lensed_sky
 from benchmarks.large_scales.both_stages import Survey
-from benchmarks.large_scales.runs import estimates_of, second_stage, write_pixels
+from benchmarks.large_scales.runs import mocks_of, second_stage, write_pixels
 from lensing_core import Bandpass, Dust, Theory, store
 from lensing_core.config.loading import load_config
 from lensing_core.infer.estimator.band_powers import BandPowers
+from lensing_core.infer.large_scales.fisher import Expansion
+from lensing_core.infer.large_scales.forms import Forms, applied, unpacked
 from lensing_core.infer.large_scales.scores import Scorer
 from lensing_core.infer.large_scales.small_scales import Reduction
 from lensing_core.model.parameters.catalogue import R
@@ -34,15 +36,10 @@ def test_r_is_unbiased_and_its_error_is_its_scatter(tmp_path, is_filtered):
     for k in range(1, 49):
         skies.save(tmp_path / f"skies/{k:02d}.fits", through(skies.observed(k, r=2 * TRUE_R)))
     stage = {"simulations": 48}
-    config = config_in(
-        tmp_path, large_scales=stage, instrument=MATRIX if is_filtered else {}, **ALONE
-    )
-    found = second_stage(config, tmp_path / "out", f"theory.r={2 * TRUE_R}")
-    config.write_text(config.read_text().replace(f"r: {TRUE_R}", f"r: {2 * TRUE_R}"))
-    values, sigma = (
-        estimates_of(config, tmp_path / "out", {"": f"{tmp_path}/skies/*"}, 48),
-        found["sigma"][0],
-    )
+    instrument, theory = MATRIX if is_filtered else {}, {"r": 2 * TRUE_R}
+    config = config_in(tmp_path, large_scales=stage, instrument=instrument, theory=theory, **ALONE)
+    found = mocks_of(config, tmp_path / "out", {"": f"{tmp_path}/skies/*"})
+    values, sigma = np.array(found["mock_estimates"]), np.median(found["mock_sigmas"])
     assert sigma < TRUE_R and abs(values.mean() - 2 * TRUE_R) < 3 * sigma * (2 / 48) ** 0.5
     assert 0.6 < values.std() / sigma < 1.5
 
@@ -62,16 +59,19 @@ def test_the_small_scales_of_a_fine_map_are_taken_off(tmp_path):
     reader, theory = SphereChannelReader("", config), Theory.planck2015()
     reduction = Reduction(sphere_setup(config, theory, [reader.channel(None)]), reader.maps.limit)
     assert len(reduction.channel.depth.pixels.areas) < len(pixels) / 2
-    scorer = Scorer(sphere_setup(config, theory, [reduction.channel]), [R])
+    scorer = Scorer(sphere_setup(config, theory, [reduction.channel]))
     ours = modes[None, 1:, None] * np.where(healpy.Alm.getlm(top)[1], 2**0.5, 1)
     without = scorer.filter.weighted(reduction.multipoles.taken_from(Multipoles(top, top), ours))[0]
     datasets = [
-        without + reduction.of_noise(noise),
-        reduction.of_data(whole)[0],
-        reduction.of_noise(whole),
+        without + reduction.of_noise(noise[None]),
+        reduction.of_data(whole[None])[0],
+        reduction.of_noise(whole[None]),
     ]
-    expected, taken_off, left_in = scorer.measure(np.array(datasets))["scores"][:, 0]
-    sigma = scorer.responses(rng, 2)["scores"][0, 0] ** 0.5
+    slopes = Expansion(scorer.setup, [R]).at(np.zeros(1))[1]
+    forms = Forms(scorer.setup, 30, 300).scores(slopes)
+    powers = scorer.measure(np.concatenate(datasets))["power"][:, 0]
+    expected, taken_off, left_in = applied(forms, unpacked(powers))[:, 0]
+    sigma = applied(forms, unpacked(scorer.responses(slopes, rng, 2)["power"][0, 0, 0]))[0] ** 0.5
     assert abs(taken_off - expected) < 0.5 * sigma and left_in - expected > 5 * sigma
 
 

@@ -62,7 +62,7 @@ rule large_scales:
 
 
 rule steps:
-    """The estimate from one round of the large scales."""
+    """The estimate from the solves of the large scales."""
     input:
         earlier_jobs("steps"),
     output:

@@ -40,7 +40,7 @@ def _planes(setup: FlatSetup, with_i: bool) -> dict[str, list[str]]:
     polarized = [
         "b_template",
         "delensed",
-        *(component.name for component in setup.sky.foregrounds.components),
+        *(component.name for component in setup.sky.foregrounds.sources),
     ]
     return scalars | {name: ["I", "Q", "U"] if with_i else ["Q", "U"] for name in polarized}
 
@@ -105,7 +105,7 @@ class _TileOnTheSphere:
         record = self._run.read(folder / TEMPLATE)
         removed = from_teb(grid, np.stack([np.zeros(grid.shape), record["b_template"]]))
         yield "b_template", self._on_the_meridians(self._sampled(removed))
-        for component in setup.sky.components[1:]:
+        for component in setup.sky.components[1 : 1 + len(setup.sky.foregrounds.sources)]:
             yield component.name, self._on_the_meridians(self._sampled(record[component.name]))
             removed = removed + component.factor(channel.bandpass) * record[component.name]
         seen = filtered(grid, removed, channel.crop.table_up(channel.beam.transfer[-2:]))

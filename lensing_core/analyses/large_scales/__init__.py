@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from lensing_core.analyses import estimates
-from lensing_core.analyses.large_scales import channels, planning, summary, templates
+from lensing_core.analyses.large_scales import channels, planning, summary, templates, verdicts
 from lensing_core.analyses.large_scales.request import request_of
 from lensing_core.analyses.large_scales.summary import BAND_POWERS, SUMMARY
 from lensing_core.campaign.findings import Answer, Plate, Verdict
@@ -18,34 +18,12 @@ from lensing_core.readers.sphere.survey import checked_readers
 from lensing_core.report.numbers import percent, with_error
 
 WORDS = estimates.Words("large_scales", "Large scales", "Large scales, null test")
-FEW_MODES = 150  # with fewer, the estimate's skewness moves its 95% limits by over 5%
-LEVEL_TOLERANCE, LEVEL_SIGMAS = 0.2, 5.0
-
-
-def _level(found: dict[str, Any]) -> Verdict:
-    ratio, sigma = found["level"]
-    text = f"The data's E modes have {with_error(ratio, sigma)} times the simulations' power."
-    if abs(ratio - 1) < LEVEL_SIGMAS * sigma:
-        return Verdict("Large scales, level", True, text)
-    text += " Check the units, the beams, the noise and any filter"
-    if abs(ratio - 1) < LEVEL_TOLERANCE:  # a calibration, or foregrounds with another EE / BB
-        return Verdict("Large scales, level", None, f"{text}.")
-    return Verdict("Large scales, level", False, f"{text}, and do not trust r.")
-
-
-def _doubts(found: dict[str, Any]) -> Iterator[Verdict]:
-    yield from (Verdict("Large scales, pixels", None, text) for text in found["aliasing"])
-    if R.name in found["names"] and found["modes_for_r"] < FEW_MODES:
-        yield Verdict(
-            "Large scales, modes",
-            None,
-            f"Only about {found['modes_for_r']:.0f} modes count for r, so its Gaussian error is "
-            "too simple: the true one reaches further up, and less far down.",
-        )
 
 
 def _scope(found: dict[str, Any]) -> str:
     scope = f"from {found['ell_min']:g} ≤ ℓ < {found['ell_max']:g} on the sphere"
+    if found["faintest"]:
+        scope += f", in the faintest {percent(found['faintest'])} of the footprint"
     if not found["template"]:
         return f"{scope}, without delensing"
     return f"{scope}, with {percent(found['template']['share_left'])} of the lensing B power left"
@@ -83,17 +61,14 @@ class LargeScales(Analysis):
     def verdicts(self, run: Run) -> Iterator[Verdict]:
         found = run.summary(SUMMARY)
         yield from WORDS.verdicts(found)
-        yield _level(found)
-        yield from _doubts(found)
+        yield from verdicts.verdicts(found)
 
     def headlines(self, run: Run) -> list[str]:
         if not run.is_current(SUMMARY):
             return []
         found = run.summary(SUMMARY)
-        troubles = [
-            verdict.text for verdict in (_level(found), *_doubts(found)) if not verdict.good
-        ]
-        return [*WORDS.headlines(found, run.config), *troubles]
+        troubles = [verdict.text for verdict in verdicts.verdicts(found) if not verdict.good]
+        return [*WORDS.headlines(found, run.config), *verdicts.details(found), *troubles]
 
     def plates(self, run: Run) -> Iterator[Plate]:
         from lensing_core.analyses.large_scales import figures
@@ -101,6 +76,12 @@ class LargeScales(Analysis):
         found = run.summary(SUMMARY)
         yield figures.spectrum_plate(found)
         yield figures.maps_plate(run)
+        if found.get("variants", {}).get("each"):
+            yield figures.variants_plate(found)
+        if found["noise"]:
+            yield figures.noise_plate(found["noise"])
+        if "mock_estimates" in found:
+            yield figures.mocks_plate(found)
         for plate in estimates.plates(run, found, BAND_POWERS):
             yield replace(
                 plate, name=f"large_scales_{plate.name}", title=f"{plate.title}, large scales"

@@ -7,15 +7,19 @@ import numpy as np
 from lensing_core.campaign.tasks import Effort
 from lensing_core.config.limits import BASE_BYTES
 from lensing_core.config.schema import Config
-from lensing_core.infer.large_scales.small_scales import HIGHEST_ELL, model_reach
+from lensing_core.infer.large_scales.small_scales import HIGHEST_ELL, LEAST_MODEL_REACH, model_reach
 from lensing_core.readers.sphere.channel import matrix_file_of
 from lensing_core.readers.sphere.maps import Glance, glance_at
 from lensing_core.readers.sphere.matrix import ENTRY_BYTES
 from lensing_core.sky.grid import ARCMIN
+from lensing_core.sky.harmonic_table import MOST_BYTES
 
-STEPS = 80  # of a solve
-SECONDS_PER_ELL_CUBED = 3e-10  # of a transform of the whole sky
-SECONDS_PER_MODE = 1.5e-7  # of one channel in one step, beside its transforms
+STEPS = 45  # of a solve
+FINE_STEPS = 70  # of that which finds the small scales
+SECONDS_PER_ELL_CUBED = 3e-10  # of a transform of the whole sky by ducc0
+TABLE_SHARE = 0.25  # of that, for one of a batch from a table
+TABLE_BYTES_PER_ELL_CUBED = 5.5
+SECONDS_PER_MODE = 2e-8  # of one channel in one step, beside its transforms
 SECONDS_PER_ENTRY = 1.5e-9  # of a matrix, for one product
 PRODUCTS = 6  # in one step
 BEAM_SIGMAS = 4  # at so many σ in ℓ, a beam has left no sky
@@ -36,12 +40,17 @@ class _Channel:
         reach = min(glance.limit, HIGHEST_ELL, BEAM_SIGMAS * np.sqrt(8 * np.log(2)) / width)
         return cls(glance, reach, matrix.entries if matrix else 0)
 
-    def seconds(self, ell_max: float) -> float:
-        """Of one solve."""
+    def table_bytes(self, ell_max: float) -> float:
+        """Of its table of harmonics, or zero if that would be too large."""
+        size = TABLE_BYTES_PER_ELL_CUBED * min(ell_max, self.reach) ** 3 * self.glance.ring_share
+        return size * (size < MOST_BYTES)
+
+    def seconds(self, ell_max: float, in_a_batch: bool) -> float:
+        """Of one step of one solve."""
         ell = min(ell_max, self.reach)
         transforms = 2 * SECONDS_PER_ELL_CUBED * ell**3 * self.glance.ring_share
-        products = PRODUCTS * SECONDS_PER_ENTRY * self.entries
-        return STEPS * (transforms + SECONDS_PER_MODE * ell**2 + products)
+        transforms *= TABLE_SHARE if in_a_batch and self.table_bytes(ell_max) else 1
+        return transforms + SECONDS_PER_MODE * ell**2 + PRODUCTS * SECONDS_PER_ENTRY * self.entries
 
 
 def of_reduction(config: Config, datasets: int = 1) -> Effort:
@@ -49,7 +58,9 @@ def of_reduction(config: Config, datasets: int = 1) -> Effort:
     channel = _Channel.of(config)
     memory = BYTES_PER_PIXEL * channel.glance.pixels + BYTES_PER_MODE * channel.reach**2
     seconds = 1 + 2e-6 * channel.glance.pixels + 1e-7 * channel.entries
-    seconds += datasets * bool(config.data.file) * channel.seconds(HIGHEST_ELL)
+    if config.data.file and channel.reach > LEAST_MODEL_REACH:
+        seconds += datasets * FINE_STEPS * channel.seconds(HIGHEST_ELL, datasets > 1)
+        memory += (datasets > 1) * (channel.table_bytes(HIGHEST_ELL) + 1e9)
     return Effort(seconds=seconds, memory=BASE_BYTES + memory + ENTRY_BYTES * channel.entries)
 
 
@@ -61,9 +72,10 @@ class SolveCosts:
         channels = [_Channel.of(one) for one in config.each_channel("large_scales").values()]
         top = min(model_reach(config.large_scales.ell_max), max(c.reach for c in channels))
         self.sky_fraction = max(channel.glance.sky_fraction for channel in channels)
-        self._seconds = sum(channel.seconds(top) for channel in channels)
+        self._seconds = STEPS * sum(channel.seconds(top, True) for channel in channels)
         self._bytes = BYTES_PER_MODE * top**2 * len(channels)
         self._fixed = BASE_BYTES + 8 * (top * len(channels)) ** 2
+        self._fixed += sum(channel.table_bytes(top) for channel in channels)
         self._fixed += ENTRY_BYTES * sum(channel.entries for channel in channels)
 
     def of(self, solves: float, together: int) -> tuple[float, float]:

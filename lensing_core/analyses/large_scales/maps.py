@@ -9,6 +9,7 @@ from lensing_core.analyses.large_scales.channels import prepared_channels
 from lensing_core.analyses.large_scales.summary import CLEANED
 from lensing_core.campaign.run import Run
 from lensing_core.model.instrument import pixelwise
+from lensing_core.model.sphere.channel import deepest
 from lensing_core.model.sphere.operators import Synthesis
 from lensing_core.sky.grid import Array
 from lensing_core.sky.multipoles import Multipoles
@@ -31,7 +32,7 @@ def nearest(pixels: SpherePixels, directions: Array) -> Array:
 def footprint_of(run: Run) -> Points:
     """Return the pixels in which the deepest channel of a `run` has data."""
     depths = (channel.unfiltered_depth for channel in prepared_channels(run.config, run.folder))
-    depth = max(depths, key=lambda one: one.precision[-1])
+    depth = deepest(depths)
     has_data = pixelwise.diagonal(depth.weights)[-1, 0] > 0
     return Points.at(depth.pixels.directions[:, has_data], float(np.median(depth.pixels.areas)))
 

@@ -1,111 +1,186 @@
-"""The tasks of every round of the large scales that there may be."""
+"""The tasks of the large scales' solves: the pilot rounds that there may be, and then the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from lensing_core.analyses.large_scales import costs, templates
-from lensing_core.analyses.large_scales.request import request_of
-from lensing_core.analyses.large_scales.rounds import RoundTasks, data_path, draws_for, step_path
-from lensing_core.analyses.parameters.rounds import USUAL_ROUNDS, definition
+from lensing_core.analyses.large_scales.dust import FOLDER
+from lensing_core.analyses.large_scales.request import anchored_of
+from lensing_core.analyses.large_scales.solves import (
+    Anchor,
+    AnchoredSolver,
+    draws_for,
+    needs_noise_alone,
+)
+from lensing_core.analyses.parameters.rounds import definition
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
-from lensing_core.campaign.worker import Worker
-from lensing_core.infer.estimator.iteration import rounds_for
 from lensing_core.infer.large_scales.scores import TOGETHER, Statistics
-from lensing_core.readers.simulations import supplied_files
+from lensing_core.readers.simulations import files_of_a_mock, mock_files, supplied_files
 
 SOLVES = Rule("large_scales", "A batch of the solves of the large scales.", on_patches=False)
-STEP = Rule("steps", "The estimate from one round of the large scales.", "light", on_patches=False)
 RESPONSES = 4  # tasks that measure H
 SOLVES_PER_PARAMETER = 1.3  # of one draw for H: a derivative of both signs takes two
+Files = dict[str, list[Path]]  # of one set of weights, by the kind of their skies
 
 
-class _RoundPlanner:
-    """Adds the `tasks` of one round to a `planner`. Each `needs` some files, at this `cost`."""
+@dataclass(frozen=True)
+class Plan:
+    """The `anchor`, and the `files` of its solves by the channel that they leave out, if any."""
 
-    def __init__(
-        self, planner: Planner, tasks: RoundTasks, needs: Sequence[Path], cost: costs.SolveCosts
-    ) -> None:
-        self._planner, self._config, self._tasks, self._cost = planner, planner.config, tasks, cost
-        self._needs = [*needs, *filter(None, [tasks.gate])]
-        self._is_likely = tasks.number < USUAL_ROUNDS
-        channels = self._config.each_channel("large_scales").values()
-        self._supplied = [channel for channel in channels if channel.simulations]
+    anchor: Anchor
+    files: dict[str | None, Files]
+
+    @property
+    def paths(self) -> list[Path]:
+        each = (paths for files in self.files.values() for paths in files.values())
+        return [*self.anchor.pilots, *(path for paths in each for path in paths)]
+
+
+def _batches(count: int, size: int) -> list[range]:
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+class _SolvePlanner:
+    """Adds the solves to a `planner`. Each `needs` some files."""
+
+    def __init__(self, planner: Planner, needs: Sequence[Path]) -> None:
+        self._planner, self._config, self._needs = planner, planner.config, needs
+        assert self._config.large_scales
+        self._section, self._cost = self._config.large_scales, costs.SolveCosts(self._config)
+        self._channels = list(self._config.each_channel("large_scales").values())
+        self._splits = max(1, len(self._channels[0].data.splits or ()))
+        self.anchor = Anchor(anchored_of(self._config), planner.patches)
+        parameters = [definition(parameter, self._config) for parameter in self.anchor.parameters]
+        self._depends = [self._config.seed, parameters]
+
+    def _supplied(self, numbers: range) -> list[Any]:
+        """The files that the simulations with these numbers read."""
+        each = (supplied_files(channel) for channel in self._channels if channel.simulations)
+        return [
+            self._config.has_mocks,
+            list(numbers),
+            [[files[k] for k in numbers] for files in each],
+        ]
+
+    def _effort(self, solves: float, reductions: int = 0) -> Effort:
+        """That of so many solves, after so many maps of each channel have been reduced."""
+        seconds, memory = self._cost.of(solves, TOGETHER)
+        for channel in self._channels:
+            if reductions or channel.simulations:
+                effort = costs.of_reduction(channel, reductions)
+                seconds, memory = seconds + effort.seconds, memory + (effort.memory or 0)
+        return Effort(seconds=seconds, memory=memory)
+
+    def add_pilot(self) -> None:
+        """Add one more, and take the anchor from it. One is mostly enough."""
+        before, numbers = self.anchor.pilots, range(min(TOGETHER, self._section.simulations))
+        solves = self._splits + len(numbers) * (1 + (self._splits > 1))
+        path = self._planner.add(
+            SOLVES,
+            FOLDER / f"pilot_{len(before)}.json",
+            self.anchor.pilot,
+            depends=[*self._depends, self._supplied(numbers)],
+            needs=[*self._needs, *before],
+            effort=replace(self._effort(solves), is_likely=not before),
+            unless_finished=before[-1] if before else None,
+        )
+        self.anchor = replace(self.anchor, pilots=(*before, path))
 
     def _add(
         self,
-        path: Path,
-        measure: Callable[[Worker], Statistics],
-        solves: float,
-        numbers: Sequence[int] = (),
+        name: str,
+        left_out: str | None,
+        measure: Callable[[AnchoredSolver], Statistics],
+        effort: Effort,
+        depends: Sequence[Any] = (),
+        pieces: Sequence[Path] = (),
     ) -> Path:
-        """`numbers` are those of any simulations that it measures."""
-        config, tasks, pieces = self._config, self._tasks, []
-        are_mocks, (seconds, memory) = (
-            config.has_mocks and bool(numbers),
-            self._cost.of(solves, TOGETHER),
-        )
-        for channel in self._supplied if numbers else ():
-            effort = costs.of_reduction(channel, len(numbers) * are_mocks)
-            seconds, memory = seconds + effort.seconds, memory + (effort.memory or 0)
-        if are_mocks and self._planner.patches:
-            mocks = [templates.Source("mock", k) for k in numbers]
-            pieces = templates.plan_pieces(self._planner, mocks)
-        files = [[supplied_files(channel)[k] for k in numbers] for channel in self._supplied]
-        parameters = [definition(parameter, config) for parameter in tasks.request.parameters]
+        folder = FOLDER / ("solves" if left_out is None else f"solves_without_{left_out}")
         return self._planner.add(
             SOLVES,
-            path,
-            partial(tasks.timed, measure),
-            depends=[config.seed, parameters, tasks.this.is_pilot, list(numbers), files, are_mocks],
-            needs=[*self._needs, *pieces],
-            effort=Effort(seconds=seconds, memory=memory, is_likely=self._is_likely),
-            batch=Batch("solves"),
-            unless_finished=tasks.gate,
+            folder / f"{name}.h5",
+            partial(self.anchor.solve, measure, left_out),
+            depends=[*self._depends, *depends],
+            needs=[*self._needs, *self.anchor.pilots, *pieces],
+            effort=effort,
+            batch=Batch(folder.name),
         )
 
-    def _solves(self) -> dict[str, list[Path]]:
-        """Later rounds seldom measure the response, so it is counted for the first two alone."""
-        tasks, add, section = self._tasks, self._add, self._config.large_scales
-        assert section
-        draws = draws_for(self._cost.sky_fraction, tasks.this) * (tasks.number < 2)
-        per_response = draws * (0.4 + SOLVES_PER_PARAMETER * len(tasks.request.parameters))
-        return {
-            "data": [add(data_path(tasks.number), tasks.of_data, 1)],
-            "simulations": [
-                add(path, partial(tasks.of_simulations, numbers), len(numbers), numbers)
-                for path, numbers in tasks.batches.items()
-            ],
-            "responses": [
-                add(tasks.path(f"response_{k}"), partial(tasks.of_response, k), per_response)
-                for k in range(RESPONSES)
-            ],
-            "wholes": [
-                add(tasks.path(f"whole_{k:05d}"), partial(tasks.of_whole, k), 2)
-                for k in range(section.whole_simulations if self._planner.patches else 0)
-            ],
+    def _pieces(self, kind: str, batches: Sequence[range]) -> list[list[Path]]:
+        """The tasks of the templates that each batch of this kind of skies needs."""
+        patches = self._planner.patches
+        sources = [templates.Source(kind, k) for batch in batches for k in batch]
+        if patches:
+            templates.plan_pieces(self._planner, sources)
+        return [[sources[k].path(patch) for k in batch for patch in patches] for batch in batches]
+
+    def _simulations(self, left_out: str | None) -> list[Path]:
+        batches, paths = _batches(self._section.simulations, TOGETHER), []
+        are_supplied = self._config.has_mocks
+        pieces = self._pieces("supplied", batches) if are_supplied else [[]] * len(batches)
+        each = 1 + (bool(self._planner.patches) and left_out is None)
+        for numbers, needed in zip(batches, pieces, strict=True):
+            name, depends = f"{numbers[0]:05d}", self._supplied(numbers)
+            measure = partial(AnchoredSolver.of_simulations, numbers=numbers)
+            effort = self._effort(each * len(numbers), are_supplied * len(numbers))
+            paths.append(self._add(name, left_out, measure, effort, depends, needed))
+        return paths
+
+    def _noises(self, left_out: str | None) -> Iterator[Path]:
+        count = self._section.simulations * needs_noise_alone(self._config)
+        for numbers in _batches(count, TOGETHER):
+            name, effort = f"noise_{numbers[0]:05d}", self._effort(len(numbers) / 2)
+            measure = partial(AnchoredSolver.of_noises, numbers=numbers)
+            yield self._add(name, left_out, measure, effort, self._supplied(numbers))
+
+    def _responses(self, left_out: str | None) -> Iterator[Path]:
+        per_draw = 0.4 + SOLVES_PER_PARAMETER * len(self.anchor.parameters)
+        effort = self._effort(draws_for(self._cost.sky_fraction) * per_draw)
+        for index in range(RESPONSES):
+            measure = partial(AnchoredSolver.of_response, index=index)
+            yield self._add(f"response_{index}", left_out, measure, effort)
+
+    def _wholes(self, left_out: str | None) -> Iterator[Path]:
+        count = self._section.whole_simulations * bool(self._planner.patches)
+        for numbers in _batches(count, TOGETHER // 2):
+            name, effort = f"whole_{numbers[0]:05d}", self._effort(len(numbers))
+            measure = partial(AnchoredSolver.of_wholes, numbers=numbers)
+            yield self._add(name, left_out, measure, effort, [list(numbers)])
+
+    def _mocks(self) -> list[Path]:
+        skies, paths = mock_files(self._channels[0].lone), []
+        splits = len(skies[0]) if skies else 1
+        batches = _batches(len(skies), TOGETHER)
+        for numbers, pieces in zip(batches, self._pieces("mock", batches), strict=True):
+            files = [files_of_a_mock(self._config, "large_scales", k) for k in numbers]
+            effort = self._effort(len(numbers) * (splits + bool(pieces)), len(numbers) * splits)
+            measure = partial(AnchoredSolver.of_mocks, numbers=numbers)
+            paths.append(self._add(f"mock_{numbers[0]:05d}", None, measure, effort, files, pieces))
+        return paths
+
+    def solves(self, left_out: str | None) -> Files:
+        """Add all that one set of weights needs, with any channel `left_out`."""
+        files = {
+            "data": [self._add("data", left_out, AnchoredSolver.of_data, self._effort(TOGETHER))],
+            "simulations": self._simulations(left_out),
+            "noises": list(self._noises(left_out)),
+            "responses": list(self._responses(left_out)),
+            "wholes": list(self._wholes(left_out)),
         }
-
-    def plan(self) -> Path:
-        tasks, paths = self._tasks, self._solves()
-        return self._planner.add(
-            STEP,
-            step_path(tasks.number),
-            partial(tasks.step, paths),
-            depends=[tasks.request.priors],
-            needs=list(chain(*paths.values())),
-            effort=Effort(seconds=2, memory=self._cost.of(0, 0)[1], is_likely=self._is_likely),
-            batch=Batch("steps"),
-            unless_finished=tasks.gate,
-        )
+        if left_out is None:
+            cleaned = self._add("cleaned_b", None, AnchoredSolver.cleaned_b, self._effort(4))
+            files |= {"cleaned": [cleaned], "mocks": self._mocks()}
+        return files
 
 
-def plan(planner: Planner, needs: Sequence[Path]) -> list[Path]:
-    """Add all rounds to a `planner`, each of which `needs` some files. Return their steps."""
-    config = planner.config
+def plan(planner: Planner, needs: Sequence[Path]) -> Plan:
+    """Add all solves to a `planner`, each of which `needs` some files."""
+    config, solves = planner.config, _SolvePlanner(planner, needs)
     assert config.large_scales
-    request, cost = request_of(config), costs.SolveCosts(config)
-    rounds = rounds_for(request, 1 if config.has_mocks else config.large_scales.iterations)
-    each = (RoundTasks(request, planner.patches, *numbered) for numbered in enumerate(rounds))
-    return [_RoundPlanner(planner, tasks, needs, cost).plan() for tasks in each]
+    for _ in range(0 if config.has_mocks else config.large_scales.iterations - 1):
+        solves.add_pilot()
+    left_out = [None, *(config.serving("large_scales") if config.large_scales.leave_out else ())]
+    return Plan(solves.anchor, {name: solves.solves(name) for name in left_out})

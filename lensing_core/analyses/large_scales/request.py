@@ -4,19 +4,26 @@ from lensing_core.config import plugins
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.infer.estimator.request import Request, named
+from lensing_core.infer.large_scales.anchor import anchored_parameters
+from lensing_core.model.channels.bandpass import Bandpass
+from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.model.parameters.catalogue import ANGLE, PARAMETERS, R, of_channels
 from lensing_core.model.parameters.foregrounds import (
     FOREGROUND_PARAMETERS,
     ForegroundSetting,
     of_others,
 )
+from lensing_core.model.parameters.moments import refuse_hidden_moments, with_nulled
 from lensing_core.model.parameters.plugin import Parameter
-from lensing_core.model.sky import Sky
-from lensing_core.model.spectra.theory import Theory
 from lensing_core.model.sphere.setup import A_LENS
 from lensing_core.readers.foregrounds import foregrounds_of
+from lensing_core.readers.tables.bandpasses import read_bandpass
 
 PREFIX = "large_scales."
+
+
+def _bandpasses(config: Config) -> list[Bandpass | None]:
+    return list(map(read_bandpass, config.each_channel("large_scales").values()))
 
 
 def request_of(config: Config) -> Request:
@@ -33,11 +40,19 @@ def request_of(config: Config) -> Request:
                 "parameters."
             )
     bands = section.bands.model_dump(exclude_none=True)
-    fitted = named(section.fit or ([] if bands else [R]), known, f"{PREFIX}fit")
-    sky = Sky("QU", Theory.planck2015(), foregrounds=foregrounds_of(config))
+    foregrounds = foregrounds_of(config)
+    asked = with_nulled(section.fit or ([] if bands else [R]), foregrounds)
+    fitted = named(asked, known, f"{PREFIX}fit")
     for parameter in fitted:
-        if isinstance(parameter, ForegroundSetting) and not parameter.is_in(sky):
+        if isinstance(parameter, ForegroundSetting) and not parameter.is_among(foregrounds):
             raise InputError(
                 f"{PREFIX}fit: {parameter.name} is of a foreground that the config lacks."
             )
-    return Request.of(fitted, bands, section.priors, section.simulations, prefix=PREFIX)
+    request = Request.of(fitted, bands, section.priors, section.simulations, prefix=PREFIX)
+    refuse_hidden_moments(request.free_parameters, foregrounds, _bandpasses(config), PREFIX)
+    return request
+
+
+def anchored_of(config: Config) -> list[BaseParameter]:
+    """Return all parameters that the solves of a `config` answer for."""
+    return anchored_parameters(request_of(config), foregrounds_of(config), _bandpasses(config))

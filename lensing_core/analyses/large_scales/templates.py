@@ -5,7 +5,7 @@ with its true lensing B, which shows what the data's template leaves.
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -30,9 +30,11 @@ from lensing_core.model.building import first_pixel
 from lensing_core.model.mask import FADING_PIXELS
 from lensing_core.model.simulation.draws import draw
 from lensing_core.model.simulation.skies import LENSING_REACH
+from lensing_core.model.sphere.channel import deepest
 from lensing_core.model.sphere.remainder import Remainder
 from lensing_core.model.streams import Stream
 from lensing_core.readers.maps.cutting import radius_of
+from lensing_core.readers.simulations import files_of_a_mock
 from lensing_core.sky import scattered
 from lensing_core.sky.fourier import filtered
 from lensing_core.sky.grid import Array
@@ -49,7 +51,10 @@ STITCH = Rule(
 
 @dataclass(frozen=True)
 class Source:
-    """What a template is of: the "data", or the "mock" or "whole" simulation of this `index`."""
+    """What a template is of: the "data", or number `index` of another `kind`.
+
+    That is a "whole" simulation of ours, a "supplied" one, or a "mock".
+    """
 
     kind: str
     index: int = 0
@@ -88,8 +93,10 @@ def _piece(source: Source, stitching: Stitching, worker: Worker) -> Content:
     setup, top, truth = worker.setup, _free_below(worker.config), None
     if source.kind == "whole":
         data, truth = draw(setup, worker.config.seed, source.index, Stream.WHOLE)
+    elif source.kind == "mock":
+        data = worker.problem.mock(source.index)
     else:
-        data = worker.data(source.index if source.kind == "mock" else None)[0]
+        data = worker.data(source.index if source.kind == "supplied" else None)[0]
     fits = TemplateFits(worker, source.path(worker.patch), top)
     maps = {"template": fits.fit(data)[1].b_template}
     if truth:
@@ -130,11 +137,10 @@ def _stitch(patches: Sequence[Patch], worker: Worker) -> Content:
             "large_scales: the patches are too small to give a template on the sphere."
         )
     depths = (channel.unfiltered_depth for channel in prepared_channels(config, folder))
-    deepest = max(depths, key=lambda depth: depth.precision[-1])
     whole_share = share[numbers] + unsimulated * (1 - share[numbers])
-    remainder = stitching.remainder(numbers, whole_share, deepest)
+    remainder = stitching.remainder(numbers, whole_share, deepest(depths))
     pairs = zip(truths, templates, strict=True)
-    arrays = {f"pixels/{key}": values for key, values in asdict(remainder.pixels).items()} | {
+    arrays = remainder.pixels.as_arrays() | {
         "template": stitching.modes(joined(stitching, of_data)),
         "share": remainder.share,
         "left": np.array([stitching.modes(truth - template) for truth, template in pairs]),
@@ -147,16 +153,17 @@ def _stitch(patches: Sequence[Patch], worker: Worker) -> Content:
 
 def remainder_in(record: store.Record) -> Remainder:
     """Return that which the `record` of a stitched template holds."""
-    pixels = Rings(*(record[f"pixels/{field.name}"] for field in fields(Rings)))
-    return Remainder(
-        record.attributes["cut"], pixels, record["share"], record.attributes["typical"]
-    )
+    stated, pixels = record.attributes, Rings.from_arrays(record.arrays)
+    return Remainder(stated["cut"], pixels, record["share"], stated["typical"])
 
 
 def _plan_piece(planner: Planner, patch: Patch, source: Source, stitching: Stitching) -> Path:
     config, index = planner.config, None if source.kind == "data" else source.index
-    supplied = [] if source.kind == "whole" and config.has_mocks else [index]
+    takes_no_file = source.kind == "mock" or (source.kind == "whole" and config.has_mocks)
+    supplied = [] if takes_no_file else [index]
     depends = [patch.keys.draws(numbers=supplied), shared_options(config, "lbfgs")]
+    if source.kind == "mock":
+        depends += [patch.keys.data, files_of_a_mock(config, "lensing", source.index)]
     maxima = MAXIMA_PER_FIT * maxima_per_fit(patch)
     return planner.add(
         TEMPLATES,

@@ -28,7 +28,7 @@ def components_plate(config: Config, data: Record, maximum: Record) -> Plate:
             f"µK at {kind.pivot_ghz:g} GHz",
             [seen * maps[kind.name][k] for maps in sources.values()],
         )
-        for kind in foregrounds_of(config).components
+        for kind in foregrounds_of(config).sources
         for k, stokes in enumerate("QU")
     ]
     caption = (
@@ -45,7 +45,7 @@ def seds_plate(config: Config) -> Plate:
     bandpasses = [band for band in map(read_bandpass, config.each_channel().values()) if band]
     centres = [band.centre_ghz for band in bandpasses]
     frequencies = np.geomspace(min(20, 0.8 * min(centres)), max(400, 1.2 * max(centres)), 100)
-    for colour, component in zip(cycle(COLOURS), foregrounds_of(config).components):
+    for colour, component in zip(cycle(COLOURS), foregrounds_of(config).sources):
         curve, points = (
             [component.amplitude * component.factor(band) ** 2 for band in bands]
             for bands in (map(Bandpass, frequencies), bandpasses)

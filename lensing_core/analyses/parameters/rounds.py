@@ -21,6 +21,7 @@ from lensing_core.infer.muse.simulations import Simulated, reuses_skies
 from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.model.parameters.catalogue import Band, R, is_built_in
 from lensing_core.model.parameters.plugin import Parameter
+from lensing_core.readers.foregrounds import foregrounds_of
 from lensing_core.store.results import Content
 
 SCORES = Rule("parameters", "A batch of the scores that make the joint estimate.")
@@ -39,7 +40,7 @@ def request_of(config: Config) -> Request:
         section.simulations,
         plugins=plugins.offered(config, "PARAMETERS", Parameter),
         channels=filter(None, config.all_channels),
-        other_foregrounds=config.foregrounds.others if config.foregrounds else (),
+        foregrounds=foregrounds_of(config),
         prefix="parameters.",
     )
 

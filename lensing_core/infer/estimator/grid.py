@@ -7,6 +7,7 @@ like 1 / r².
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from lensing_core.sky.grid import Array
 
 CURVE_POINTS = 201
 CONFIDENCE = 0.95
+SHOWN_DEPTH = -8.0  # in ln P: a stored curve ends so far below its peak
 R_ALONE = Request([R], {}, simulations=4)  # a step reads only its parameters and priors
 
 
@@ -50,7 +52,7 @@ def _root(r: Array, local: Array) -> tuple[float, str]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Curve:
+class Curve:
     """At each point `r` of the grid: the `local` estimate, its `sigma`, and its jackknife."""
 
     r: Array
@@ -59,9 +61,10 @@ class _Curve:
     without_one: Array
 
     @classmethod
-    def of(cls, r: Array, steps: Sequence[Estimate]) -> "_Curve":
-        local, sigma = np.transpose([(step.estimate[0], step.sigma[0]) for step in steps])
-        return cls(r, local, sigma, np.hstack([step.without_one for step in steps]))
+    def of(cls, r: Array, steps: Sequence[Estimate], row: int = 0) -> "Curve":
+        """Return that of the `steps` from each `r`, among whose parameters r has this `row`."""
+        local, sigma = np.transpose([(step.estimate[row], step.sigma[row]) for step in steps])
+        return cls(r, local, sigma, np.transpose([step.without_one[:, row] for step in steps]))
 
     def sigma_at(self, r: Array | float) -> Array:
         """Beyond the grid, σ goes on growing as sample variance makes it."""
@@ -74,13 +77,24 @@ class _Curve:
         curve = np.concatenate([[0], np.cumsum((slope[1:] + slope[:-1]) / 2 * np.diff(r))])
         return curve - curve.max()
 
+    def _far_out(self) -> tuple[Array, Array, float]:
+        """r up to far beyond the estimate, ln P there, and the upper limit."""
+        estimate = _root(self.r, self.local)[0]
+        wide = np.linspace(0, max(estimate, 0) + 40 * self.sigma_at(estimate), 40 * CURVE_POINTS)
+        mass = np.cumsum(np.exp(curve := self._log_posterior(wide)))
+        return wide, curve, float(np.interp(CONFIDENCE * mass[-1], mass, wide))
+
+    def with_the_limit(self) -> dict[str, Any]:
+        """Return the `upper_limit` on r ≥ 0, and the `posterior` behind it, for a summary."""
+        wide, curve, limit = self._far_out()
+        shown = wide[curve > SHOWN_DEPTH]
+        r = np.linspace(shown[0], shown[-1], CURVE_POINTS)
+        posterior = {"r": r, "log_posterior": np.interp(r, wide, curve)}
+        return {"upper_limit": limit, "posterior": posterior}
+
     def posterior(self) -> RPosterior:
-        estimate, position = _root(self.r, self.local)
-        sigma, limit = float(self.sigma_at(estimate)), None
-        wide = np.linspace(0, max(estimate, 0) + 40 * sigma, 40 * CURVE_POINTS)
-        if (curve := self._log_posterior(wide))[0] > -2:
-            mass = np.cumsum(np.exp(curve))
-            limit = float(np.interp(CONFIDENCE * mass[-1], mass, wide))
+        (estimate, position), (_, curve, bound) = _root(self.r, self.local), self._far_out()
+        sigma, limit = float(self.sigma_at(estimate)), bound if curve[0] > -2 else None
         r = np.union1d(np.linspace(self.r[0], self.r[-1], CURVE_POINTS).round(12), self.r)
         error = float(jackknife_error(np.array([_root(self.r, t)[0] for t in self.without_one])))
         return RPosterior(estimate, sigma, error, position, limit, r, self._log_posterior(r))
@@ -124,16 +138,16 @@ class GridEstimate:
             )
         points = list(zip(np.maximum(r, least_r)[:, None], groups, strict=True))
         by_patch = zip(*(patch_steps(R_ALONE, *point) for point in points), strict=True)
-        self._each = [_Curve.of(r, steps) for steps in by_patch]
+        self._each = [Curve.of(r, steps) for steps in by_patch]
         self.patches = [curve.posterior() for curve in self._each]
         self.posterior, self.agreement = self.patches[0], None
         if len(self.patches) > 1:
-            together = _Curve.of(r, [newton_step(R_ALONE, *point) for point in points])
+            together = Curve.of(r, [newton_step(R_ALONE, *point) for point in points])
             total_sigma = np.hypot(together.sigma, jackknife_error(together.without_one))
             self.posterior = replace(together, sigma=total_sigma).posterior()
             self.agreement = self._agreement(together)
 
-    def _agreement(self, together: _Curve) -> Agreement:
+    def _agreement(self, together: Curve) -> Agreement:
         """All are judged at one r. Their own estimates' σ would favour the low ones."""
         from scipy import stats
 

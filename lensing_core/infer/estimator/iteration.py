@@ -103,6 +103,14 @@ def _within_reach(request: Request, values: Array, step: Estimate) -> Array:
     return wanted
 
 
+def next_values(request: Request, values: Array, step: Estimate) -> tuple[Array, float]:
+    """Return where a `step` from these `values` of a `request` leads, and its length in σ."""
+    lowest, highest = np.array([(p.lowest, p.highest) for p in request.parameters]).T
+    error = np.hypot(step.sigma, step.monte_carlo_error)
+    length = float(np.max(np.abs(np.clip(step.estimate, lowest, highest) - values) / error))
+    return np.clip(_within_reach(request, values, step), lowest, highest), length
+
+
 def conclude(request: Request, this: Round, groups: Sequence[Group], seed: int) -> dict[str, Any]:
     """Return the summary of a round: its estimate, and unless `finished` what the next one needs.
 
@@ -118,21 +126,14 @@ def conclude(request: Request, this: Round, groups: Sequence[Group], seed: int) 
     values, before = this.values, this.before
     groups = groups if this.wants_response else _with_earlier_responses(groups, before)
     step = newton_step(request, values, groups)
-    lowest, highest = np.array([(p.lowest, p.highest) for p in request.parameters]).T
-    wanted = np.clip(_within_reach(request, values, step), lowest, highest)
-    error = np.hypot(step.sigma, step.monte_carlo_error)
-    length = float(np.max(np.abs(np.clip(step.estimate, lowest, highest) - values) / error))
+    wanted, length = next_values(request, values, step)
     response_at = values if this.wants_response else np.array(before["response_at"])
     reach = RESPONSE_REACH * step.sigma * np.sqrt(sum(len(group.data) for group in groups))
     each = [] if this.is_pilot else patch_steps(request, values, groups)
     return {
         "theory": before.get("theory", values),  # the config's values
         "evaluated_at": values,
-        "estimate": step.estimate,
-        "sigma": step.sigma,
-        "covariance": step.covariance,
-        "monte_carlo_error": step.monte_carlo_error,
-        "monte_carlo_covariance": step.monte_carlo,
+        **step.as_summary(),
         "patches": [{"estimate": patch.estimate, "sigma": patch.sigma} for patch in each],
         "null_tests": {} if this.is_pilot else null_tests(groups, seed),
         "steps": [*before.get("steps", ()), length],  # in σ

@@ -24,11 +24,14 @@ class Estimate:
     """`covariance` is what the sky and the noise give.
 
     `without_one` is `[simulation, parameter]`: the estimate with each simulation left out in turn.
+    `gain` is how the estimate changes with the scores, and `sigma_error` the error of `sigma`.
     """
 
     estimate: Array
     covariance: Array
     without_one: Array
+    gain: Array
+    sigma_error: Array
 
     @property
     def monte_carlo(self) -> Array:
@@ -42,6 +45,16 @@ class Estimate:
     @property
     def monte_carlo_error(self) -> Array:
         return jackknife_error(self.without_one)
+
+    def as_summary(self) -> dict[str, Array]:
+        return {
+            "estimate": self.estimate,
+            "sigma": self.sigma,
+            "sigma_error": self.sigma_error,
+            "covariance": self.covariance,
+            "monte_carlo_error": self.monte_carlo_error,
+            "monte_carlo_covariance": self.monte_carlo,
+        }
 
 
 def jackknife_error(values: Array) -> Array:
@@ -95,8 +108,12 @@ def newton_step(request: Request, values: Array, groups: Sequence[Group]) -> Est
     _refuse_the_unmeasured(request.names, precision[-1])
     gradient = np.einsum("kij,kj->ki", weight, excess) + prior_precision * (prior_mean - values)
     estimates = values + np.linalg.solve(precision, gradient[..., None])[..., 0]
-    covariance = np.linalg.inv(precision[-1])
-    return Estimate(estimates[-1], (covariance + covariance.T) / 2, estimates[:-1])
+    covariances = np.linalg.inv(precision)
+    covariance, gain = (covariances[-1] + covariances[-1].T) / 2, covariances[-1] @ weight[-1]
+    sigmas = np.sqrt(np.abs(np.einsum("kii->ki", covariances)))
+    from_the_scatter = np.diag(gain @ scatter @ gain.T) / sigmas[-1] / np.sqrt(2 * (count - 1))
+    sigma_error = np.hypot(from_the_scatter, jackknife_error(sigmas[:-1]))
+    return Estimate(estimates[-1], covariance, estimates[:-1], gain, sigma_error)
 
 
 def patch_steps(request: Request, values: Array, groups: Sequence[Group]) -> list[Estimate]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensing_core.errors import InputError
+from lensing_core.model.channels.foregrounds import Foregrounds
 from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.model.parameters.catalogue import (
     A_PHI,
@@ -17,6 +18,7 @@ from lensing_core.model.parameters.catalogue import (
     of_channels,
 )
 from lensing_core.model.parameters.foregrounds import of_others
+from lensing_core.model.parameters.moments import with_nulled
 from lensing_core.model.setup import Setup
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
@@ -75,11 +77,14 @@ class Request:
         *,
         plugins: Sequence[BaseParameter] = (),
         channels: Iterable[str] = (),
-        other_foregrounds: Iterable[str] = (),
+        foregrounds: Foregrounds | None = None,
         prefix: str = "",
     ) -> "Request":
-        known = [*PARAMETERS, *of_channels(channels), *of_others(other_foregrounds), *plugins]
+        foregrounds = foregrounds or Foregrounds()
+        others = of_others(other.name for other in foregrounds.others)
+        known = [*PARAMETERS, *of_channels(channels), *others, *plugins]
         scalars = named(fit, known, f"{prefix}fit")
+        scalars = named(with_nulled(scalars, foregrounds), known, f"{prefix}fit")
         return cls([*scalars, *_bands(bands, f"{prefix}bands")], priors, simulations, prefix)
 
     def __post_init__(self) -> None:
@@ -119,6 +124,10 @@ class Request:
     def free(self) -> list[str]:
         """The names of the parameters that have no prior."""
         return [name for name in self.names if name not in self.priors]
+
+    @property
+    def free_parameters(self) -> list[BaseParameter]:
+        return [parameter for parameter in self.parameters if parameter.name not in self.priors]
 
     def free_bands(self, spectrum: str) -> dict[str, Band]:
         """Return the bands of a `spectrum` that have no prior, by name."""

@@ -1,142 +1,164 @@
-"""From the statistics of one round to what the estimator takes, and to the spectrum of B."""
+"""From the solves to all that is said of one dataset: its estimate, its tests and its spectrum."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lensing_core.infer.estimator.grid import Curve
+from lensing_core.infer.estimator.ranks import null_tests
 from lensing_core.infer.estimator.request import Request
 from lensing_core.infer.estimator.scores import Group, Measurement
-from lensing_core.infer.large_scales.scores import NULL_TESTS, Statistics, band_edges, in_bands
-from lensing_core.model.parameters.catalogue import unit_band_power
+from lensing_core.infer.large_scales import variants
+from lensing_core.infer.large_scales.calibration import Calibration, Fit, Solves, fit, step_from
+from lensing_core.infer.large_scales.forms import Forms, applied, in_bands
+from lensing_core.infer.large_scales.variants import Variant
+from lensing_core.model.parameters.catalogue import R, unit_band_power
 from lensing_core.model.spectra.theory import BB
-from lensing_core.model.sphere.setup import A_LENS, SphereSetup
 from lensing_core.sky.grid import Array, divide
 
 BANDS = 9  # of the spectrum that is shown
 LEAST_BAND_MODES = 30
+LEAST_HALF = 4  # in ℓ
+LIMIT_SIGMAS = 4.0  # so far above the estimate, σ(r) is found again for the limit
+Powers = Mapping[str, Array]  # of one dataset, under the names that the solves have
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What a round has measured under a `setup`, for a `request`.
+    """Estimates what a `request` asks for, by these `forms`, and tests it with draws from `seed`.
 
-    Attributes
-    ----------
-    before
-        The summary of the round before, if any.
-    data, simulations
-        Their statistics.
-    responses
-        Those of `Scorer.responses`, or none if the round before has them.
-    wholes
-        For each whole simulation: by how much the lensing that its template leaves has larger
-        statistics than the model of that remainder, on the same sky. Without a template, none.
-    are_mocks
-        Whether the simulations have been through both stages themselves.
+    The `solves` go by name. "all" are the main ones, and each of the others gives a variant.
     """
 
-    setup: SphereSetup
     request: Request
-    before: Mapping[str, Any]
-    data: Statistics
-    simulations: Statistics
-    responses: Statistics
-    wholes: Statistics
-    are_mocks: bool = False
+    forms: Forms
+    solves: Mapping[str, Solves]
+    seed: int
 
-    def _corrections(self, name: str) -> Array:
-        """`[whole simulation, ...]`: what each would add to a statistic of the simulations."""
-        if self.are_mocks or not self.wholes:
-            return np.zeros((2, *self.data[name].shape[1:]))
-        return self.setup.lensing_amplitude * self.wholes[name]
-
-    def _simulated(self, name: str) -> Array:
-        return self.simulations[name] + self._corrections(name).mean(axis=0)
-
-    @property
-    def _further(self) -> Array:
-        """The covariance of the mean correction to the scores."""
-        corrections = self._corrections("scores")
-        return np.atleast_2d(np.cov(corrections.T)) / len(corrections)
-
-    def group(self) -> Group:
-        """Return the scores. The error of the whole simulations counts as further scatter."""
-        tests = [name for name in NULL_TESTS if name in self.data]
-        nulls = {name: self._simulated(name) for name in tests}
-        simulations = [
-            Measurement(scores, nulls={name: nulls[name][k] for name in tests})
-            for k, scores in enumerate(self._simulated("scores"))
-        ]
-        data = Measurement(self.data["scores"][0], nulls={n: self.data[n][0] for n in tests})
-        responses = None
-        if self.responses:
-            responses = self.responses["scores"][:, :-1].swapaxes(1, 2).copy()
-            if self.wholes and A_LENS in self.request.parameters:
-                responses[..., self.request.parameters.index(A_LENS)] += self.wholes["scores"].mean(
-                    0
-                )
-        return Group([data], simulations, given_responses=responses, further_scatter=self._further)
+    def _calibrated(self, solves: Solves, forms: Forms) -> Calibration:
+        return Calibration(solves, forms.scores(solves.expansion.at(solves.anchor)[1]))
 
     @cached_property
-    def _by_ell(self) -> Array:
-        """`[parameter and then flat B, ℓ]`: how the score of BB at each ℓ responds.
+    def calibration(self) -> Calibration:
+        return self._calibrated(self.solves["all"], self.forms)
 
-        That of an earlier round changes as the square of the weights.
-        """
-        if self.responses:
-            return self.responses["spectrum"].mean(axis=0)
-        growth = divide(self.setup.b_information, np.array(self.before["b_information"]))
-        return np.array(self.before["response_by_ell"]) * growth**2
+    def fit(self, powers: Powers) -> Fit:
+        """Return that of a dataset with these `powers`."""
+        return fit(self.request, self.calibration, powers["all"])
 
-    def _spectrum(self) -> dict[str, Array]:
-        """D_ℓ of the CMB's BB in bands, with the foregrounds at the setup's values."""
-        setup, unit = self.setup, unit_band_power(len(self.setup.in_range))
-        modes = setup.sky_fraction * np.sum((2 * np.arange(len(unit)) + 1) * setup.in_range)
-        edges = band_edges(setup, int(np.clip(modes / (3 * LEAST_BAND_MODES), 1, BANDS)))
-        weights = unit * self._by_ell[-1]
+    def _halves_in_ell(self) -> Iterator[Variant]:
+        """They meet at the geometric mean, since the lower ℓ say more of r."""
+        low, high = self.forms.ell_min, min(self.forms.ell_max, len(self.forms.in_range))
+        middle = round(np.sqrt(low * high))
+        if min(middle - low, high - middle) >= LEAST_HALF:
+            for start, end in ((low, middle), (middle, high)):
+                forms = replace(self.forms, ell_min=start, ell_max=end)
+                calibration = self._calibrated(self.solves["all"], forms)
+                yield Variant(f"from {start:g} ≤ ℓ < {end:g}", calibration)
 
-        def mean(values: Array) -> Array:
-            return divide(in_bands(values, edges), in_bands(weights, edges))
-
-        def band_power(power: Array) -> Array:
-            return mean(weights * divide(power[: len(unit)], unit))
-
-        simulated, corrections = (
-            mean(unit * self._simulated("spectrum")),
-            mean(unit * self._corrections("spectrum")),
+    @cached_property
+    def _variants(self) -> list[Variant]:
+        others = (
+            Variant(name, self._calibrated(solves, self.forms), source=name)
+            for name, solves in self.solves.items()
+            if name != "all"
         )
+        of_parameters = variants.of_other_parameters(self.request, self.calibration)
+        return [*of_parameters, *self._halves_in_ell(), *others]
+
+    def of_r(self, found: Fit, powers: Powers) -> dict[str, Any]:
+        """Return the limit on r and its variants, for the fit `found` from some `powers`."""
+        if R not in self.request.parameters:
+            return {}
+        row, (place,) = self.request.parameters.index(R), self.calibration.expansion.places_of([R])
+        grid = np.linspace(0, found.values[place] + LIMIT_SIGMAS * found.step.sigma[row], 3)
+        points = (np.where(np.arange(len(found.values)) == place, r, found.values) for r in grid)
+        steps = [step_from(at, self.request, self.calibration, powers["all"]) for at in points]
+        compared = variants.compared(found, self.calibration, self._variants, powers, self.seed)
+        return Curve.of(grid, steps, row).with_the_limit() | {"variants": compared}
+
+    def _ranked(self, name: str, data: Array, simulated: Array) -> dict[str, dict[str, Any]]:
+        def measured(rows: Array) -> list[Measurement]:
+            return [Measurement(np.zeros(0), nulls={name: row}) for row in rows]
+
+        group = Group(measured(data), measured(simulated), patches=range(len(data)))
+        return null_tests([group], self.seed)
+
+    def _e_over_b(self, powers: Array) -> Array:
+        e, b = (applied(self.forms.of_each_channel(field), powers) for field in (-2, -1))
+        return divide(e, b)
+
+    def null_tests(self, found: Fit, power: Array, differences: Array) -> dict[str, Any]:
+        """Return those of the `power` of data, given the fit that was `found`.
+
+        `differences` are the powers of any splits' differences. Noise is alike in E and B, however
+        strong it is, but any sky that they hold has more E.
+        """
+        solves = self.solves["all"]
+        tests: dict[str, Any] = {}
+        for name, forms in self.forms.null_tests().items():
+            simulated = Calibration(solves, forms).at(found.values).simulated
+            tests |= self._ranked(name, applied(forms, power)[None], simulated)
+        if len(differences) and solves.noises is not None:
+            tests |= self._ranked("splits", *map(self._e_over_b, (differences, solves.noises)))
+            tests["splits"]["patches"] = []
+        return tests
+
+    @cached_property
+    def response_by_ell(self) -> Array:
+        """`[parameter and then flat B, ℓ]`: how the score of BB at each ℓ responds."""
+        responses = self.solves["all"].responses
+        assert responses is not None
+        return np.einsum("xij,pxij->px", self.forms.cmb_b, responses.mean(axis=0))
+
+    def spectrum(self, found: Fit, power: Array) -> dict[str, Array]:
+        """Return D_ℓ of the CMB's BB in bands, from a `power` and the fit that was `found`."""
+        forms, setup = self.forms, self.calibration.expansion.setup_at(found.values)
+        unit = unit_band_power(len(forms.in_range))
+        modes = setup.sky_fraction * np.sum((2 * np.arange(len(unit)) + 1) * forms.in_range)
+        count = int(np.clip(modes / (3 * LEAST_BAND_MODES), 1, BANDS))
+        edges, weights = forms.edges(count), unit * self.response_by_ell[-1]
+        norm = divide(1.0, in_bands(weights, edges))
+        bands = norm[:, None, None, None] * forms.banded([unit[:, None, None] * forms.cmb_b], count)
+        prediction = Calibration(self.solves["all"], bands).at(found.values)
+        simulated, corrections = prediction.simulated, prediction.corrections
+
+        def band_power(table: Array) -> Array:
+            return norm * in_bands(weights * divide(table[: len(unit)], unit), edges)
+
         model = band_power(setup.typical_b_power) + corrections.mean(axis=0)
         variance = simulated.var(axis=0, ddof=1) * (1 + 1 / len(simulated))
         return {
             "edges": edges,
-            "ell": mean(weights * np.arange(len(unit))),
-            "measured": model + mean(unit * self.data["spectrum"][0]) - simulated.mean(axis=0),
+            "ell": norm * in_bands(weights * np.arange(len(unit)), edges),
+            "measured": model + applied(bands, power) - simulated.mean(axis=0),
             "error": np.sqrt(variance + corrections.var(axis=0, ddof=1) / len(corrections)),
             "model": model,
             "lensing_left": model - band_power(setup.sky.cmb.spectra[BB]),
             "lensing": band_power(setup.lensing[BB]),
         }
 
-    def _modes_for_r(self) -> float:
-        """So many like modes would give the estimate of r its skewness."""
-        setup, ell = self.setup, np.flatnonzero(self.setup.in_range)
+    def modes_for_r(self) -> float:
+        """Return how many like modes would give the estimate of r its skewness."""
+        setup, ell = self.forms.setup, np.flatnonzero(self.forms.in_range)
         shares = setup.sky.theory.tensor[BB, ell] * setup.b_information[ell]
-        squares, cubes = ((2 * ell + 1) @ (shares / shares.max()) ** power for power in (2, 3))
-        return float(setup.sky_fraction * squares**3 / cubes**2)
+        squares, cubes = ((2 * ell + 1) @ divide(shares, shares.max()) ** n for n in (2, 3))
+        return float(divide(setup.sky_fraction * squares**3, cubes**2))
 
-    def findings(self) -> dict[str, Any]:
-        """Return what a round's summary holds beside its estimate."""
-        levels = self.simulations["level"]
-        return {
-            "spectrum": self._spectrum(),
-            "whole_simulations_share": np.diag(self._further) / np.diag(self.group().scatter),
-            "modes_for_r": self._modes_for_r(),
-            "level": [self.data["level"][0] / levels.mean(), levels.std(ddof=1) / levels.mean()],
-            "sky_fraction": self.setup.sky_fraction,
-            "solver_steps": int(np.median(self.simulations["steps"])),
-            "response_by_ell": self._by_ell,
-            "b_information": self.setup.b_information,
-        }
+    def level(self, found: Fit, power: Array) -> list[float]:
+        """Return the E of a `power` over the simulations' at the fit `found`, and its scatter."""
+        form = self.forms.level()
+        simulated = Calibration(self.solves["all"], form).at(found.values).simulated
+        return [
+            applied(form, power)[0] / simulated.mean(),
+            simulated.std(ddof=1) / simulated.mean(),
+        ]
+
+    def share_of_the_wholes(self, found: Fit) -> Array:
+        """Return the share of each variance of the fit `found` that the whole simulations add."""
+        chosen = self.calibration.expansion.places_of(self.request.parameters)
+        changes = self.calibration.at(found.values).corrections[:, chosen] @ found.step.gain.T
+        return changes.var(axis=0, ddof=1) / len(changes) / found.step.sigma**2

@@ -21,16 +21,17 @@ HIGHEST_ELL = 2500  # the E modes beyond leak nothing that matters
 NEGLIGIBLE = 3e-3  # of the noise: the power of E at which a beam has left no sky
 # D_ℓ in µK² that the filter allows B beside lensing's, which is that of tensor modes at r ≈ 0.05.
 # With much more, B takes up what the holes make of small-scale E, and r comes out high.
-FREE_POWER = 3e-3
+TENSOR_POWER = 3e-3
 BEYOND_THE_SCORES = 150  # in ℓ: so much further goes the model of the sky
 LEAST_MODEL_REACH = 450
+MODES_TOGETHER = 4_000_000  # in the solves of one batch, which then take under 1 GB
 TOLERANCE = 3e-2  # in χ² for each mode: what is then left of the small scales is far below noise
 
 
 def model_reach(ell_max: float) -> float:
     """Return the ℓ at which the model of the sky ends, for scores up to `ell_max`.
 
-    Were it to end lower, the free B would take up some of what the holes make of E beyond it.
+    Were it to end lower, B would take up some of what the holes make of E beyond it.
     """
     return max(ell_max + BEYOND_THE_SCORES, LEAST_MODEL_REACH)
 
@@ -45,6 +46,13 @@ def reach_of(setup: SphereSetup, channel: SphereChannel, limit: int) -> int:
     """Return the highest ℓ at which a `channel` of a `setup` sees any sky, up to a `limit`."""
     is_seen = sky_over_noise(setup, channel, min(limit, HIGHEST_ELL)) > NEGLIGIBLE
     return max(int(np.flatnonzero(is_seen).max(initial=0)), min(limit, round(setup.ell_min) + 10))
+
+
+def model_end(setup: SphereSetup, limit: int) -> int:
+    """Return the ℓ up to which the fit has a `setup`'s one channel, whose pixels have a `limit`."""
+    (channel,) = setup.channels
+    stated = channel.instrument.of("Q").ell_max or np.inf
+    return int(min(model_reach(setup.ell_max), stated, reach_of(setup, channel, limit)))
 
 
 class Reduction:
@@ -69,13 +77,11 @@ class Reduction:
 
     def __init__(self, setup: SphereSetup, limit: int, threads: int = 1) -> None:
         (own,) = setup.channels
-        reach = reach_of(setup, own, limit)
-        stated = own.instrument.of("Q").ell_max or np.inf
-        top = int(min(model_reach(setup.ell_max), stated, reach))
+        reach, top = reach_of(setup, own, limit), model_end(setup, limit)
         self.channel = replace(own, ell_max=top, depth=own.depth.coarse(top))
         self.multipoles = Multipoles(top, dying_order(top, self.channel.depth.pixels.widest))
-        free = setup.at({FlatBand("free_B", "BB", 0.0, setup.ell_max): FREE_POWER})
-        fine = replace(free, channels=[replace(own, ell_max=reach)], remainder=None)
+        allowing = setup.at({FlatBand("allowed_B", "BB", 0.0, setup.ell_max): TENSOR_POWER})
+        fine = replace(allowing, channels=[replace(own, ell_max=reach)], remainder=None)
         self._fine, self._threads = SphereFilter(fine, threads), threads
         self._is_plain = reach == top and self.channel.depth is own.depth
 
@@ -88,18 +94,23 @@ class Reduction:
         return self.multipoles.taken_from(self._fine.setup.multipoles, modes)
 
     def of_noise(self, maps: Array) -> Array:
-        """Return the weighted modes of `maps` that hold no sky."""
-        return self._cut(self.weighing.of_maps(maps[None]))[0]
+        """Return the weighted modes of a batch of `maps` that hold no sky."""
+        return self._cut(self.weighing.of_maps(maps))
 
     def of_data(self, maps: Array) -> tuple[Array, bool]:
-        """Return the weighted modes of `maps`, and whether the solve for them has converged.
+        """Return the weighted modes of a batch of `maps`, and whether their solves have converged.
 
         The large scales that the filter has found go through the fit's own pixels. So what those
         get wrong acts only on the little that the filter has missed.
         """
         if self._is_plain:
             return self.of_noise(maps), True
-        found = self._fine.solve(self.weighing.of_maps(maps[None]), TOLERANCE)
         weighing = Weighing(self.channel, self.multipoles, self._fine.dtype, self._threads)
-        modes = weighing.precision.apply(self._cut(found.sky)) + self._cut(found.gradient)
-        return modes[0], found.converged[0]
+        together = max(1, MODES_TOGETHER // len(self._fine.setup.multipoles.ell))
+        each, converged = [], True
+        for first in range(0, len(maps), together):
+            datasets = self.weighing.of_maps(maps[first : first + together])
+            found = self._fine.solve(datasets, TOLERANCE)
+            each.append(weighing.precision.apply(self._cut(found.sky)) + self._cut(found.residual))
+            converged &= all(found.converged)
+        return np.concatenate(each), converged

@@ -15,6 +15,7 @@ from lensing_core.model.data import UserData
 from lensing_core.model.flat.observation import setup_for
 from lensing_core.model.model import Model, setup_of
 from lensing_core.model.parameters.base import BaseParameter
+from lensing_core.model.parameters.moments import with_fitted
 from lensing_core.sky import checks
 from lensing_core.sky.grid import Array
 from lensing_core.solve.profile import Profile
@@ -98,8 +99,10 @@ def estimate_parameters(
         priors or {},
         simulations,
         channels=model.channels,
-        other_foregrounds=[component.name for component in model.foregrounds.others],
+        foregrounds=model.foregrounds,
     )
+    if (with_moments := with_fitted(model.foregrounds, request.names)) != model.foregrounds:
+        setup = setup.with_sky(foregrounds=with_moments)
     check_request(request, setup)
     rounds, parameters = (
         rounds_for(request, checks.whole(iterations, "iterations")),

@@ -22,6 +22,7 @@ from lensing_core.model.parameters.catalogue import (
     is_built_in,
 )
 from lensing_core.model.parameters.foregrounds import ForegroundSetting
+from lensing_core.model.parameters.moments import refuse_hidden_moments
 from lensing_core.sky import blocks
 from lensing_core.sky.grid import Array
 from lensing_core.sky.sphere import turned
@@ -112,7 +113,9 @@ def check_visible(parameters: Sequence[BaseParameter], setup: FlatSetup, key: st
                 f"{key}: {parameter.name} changes the noise, the mask or an effect, and only "
                 "changes of the spectra and of the instrument's response can be fitted."
             )
-        if isinstance(parameter, ForegroundSetting) and not parameter.is_in(setup.sky):
+        if isinstance(parameter, ForegroundSetting) and not parameter.is_among(
+            setup.sky.foregrounds
+        ):
             missing = parameter.component or "both dust and synchrotron"
             raise InputError(f"{key}: {parameter.name} needs {missing} among the foregrounds.")
         if parameter == A_TRACER and not setup.tracer:
@@ -139,6 +142,9 @@ def _check_setting(
 def check_request(request: Request, setup: FlatSetup) -> None:
     """Refuse what the data of a `setup` cannot measure of a `request`."""
     check_visible(request.parameters, setup, f"{request.prefix}fit")
+    bandpasses = [channel.bandpass for channel in setup.channels]
+    foregrounds = setup.sky.foregrounds
+    refuse_hidden_moments(request.free_parameters, foregrounds, bandpasses, request.prefix)
     spectra = {band.spectrum for band in request.bands}
     for spectrum in spectra - {"phi"}:
         if ("T" if spectrum == "TT" else "Q") not in setup.fields:

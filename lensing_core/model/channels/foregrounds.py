@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -17,6 +18,7 @@ PIVOT_ELL = 80
 EE_OVER_BB = 2.0
 DUST_KELVIN = 19.6
 ELL_MAX = 16000
+BETA_STEP = 1e-3  # of the central difference that gives a moment its SED
 # A component's name is that of its parameters, of its maps in a result, and of their file.
 TAKEN_NAMES = frozenset(
     {"dust", "synchrotron", "sync", "phi", "kappa", "tracer", "mask", "lensed", "unlensed"}
@@ -33,11 +35,15 @@ class Component:
     Parameters
     ----------
     amplitude
-        D_ℓ of BB in µK² of the CMB, at ℓ = 80 and the pivot. EE is twice that.
+        D_ℓ of BB in µK² of the CMB, at ℓ = 80 and the pivot.
     alpha
         D_ℓ goes as ℓ to this power.
     beta
         A number that shapes its `radiance`, such as a spectral index.
+    beta_variance
+        That of `beta` over the sky. If it is given, the foreground has a `Moment`.
+    ee_over_bb
+        The ratio of its two spectra.
     """
 
     name: ClassVar[str]
@@ -46,11 +52,16 @@ class Component:
     amplitude: float
     alpha: float
     beta: float
+    # Stored keys use the repr, and so must not change with these.
+    beta_variance: float | None = field(default=None, kw_only=True, repr=False)
+    ee_over_bb: float = field(default=EE_OVER_BB, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         checks.not_negative(self.amplitude, f"{self.name}.amplitude")
         checks.finite(self.alpha, f"{self.name}.alpha")
         checks.finite(self.beta, f"{self.name}.beta")
+        checks.not_negative(self.beta_variance or 0.0, f"{self.name}.beta_variance")
+        checks.positive(self.ee_over_bb, f"{self.name}.ee_over_bb")
 
     def radiance(self, ghz: Array) -> Array:
         """Return its spectral radiance at these frequencies in GHz, in any unit."""
@@ -67,13 +78,39 @@ class Component:
         out, ell = np.zeros((4, ELL_MAX + 1)), np.arange(2.0, ELL_MAX + 1)
         power = self.amplitude * (ell / PIVOT_ELL) ** self.alpha
         out[BB, 2:] = 2 * np.pi * power / (ell * (ell + 1))
-        out[EE] = EE_OVER_BB * out[BB]
+        out[EE] = self.ee_over_bb * out[BB]
         return out
+
+    def moment(self, variance: float) -> "Moment":
+        """Return its moment, if its `beta` has this `variance`."""
+        return Moment(variance * self.amplitude, self.alpha, self.beta, self)
+
+
+@dataclass(frozen=True)
+class Moment(Component):
+    """What a `beta` that varies over the sky adds to its `source`, to first order.
+
+    It is an independent field with the source's shape in ℓ, whose SED is ∂SED/∂β.
+    """
+
+    source: Component
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"{self.source.name}_moment"
+
+    def factor(self, bandpass: Bandpass) -> float:
+        low, high = (replace(self.source, beta=self.beta + s) for s in (-BETA_STEP, BETA_STEP))
+        return (high.factor(bandpass) - low.factor(bandpass)) / (2 * BETA_STEP)
+
+    @property
+    def spectra(self) -> Array:
+        return replace(self.source, amplitude=self.amplitude).spectra
 
 
 @dataclass(frozen=True)
 class Dust(Component):
-    """Polarized thermal dust. Its EE is twice its BB.
+    """Polarized thermal dust.
 
     Parameters
     ----------
@@ -82,7 +119,11 @@ class Dust(Component):
     alpha
         D_ℓ goes as ℓ to this power.
     beta
-        Its spectral radiance is ν to this power, times that of a black body at 19.6 K.
+        Its spectral radiance is ν to this power, times that of a black body.
+    beta_variance, ee_over_bb
+        The variance of `beta`, which gives it a moment, and the ratio of its two spectra.
+    temperature_k
+        That of the black body.
     """
 
     name = "dust"
@@ -91,14 +132,19 @@ class Dust(Component):
     amplitude: float = 4.4
     alpha: float = -0.6
     beta: float = 1.59
+    temperature_k: float = field(default=DUST_KELVIN, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.positive(self.temperature_k, f"{self.name}.temperature_k")
 
     def radiance(self, ghz: Array) -> Array:
-        return ghz ** (3 + self.beta) / np.expm1(KELVIN_PER_GHZ * ghz / DUST_KELVIN)
+        return ghz ** (3 + self.beta) / np.expm1(KELVIN_PER_GHZ * ghz / self.temperature_k)
 
 
 @dataclass(frozen=True)
 class Synchrotron(Component):
-    """Polarized synchrotron emission. Its EE is twice its BB.
+    """Polarized synchrotron emission.
 
     Parameters
     ----------
@@ -108,6 +154,8 @@ class Synchrotron(Component):
         D_ℓ goes as ℓ to this power.
     beta
         Its Rayleigh–Jeans temperature goes as ν to this power.
+    beta_variance, ee_over_bb
+        The variance of `beta`, which gives it a moment, and the ratio of its two spectra.
     """
 
     name = "synchrotron"
@@ -148,7 +196,7 @@ class Foregrounds:
             checks.instance(other, Component, "Each of others")
             if not other.name.isidentifier() or other.name in TAKEN_NAMES:
                 raise InputError(f"A foreground of your own cannot be called {other.name!r}.")
-        if len({other.name for other in self.others}) < len(self.others):
+        if len({one.name for one in self.components}) < len(self.components):
             raise InputError("Two foregrounds have the same name.")
         checks.finite(self.correlation, "correlation")
         if abs(self.correlation) > 1:
@@ -157,9 +205,21 @@ class Foregrounds:
             raise InputError("correlation is between dust and synchrotron, so it needs both.")
 
     @property
-    def components(self) -> list[Component]:
-        """Those that are there, in the order of the sky's maps."""
+    def sources(self) -> list[Component]:
+        """Those that are there, without their moments."""
         return [component for component in (self.dust, self.synchrotron, *self.others) if component]
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """The `sources` and then any moments, in the order of the sky's maps."""
+        varying = [one for one in self.sources if one.beta_variance is not None]
+        return [*self.sources, *(one.moment(one.beta_variance or 0.0) for one in varying)]
+
+    def without_moments(self) -> "Foregrounds":
+        out = self
+        for source in self.sources:
+            out = out.with_component(replace(source, beta_variance=None))
+        return out
 
     def named(self, name: str) -> Component | None:
         return next((component for component in self.components if component.name == name), None)
@@ -192,11 +252,12 @@ class Foregrounds:
 
     def covariance(self, grid: Grid) -> Array:
         """Return `[i, j, y, x]` on a `grid`, over E and B of each component in turn."""
-        roots = [np.sqrt(grid.variance(component.spectra[BB])) for component in self.components]
-        stacked = np.reshape(roots, (-1, *grid.ell.shape))
-        of_b = self._correlations()[..., None, None] * stacked[:, None] * stacked
-        out = np.zeros((2 * len(roots), 2 * len(roots), *grid.ell.shape))
-        out[::2, ::2], out[1::2, 1::2] = EE_OVER_BB * of_b, of_b
+        spectra = [component.spectra for component in self.components]
+        out = np.zeros((2 * len(spectra), 2 * len(spectra), *grid.ell.shape))
+        for first, row in enumerate((EE, BB)):
+            variances = [grid.variance(one[row]) for one in spectra]
+            roots = np.sqrt(variances).reshape(-1, *grid.ell.shape)
+            out[first::2, first::2] = self._correlations()[..., None, None] * roots[:, None] * roots
         return out
 
     def added_to(self, theory: Theory, bandpass: Bandpass) -> Theory:

@@ -183,13 +183,13 @@ class FlatSetup(Setup[FlatChannel]):
     def least_step(self, unit: AddedSky, amplitude: float) -> float:
         """The score is all but linear in an amplitude, so weak data can take a long step."""
         if isinstance(unit, Foregrounds):
-            (component,) = unit.components
+            component = unit.components[0]
             seen = sum(
                 component.factor(channel.bandpass) ** 2 * channel.precision[-2:]
                 for channel in self.channels
                 if channel.bandpass
             )
-            ratio = seen * blocks.diagonal_of(unit.covariance(self.grid))
+            ratio = seen * blocks.diagonal_of(unit.covariance(self.grid))[:2]
             share = ratio / (1 + amplitude * ratio)
         else:
             total = 1 + self.data_precision * blocks.diagonal_of(self.covariances.lensed)

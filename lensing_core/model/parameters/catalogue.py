@@ -7,7 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from lensing_core.model.parameters.base import AnySetup, BaseParameter
-from lensing_core.model.parameters.foregrounds import FOREGROUND_PARAMETERS, ForegroundSetting
+from lensing_core.model.parameters.foregrounds import (
+    FOREGROUND_PARAMETERS,
+    BetaVariance,
+    ForegroundSetting,
+)
 from lensing_core.model.setup import Setup
 from lensing_core.model.spectra.theory import BB, EE, TE, TT
 from lensing_core.sky.grid import Array
@@ -171,5 +175,5 @@ def of_channels(names: Iterable[str]) -> list[BaseParameter]:
 
 def is_built_in(parameter: BaseParameter) -> bool:
     """Return whether a `parameter` is one of ours, and not a plugin's."""
-    kinds = (Band, FlatBand, InstrumentSetting, ForegroundSetting)
+    kinds = (Band, FlatBand, InstrumentSetting, ForegroundSetting, BetaVariance)
     return parameter in PARAMETERS or type(parameter) in kinds

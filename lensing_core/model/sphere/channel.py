@@ -1,5 +1,6 @@
 """One channel on its own pixels of the sphere."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -15,6 +16,7 @@ from lensing_core.sky.pixels import Rings, SpherePixels
 from lensing_core.sky.sphere import turned
 
 COARSE_OVERSAMPLING = 1.5
+ROUNDING = 1e-9
 LEAST_SAVING = 3  # coarse pixels replace a map's own if those are so many times as many
 
 
@@ -59,16 +61,23 @@ class Depth:
         return replace(self, pixels=rings.with_pixels(numbers), weights=weights)
 
 
+def deepest(depths: Iterable[Depth]) -> Depth:
+    """Return the one of these `depths` that has the least noise."""
+    return max(depths, key=lambda depth: depth.precision[-1])
+
+
 @dataclass(frozen=True, eq=False)
 class SphereChannel(BaseChannel):
     """A channel with this `depth`, whose model holds the sky up to `ell_max`.
 
     Its `fields` are "QU", or "TQU" where its filter leaks T. Only the shape of its instrument's
-    noise counts, since the depth has the level.
+    noise counts, since the depth has the level. Where splits have measured the 1/f noise, that is
+    `excess_factor` times its `excess_shape`.
     """
 
     depth: Depth
     ell_max: int
+    excess_factor: float | None = None
 
     def turn(self) -> Array:
         """Return the matrix by which its angle turns T, E and B."""
@@ -79,10 +88,25 @@ class SphereChannel(BaseChannel):
         transfer = self.instrument.beam_on(axis, self.fields).transfer * (axis.ell <= self.ell_max)
         return transfer[:, None] * self.turn()[..., None, None]
 
-    def excess_noise(self, axis: EllAxis) -> Array:
-        """Return `[component, 1, ℓ]` on an `axis`: the noise beyond the white, over the white."""
+    def _stated_excess(self, axis: EllAxis) -> Array:
         noise = self.instrument.noise_variance(axis, self.fields, cut=False)
         white = self.instrument.white_noise(self.fields)[:, None, None]
-        return (
-            np.maximum(divide(noise, white) - 1, 0) * (axis.ell >= 2) * (axis.ell <= self.ell_max)
-        )
+        return np.maximum(divide(noise, white) - 1, 0) * (axis.ell >= 2)
+
+    def excess_shape(self, axis: EllAxis) -> Array:
+        """Return the instrument's `excess_noise` on an `axis`, or if it has none a power law."""
+        stated = self._stated_excess(axis)
+        if stated[-1].max() > ROUNDING:
+            return stated
+        power_law = divide(1.0, axis.ell) ** self.instrument.of("Q").alpha_knee
+        return np.broadcast_to(power_law * (axis.ell >= 2), stated.shape)
+
+    def excess_noise(self, axis: EllAxis) -> Array:
+        """Return `[component, 1, ℓ]` on an `axis`: the noise beyond the white, over the white."""
+        if self.excess_factor is None:
+            return self._stated_excess(axis) * (axis.ell <= self.ell_max)
+        return self.excess_factor * self.excess_shape(axis) * (axis.ell <= self.ell_max)
+
+    def with_weights_times(self, factor: Array | float) -> Self:
+        """Return it with its weights times a `factor`, which may be one for each pixel."""
+        return replace(self, depth=replace(self.depth, weights=factor * self.depth.weights))

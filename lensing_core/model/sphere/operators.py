@@ -114,7 +114,7 @@ class Weighted(Symmetric):
         if not (table := self._table_for(values)):
             return self.synthesis.adjoint(self.on_maps.apply(self.synthesis.apply(values)))
         components, starts = values.shape[1], self.synthesis.multipoles.starts
-        given = values[:, :, 0] if components == 2 else values[:, :, 0] * np.float32([[1], [0]])
+        given = (values if components == 2 else np.hstack([values, 0 * values]))[:, :, 0]
         out = np.zeros(given.shape, np.complex64)
         for first in range(0, len(given), SIDE_BY_SIDE):
             sets = slice(first, first + SIDE_BY_SIDE)

@@ -25,16 +25,21 @@ class Remainder:
     share: Array
     typical: float
 
-    def modulation(self, multipoles: Multipoles, dtype: np.dtype, threads: int = 1) -> Operator:
+    def _times(self, factor: Array, multipoles: Multipoles, threads: int) -> Operator:
+        top = min(self.cut - 1, multipoles.ell_max)
+        weights = (self.pixels.areas * factor).astype(np.float32)[None, None]
+        return Weighted(Synthesis(multipoles, self.pixels, top, threads), Weighting(weights))
+
+    def modulation(self, multipoles: Multipoles, threads: int = 1) -> Operator:
         """Return what multiplies a field of B by the root of that share.
 
-        It is for modes of these `multipoles`, and works in `dtype` on so many `threads`.
+        It is for modes of these `multipoles`, and works on so many `threads`.
         """
-        synthesis = Synthesis(
-            multipoles, self.pixels, min(self.cut - 1, multipoles.ell_max), threads
-        )
-        change = self.pixels.areas * (np.sqrt(self.share) - 1)
-        return _OnePlus(Weighted(synthesis, Weighting(change[None, None].astype(dtype))))
+        return _OnePlus(self._times(np.sqrt(self.share) - 1, multipoles, threads))
+
+    def removal(self, multipoles: Multipoles) -> Operator:
+        """Return the same on these `multipoles` for the share that the template has removed."""
+        return self._times(np.sqrt(np.maximum(1 - self.share, 0)), multipoles, 1)
 
 
 @dataclass(frozen=True, eq=False)

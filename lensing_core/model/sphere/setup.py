@@ -12,7 +12,7 @@ import numpy as np
 from lensing_core.model.parameters.base import AnySetup, BaseParameter
 from lensing_core.model.setup import AddedSky, Setup
 from lensing_core.model.spectra.theory import covariance
-from lensing_core.model.sphere.channel import SphereChannel
+from lensing_core.model.sphere.channel import SphereChannel, deepest
 from lensing_core.model.sphere.remainder import Remainder
 from lensing_core.sky import blocks
 from lensing_core.sky.grid import Array
@@ -32,7 +32,7 @@ class SphereSetup(Setup[SphereChannel]):
     lensing
         What lensing adds to the spectra, `[TT EE BB TE, ℓ]`.
     ell_min, ell_max
-        The scores take the modes with `ell_min` ≤ ℓ < `ell_max`.
+        The scores may take the modes with `ell_min` ≤ ℓ < `ell_max`.
     lensing_amplitude
         A factor on the power of lensing's B.
     remainder
@@ -58,7 +58,7 @@ class SphereSetup(Setup[SphereChannel]):
 
     @property
     def in_range(self) -> Array:
-        """True for each ℓ that the scores take."""
+        """True for each ℓ that the scores may take."""
         ell = self.multipoles.axis.ell[0]
         return (ell >= self.ell_min) & (ell < self.ell_max)
 
@@ -75,8 +75,8 @@ class SphereSetup(Setup[SphereChannel]):
         """`[row, 1, ℓ]`: its column for the CMB's B."""
         return self.response[:, len(self.fields) - 1]
 
-    def _lensing_b(self) -> tuple[Array, Array]:
-        """The spectra `[1, ℓ]` of its even part, and of that which has a map of amplitude."""
+    def lensing_b(self) -> tuple[Array, Array]:
+        """Return the spectra `[1, ℓ]` of its even part, and of that with a map of amplitude."""
         axis = self.multipoles.axis
         power = self.lensing_amplitude * covariance(axis, "QU", self.lensing)[1, 1]
         if not self.remainder:
@@ -90,14 +90,14 @@ class SphereSetup(Setup[SphereChannel]):
         axis, unlensed = self.multipoles.axis, self.sky.cmb.spectra
         length = min(unlensed.shape[1], self.lensing.shape[1])
         out = covariance(axis, self.fields, unlensed[:, :length] + self.lensing[:, :length])
-        out[-1, -1] = covariance(axis, "QU", unlensed)[1, 1] + self._lensing_b()[0]
+        out[-1, -1] = covariance(axis, "QU", unlensed)[1, 1] + self.lensing_b()[0]
         return out
 
     @property
     def typical_b_power(self) -> Array:
         """`[ℓ]`: the CMB's BB, with the typical remainder."""
         share = self.remainder.typical if self.remainder else 0.0
-        return (self.cmb_covariance[-1, -1] + share * self._lensing_b()[1])[0]
+        return (self.cmb_covariance[-1, -1] + share * self.lensing_b()[1])[0]
 
     @cached_property
     def covariance(self) -> Array:
@@ -105,7 +105,7 @@ class SphereSetup(Setup[SphereChannel]):
         foregrounds = self.sky.foregrounds.covariance(self.multipoles.axis)
         components = blocks.joined(self.cmb_covariance, foregrounds)
         seen = blocks.product(self.response, components, blocks.transpose(self.response))
-        return blocks.joined(seen, self._lensing_b()[1][None, None]) if self.remainder else seen
+        return blocks.joined(seen, self.lensing_b()[1][None, None]) if self.remainder else seen
 
     @cached_property
     def precision(self) -> Array:
@@ -153,7 +153,7 @@ class SphereSetup(Setup[SphereChannel]):
     @property
     def sky_fraction(self) -> float:
         """That of the deepest channel."""
-        return max((c.depth for c in self.channels), key=lambda d: d.precision[-1]).sky_fraction
+        return deepest(channel.depth for channel in self.channels).sky_fraction
 
     def least_step(self, unit: AddedSky, amplitude: float) -> float:
         """The data are linear here, so any step can be measured."""

@@ -4,6 +4,7 @@ Those hold all that the maps say of the sky, so fine pixels are needed only once
 noise here. The solver counts 1/f noise as one more field on the sky.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -91,20 +92,33 @@ class Weighing:
         """Return the weighted modes of a batch of `maps`."""
         return self._synthesis.adjoint(self._weigh.apply(maps.astype(self._dtype)))
 
-    def noise(self, rngs: list[np.random.Generator]) -> Array:
-        """Return a batch of maps of noise, one from each of the `rngs`.
-
-        The 1/f part follows the depth, and is filtered as the sky is.
-        """
+    def white_noise(self, rngs: Sequence[np.random.Generator]) -> Array:
+        """Return a batch of maps of it, one from each of the `rngs`."""
         white = np.array([self._white(rng) for rng in rngs])
         if self.filters_by_least_squares:
-            maps = self._inverse_root.apply(Polynomial(ROOT, self._whitened_filter).apply(white))
-        else:
-            maps = self._filter.apply(self._inverse_root.apply(white))
-        multipoles = self._multipoles
-        if not (excess := self._channel.excess_noise(multipoles.axis)).any():
-            return maps
-        modes = np.array([multipoles.white(rng, len(excess)) for rng in rngs])
-        modes = modes * multipoles.on_modes(np.sqrt(excess)).astype(self._dtype)
-        slow = self._synthesis.apply(modes) * np.sqrt(self._depth.pixels.areas).astype(self._dtype)
-        return maps + self._filter.apply(self._inverse_root.apply(slow))
+            return self._inverse_root.apply(Polynomial(ROOT, self._whitened_filter).apply(white))
+        return self._filter.apply(self._inverse_root.apply(white))
+
+    @cached_property
+    def _root_areas(self) -> Array:
+        return np.sqrt(self._depth.pixels.areas).astype(self._dtype)
+
+    def slow_noise(self, rngs: Sequence[np.random.Generator], excess: Array) -> Array:
+        """Return the same from these `rngs` for 1/f noise with this `excess` over the white.
+
+        It follows the depth, and is filtered as the sky is.
+        """
+        modes = np.array([self._multipoles.white(rng, len(excess)) for rng in rngs])
+        modes = modes * self._multipoles.on_modes(np.sqrt(excess)).astype(self._dtype)
+        even = self._synthesis.apply(modes) * self._root_areas
+        return self._filter.apply(self._inverse_root.apply(even))
+
+    def noise(self, rngs: Sequence[np.random.Generator]) -> Array:
+        """Return a batch of maps of the channel's noise, one from each of the `rngs`."""
+        maps, excess = self.white_noise(rngs), self._channel.excess_noise(self._multipoles.axis)
+        return maps + self.slow_noise(rngs, excess) if excess.any() else maps
+
+    def evened(self, maps: Array) -> Array:
+        """Return the modes of a batch of `maps` of noise, after their depth is divided out."""
+        even = self._root.apply(maps.astype(self._dtype))
+        return self._synthesis.adjoint(even * self._root_areas)

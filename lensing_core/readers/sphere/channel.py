@@ -1,5 +1,6 @@
 """From the config of one channel and its files, to that channel on the sphere."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +21,7 @@ from lensing_core.readers.instrument import InstrumentReader
 from lensing_core.readers.maps.components import planes_for
 from lensing_core.readers.sphere.maps import SkyMaps, WideMaps, sky_maps, source_of
 from lensing_core.readers.sphere.matrix import MatrixFile, MatrixOnMap, mapped
+from lensing_core.readers.splits import check_alike
 from lensing_core.readers.tables.bandpasses import read_bandpass
 from lensing_core.sky.grid import ARCMIN, Array, Grid
 from lensing_core.sky.pixels import SpherePixels
@@ -156,6 +158,19 @@ class SphereChannelReader:
     def read(self, path: Path) -> Array:
         """Return the maps of its data, or of a simulation like them, from the file at `path`."""
         return self._on_its_pixels(self.maps.read(path))
+
+    def read_all(self, paths: Sequence[Path]) -> Array:
+        """Return a batch of maps from these `paths`: one map, or its splits."""
+        each = [self.read(path) for path in paths]
+        if len(each) > 1:
+            check_alike(paths, each, [self.maps.unit_of(path) for path in paths])
+        return np.array(each)
+
+    @property
+    def data_files(self) -> tuple[Path, ...]:
+        """Its splits, or else its one map, or none if the data are simulated."""
+        section = self.config.data
+        return section.splits or ((section.file,) if isinstance(section.file, Path) else ())
 
     def channel(self, folder: Path | None) -> SphereChannel:
         """Return it on its own pixels. Any matrix is kept in a `folder`, or else left out."""

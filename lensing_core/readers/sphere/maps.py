@@ -84,6 +84,10 @@ class SkyMaps:
         """Return `[component, 1, pixel]` of the data's file or of one like it, at `path`."""
         raise NotImplementedError
 
+    def unit_of(self, path: Path) -> float | None:
+        """Return the µK in the unit of the file at `path`, if that is known without reading it."""
+        return None
+
 
 class WideMaps(SkyMaps):
     """Those of a HEALPix or CAR map at `path`, which serves this `purpose` in a `config`."""
@@ -102,6 +106,9 @@ class WideMaps(SkyMaps):
                 values = converted(wide.contents, wide.values_at(directions), config, True)
                 self._keep(known := np.isfinite(values.sum(axis=0)))
                 directions, self._data = directions[:, known], values[:, known]
+                for split in config.data.splits or ():
+                    self._keep(known := np.isfinite(self._values(split, directions).sum(axis=0)))
+                    directions, self._data = directions[:, known], self._data[:, known]
             middle = Plane(0.0, float(np.arcsin(np.median(directions[2]))))
             self.limit = 3 * self.nside - 1 if self.nside else int(wide.ell_limit(middle, 0.0))
             self.window = config.instrument.pixel_window is not False and wide.window(middle)
@@ -144,14 +151,24 @@ class WideMaps(SkyMaps):
     def pixels(self) -> Rings:  # type: ignore[override]
         return self.rings.with_pixels(self.numbers)
 
-    def read(self, path: Path) -> Array:
-        if path == self._config.data.file:
-            return divide(self._data[:, None], self._taper)
+    def _values(self, path: Path, directions: Array) -> Array:
         with open_wide(chosen_like(path, self._path), "map", self._config.fields) as wide:
             if not np.array_equal(wide.rings().counts, self.rings.counts):
                 raise InputError(f"{path} does not have the pixels of {self._path}.")
-            values = wide.values_at(self.pixels.directions)
-            maps = converted(wide.contents, values, self._config, has_header=True)
+            return converted(wide.contents, wide.values_at(directions), self._config, True)
+
+    def unit_of(self, path: Path) -> float:
+        with open_wide(chosen_like(path, self._path), "map", self._config.fields) as wide:
+            return Reading.of(wide.contents, self._config).microkelvins
+
+    @cached_property
+    def _kept_directions(self) -> Array:
+        return self.pixels.directions
+
+    def read(self, path: Path) -> Array:
+        if path == self._config.data.file:
+            return divide(self._data[:, None], self._taper)
+        maps = self._values(path, self._kept_directions)
         if missing := np.count_nonzero(~np.isfinite(maps).all(axis=0)):
             raise InputError(f"{path} is blank in {missing} pixels where {self._path} has data.")
         return divide(maps[:, None], self._taper)
@@ -200,7 +217,7 @@ class PatchMaps(SkyMaps):
 
     def read(self, path: Path) -> Array:
         footprint = self._footprint
-        is_data = path == footprint.path
+        is_data = path == footprint.path and not footprint.config.data.coadded
         maps = footprint.unmasked(footprint.maps) if is_data else footprint.read_like(path)
         return turned(maps[:, None, self._kept], -self._north)
 

@@ -13,10 +13,19 @@ from lensing_core.model.sphere.remainder import Remainder
 from lensing_core.model.sphere.setup import SphereSetup
 from lensing_core.readers.channels import refuse_twins
 from lensing_core.readers.foregrounds import foregrounds_of
+from lensing_core.readers.simulations import mock_files
 from lensing_core.readers.sphere.channel import SphereChannelReader, matrix_file_of
 from lensing_core.readers.sphere.maps import source_of
 
+USUAL_RANGE = (30.0, 300.0)
 ALIASED = 1.0  # E's power over the noise at the pixels' highest ℓ, above which it is a worry
+
+
+def solved_range(config: Config) -> tuple[float, float]:
+    """Return the range of ℓ that a `config`'s solves serve. Any range within it can reuse them."""
+    assert config.large_scales
+    low, high = config.large_scales.ell_min, config.large_scales.ell_max
+    return min(low, USUAL_RANGE[0]), max(high, USUAL_RANGE[1])
 
 
 def sphere_setup(
@@ -26,15 +35,14 @@ def sphere_setup(
     remainder: Remainder | None = None,
 ) -> SphereSetup:
     """Return that of a `config` with this `theory`, these `channels` and any `remainder`."""
-    assert config.large_scales
     fields = max((channel.fields for channel in channels), key=len)
     length = min(theory.unlensed.shape[1], theory.after_lensing.shape[1])
     return SphereSetup(
         Sky(fields, theory, config.theory.r, foregrounds_of(config)),
         channels,
         lensing=theory.after_lensing[:, :length] - theory.unlensed[:, :length],
-        ell_min=config.large_scales.ell_min,
-        ell_max=config.large_scales.ell_max,
+        ell_min=solved_range(config)[0],
+        ell_max=solved_range(config)[1],
         remainder=remainder,
     )
 
@@ -75,6 +83,10 @@ def checked_readers(
             if matrix := matrix_file_of(alone):
                 matrix.check_memory(memory_share)
             reader = SphereChannelReader(name, alone)
+            if alone.data.splits:
+                reader.read_all(alone.data.splits)
+            for files in mock_files(alone.lone)[:1]:  # the jobs read the others
+                reader.read_all(files)
         frames[name or "the map"] = reader.maps.frame
         limits[source_of(alone)[0] or "grid"] = reader.maps.limit
         yield name, reader

@@ -1,0 +1,172 @@
+"""From solves at one point, the *anchor*, to the simulations' statistics at any other.
+
+The mean of a statistic is linear in the sky's covariance. Its first order in the parameters is
+measured. The small rest, and the growth of the scatter, are those of an even sky.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lensing_core.infer.estimator.iteration import next_values
+from lensing_core.infer.estimator.newton import Estimate, newton_step
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.estimator.scores import Group, Measurement
+from lensing_core.infer.large_scales.fisher import EvenSky, Expansion
+from lensing_core.infer.large_scales.forms import applied
+from lensing_core.model.sphere.setup import A_LENS
+from lensing_core.sky.grid import Array, divide
+
+RIDGE = 1e-3  # added to a correlation matrix, so that statistics which are nearly one stay so
+MOST_STEPS, BOLD_STEPS = 40, 15  # later steps are halved, lest they swing to and fro
+SETTLED = 0.01  # in σ
+
+
+@dataclass(frozen=True, eq=False)
+class Solves:
+    """The powers of the simulations, in one region and under one set of weights.
+
+    Attributes
+    ----------
+    expansion, anchor
+        All parameters, and their values in the simulations.
+    even
+        What foresees their statistics.
+    simulations, noises
+        `[simulation, ...]`: of the datasets, and where there are splits of their noise alone.
+    responses
+        `[draw, parameter, ...]`, or None to take those of the even sky.
+    wholes
+        For each whole simulation: the lensing that its template leaves, less the model of that.
+    differences
+        So many noises are subtracted from each simulation, as the splits' are from the data.
+    """
+
+    expansion: Expansion
+    anchor: Array
+    even: EvenSky
+    simulations: Array
+    noises: Array | None = None
+    responses: Array | None = None
+    wholes: Array | None = None
+    differences: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Of some statistics, at some values of the parameters.
+
+    `simulated` is `[simulation, statistic]`, and `responses` is `[draw, statistic, parameter]`.
+    `corrections` are what each whole simulation would add to them. Their mean has been added.
+    """
+
+    simulated: Array
+    responses: Array
+    corrections: Array
+
+    def group(self, observed: Array, chosen: Sequence[int]) -> Group:
+        """Return the `observed` scores beside these, for the parameters that are `chosen`."""
+        further = np.atleast_2d(np.cov(self.corrections[:, chosen].T)) / len(self.corrections)
+        return Group(
+            [Measurement(observed[chosen])],
+            [Measurement(scores) for scores in self.simulated[:, chosen]],
+            given_responses=self.responses[:, chosen][:, :, chosen],
+            further_scatter=further,
+        )
+
+
+def _power_of(matrix: Array, exponent: float) -> Array:
+    sizes, axes = np.linalg.eigh(matrix)
+    return (axes * np.maximum(sizes, 1e-12) ** exponent) @ axes.T
+
+
+class Calibration:
+    """That of the statistics with these `forms`, by some `solves`."""
+
+    def __init__(self, solves: Solves, forms: Array) -> None:
+        self.solves, self.forms, self.expansion = solves, forms, solves.expansion
+        self._of_a_change = solves.even.responses(forms)
+        self._covariance, derivatives = solves.expansion.at(solves.anchor)
+        self._simulated = applied(forms, solves.simulations)
+        if solves.noises is not None and (count := min(solves.differences, len(solves.noises) - 1)):
+            noises = applied(forms, solves.noises)
+            self._simulated -= np.mean([np.roll(noises, k + 1, 0) for k in range(count)], axis=0)
+        foreseen = applied(self._of_a_change, derivatives)
+        measured = [foreseen] * 2 if solves.responses is None else applied(forms, solves.responses)
+        self._unforeseen = np.swapaxes(np.array(measured)[:, : len(foreseen)] - foreseen, 1, 2)
+        wholes = solves.wholes
+        self._wholes = np.zeros((2, len(forms))) if wholes is None else applied(forms, wholes)
+
+    def foreseen_scatter(self, values: Array) -> Array:
+        """Return the covariance of the statistics on an even sky, at these `values`."""
+        return self.solves.even.scatter(self.forms, self.expansion.at(values)[0])
+
+    @cached_property
+    def _whitening(self) -> tuple[Array, Array, Array]:
+        scatter = self.foreseen_scatter(self.solves.anchor)
+        sizes = np.sqrt(np.diag(scatter))
+        correlation = divide(scatter, np.outer(sizes, sizes)) + RIDGE * np.eye(len(sizes))
+        whiten = _power_of(correlation, -0.5) * divide(1.0, sizes)
+        return scatter, whiten, sizes[:, None] * _power_of(correlation, 0.5)
+
+    def _growth(self, values: Array) -> Array:
+        """The least change that gives the anchor's scatter the covariance at these values."""
+        scatter, whiten, colour = self._whitening
+        change = whiten @ (self.foreseen_scatter(values) - scatter) @ whiten.T
+        return colour @ _power_of(np.eye(len(change)) + change, 0.5) @ whiten
+
+    def at(self, values: Array) -> Prediction:
+        """Return the simulations' statistics at these `values` of all parameters."""
+        (covariance, derivatives), mean = self.expansion.at(values), self._simulated.mean(axis=0)
+        shift = applied(self._of_a_change, covariance - self._covariance)
+        shift += self._unforeseen.mean(axis=0) @ (values - self.solves.anchor)
+        responses = self._unforeseen + applied(self._of_a_change, derivatives).T
+        (of_lensing,) = self.expansion.places_of([A_LENS])
+        responses[..., of_lensing] += self._wholes.mean(axis=0)
+        corrections = values[of_lensing] * self._wholes
+        deviations = (self._simulated - mean) @ self._growth(values).T
+        simulated = mean + shift + corrections.mean(axis=0) + deviations
+        return Prediction(simulated, responses, corrections)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The last `step` of a `request`, from some `values` of all parameters."""
+
+    request: Request
+    values: Array
+    step: Estimate
+    settled: bool
+
+
+def step_from(values: Array, request: Request, calibration: Calibration, power: Array) -> Estimate:
+    """Return one Newton step from some `values`, for a `request` and the `power` of a dataset.
+
+    If the `calibration` has measured no responses, its few simulations give only their mean.
+    """
+    chosen = calibration.expansion.places_of(request.parameters)
+    group = calibration.at(values).group(applied(calibration.forms, power), chosen)
+    if calibration.solves.responses is None:
+        scatter = calibration.foreseen_scatter(values)[np.ix_(chosen, chosen)]
+        mean = Measurement(group.simulated.mean(axis=0))
+        group = replace(group, simulations=[mean, mean], further_scatter=scatter)
+    return newton_step(request, values[chosen], [group])
+
+
+def fit(request: Request, calibration: Calibration, power: Array) -> Fit:
+    """Return that of a `request` to the `power` of a dataset, by a `calibration` of all scores.
+
+    The other parameters are held at the config's values.
+    """
+    chosen = calibration.expansion.places_of(request.parameters)
+    values, wanted = calibration.expansion.stated, calibration.solves.anchor[chosen]
+    for count in range(MOST_STEPS):
+        values[chosen] = wanted
+        step = step_from(values, request, calibration, power)
+        wanted, length = next_values(request, values[chosen], step)
+        if length < SETTLED:
+            break
+        wanted = wanted if count < BOLD_STEPS else (wanted + values[chosen]) / 2
+    return Fit(request, values, step, length < SETTLED)
