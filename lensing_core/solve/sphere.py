@@ -23,7 +23,8 @@ from lensing_core.solve.cg import Preconditioner, Solution, conjugate_gradient
 from lensing_core.solve.low_rank import inverse_of_one_plus
 
 TOLERANCE = 0.08  # in χ² for each mode of B that the data hold: r is then within 0.05σ
-FEW_MODES = 5000  # a map with fewer is nearly all edge, and is solved more tightly at little cost
+TIGHT = 0.01  # the same for a map that is nearly all edge, and for a dataset without the sky's E
+FEW_MODES = 5000  # below so many, the tolerance goes over to that
 PATIENCE = 5
 MOST_BYTES_OF_AN_INVERSE = 5e8
 
@@ -140,13 +141,14 @@ class SphereFilter:
         """Return the solves of a batch of `datasets`, to a `tolerance` in χ² for each mode."""
         datasets = datasets.astype(complex_type(self.dtype), copy=False)
         modes = self.setup.sky_fraction * self.setup.multipoles.ell_max**2
+        tolerance = min(tolerance, max(TIGHT, TOLERANCE * modes / FEW_MODES))
         with reusing_arrays_of(datasets.nbytes):
             found = conjugate_gradient(
                 self._curvature,
                 self._whitened(datasets),
                 dot=dot,
                 preconditioner=self._preconditioner,
-                tolerance=tolerance * modes * min(1, modes / FEW_MODES),
+                tolerance=tolerance * modes,
                 patience=PATIENCE,
             )
             return self._solved(datasets, found)

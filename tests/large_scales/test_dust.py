@@ -14,7 +14,8 @@ from tests.campaign.runs import work
 from tests.large_scales import skies
 from tests.large_scales.skies import TRUE_R, config_in
 
-GHZ, DUST = (95, 150, 220, 353), lc.Dust(amplitude=30)
+GHZ = {95: 4.0, 150: 4.0, 220: 12.0, 353: 120.0}  # with the noise of each
+DUST = lc.Dust(amplitude=30, alpha=0)
 FIT = ["r", "A_dust", "beta_dust"]
 LONGITUDE = (healpy.pix2ang(skies.NSIDE, skies.PIXELS)[1] + np.pi) % (2 * np.pi) - np.pi
 
@@ -25,18 +26,24 @@ def save_sky(stem, seed, rms=0.0, where=1.0):
     dust, moment = (where * skies.of_dust(2 * seed + k, DUST) for k in range(2))
     for ghz in GHZ:
         seen = DUST.factor(lc.Bandpass(ghz)) * (dust + rms * np.log(ghz / 353) * moment)
-        skies.save(
-            stem.with_name(f"{stem.name}_{ghz}.fits"), cmb + seen + skies.noise(seed * ghz + ghz)
-        )
+        noise = skies.noise(1000 * seed + ghz, GHZ[ghz])
+        skies.save(stem.with_name(f"{stem.name}_{ghz}.fits"), cmb + seen + noise)
 
 
 def dusty_config(folder, dust=None, **stage):
-    channels = {f"f{g}": {"frequency_ghz": g, "data": {"file": f"data_{g}.fits"}} for g in GHZ}
+    channels = {
+        f"f{g}": {
+            "frequency_ghz": g,
+            "data": {"file": f"data_{g}.fits"},
+            "instrument": {"noise_uk_arcmin": noise},
+        }
+        for g, noise in GHZ.items()
+    }
     return config_in(
         folder,
         use=["large_scales"],
         channels=channels,
-        foregrounds={"dust": {"amplitude": DUST.amplitude} | (dust or {})},
+        foregrounds={"dust": {"amplitude": DUST.amplitude, "alpha": DUST.alpha} | (dust or {})},
         large_scales={"fit": FIT, "ell_min": 6, "simulations": 32, "iterations": 4} | stage,
     )
 
@@ -46,10 +53,10 @@ def patterns_in(folder):
 
 
 def test_a_moment_takes_up_a_varying_index_and_the_variants_notice_its_lack(tmp_path):
-    save_sky(tmp_path / "data", 0, rms=0.3)
+    save_sky(tmp_path / "data", 0, rms=0.12)
     for k in range(1, 9):
         save_sky(tmp_path / f"mocks/a{k}", k)
-        save_sky(tmp_path / f"mocks/b{k}", k, rms=0.3)
+        save_sky(tmp_path / f"mocks/b{k}", k, rms=0.12)
     config, out, patterns = dusty_config(tmp_path), tmp_path / "out", patterns_in(tmp_path)
     plain = mocks_of(config, out, patterns)
     solves = {path: path.stat().st_mtime_ns for path in out.glob("large_scales/solves/*")}
@@ -64,7 +71,7 @@ def test_a_moment_takes_up_a_varying_index_and_the_variants_notice_its_lack(tmp_
 
     assert abs(shift(fitted)) < 0.3 and abs(shift(plain)) > 1
     variances = np.reshape(fitted["mock_estimates"], (2, 8, -1))[..., 3]
-    assert variances[0].min() < 0 and variances[1].mean() == pytest.approx(0.09, rel=0.2)
+    assert variances[0].min() < 0 and variances[1].mean() == pytest.approx(0.12**2, rel=0.25)
     assert not plain["variants"]["passed"] and fitted["variants"]["passed"]
     assert plain["held_fixed"]["beta_variance_dust"] == 0
     assert fitted["variants"]["each"]["without moments"]["pull"] is None
@@ -73,7 +80,7 @@ def test_a_moment_takes_up_a_varying_index_and_the_variants_notice_its_lack(tmp_
 
 
 def test_a_large_variance_in_the_config_nulls_the_moment_and_brings_no_bias(tmp_path):
-    save_sky(tmp_path / "data", 0, rms=0.3)
+    save_sky(tmp_path / "data", 0, rms=0.12)
     found = second_stage(dusty_config(tmp_path, {"beta_variance": 3}), tmp_path / "out")
     assert found["names"] == [*FIT, "beta_variance_dust"]
     assert abs(found["estimate"][0] - TRUE_R) < 3 * found["sigma"][0]

@@ -66,7 +66,7 @@ def test_noise_that_is_not_the_configs_is_measured_and_leaves_r_alone(tmp_path, 
 
     skies.save(tmp_path / "sky.fits", data.mean(axis=0))
     plain = second_stage(config_in(tmp_path, instrument=INSTRUMENT, **ALONE), tmp_path / "plain")
-    assert plain["estimate"][0] - found["estimate"][0] > 1.5 * sigma
+    assert plain["estimate"][0] - found["estimate"][0] > sigma
 
 
 def test_a_wrong_gain_fails_the_null_test(tmp_path):

@@ -15,7 +15,7 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.parameters.catalogue import R
 from lensing_core.readers.sphere.survey import checked_readers
-from lensing_core.report.numbers import percent, with_error
+from lensing_core.report.numbers import percent
 
 WORDS = estimates.Words("large_scales", "Large scales", "Large scales, null test")
 

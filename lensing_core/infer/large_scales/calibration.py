@@ -155,13 +155,14 @@ def step_from(values: Array, request: Request, calibration: Calibration, power: 
     return newton_step(request, values[chosen], [group])
 
 
-def fit(request: Request, calibration: Calibration, power: Array) -> Fit:
+def fit(request: Request, calibration: Calibration, power: Array, held: Array | None = None) -> Fit:
     """Return that of a `request` to the `power` of a dataset, by a `calibration` of all scores.
 
-    The other parameters are held at the config's values.
+    The other parameters are `held` at these values, or else at the config's.
     """
     chosen = calibration.expansion.places_of(request.parameters)
-    values, wanted = calibration.expansion.stated, calibration.solves.anchor[chosen]
+    values = calibration.expansion.stated if held is None else held.copy()
+    wanted = calibration.solves.anchor[chosen]
     for count in range(MOST_STEPS):
         values[chosen] = wanted
         step = step_from(values, request, calibration, power)

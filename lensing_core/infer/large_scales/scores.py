@@ -16,13 +16,11 @@ from lensing_core.model.sphere.operators import Synthesis, Weighted
 from lensing_core.model.sphere.setup import SphereSetup
 from lensing_core.sky import blocks
 from lensing_core.sky.grid import Array, divide
-from lensing_core.solve.sphere import TOLERANCE, Solved, SphereFilter
+from lensing_core.solve.sphere import TIGHT, TOLERANCE, Solved, SphereFilter
 
 Statistics = dict[str, Array]  # each has a batch as its first axis
 TOGETHER = 8  # solves in one batch, which share each product with a matrix or a table
 ROUNDING = 1e-6  # of the largest eigenvalue of a derivative
-# Without the sky's E, a solve would end early, and its B would be less exact than the data's is.
-TOLERANCE_WITHOUT_E = 0.01
 LEAST_BEAM = 1e-6
 
 
@@ -71,8 +69,11 @@ class Scorer:
         return {"power": packed(power), **went}
 
     def measure(self, datasets: Array, has_e: bool = True) -> Statistics:
-        """Return the `statistics` of any number of `datasets`. A whole sky `has_e`."""
-        tolerance = TOLERANCE if has_e else TOLERANCE_WITHOUT_E
+        """Return the `statistics` of any number of `datasets`. A whole sky `has_e`.
+
+        Without that a solve would end early, and its B would be less exact than the data's is.
+        """
+        tolerance = TOLERANCE if has_e else TIGHT
         batches = np.split(datasets, range(TOGETHER, len(datasets), TOGETHER))
         each = [self.statistics(self.filter.solve(batch, tolerance)) for batch in batches]
         return {name: np.concatenate([one[name] for one in each]) for name in each[0]}

@@ -1,6 +1,6 @@
 """How r changes with the choices that were made, against the same change in the simulations.
 
-A variant is one linear step from the main estimate, which the simulations take too.
+The simulations give that change as one linear step from the main estimate.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from lensing_core.infer.estimator.newton import newton_step
 from lensing_core.infer.estimator.ranks import LEVEL
 from lensing_core.infer.estimator.request import SPARE_SIMULATIONS, Request
-from lensing_core.infer.large_scales.calibration import Calibration, Fit
+from lensing_core.infer.large_scales.calibration import Calibration, Fit, fit
 from lensing_core.infer.large_scales.forms import applied
 from lensing_core.model.parameters.base import BaseParameter
 from lensing_core.model.parameters.catalogue import R
@@ -103,6 +103,9 @@ def _taken(variant: Variant, main: Fit, power: Array) -> _Taken:
     wholes = prediction.corrections[:, chosen] @ step.gain[row]
     of_wholes = (wholes - wholes.mean()) / np.sqrt(len(wholes) * (len(wholes) - 1))
     errors = np.concatenate([list(pulls.values()), of_wholes])
+    if variant.freed or variant.held:  # which may lie too far off for one step
+        found = fit(asked, variant.calibration, power, values)
+        step = found.step if found.settled else step
     return _Taken(float(step.estimate[row]), float(step.sigma[row]), simulated, errors)
 
 
