@@ -1,6 +1,13 @@
 # The public interface. `__init__.py` reads this list.
+from .api.forecasting import Forecast as Forecast
+from .api.forecasting import forecast as forecast
+from .api.results import Estimate as Estimate
+from .api.results import Results as Results
+from .api.results import open_run as open_run
+from .api.running import run as run
 from .errors import InputError as InputError
 from .errors import NumericalError as NumericalError
+from .errors import RunError as RunError
 from .infer.delensing import delense as delense
 from .infer.marginal import maximize_marginal as maximize_marginal
 from .infer.muse.estimate import ParameterEstimate as ParameterEstimate

@@ -8,6 +8,7 @@ from cobaya.log import LoggedError
 
 from lensing_core import store
 from lensing_core.campaign import layout
+from lensing_core.campaign.blinding import is_in_a_blind_run
 from lensing_core.errors import InputError
 from lensing_core.infer.estimator import band_powers
 from lensing_core.model.spectra.boltzmann import LENSING_ACCURACY
@@ -50,6 +51,8 @@ class BandPowers(Likelihood):
         try:
             path = _file_in(path) if path.is_dir() else path
             self._bands = band_powers.BandPowers(**store.read(path, ["band powers"]).arrays)
+            if "BB" in self._bands.spectra and is_in_a_blind_run(path):
+                raise LoggedError(self.log, "%s is of a blind run. Unblind that first.", path)
         except InputError as error:
             advice = "`run` must be a finished run whose config has parameters.bands."
             raise LoggedError(self.log, "%s %s", error, advice) from None

@@ -15,7 +15,8 @@ from lensing_core.infer.estimator.band_powers import BandPowers
 from lensing_core.infer.estimator.request import Request
 from lensing_core.model.parameters.catalogue import ANGLE, R
 from lensing_core.report.caveats import caveat_verdicts, caveats_on_r
-from lensing_core.report.numbers import with_error
+from lensing_core.report.held import held_in_words
+from lensing_core.report.numbers import percent, to_its_error, with_error
 from lensing_core.report.pivot import definition_of_r, pivot_in_words
 from lensing_core.store.results import Content
 
@@ -55,8 +56,11 @@ def summary_of(
     config: Config, request: Request, steps: Sequence[Path], folder: Path
 ) -> dict[str, Any]:
     """Return the summary of a `config`'s `request`, from its `steps` in a `folder`."""
-    state = last_state(steps, folder)
+    state, first = last_state(steps, folder), store.read_json(folder / steps[0])
+    usual_error = np.divide(state["sigma"], np.sqrt(2 * (request.simulations - 1)))
     values = {name: value for name, value in state.items() if name not in FOR_THE_NEXT_ROUND} | {
+        "sigma_error": state.get("sigma_error", usual_error),  # which older steps lack
+        "sigma_at_the_config": first.get("sigma_at_the_config", first["sigma"]),
         "names": request.names,
         "priors": dict(request.priors),
         "simulations": request.simulations,
@@ -88,14 +92,30 @@ def with_sacc(config: Config, request: Request, values: dict[str, Any], bands: P
     return Content("summary", {}, values, {SACC: sacc})
 
 
+def _answer(found: dict[str, Any], row: int) -> tuple[str, list[str]]:
+    name, sigma = found["names"][row], found["sigma"][row]
+    if name in found.get("withheld", ()):
+        where = f"at the config's {found['theory'][row]:g}"
+        return f"{name} is withheld", [f"σ is about {sigma:.2g} {where}"] if sigma else []
+    notes = []
+    if name == R.name and (limit := found.get("upper_limit")):
+        notes.append(f"r < {to_its_error(limit, sigma)} at 95%")
+    if error := found.get("monte_carlo_error", {row: None})[row]:
+        notes.append(f"Monte Carlo error {error:.1g}")
+    if error := found.get("sigma_error", {row: None})[row]:
+        notes.append(f"σ is good to {percent(error / sigma)}")
+    return f"{name} = {with_error(found['estimate'][row], sigma)}", notes
+
+
 def answers(found: dict[str, Any], config: Config) -> dict[str, Answer]:
     """Return each estimate by name, from the summary that a run of this `config` has `found`."""
-    keys, answers = ("names", "estimate", "sigma", "monte_carlo_error"), {}
-    for name, estimate, sigma, error in zip(*(found[key] for key in keys), strict=True):
-        notes = [pivot_in_words(config)] if name == R.name else []
-        notes += [] if error is None else [f"Monte Carlo error {error:.1g}"]
-        answers[name] = Answer(f"{name} = {with_error(estimate, sigma)}", "; ".join(notes))
-    return answers
+    each = {}
+    for row, name in enumerate(found["names"]):
+        claim, notes = _answer(found, row)
+        if name == R.name:
+            notes = [pivot_in_words(config), *notes, held_in_words(config, found)]
+        each[name] = Answer(claim, "; ".join(notes))
+    return each
 
 
 def plates(run: Run, found: dict[str, Any], bands: Path) -> Iterator[Plate]:
@@ -104,9 +124,13 @@ def plates(run: Run, found: dict[str, Any], bands: Path) -> Iterator[Plate]:
     from lensing_core.analyses.parameters import figures
 
     if bands in run.tasks:
-        yield figures.bands_plate(BandPowers(**run.read(bands).arrays))
-    yield figures.distances_plate(found)
-    if len(found["names"]) > 1:
+        powers = BandPowers(**run.read(bands).arrays)
+        yield from [] if run.is_blind and "BB" in powers.spectra else [figures.bands_plate(powers)]
+    if "posterior" in found:
+        yield figures.limit_plate(found)
+    if not run.is_blind:
+        yield figures.distances_plate(found)
+    if len(found["names"]) > 1 and not run.is_blind:
         yield figures.correlation_plate(found["names"], np.array(found["covariance"]))
         yield figures.corner_plate(found)
     if "tile_pulls" in found:
@@ -126,6 +150,13 @@ class Words:
     null_test: str
 
     def _iteration(self, found: dict[str, Any]) -> Verdict:
+        if "steps" not in found:  # which a blind run withholds
+            if found["one_step"]:
+                return Verdict(self.subject, True, "It is one step from the config's theory.")
+            if found["converged"]:
+                return Verdict(self.subject, True, "It has converged.")
+            advice = f"Raise {self.key}.iterations."
+            return Verdict(self.subject, False, f"It has NOT converged. {advice}")
         count, last = len(found["steps"]), found["steps"][-1]
         if found["one_step"]:
             reason = "Your mocks exist at one theory only, so the" if found["mocks"] else "The"

@@ -25,7 +25,7 @@ class Answer:
 
     @property
     def sentence(self) -> str:
-        return f"{self.claim} ({self.note})."
+        return f"{self.claim} ({self.note})." if self.note else f"{self.claim}."
 
 
 @dataclass(frozen=True)

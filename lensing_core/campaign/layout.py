@@ -17,6 +17,10 @@ SKIES = STATE / "skies"  # simulations that several tasks share, until the run h
 LEDGER = STATE / "ledger"
 LOCK = STATE / "lock"
 CANCELLED = STATE / "cancelled"
+BLIND = STATE / "blind"  # there from the first blind run on
+UNBLINDED = STATE / "unblinded.json"
+FINDINGS = STATE / "findings.json"  # what the report says, for `open_run`
+SUMMARY_NAME = "summary.json"
 
 
 def part(name: str) -> Path:

@@ -2,14 +2,17 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from lensing_core import store
-from lensing_core.campaign import layout, patches
+from lensing_core.campaign import blinding, layout, patches
+from lensing_core.campaign.analysis import Analysis as Analysis
+from lensing_core.campaign.analysis import Blinded
 from lensing_core.campaign.collect import scheduler_address
-from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.ledger import Ledger
+from lensing_core.campaign.provenance import provenance_of
 from lensing_core.campaign.state import read_adopted
 from lensing_core.campaign.tasks import Planner, Task
 from lensing_core.campaign.worker import Worker
@@ -23,40 +26,11 @@ from lensing_core.readers.simulations import check_supplied, input_files
 from lensing_core.readers.splits import check_splits_and_mocks
 from lensing_core.store import results
 from lensing_core.store.fingerprints import digest, stored_fingerprint
+from lensing_core.store.results import Content, Shown
 
 log = logging.getLogger(__name__)
 MANY_NEEDS = 200  # with more, reading the ledger is quicker than opening them
 PLANNING_MEMORY = 0.2  # of a maximization's
-
-
-class Analysis:
-    """One kind of work that a run can do. It owns its tasks, files, verdicts and figures."""
-
-    def is_wanted(self, config: Config) -> bool:
-        """Return whether this `config` asks for the analysis."""
-        return True
-
-    def check(self, run: "Run") -> None:
-        """Raise an `InputError` if it cannot be done in this `run`. No work has begun yet."""
-
-    def plan(self, planner: Planner) -> None:
-        """Add its tasks to `planner`, each after those that it needs."""
-
-    def answers(self, run: "Run") -> Iterable[Answer]:
-        """Return what the report leads with, from whichever results of `run` are finished."""
-        return ()
-
-    def verdicts(self, run: "Run") -> Iterable[Verdict]:
-        """Return its rows of the report, from the finished results of `run`."""
-        return ()
-
-    def plates(self, run: "Run") -> Iterable[Plate]:
-        """Return its figures, from the finished results of `run`."""
-        return ()
-
-    def headlines(self, run: "Run") -> Iterable[str]:
-        """Return its lines of `delens status`, from whichever results of `run` are finished."""
-        return ()
 
 
 Catalogue = Callable[[Config], Sequence[Analysis]]  # the analyses that a config asks for
@@ -186,6 +160,28 @@ class Run:
         """Return the content of the JSON result at `path`."""
         return store.read_json(self.require(path))
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether it withholds r, and all else that follows from the data's large-scale B."""
+        return blinding.is_blind(self.folder, bool(self.config.blind))
+
+    def shown(self, analysis: Analysis) -> Analysis:
+        """Return one of its analyses as a user may see that `analysis`."""
+        return Blinded(analysis, analysis.disclosure(self.config)) if self.is_blind else analysis
+
+    def _shown_of(self, path: Path) -> Shown | None:
+        if path.suffix != ".json" or not self.is_blind:
+            return None
+        owner = next(analysis for analysis, paths in self.paths_of.items() if path in paths)
+        return owner.disclosure(self.config).of(path)
+
+    def reseal(self) -> None:
+        """Write its JSON results again, whole or withheld as they now must be."""
+        for path in (path for path in self.tasks if path.suffix == ".json"):
+            with suppress(InputError, FileNotFoundError):  # which will be made anew
+                content = Content.of_json(self.folder / path)
+                content.save(self.folder / path, {}, self._shown_of(path))
+
     def theory(self) -> Theory:
         """Return the spectra that the run has stored."""
         return results.read_theory(self.require(layout.SPECTRA))
@@ -252,12 +248,16 @@ class Run:
             if not (self._is_closed(self.tasks[need].gate, known) or self.is_current(need)):
                 store.read(self.folder / need, names=())  # says if it is missing or damaged
                 raise InputError(f"{self.folder / need} is from other settings. Run again.")
-        content, origin = task.action(worker), {"fingerprint": task.fingerprint}
-        if task.path.suffix != ".json":
+        with blinding.quietly(self.is_blind):
+            content = task.action(worker)
+        origin: dict[str, Any] = {"fingerprint": task.fingerprint}
+        if content.kind != "summary":
             origin = worker.origin() | origin
+        elif task.path.name == layout.SUMMARY_NAME:
+            origin["provenance"] = provenance_of(self.config)
         for name in content.attachments:
             store.check_target(self.folder / task.path.with_name(name), input_files(self.config))
-        content.save(self.folder / task.path, origin)
+        content.save(self.folder / task.path, origin, self._shown_of(task.path))
         if task.path.suffix == ".h5":
             self.ledger.note(task.path)
 
@@ -299,6 +299,17 @@ def runs_of(
         name: Run(part, folder / layout.part(name), catalogue, memory_share=memory_share)
         for name, part in configs.items()
     }
+
+
+def begin(runs: dict[str, Run]) -> None:
+    """Make way for new results of these `runs`. If they are the first blind ones, withhold all."""
+    folder = runs[""].folder
+    (folder / layout.FINDINGS).unlink(missing_ok=True)
+    if any(run.is_blind for run in runs.values()) and not (folder / layout.BLIND).exists():
+        store.write_bytes(folder / layout.BLIND, b"")
+        (folder / layout.REPORT).unlink(missing_ok=True)
+        for run in runs.values():
+            run.reseal()
 
 
 def protect_inputs(runs: dict[str, Run], inputs: Iterable[Path]) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from lensing_core import store
 from lensing_core.campaign import layout
+from lensing_core.campaign.blinding import root_of
 from lensing_core.campaign.findings import what_there_is
 from lensing_core.campaign.jobs.attempts import Attempt
 from lensing_core.campaign.jobs.plan import report_fingerprint, undecided
@@ -87,11 +88,21 @@ def _lines(run: Run, root: Path) -> Iterator[str]:
     yield from troubles(run, missing, root)
     yield from unconverged(run, missing)
     lacking: list[str] = []
-    for analysis in run.analyses:
+    for analysis in map(run.shown, run.analyses):
         answers = what_there_is(partial(analysis.answers, run), lacking)
         yield from (answer.sentence for answer in answers)
         yield from what_there_is(partial(analysis.headlines, run), lacking)
     yield from lacking
+
+
+def state_of_blinding(run: Run) -> list[str]:
+    """Return a line if a `run` is blind, or has been."""
+    if run.is_blind:
+        return ["This run is blind: r, A_lens and BB are withheld until `delens unblind`."]
+    if not (path := root_of(run.folder) / layout.UNBLINDED).exists():
+        return []
+    record = store.read_json(path)
+    return [f"Unblinded on {record['date']}. The verdict then was: {record['verdict']}"]
 
 
 def _jobs(folder: Path) -> list[str]:
@@ -110,6 +121,7 @@ def status(folder: Path, catalogue: Catalogue) -> Iterator[str]:
     for name, run in runs.items():
         yield f"part {name}" if name else str(folder)
         yield from (f"  {line}" for line in _lines(run, folder))
+    yield from state_of_blinding(runs[""])
     yield from _jobs(folder)
     if stored_fingerprint(folder / layout.REPORT) == report_fingerprint(runs):
         yield f"Report: {folder / layout.REPORT}"

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from lensing_core import store
-from lensing_core.campaign.forecast import slowness
+from lensing_core.campaign.costs import slowness
 from lensing_core.cli.check_figures import (
     draw_between_channels,
     draw_channel,
@@ -34,6 +34,7 @@ from lensing_core.readers.footprint.tiling import tiling_of
 from lensing_core.readers.overlap import Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import check_supplied, input_files
+from lensing_core.readers.splits import check_splits_and_mocks
 from lensing_core.readers.tracer import missed
 from lensing_core.sky.grid import Array
 
@@ -93,7 +94,7 @@ class _Check:
         channel.levels.append(noise_levels(reader)[:, setup.counted_window > 0])
         spectrometer = Spectrometer(reader.channel, filled=reader.comes_filled)
         expected = expectation(setup.covariances, spectrometer, reader.config.seed)
-        alarms = diagnose(data, spectrometer, expected)
+        alarms = diagnose(data, spectrometer, expected, bool(self._config.blind))
         for alarm in alarms:
             kind = re.sub(r"[-+]?\d[\d.e+-]*", "", alarm)
             channel.alarms.setdefault(kind, []).append((number, alarm))
@@ -117,7 +118,8 @@ class _Check:
         is_named = not setup.is_plain and len(setup.channels) > bool(setup.tracer)
         if is_named and setup.fields != "T" and not number:
             data = problem.prepared(problem.fill_in_generator()) if is_observed else data
-            draw_between_channels(self._figure(self._number_in_a_name(number)), setup, data, seed)
+            path = self._figure(self._number_in_a_name(number))
+            draw_between_channels(path, setup, data, self._config)
 
     def _judge_the_level(self, problem: Problem, powers: Array) -> None:
         """What a run would refuse is a warning here, since the figures may show its cause."""
@@ -192,6 +194,7 @@ def check(arguments: Namespace) -> None:
     inputs = [Path(arguments.config), *input_files(config)]
     store.check_target(out, inputs)
     check_supplied(config)
+    check_splits_and_mocks(config)
     checking = _Check(config, out, inputs, arguments.verbose)
     costs = checking.look()
     if config.tracer and not checking.has_tracer:

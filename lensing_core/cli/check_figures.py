@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from lensing_core import store
 from lensing_core.cli.check_words import noise_levels
+from lensing_core.config.schema import Config
 from lensing_core.infer.comparison import Expectation, Spectrometer, taper
 from lensing_core.model.data import Data
 from lensing_core.model.flat.setup import FlatSetup
@@ -60,6 +61,11 @@ def draw_channel(
     names, curves = spectrometer.names, {"model": expected.total, "its noise": expected.noise}
     found = spectrometer(data), spectrometer.errors(expected.total)
     draw_spectra(bottom[: len(names)], names, spectrometer.bands.ell, found, curves)
+    if channel.config.blind and "BB" in names:
+        withheld = bottom[names.index("BB")]
+        withheld.clear()
+        withheld.text(0.5, 0.5, "BB is withheld", ha="center")
+        withheld.set_axis_off()
     for panel in bottom[len(names) :]:
         panel.set_axis_off()
     save_figure(path, figure)
@@ -73,13 +79,13 @@ def _spectra(setup: FlatSetup, data: Data, bands: Bands, window: Array) -> Array
     return np.array(powers) * bands.ell * (bands.ell + 1) / (2 * np.pi)
 
 
-def draw_between_channels(path: Path, setup: FlatSetup, data: Data, seed: int) -> None:
+def draw_between_channels(path: Path, setup: FlatSetup, data: Data, config: Config) -> None:
     """Draw the data's spectra beside the mean and scatter of a few simulations."""
     lowest = setup.grid.fundamental
     bands = Bands(setup.grid, np.geomspace(lowest, max(HIGHEST_ELL, 6 * lowest), BANDS + 1))
     inside, names = setup.window > 0, [c.name for c in setup.channels[:MOST_SHOWN]]
     window = np.ones(inside.shape) if inside.all() else taper(inside, TAPER_SHARE)
-    simulated = [draw(setup, seed, 1 + k)[0] for k in range(SIMULATIONS)]
+    simulated = [draw(setup, config.seed, 1 + k)[0] for k in range(SIMULATIONS)]
     found, *expected = (_spectra(setup, maps, bands, window) for maps in (data, *simulated))
     mean, scatter = np.mean(expected, axis=0), np.std(expected, axis=0, ddof=1)
     figure, axes = panels(len(names), len(names), width=3.4, height=2.8)
@@ -87,7 +93,7 @@ def draw_between_channels(path: Path, setup: FlatSetup, data: Data, seed: int) -
         panel.set_axis_off()
     for pair, (i, j) in enumerate(combinations_with_replacement(range(len(names)), 2)):
         panel = axes[j, i]
-        for k, name in enumerate(("EE", "BB")):
+        for k, name in enumerate(("EE",) if config.blind else ("EE", "BB")):
             low, high = (mean[pair, k] + sign * scatter[pair, k] for sign in (-1, 1))
             panel.fill_between(
                 bands.ell, low, high, color=f"C{k}", alpha=0.3, label=f"{name}, model"

@@ -22,9 +22,7 @@ def _whole(least: int) -> Any:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="delens", description="Bayesian delensing of the CMB on the flat sky."
-    )
+    parser = argparse.ArgumentParser(prog="delens", description="Bayesian delensing of the CMB.")
     parser.add_argument("--version", action="version", version=f"lensing-core {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
@@ -56,6 +54,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--verbose", action="store_true", help="show Snakemake's output too")
 
+    forecast = command("forecast", "foresee σ(r) and the delensing of a survey, without any maps")
+    forecast.add_argument("--out", type=Path, metavar="DIR", help="for its numbers and its figure")
     check = command("check", "show what a config reads, and compare the data with its model")
     check.add_argument(
         "--out", type=Path, default=Path("check.png"), metavar="FILE", help="the figure (check.png)"
@@ -81,6 +81,9 @@ def _parser() -> argparse.ArgumentParser:
     status.add_argument("folder", type=Path, metavar="DIR")
     report = commands.add_parser("report", help="write the report of a run, even an unfinished one")
     report.add_argument("folder", type=Path, metavar="DIR")
+    unblind = commands.add_parser("unblind", help="show what a finished blind run has withheld")
+    unblind.add_argument("folder", type=Path, metavar="DIR")
+    unblind.add_argument("--force", action="store_true", help="even if its verdict has failed")
     example = commands.add_parser("example", help="write a small mock survey, ready to run")
     example.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
     cancel = commands.add_parser("cancel", help="stop a run and its jobs, saving checkpoints")

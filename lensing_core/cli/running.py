@@ -6,18 +6,21 @@ import signal
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-from lensing_core.cli.cache import use_a_writable_cache
-from lensing_core.errors import InputError, NumericalError
+from lensing_core.api.cache import use_a_writable_cache
+from lensing_core.errors import InputError, NumericalError, RunError
 
 log = logging.getLogger("lensing_core")
-MODULES = {"check": "check", "export": "export", "example": "example"} | dict.fromkeys(
-    ["simulate", "calibrate", "maximize", "spectra"], "single"
-)
+MODULES = {
+    "check": "check",
+    "export": "results",
+    "forecast": "results",
+    "unblind": "results",
+    "example": "example",
+} | dict.fromkeys(["simulate", "calibrate", "maximize", "spectra"], "single")
 BAD_INPUT = 2
 
 
@@ -73,16 +76,6 @@ def _hide_warnings_of_libraries() -> None:
         warnings.filterwarnings("ignore", category=UserWarning)
 
 
-@contextmanager
-def without_warnings() -> Iterator[None]:
-    """For reading the input of a run again, which has given its warnings about it."""
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(logging.NOTSET)
-
-
 def guarded(arguments: Namespace) -> int:
     use_a_writable_cache()
     handler = _ToStandardError()
@@ -101,6 +94,8 @@ def guarded(arguments: Namespace) -> int:
             if arguments.command != "_job":  # whose log keeps them
                 _hide_warnings_of_libraries()
             return command(arguments) or 0
+    except RunError as error:
+        return error.status  # the cause has been logged
     except NumericalError as error:
         log.error(f"the computation failed: {error}")
         return 1

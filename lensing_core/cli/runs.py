@@ -6,20 +6,21 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import suppress
 from pathlib import Path
 
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses import ensemble as ensembles
-from lensing_core.campaign import forecast, layout
+from lensing_core.api.quiet import without_warnings
+from lensing_core.api.running import carry_out, report_what_there_is, warn_of_replacements
+from lensing_core.campaign import costs, layout
 from lensing_core.campaign import status as progress
 from lensing_core.campaign.jobs import attempts, launch, lock, mpi
 from lensing_core.campaign.jobs.job import folder_of, name_of, run_job
 from lensing_core.campaign.jobs.plan import REPORT_RULE, make_plan
 from lensing_core.campaign.jobs.tickets import Ticket, beating
-from lensing_core.campaign.run import Run, checked_runs, protect_inputs, runs_of
+from lensing_core.campaign.run import Run, begin, checked_runs, protect_inputs, runs_of
 from lensing_core.campaign.state import recall, remember
-from lensing_core.cli.running import without_warnings
+from lensing_core.cli.results import print_results
 from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
@@ -37,30 +38,12 @@ def _write_report(runs: dict[str, Run]) -> None:
         shutil.rmtree(part.folder / layout.SKIES, ignore_errors=True)
 
 
-def _report_what_there_is(runs: dict[str, Run]) -> None:
-    from lensing_core.report.page import write_report
-
-    with suppress(InputError):  # as on a full disk, whose error has been given
-        write_report(runs)
-
-
 def report(arguments: Namespace) -> None:
     from lensing_core.report.page import write_report
 
     runs = runs_of(recall(arguments.folder), arguments.folder, analyses_for)
     write_report(runs)
-    _print_results(runs)
-
-
-def _print_results(runs: dict[str, Run]) -> None:
-    from lensing_core.report.findings import lines_for_a_terminal
-
-    print(*lines_for_a_terminal(runs), f"Report: {runs[''].folder / layout.REPORT}", sep="\n")
-
-
-def _warn_of_replacements(runs: dict[str, Run]) -> None:
-    if warning := forecast.replacement_warning(runs):
-        log.warning(warning)
+    print_results(runs)
 
 
 def run(arguments: Namespace) -> int:
@@ -68,23 +51,11 @@ def run(arguments: Namespace) -> int:
         return _on_all_ranks(arguments, _lead_run)
     config, folder = load_config(arguments.config, arguments.set), arguments.out
     way = launch.Way.of(arguments.cores, arguments.jobs, arguments.profile, arguments.cluster)
-    runs = checked_runs(config, folder, analyses_for, way.on_cluster or arguments.dry_run)
     if arguments.dry_run:
-        print(*forecast.describe(runs, way.on_cluster), sep="\n")
-        return 0
-    from lensing_core.campaign.jobs.supervisor import Supervisor
-
-    way.check()
-    with lock.locked(folder):
-        _warn_of_replacements(runs)
-        supervisor = Supervisor(config, runs, way, arguments.verbose)
-        if status := supervisor.run():
-            if status == 1:
-                _report_what_there_is(runs)
-            return status
-    used = f"Done, in {supervisor.core_seconds / 3600:.3g} core-hours."
-    log.info(used if supervisor.passes else "All is up to date.")
-    _print_results(runs)
+        runs = checked_runs(config, folder, analyses_for, on_cluster=True)
+        print(*costs.describe(runs, way.on_cluster), sep="\n")
+    else:
+        print_results(carry_out(config, folder, way, arguments.verbose))
     return 0
 
 
@@ -92,7 +63,7 @@ def plan(arguments: Namespace) -> None:
     """The Snakefile calls this, and holds the lock."""
     config = load_config(arguments.config, arguments.set)
     runs = checked_runs(config, arguments.out, analyses_for, arguments.on_cluster)
-    _warn_of_replacements(runs)
+    warn_of_replacements(runs)
     make_plan(config, runs, arguments.on_cluster, is_proposal=True)
 
 
@@ -157,7 +128,8 @@ def _make_here(
     with lock.locked(folder):
         lock.set_cancelled(folder, False)
         _stop_jobs(config, folder)
-        _warn_of_replacements(runs)
+        warn_of_replacements(runs)
+        begin(runs)
         remember(config, folder)
         allocation = mpi.Allocation(folder, analyses_for, threads, pool)
         for part in runs.values():
@@ -167,7 +139,7 @@ def _make_here(
             return 128 + allocation.stopped_by
         if allocation.failed:
             log.error(f"{allocation.failed} failed; the others are saved. See `delens status`.")
-            _report_what_there_is(runs)
+            report_what_there_is(runs)
             return 1
         if not target:
             _write_report(runs)
@@ -178,7 +150,7 @@ def _lead_run(arguments: Namespace, pool: Executor | None) -> int:
     config = load_config(arguments.config, arguments.set)
     runs = checked_runs(config, arguments.out, analyses_for, on_cluster=False)
     if not (status := _make_here(config, runs, pool, config.workflow.threads or 1, None)):
-        _print_results(runs)
+        print_results(runs)
     return status
 
 

@@ -5,7 +5,7 @@ import json
 import logging
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,13 @@ from lensing_core.config.keys import BY_NAME, explain, keys_at
 from lensing_core.config.parsing import parse
 from lensing_core.config.schema import Config
 from lensing_core.config.text import read_text
+from lensing_core.config.without_maps import for_a_forecast
 from lensing_core.errors import InputError
 from lensing_core.model.channels.channel import ONLY_CHANNEL
 
 log = logging.getLogger(__name__)
 
+Source = str | Path | Mapping[str, Any]
 LARGEST_BYTES = 2**20
 FILE_KEYS = re.compile(r"(file|lensed|\.tensor|\.start|noise_table\.(temperature|polarization))$")
 PATTERN_KEYS = re.compile(r"(simulations\.(noise_)?files|mocks)$")
@@ -199,12 +201,38 @@ def _override(settings: dict[str, Any], assignment: str) -> dict[str, Any]:
     return _merged(settings, value)
 
 
-def load_config(name: str | Path, assignments: Sequence[str] = ()) -> Config:
-    """Return the config in a file or the preset of this `name`, after `--set` `assignments`."""
-    path = _find(name)
-    settings = parse(read_text(path, LARGEST_BYTES), str(name))
+def _as_plain(value: Any) -> Any:
+    """What JSON lacks: paths, and NumPy's numbers and arrays."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise InputError(f"The config holds {value!r}, which no YAML file could.")
+
+
+def _settings_in(source: Source) -> tuple[dict[str, Any], Path]:
+    """With the folder to which their paths are relative."""
+    if isinstance(source, Mapping):
+        return json.loads(json.dumps(dict(source), default=_as_plain)), Path.cwd()
+    if not isinstance(source, str | Path):
+        raise InputError(f"A config is a file, a preset or a dict, not {source!r}.")
+    path = _find(source)
+    settings = parse(read_text(path, LARGEST_BYTES), str(source))
     if not isinstance(settings, dict):
-        raise InputError(f"{name} is not a config: expected keys such as fields and instrument.")
+        raise InputError(f"{source} is not a config: expected keys such as fields and instrument.")
+    return settings, path.absolute().parent
+
+
+def load_config(
+    source: Source, assignments: Sequence[str] = (), without_maps: bool = False
+) -> Config:
+    """Return the config in a `source`, after the `assignments` of `--set`.
+
+    That is a file, the name of a preset, or the settings themselves. `without_maps`, it has only
+    what a forecast needs, and its maps need not exist.
+    """
+    name = "config" if isinstance(source, Mapping) else source
+    settings, folder = _settings_in(source)
     parts = settings.pop("parts", None)
     settings = _merged({}, settings) | ({"parts": parts} if parts else {})
     for assignment in assignments:
@@ -217,8 +245,10 @@ def load_config(name: str | Path, assignments: Sequence[str] = ()) -> Config:
             key: _completed(_merged(shared, part)) for key, part in settings["parts"].items()
         }
     settings = _completed(settings)
+    settings = for_a_forecast(settings) if without_maps else settings
     try:
-        return Config.model_validate(settings, context={"folder": path.absolute().parent})
+        context = {"folder": folder, "without_maps": without_maps}
+        return Config.model_validate(settings, context=context)
     except ValidationError as error:
         problems = error.errors()
         top_level = [problem for problem in problems if problem["loc"][:1] != ("parts",)]

@@ -9,6 +9,7 @@ from pydantic import (
     AfterValidator,
     Field,
     SerializerFunctionWrapHandler,
+    ValidationInfo,
     model_serializer,
     model_validator,
 )
@@ -71,6 +72,8 @@ class Config(Section):
     sampling: sections.SamplingSection | None = None
     studies: sections.StudiesSection | None = None
     mock_maps: Annotated[Integer, Field(ge=0, le=LARGEST_COUNT)] = 0
+    forecast: sections.ForecastSection | None = None
+    blind: bool | None = None
     workflow: sections.WorkflowSection = sections.WorkflowSection()
     plugins: Annotated[tuple[ModuleName, ...], AfterValidator(without_repeats)] = ()
     parts: dict[PartName, "Config"] = {}
@@ -90,8 +93,8 @@ class Config(Section):
         return (settings.pop("lone", None) or {}) | settings
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        self._check_stages()
+    def _consistent(self, info: ValidationInfo) -> Self:
+        self._check_stages(needs_maps=not (info.context or {}).get("without_maps"))
         if self.channels:
             check_alike(self.channels)
             self._check_channels()
@@ -117,7 +120,7 @@ class Config(Section):
             raise ValueError("a part cannot have parts")
         return self
 
-    def _check_stages(self) -> None:
+    def _check_stages(self, needs_maps: bool) -> None:
         of_the_sphere = self.serving("large_scales")
         if not self.all_channels:
             if not self.large_scales:
@@ -137,7 +140,9 @@ class Config(Section):
                 "large_scales takes one map from each channel, but data.file is a list"
             )
         self._check_second_stage(self.large_scales, of_the_sphere)
-        if self.all_channels and not self.is_observed:
+        if needs_maps and self.large_scales.faintest and not self.is_observed:
+            raise ValueError("large_scales.faintest needs data.file: simulated dust is even")
+        if needs_maps and self.all_channels and not self.is_observed:
             raise ValueError(
                 "large_scales: a simulated patch has no place on the sphere, and so gives no "
                 "template. Give data.file, or set use: [large_scales]"
@@ -148,8 +153,6 @@ class Config(Section):
     ) -> None:
         if section.faintest and not (self.foregrounds and self.foregrounds.dust):
             raise ValueError("large_scales.faintest follows the dust, but foregrounds has none")
-        if section.faintest and not self.is_observed:
-            raise ValueError("large_scales.faintest needs data.file: simulated dust is even")
         if section.leave_out and len(channels) < 2:
             raise ValueError("large_scales.leave_out needs two or more channels")
         has_splits = (c.data.splits or (c.mocks and c.mocks.splits) for c in channels.values())

@@ -415,6 +415,10 @@ class LargeScalesSection(EstimateSection):
         return self
 
 
+class ForecastSection(Section):
+    sky_fraction: Annotated[Number, Field(ge=1e-3, le=1)]
+
+
 class SamplingSection(Section):
     parameters: Names = ("r", "A_phi")
     ranges: dict[str, tuple[Number, Number]] = {}

@@ -227,8 +227,13 @@ def _alarms(fit: Fit, name: str, width: float) -> list[str]:
     return alarms
 
 
-def diagnose(data: Array, spectrometer: Spectrometer, expected: Expectation) -> list[str]:
-    """Return each likely mistake in words, if a `spectrometer`'s `data` are not as `expected`."""
+def diagnose(
+    data: Array, spectrometer: Spectrometer, expected: Expectation, is_blind: bool = False
+) -> list[str]:
+    """Return each likely mistake in words, if a `spectrometer`'s `data` are not as `expected`.
+
+    A check that `is_blind` takes B only to find a wrong sign of U.
+    """
     channel = spectrometer.channel
     alarms, found, names = [], spectrometer(data), spectrometer.names
     if "TT" in names and (fit := _fit(found, expected, spectrometer.modes, [0])):
@@ -245,5 +250,7 @@ def diagnose(data: Array, spectrometer: Spectrometer, expected: Expectation) -> 
             "The polarization sign is likely wrong: with U reversed, the excess BB goes. Check "
             "data.polarization (COSMO or IAU), and which way x runs."
         )
-        fit = flipped
+        fit, found = flipped, spectrometer(mirrored)
+    if is_blind:
+        fit = _fit(found, expected, spectrometer.modes, rows[:1])
     return alarms + (_alarms(fit, "Q and U", _beam_width(channel, "Q")) if fit else [])

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
+from typing import Any
 
+from lensing_core.campaign import layout
 from lensing_core.campaign.findings import Answer, Verdict, what_there_is
 from lensing_core.campaign.run import Analysis, Run
-from lensing_core.campaign.status import only_one_of, troubles
+from lensing_core.campaign.status import only_one_of, state_of_blinding, troubles
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,7 @@ class Findings:
     def of(cls, run: Run) -> "Findings":
         left = run.unfinished()
         paths, wanted = {task.path for task in left}, Counter(t.rule.name for t in run.wanted())
-        finished = [
-            analysis for analysis in run.analyses if paths.isdisjoint(run.paths_of[analysis])
-        ]
+        finished = [run.shown(one) for one in run.analyses if paths.isdisjoint(run.paths_of[one])]
         missing = [
             f"{count} of the {wanted[rule]} results of the stage {rule}{only_one_of(left, rule)}."
             for rule, count in Counter(task.rule.name for task in left).items()
@@ -56,6 +56,17 @@ class Findings:
             verdicts,
             [line for line in lines if not line.endswith(said)],
         )
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "answers": [answer.sentence for answer in self.answers],
+            "verdicts": [
+                asdict(one) | {"good": None if one.good is None else bool(one.good)}
+                for one in self.verdicts
+            ],
+            "missing": self.missing,
+            "tally": self.tally,
+        }
 
     @property
     def failures(self) -> list[Verdict]:
@@ -80,6 +91,16 @@ class Findings:
         return f"{word}: {', and '.join(counts) or 'nothing has been checked'}."
 
 
+def record_of(runs: dict[str, Run], found: dict[str, Findings]) -> dict[str, Any]:
+    """Return what has been `found` in some `runs`, and which of their summaries are current."""
+
+    def summaries(run: Run) -> list[str]:
+        paths = (path for path in run.tasks if path.name == layout.SUMMARY_NAME)
+        return [str(path.parent) for path in paths if run.is_current(path)]
+
+    return {n: found[n].as_json() | {"summaries": summaries(run)} for n, run in runs.items()}
+
+
 def lines_for_a_terminal(runs: dict[str, Run]) -> Iterator[str]:
     """Yield the findings of some `runs`.
 
@@ -90,6 +111,7 @@ def lines_for_a_terminal(runs: dict[str, Run]) -> Iterator[str]:
         yield from (prefix + line for line in part.details)
         yield from (f"OK    {prefix}{one.subject}: {one.text}" for one in part.passes)
     yield ""
+    yield from state_of_blinding(runs[""])
     for prefix, part in found.items():
         yield from (f"MISSING {prefix}{line}" for line in part.missing)
         yield from (prefix + answer.sentence for answer in part.answers)

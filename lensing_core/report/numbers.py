@@ -24,3 +24,11 @@ def with_error(value: float | None, sigma: float | None) -> str:
 def percent(share: float) -> str:
     """Return a share in whole percent, and never as -0%."""
     return f"{share:z.0%}"
+
+
+def to_its_error(value: float, sigma: float | None) -> str:
+    """Return a `value`, such as a limit, down to the first digit of its `sigma`, or in two."""
+    if not sigma or not math.isfinite(sigma):
+        return f"{value:.2g}"
+    decimals = max(-math.floor(math.log10(sigma)), 1 - math.floor(math.log10(abs(value) or 1)), 0)
+    return f"{value:z.{decimals}f}"

@@ -17,9 +17,12 @@ from lensing_core import store
 from lensing_core.campaign import layout
 from lensing_core.campaign.findings import Answer, Verdict, what_there_is
 from lensing_core.campaign.jobs.plan import report_fingerprint
+from lensing_core.campaign.provenance import provenance_of
 from lensing_core.campaign.run import Analysis, Run
+from lensing_core.campaign.status import state_of_blinding
 from lensing_core.config.loading import settings_of
-from lensing_core.report.findings import Findings
+from lensing_core.report.findings import Findings, record_of
+from lensing_core.report.papers import papers_of
 from lensing_core.version import __version__
 
 T = TypeVar("T")
@@ -75,6 +78,7 @@ def _section(title: str, opening: str, rows: list[str], closing: str) -> list[st
 def _lead(runs: dict[str, Run], found: dict[str, Findings]) -> Iterator[str]:
     """The answers, what is missing or in doubt, the verdict, and further results."""
     each = {f"{name}: " if name else "": part for name, part in found.items()}
+    yield from (f'<p class="trouble">{escape(line)}</p>' for line in state_of_blinding(runs[""]))
     answers = [_answer(one, prefix) for prefix, part in each.items() for one in part.answers]
     yield from _section("Answers", '<ul id="answers">', answers, "</ul>")
     missing = [f"<li>{escape(p + line)}</li>" for p, part in each.items() for line in part.missing]
@@ -128,6 +132,22 @@ def _solver_seconds(run: Run) -> dict[str, float]:
     return seconds
 
 
+def _provenance(runs: dict[str, Run], versions: str) -> Iterator[str]:
+    each = {name: provenance_of(run.config) for name, run in runs.items()}
+    code = f"lensing-core {__version__}, at commit {each['']['commit'] or 'unknown'}"
+    yield f"<h2>Versions</h2><p>{code}, Python {platform.python_version()}, {versions}</p>"
+    for name, found in each.items():
+        theory = ", ".join(f"{key}: {value}" for key, value in found["theory"].items())
+        yield f"<p>{name or 'Main run'}: seed {found['seed']}. Theory: {escape(theory)}.</p>"
+    inputs = {path: hashed for found in each.values() for path, hashed in found["inputs"].items()}
+    if listed := "\n".join(f"{hashed}  {path}" for path, hashed in inputs.items()):
+        yield f"<details><summary>SHA-256 of {len(inputs)} input files</summary>"
+        yield f"<pre>{escape(listed)}</pre></details>"
+    papers = dict.fromkeys(paper for run in runs.values() for paper in papers_of(run.config))
+    rows = [f"<li>{escape(who)}, arXiv:{number}: {what}.</li>" for who, number, what in papers]
+    yield from _section("Papers to cite", "<ul>", rows, "</ul>")
+
+
 def _colophon(runs: dict[str, Run]) -> Iterator[str]:
     parts = {name: run.config for name, run in runs.items() if name}
     settings = settings_of(runs[""].config.model_copy(update={"parts": parts}))
@@ -135,8 +155,7 @@ def _colophon(runs: dict[str, Run]) -> Iterator[str]:
     yield "<h2>Config</h2><p>Saved as a file, this gives the same run.</p>"
     yield f"<pre>{escape(text)}</pre>"
     versions = ", ".join(f"{package} {version(package)}" for package in PACKAGES)
-    yield f"<h2>Versions</h2><p>lensing-core {__version__}, Python {platform.python_version()},"
-    yield f"{versions}</p>"
+    yield from _provenance(runs, versions)
     yield "<h2>Cost</h2><table><tr><th>Run</th><th>Rule</th><th>Seconds in the solver</th></tr>"
     total = 0.0
     for name, run in runs.items():
@@ -176,3 +195,4 @@ def write_report(runs: dict[str, Run]) -> None:
     if not any(part.missing for part in found.values()):
         parts.append(f"<!-- fingerprint {report_fingerprint(runs)} -->\n")
     store.write_bytes(folder / layout.REPORT, "\n".join(parts).encode(errors="replace"))
+    store.write_json(folder / layout.FINDINGS, {"runs": record_of(runs, found)})

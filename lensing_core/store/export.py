@@ -42,7 +42,8 @@ def _image(name: str, maps: Array, geometry: Geometry, fields: str) -> fits.Prim
     return hdu
 
 
-def _maps_in(record: files.Record) -> dict[str, Array]:
+def maps_in(record: files.Record) -> dict[str, Array]:
+    """Return the maps that the `record` of a result holds, by name."""
     if record.attributes["kind"] == "posterior maps":
         return {name: maps for name, maps in record.arrays.items() if name != "mask"}
     # Unlensed, lensed, and each foreground.
@@ -68,7 +69,7 @@ class Export:
         self.source, self.folder = source, folder
         record = self._read()
         self.config = Config.model_validate_json(record.attributes["config"])
-        self.targets = {name: folder / f"{name}.fits" for name in _maps_in(record)}
+        self.targets = {name: folder / f"{name}.fits" for name in maps_in(record)}
 
     def _read(self) -> files.Record:
         """Anew each time, since a run may have a thousand patches."""
@@ -82,7 +83,9 @@ class Export:
         geometry = Geometry(**json.loads(attributes["geometry"]))
         if not geometry.header:
             geometry = _plain_geometry(patch, attributes["pixel_arcmin"])
-        for name, maps in _maps_in(record).items():
+        for name, maps in maps_in(record).items():
+            if name not in self.targets:
+                continue
             if with_i and maps.shape[:-2] == (2,) and not name.endswith("_samples"):
                 maps = np.concatenate([np.zeros_like(maps[:1]), maps])
             on_file = geometry.to_file(padding.crop(maps, patch))

@@ -1,10 +1,12 @@
 """HDF5 and JSON files that appear whole or not at all, and carry their format version."""
 
+import base64
 import io
 import json
 import math
 import os
 import uuid
+import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +21,7 @@ from lensing_core.sky.grid import Array
 from lensing_core.version import __version__
 
 FORMAT_VERSION = 1
+SEALED = "sealed"  # the key of a JSON file's whole content, while a run is blind
 COMMON = {
     "format_version": FORMAT_VERSION,
     "version": __version__,
@@ -142,17 +145,29 @@ def to_json(content: Mapping[str, Any]) -> str:
     return json.dumps(_plain(dict(content)), indent=1, allow_nan=False)
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
+def write_json(
+    path: Path, content: Mapping[str, Any], shown: Mapping[str, Any] | None = None
+) -> None:
+    """Write some `content` to `path`. If only a part is to be `shown`, the whole is encoded."""
     versions = {"format_version": FORMAT_VERSION, "version": __version__}
+    if shown is not None:
+        encoded = base64.b64encode(zlib.compress(to_json(content).encode()))
+        content = {**shown, SEALED: encoded.decode()}
     write_bytes(path, (to_json({**content, **versions}) + "\n").encode())
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, as_shown: bool = False) -> dict[str, Any]:
+    """Return the content at `path`. With `as_shown`, that leaves out what a blind run withholds."""
     try:
         content = json.loads(path.read_bytes())
+        _check_version(path, content.get("format_version") if isinstance(content, dict) else None)
+        if (sealed := content.pop(SEALED, None)) and not as_shown:
+            versions = {key: content[key] for key in ("format_version", "version")}
+            return json.loads(zlib.decompress(base64.b64decode(sealed))) | versions
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except ValueError:
+    except InputError:
+        raise
+    except (ValueError, zlib.error):
         raise InputError(f"{path} is cut short or damaged. Remove it and rerun.") from None
-    _check_version(path, content.get("format_version") if isinstance(content, dict) else None)
     return content

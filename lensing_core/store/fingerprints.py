@@ -41,6 +41,15 @@ def _content(path: Path, changed: tuple[int, ...], size: int) -> str:
     return found
 
 
+def sha256_of(path: Path) -> str:
+    """Return the hash of the file at `path`, as `sha256sum` prints it."""
+    try:
+        found = (file := file_of(path)).stat()
+        return _content(file, (found.st_mtime_ns, found.st_ctime_ns), found.st_size)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, BaseModel):
         return departures(value)
@@ -49,12 +58,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, Path):
-        try:
-            found = (file := file_of(value)).stat()
-            content = _content(file, (found.st_mtime_ns, found.st_ctime_ns), found.st_size)
-            return [content, choice] if (choice := choice_in(value)) else content
-        except OSError as error:
-            raise InputError(f"Cannot read {value}: {error.strerror}.") from None
+        return [sha256_of(value), choice] if (choice := choice_in(value)) else sha256_of(value)
     raise TypeError(type(value))
 
 

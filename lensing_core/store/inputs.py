@@ -71,6 +71,8 @@ EFFECTS = {
     "sampling": Effect.WORK,
     "studies": Effect.WORK,
     "use": Effect.NONE,  # a stage describes only its own channels
+    "blind": Effect.NONE,
+    "forecast": Effect.NONE,
     "parts": Effect.NONE,  # each is a run of its own
     "workflow": Effect.NONE,
 }

@@ -1,5 +1,8 @@
 """What goes into the files of simulations, cooling weights, spectra and maxima."""
 
+import base64
+import json
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -17,6 +20,7 @@ from lensing_core.solve.result import Maximum
 from lensing_core.store import files
 
 MAPS = ("phi", "unlensed", "lensed")
+Shown = Callable[[dict[str, Any]], dict[str, Any]]  # attachments stay if its "withheld" is empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,21 +49,37 @@ class Content:
         """Return the content of a JSON file with these `values`."""
         return cls("summary", {}, values)
 
-    def _remove_former_attachments(self, path: Path) -> None:
-        """They are of other settings, and carry no key that would say so."""
-        with suppress(InputError):
-            for name in set(files.read_json(path).get("attachments", ())) - set(self.attachments):
-                path.with_name(name).unlink(missing_ok=True)
+    @classmethod
+    def of_json(cls, path: Path) -> "Content":
+        """Return that which has been saved at `path`."""
+        values = files.read_json(path)
+        held_back = values.pop("withheld_attachments", {})
+        attachments = {name: base64.b64decode(text) for name, text in held_back.items()}
+        for name in values.pop("attachments", ()):
+            attachments[name] = path.with_name(name).read_bytes()
+        return cls("summary", {}, values, attachments)
 
-    def save(self, path: Path, origin: dict[str, Any]) -> None:
+    def _save_summary(self, path: Path, origin: dict[str, Any], shown: Shown | None) -> None:
+        """Former attachments are of other settings, and carry no key that would say so."""
+        values = json.loads(files.to_json(self.attributes | origin))
+        part = shown(values) if shown else None
+        attached = self.attachments if part is None or part.get("withheld") == [] else {}
+        with suppress(InputError):
+            for name in set(files.read_json(path).get("attachments", ())) - set(attached):
+                path.with_name(name).unlink(missing_ok=True)
+        for name, content in attached.items():
+            files.write_bytes(path.with_name(name), content)
+        if attached:
+            values["attachments"] = list(attached)
+        elif self.attachments:
+            each = self.attachments.items()
+            values["withheld_attachments"] = {n: base64.b64encode(c).decode() for n, c in each}
+        files.write_json(path, values, part)
+
+    def save(self, path: Path, origin: dict[str, Any], shown: Shown | None = None) -> None:
+        """Write it to `path` with its `origin`. In a blind run, `shown` picks from a summary."""
         if self.kind == "summary":
-            self._remove_former_attachments(path)
-            for name, content in self.attachments.items():
-                files.write_bytes(path.with_name(name), content)
-            listed = {"attachments": list(self.attachments)} if self.attachments else {}
-            files.write_json(
-                path, self.attributes | listed | {"fingerprint": origin["fingerprint"]}
-            )
+            self._save_summary(path, origin, shown)
         else:
             files.write(path, self.kind, self.arrays, origin | self.attributes)
 

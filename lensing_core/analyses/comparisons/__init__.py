@@ -6,6 +6,7 @@ import numpy as np
 
 from lensing_core.analyses.comparisons import tasks
 from lensing_core.analyses.comparisons.outcome import Detection, are_done, kappa_bands_of
+from lensing_core.campaign.blinding import EVERYTHING, Disclosure
 from lensing_core.campaign.findings import Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
@@ -51,6 +52,9 @@ def _plate(bands: KappaBands, verdict: Verdict) -> Plate:
 
 
 class Comparisons(Analysis):
+    def disclosure(self, config: Config) -> Disclosure:
+        return EVERYTHING
+
     def is_wanted(self, config: Config) -> bool:
         return bool(config.all_channels) and config.delensing.simulations != 0
 

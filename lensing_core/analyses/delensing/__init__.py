@@ -6,6 +6,7 @@ from lensing_core.analyses.comparisons.outcome import Detection, are_done
 from lensing_core.analyses.delensing import tasks
 from lensing_core.analyses.delensing.outcome import Outcome
 from lensing_core.analyses.fits import TEMPLATE
+from lensing_core.campaign.blinding import Disclosure
 from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
@@ -52,6 +53,9 @@ def _scales(found: Outcome) -> str:
 
 
 class Delensing(Analysis):
+    def disclosure(self, config: Config) -> Disclosure:
+        return Disclosure(words=True, plates=("tracer",))
+
     def is_wanted(self, config: Config) -> bool:
         return bool(config.all_channels) and config.fields != "T"
 

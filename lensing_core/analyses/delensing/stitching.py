@@ -9,6 +9,7 @@ import numpy as np
 
 from lensing_core.analyses.delensing.tasks import mock_folder
 from lensing_core.analyses.fits import MAXIMUM, TEMPLATE
+from lensing_core.campaign.blinding import is_withheld_map
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
 from lensing_core.config.choices import chosen_like
@@ -141,6 +142,7 @@ def export_tiles(run: Run, out: Path, inputs: Collection[Path], with_i: bool = F
     _require_results(run, mocks)
     first = run.problem(0)
     channel, planes = best_channel(first.setup).name, _planes(first.setup, with_i)
+    planes = {n: p for n, p in planes.items() if not (run.is_blind and is_withheld_map(n))}
     config, frame = first.channels[channel].config, first.geometry.frame
     folders = {k: out if k is None else out / f"mocks/{k:05d}" for k in mocks}
     targets = {(k, name): folders[k] / f"{name}.fits" for k in mocks for name in planes}
@@ -169,5 +171,6 @@ def export_tiles(run: Run, out: Path, inputs: Collection[Path], with_i: bool = F
                     numbers = wide.numbers_at(tile.directions)
                     for k in mocks[start : start + MOCKS_AT_ONCE] if len(numbers) else ():
                         for name, values in tile.maps(k):
-                            files[k, name].put(numbers, values)
+                            if name in planes:
+                                files[k, name].put(numbers, values)
     return list(targets.values())

@@ -14,6 +14,7 @@ from lensing_core.analyses.ensemble import checks
 from lensing_core.analyses.ensemble.statistics import collect_members, sum_files
 from lensing_core.analyses.ensemble.validation import LEVEL, Members, place, validate
 from lensing_core.analyses.fits import MAXIMUM, Fit, shared_options
+from lensing_core.campaign.blinding import EVERYTHING, Disclosure
 from lensing_core.campaign.collect import attributes_of, dask_client
 from lensing_core.campaign.findings import Plate, Verdict
 from lensing_core.campaign.patches import Patch
@@ -184,6 +185,9 @@ def _data_verdict(placed: list[dict[str, Any]]) -> Verdict:
 
 
 class Ensemble(Analysis):
+    def disclosure(self, config: Config) -> Disclosure:
+        return EVERYTHING
+
     def is_wanted(self, config: Config) -> bool:
         return config.ensemble is not None
 

@@ -8,6 +8,8 @@ from lensing_core.analyses import estimates
 from lensing_core.analyses.large_scales import channels, planning, summary, templates, verdicts
 from lensing_core.analyses.large_scales.request import request_of
 from lensing_core.analyses.large_scales.summary import BAND_POWERS, SUMMARY
+from lensing_core.analyses.withholding import blinded, shown_summary
+from lensing_core.campaign.blinding import Disclosure
 from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
@@ -30,6 +32,9 @@ def _scope(found: dict[str, Any]) -> str:
 
 
 class LargeScales(Analysis):
+    def disclosure(self, config: Config) -> Disclosure:
+        return Disclosure(True, None, blinded)
+
     def is_wanted(self, config: Config) -> bool:
         return config.large_scales is not None
 
@@ -54,28 +59,29 @@ class LargeScales(Analysis):
     def answers(self, run: Run) -> list[Answer]:
         if not run.is_current(SUMMARY):
             return []
-        found = run.summary(SUMMARY)
+        found = shown_summary(run, SUMMARY)
         answer = estimates.answers(found, run.config).get(R.name)
         return [replace(answer, note=f"{_scope(found)}; {answer.note}", rank=-1)] if answer else []
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:
-        found = run.summary(SUMMARY)
+        found = shown_summary(run, SUMMARY)
         yield from WORDS.verdicts(found)
         yield from verdicts.verdicts(found)
 
     def headlines(self, run: Run) -> list[str]:
         if not run.is_current(SUMMARY):
             return []
-        found = run.summary(SUMMARY)
+        found = shown_summary(run, SUMMARY)
         troubles = [verdict.text for verdict in verdicts.verdicts(found) if not verdict.good]
         return [*WORDS.headlines(found, run.config), *verdicts.details(found), *troubles]
 
     def plates(self, run: Run) -> Iterator[Plate]:
         from lensing_core.analyses.large_scales import figures
 
-        found = run.summary(SUMMARY)
-        yield figures.spectrum_plate(found)
-        yield figures.maps_plate(run)
+        found = shown_summary(run, SUMMARY)
+        if not run.is_blind:
+            yield figures.spectrum_plate(found)
+            yield figures.maps_plate(run)
         if found.get("variants", {}).get("each"):
             yield figures.variants_plate(found)
         if found["noise"]:

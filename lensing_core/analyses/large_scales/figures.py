@@ -43,9 +43,9 @@ def spectrum_plate(found: dict[str, Any]) -> Plate:
 
 
 def maps_plate(run: Run) -> Plate:
-    chart = Chart.around(maps.footprint_of(run).directions)
+    chart = Chart.around(maps.footprint_of(run.config, run.folder).directions)
     directions = chart.directions[:, chart.is_sky]
-    cleaned = chart.picture_of(maps.cleaned_b(run, Points.at(directions)))
+    cleaned = chart.picture_of(maps.cleaned_b(run.config, run.folder, Points.at(directions)))
     figure, (axes,) = panels(1 + bool(run.patches), width=5.5, height=5.3)
     image = chart.show(
         axes[0], cleaned, colour_limit(cleaned), "B, cleaned" + " and delensed" * bool(run.patches)

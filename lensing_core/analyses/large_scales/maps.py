@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from lensing_core import store
 from lensing_core.analyses.large_scales.channels import prepared_channels
 from lensing_core.analyses.large_scales.summary import CLEANED
-from lensing_core.campaign.run import Run
+from lensing_core.config.schema import Config
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.sphere.channel import deepest
 from lensing_core.model.sphere.operators import Synthesis
@@ -29,30 +30,31 @@ def nearest(pixels: SpherePixels, directions: Array) -> Array:
     return np.where(np.isfinite(distances), numbers, -1)
 
 
-def footprint_of(run: Run) -> Points:
-    """Return the pixels in which the deepest channel of a `run` has data."""
-    depths = (channel.unfiltered_depth for channel in prepared_channels(run.config, run.folder))
-    depth = deepest(depths)
+def footprint_of(config: Config, folder: Path) -> Points:
+    """Return the pixels in which the deepest channel of a `config`'s run in `folder` has data."""
+    depth = deepest(channel.unfiltered_depth for channel in prepared_channels(config, folder))
     has_data = pixelwise.diagonal(depth.weights)[-1, 0] > 0
     return Points.at(depth.pixels.directions[:, has_data], float(np.median(depth.pixels.areas)))
 
 
-def cleaned_b(run: Run, pixels: SpherePixels) -> Array:
-    """Return a `run`'s cleaned and delensed B in µK at some `pixels`, and NaN without data."""
-    record = run.read(CLEANED)
+def cleaned_b(config: Config, folder: Path, pixels: SpherePixels | None = None) -> Array:
+    """Return the cleaned and delensed B of a `config`'s run in `folder`, and NaN without data.
+
+    It is in µK, at some `pixels` or else as a HEALPix map in rings.
+    """
+    record = store.read(folder / CLEANED)
     multipoles = Multipoles(record.attributes["ell_max"], record.attributes["m_max"])
+    nside = 2 ** int(np.ceil(np.log2(multipoles.ell_max / 2)))
+    pixels = pixels or Rings.healpix(nside).with_pixels(np.arange(12 * nside**2))
     values = Synthesis(multipoles, pixels, multipoles.ell_max).apply(record["modes"][None]).ravel()
-    return np.where(nearest(footprint_of(run), pixels.directions) >= 0, values, np.nan)
+    return np.where(nearest(footprint_of(config, folder), pixels.directions) >= 0, values, np.nan)
 
 
-def export_cleaned_b(run: Run, out: Path, inputs: Collection[Path]) -> Path:
-    """Write that of a `run` into the folder `out`, over none of the `inputs`. Return its path."""
+def export_cleaned_b(config: Config, folder: Path, out: Path, inputs: Collection[Path]) -> Path:
+    """Write that of a `config` and `folder` into `out`, over no `inputs`. Return its path."""
     check_targets([path := out / "cleaned_b.fits"], inputs)
-    stated = run.read(CLEANED).attributes
-    nside = 2 ** int(np.ceil(np.log2(stated["ell_max"] / 2)))
-    numbers = np.arange(12 * nside**2)
-    values = cleaned_b(run, Rings.healpix(nside).with_pixels(numbers))
-    pixels = Pixels(numbers.shape, {"NSIDE": nside, "ORDERING": "RING"})
+    values, stated = cleaned_b(config, folder), store.read(folder / CLEANED, names=()).attributes
+    pixels = Pixels(values.shape, {"NSIDE": round((len(values) / 12) ** 0.5), "ORDERING": "RING"})
     with sphere_file(path, pixels, ["B"], "uK_CMB", stated["frame"]) as file:
-        file.put(numbers, np.nan_to_num(values)[None])
+        file.put(np.arange(len(values)), np.nan_to_num(values)[None])
     return path

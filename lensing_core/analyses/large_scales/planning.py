@@ -138,10 +138,11 @@ class _SolvePlanner:
 
     def _responses(self, left_out: str | None) -> Iterator[Path]:
         per_draw = 0.4 + SOLVES_PER_PARAMETER * len(self.anchor.parameters)
-        effort = self._effort(draws_for(self._cost.sky_fraction) * per_draw)
+        draws = draws_for(self._cost.sky_fraction, self._section.simulations)
+        effort = self._effort(draws * per_draw)
         for index in range(RESPONSES):
-            measure = partial(AnchoredSolver.of_response, index=index)
-            yield self._add(f"response_{index}", left_out, measure, effort)
+            measure = partial(AnchoredSolver.of_response, index=index, draws=draws)
+            yield self._add(f"response_{index}", left_out, measure, effort, [draws])
 
     def _wholes(self, left_out: str | None) -> Iterator[Path]:
         count = self._section.whole_simulations * bool(self._planner.patches)

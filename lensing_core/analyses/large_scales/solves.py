@@ -34,9 +34,12 @@ MOST_DRAWS = 16
 LEFT_OUT = 1e-6  # the factor on the weights of a channel that is left out
 
 
-def draws_for(sky_fraction: float) -> int:
-    """Return how many skies each task draws for H, on this `sky_fraction`."""
-    return min(math.ceil(RESPONSE_SKIES / sky_fraction), MOST_DRAWS)
+def draws_for(sky_fraction: float, simulations: int) -> int:
+    """Return how many skies each task draws for H, on this `sky_fraction`.
+
+    With few `simulations` σ is rough anyway, and so H may be too.
+    """
+    return min(math.ceil(RESPONSE_SKIES / sky_fraction), MOST_DRAWS, max(2, simulations // 10))
 
 
 def needs_noise_alone(config: Config) -> bool:
@@ -161,10 +164,9 @@ class AnchoredSolver:
     def of_mocks(self, numbers: range) -> Statistics:
         return self._measured(self.datasets.read(self._wiener, "mock", numbers))
 
-    def of_response(self, index: int) -> Statistics:
+    def of_response(self, index: int, draws: int) -> Statistics:
         rng = generator(self._worker.config.seed, Stream.SPHERE_RESPONSE, index)
-        derivatives, draws = self.expansion.at(self.values)[1], draws_for(self._truth.sky_fraction)
-        return self._scorer.responses(derivatives, rng, draws)
+        return self._scorer.responses(self.expansion.at(self.values)[1], rng, draws)
 
     def of_wholes(self, numbers: range) -> Statistics:
         """What whole simulations leave of lensing, less what the model has for the same skies."""

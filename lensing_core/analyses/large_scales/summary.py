@@ -91,6 +91,7 @@ def _estimate(plan: Plan, worker: Worker) -> Content:
         "spectrum": outcome.spectrum(fit, power),
         "level": outcome.level(fit, power),
         "whole_simulations_share": outcome.share_of_the_wholes(fit),
+        "sigma_at_the_config": outcome.sigma_at_the_config(fit),
         "modes_for_r": outcome.modes_for_r(),
         "sky_fraction": solver.weights.sky_fraction,
         "solver_steps": int(np.median(stored.steps)),

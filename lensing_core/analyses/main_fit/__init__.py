@@ -6,6 +6,7 @@ from dataclasses import replace
 from lensing_core.analyses.comparisons.outcome import are_done, kappa_bands_of
 from lensing_core.analyses.fits import MAXIMIZE, MAXIMUM, Fit, fit_verdicts
 from lensing_core.campaign import layout
+from lensing_core.campaign.blinding import Disclosure
 from lensing_core.campaign.findings import Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
@@ -49,6 +50,9 @@ class TheorySpectra(Analysis):
 
 
 class MainFit(Analysis):
+    def disclosure(self, config: Config) -> Disclosure:
+        return Disclosure(words=True, plates=("footprint", "patches", "foregrounds", "seds"))
+
     def is_wanted(self, config: Config) -> bool:
         return bool(config.all_channels)
 

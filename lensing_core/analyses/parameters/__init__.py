@@ -6,6 +6,8 @@ from lensing_core.analyses import estimates
 from lensing_core.analyses.parameters import rounds, splits, summary
 from lensing_core.analyses.parameters.summary import BAND_POWERS, SUMMARY
 from lensing_core.analyses.scores import explain_older_scores
+from lensing_core.analyses.withholding import blinded, shown_summary
+from lensing_core.campaign.blinding import Disclosure
 from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
@@ -17,6 +19,9 @@ WORDS = estimates.Words("parameters", "Joint estimate", "Null test")
 
 
 class JointParameters(Analysis):
+    def disclosure(self, config: Config) -> Disclosure:
+        return Disclosure(True, None, blinded)
+
     def is_wanted(self, config: Config) -> bool:
         return config.parameters is not None
 
@@ -32,14 +37,18 @@ class JointParameters(Analysis):
     def answers(self, run: Run) -> list[Answer]:
         if not run.is_current(SUMMARY):
             return []
-        found = estimates.answers(run.summary(SUMMARY), run.config)
+        found = estimates.answers(shown_summary(run, SUMMARY), run.config)
         return [found[R.name]] if R.name in found else []
 
     def verdicts(self, run: Run) -> Iterator[Verdict]:
-        return WORDS.verdicts(run.summary(SUMMARY))
+        return WORDS.verdicts(shown_summary(run, SUMMARY))
 
     def plates(self, run: Run) -> Iterator[Plate]:
-        return estimates.plates(run, run.summary(SUMMARY), BAND_POWERS)
+        return estimates.plates(run, shown_summary(run, SUMMARY), BAND_POWERS)
 
     def headlines(self, run: Run) -> list[str]:
-        return WORDS.headlines(run.summary(SUMMARY), run.config) if run.is_current(SUMMARY) else []
+        return (
+            WORDS.headlines(shown_summary(run, SUMMARY), run.config)
+            if run.is_current(SUMMARY)
+            else []
+        )

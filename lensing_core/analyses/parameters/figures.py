@@ -79,6 +79,21 @@ def distances_plate(found: dict[str, Any]) -> Plate:
     return Plate("parameters", "The joint estimate", caption, figure)
 
 
+def limit_plate(found: dict[str, Any]) -> Plate:
+    figure, ((axes,),) = panels(1, width=6, height=3.2)
+    r, density = np.array(found["posterior"]["r"]), np.exp(found["posterior"]["log_posterior"])
+    axes.plot(r, density, color="C0")
+    label = f"95%: r < {found['upper_limit']:.2g}"
+    axes.fill_between(r, density, where=r <= found["upper_limit"], alpha=0.2, label=label)
+    axes.set(xlabel="r", ylabel="posterior / its peak", xlim=(r[0], r[-1]), ylim=(0, 1.05))
+    legend_above(axes)
+    caption = (
+        "Under a flat prior on r ≥ 0, with all other fitted parameters marginalized. It reaches "
+        "further up than a Gaussian, since σ grows with r."
+    )
+    return Plate("limit", "The upper limit on r", caption, figure)
+
+
 def correlation_plate(names: Sequence[str], covariance: Array) -> Plate:
     side = 3.5 + 0.2 * min(len(names), 30)
     figure, ((axes,),) = panels(1, width=side + 1, height=side)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,16 @@ from lensing_core.analyses import estimates
 from lensing_core.analyses.parameters import splits
 from lensing_core.analyses.parameters.rounds import definition, request_of
 from lensing_core.analyses.scores import footprint_of
+from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
 from lensing_core.infer.estimator.band_powers import BandPowers, Sensitivity
+from lensing_core.infer.muse.limit import limit_on_r
 from lensing_core.infer.muse.windows import sensitivity_of
+from lensing_core.model.parameters.catalogue import R
 from lensing_core.report.pivot import definition_of_r
-from lensing_core.store import revisions
+from lensing_core.store import results, revisions
 from lensing_core.store.results import Content
 
 SUMMARY = Path("parameters/summary.json")
@@ -48,10 +52,24 @@ def _band_powers(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker
     return estimates.of_band_powers(request, found)
 
 
+def _limit(found: dict[str, Any], patches: Sequence[Patch], worker: Worker) -> dict[str, Any]:
+    row = found["names"].index(R.name)
+    estimate, sigma, at = (found[key][row] for key in ("estimate", "sigma", "evaluated_at"))
+    return limit_on_r(
+        estimate,
+        float(np.hypot(sigma, found["monte_carlo_error"][row] or 0)),
+        at,
+        results.read_theory(worker.folder / layout.SPECTRA),
+        sum(patch.area_deg2 for patch in patches) * np.radians(1) ** 2 / (4 * np.pi),
+        min(patch.grid.fundamental for patch in patches),
+    )
+
+
 def _summary(patches: Sequence[Patch], steps: Sequence[Path], worker: Worker) -> Content:
     config, request = worker.config, request_of(worker.config)
     values = estimates.summary_of(config, request, steps, worker.folder)
     values.update(footprint_of(patches))
+    values |= _limit(values, patches, worker) if R.name in request.names else {}
     values["null_tests"] |= splits.tests(patches, worker)
     return estimates.with_sacc(config, request, values, worker.folder / BAND_POWERS)
 
@@ -77,4 +95,4 @@ def plan(planner: Planner, steps: list[Path], of_splits: list[Path]) -> None:
     caveats = estimates.caveats_of(planner.config, request_of(planner.config))
     depends = [*caveats, *[revisions.BAND_WINDOWS] * bool(bands)]
     planner.collect(SUMMARY, partial(_summary, patches, steps), needs, depends=depends)
-    planner.label(SUMMARY, definition_of_r(planner.config))
+    planner.label(SUMMARY, definition_of_r(planner.config), revisions.UPPER_LIMIT)

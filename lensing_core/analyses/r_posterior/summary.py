@@ -18,6 +18,7 @@ from lensing_core.errors import NumericalError
 from lensing_core.infer.estimator.grid import GridEstimate, RPosterior
 from lensing_core.infer.estimator.scores import Group
 from lensing_core.report.caveats import caveats_on_r
+from lensing_core.report.held import held_in_words
 from lensing_core.report.numbers import with_error
 from lensing_core.report.pivot import definition_of_r, pivot_in_words
 from lensing_core.sky.grid import Array
@@ -96,4 +97,5 @@ def answer_on_r(found: dict[str, Any], config: Config) -> Answer:
     where = found["position"]
     note += "from the grid" if where == "on" else f"extrapolated {where} the grid"
     note += f"; r < {found['upper_limit']:.2g} at 95%" if found["upper_limit"] else ""
+    note += f"; {held_in_words(config, found)}"
     return Answer(f"r = {with_error(found['estimate'], found['sigma'])}", note)

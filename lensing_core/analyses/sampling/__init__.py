@@ -12,6 +12,7 @@ from lensing_core.campaign.tasks import Planner
 from lensing_core.config.schema import Config
 from lensing_core.infer.muse.visibility import check_visible
 from lensing_core.report.caveats import caveat_verdicts
+from lensing_core.report.held import held_in_words
 from lensing_core.report.numbers import with_error
 from lensing_core.report.pivot import pivot_in_words
 
@@ -26,6 +27,7 @@ def _estimates(found: dict[str, Any], config: Config) -> dict[str, Answer]:
         note = f"68% in {low:.3g} to {high:.3g}"
         if name == "r":
             note = f"{pivot_in_words(config)}; {note}; r < {statistics['upper_limit']:.2g} at 95%"
+            note += f"; {held_in_words(config, found)}"
         out[name] = Answer(
             f"Sampled {name} = {with_error(statistics['mean'], statistics['sd'])}", note
         )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from lensing_core.campaign.blinding import EVERYTHING, Disclosure
 from lensing_core.campaign.findings import Plate
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
@@ -35,6 +36,9 @@ def _determinant(size: int, samples: int, worker: Worker) -> Content:
 
 
 class Studies(Analysis):
+    def disclosure(self, config: Config) -> Disclosure:
+        return EVERYTHING
+
     def is_wanted(self, config: Config) -> bool:
         return config.studies is not None
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.run import Catalogue, Run
+from lensing_core.campaign.run import Catalogue, Run, begin
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 
@@ -43,6 +43,8 @@ def run_job(
     for name, fingerprint in job["tasks"].items():
         if run.tasks[Path(name)].fingerprint != fingerprint:
             raise InputError("An input file has changed since this job was planned. Run again.")
+    if run.is_blind and not job["part"]:  # under Snakemake alone, this is where a run begins
+        begin({"": run})
     log_name, failed = f"{layout.LOGS / name_of(path)}.log", 0
     for tried, name in enumerate(job["tasks"], start=1):
         failed += run.perform(Path(name), log_name) is not None

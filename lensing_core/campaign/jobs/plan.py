@@ -14,7 +14,7 @@ from typing import Any
 
 from lensing_core import store
 from lensing_core.campaign import layout
-from lensing_core.campaign.run import Run
+from lensing_core.campaign.run import Run, begin
 from lensing_core.campaign.state import remember
 from lensing_core.campaign.tasks import Batch, Rule, Task
 from lensing_core.config.limits import BASE_BYTES
@@ -47,7 +47,7 @@ class Job:
 def report_fingerprint(runs: dict[str, Run]) -> str:
     """Return the key of the report on these `runs`."""
     tasks = {name: [task.fingerprint for task in run.tasks.values()] for name, run in runs.items()}
-    return digest(__version__, tasks)
+    return digest(__version__, tasks, *["blind"] * runs[""].is_blind)
 
 
 def report_job(runs: dict[str, Run]) -> Job:
@@ -195,6 +195,8 @@ def make_plan(
     if is_whole and (jobs or stored_fingerprint(folder / layout.REPORT) != fingerprint):
         job, content = report_job(runs), {"needs": list(jobs), "threads": 1, "report": fingerprint}
         jobs[_write_job(folder, REPORT_RULE, content | requests(job, section))] = job
+    if jobs and not is_proposal:
+        begin(runs)
     remember(config, folder, has_begun=not (is_proposal and jobs))
     named = {
         "slurm_account": section.account,

@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -78,7 +79,8 @@ class Supervisor:
             self._signals.append(number)
 
         wanted = [n for n in SIGNALS if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN]
-        previous = {number: signal.signal(number, note) for number in wanted}
+        is_main = threading.current_thread() is threading.main_thread()  # which alone gets them
+        previous = {number: signal.signal(number, note) for number in wanted if is_main}
         try:
             yield
         finally:

@@ -76,14 +76,22 @@ def least_measured(precision: Array) -> tuple[Array, Array]:
     return sizes, np.abs(directions[:, 0])
 
 
+class UnmeasuredError(NumericalError):
+    """The scores cannot tell the parameters of these `names` apart."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__(
+            f"The simulations' scores do not respond to {', '.join(names)} on their own. These "
+            "data say too little about them: fit fewer, add a prior, or use more simulations."
+        )
+        self.names = names
+
+
 def _refuse_the_unmeasured(names: Sequence[str], precision: Array) -> None:
     sizes, weights = least_measured(precision)
     if sizes[0] * LARGEST_CONDITION <= sizes[-1]:
-        lost = [name for name, w in zip(names, weights, strict=True) if w > weights.max() / 5]
-        raise NumericalError(
-            f"The simulations' scores do not respond to {', '.join(lost)} on their own. These data "
-            "say too little about them: fit fewer, add a prior, or use more simulations."
-        )
+        each = zip(names, weights, strict=True)
+        raise UnmeasuredError([name for name, weight in each if weight > weights.max() / 5])
 
 
 def newton_step(request: Request, values: Array, groups: Sequence[Group]) -> Estimate:

@@ -5,7 +5,7 @@ measured. The small rest, and the growth of the scatter, are those of an even sk
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -141,6 +141,18 @@ class Fit:
     settled: bool
 
 
+def foreseen_step(
+    request: Request, values: Array, response: Array, scatter: Array, excess: Array
+) -> Estimate:
+    """Return the step of a `request` from some `values`, for scores that are known in closed form.
+
+    They have this `response` and `scatter`, and the data's lie this `excess` above their mean.
+    """
+    means, responses = [Measurement(0 * excess)] * 2, np.array([response] * 2)
+    group = Group([Measurement(excess)], means, given_responses=responses, further_scatter=scatter)
+    return newton_step(request, values, [group])
+
+
 def step_from(values: Array, request: Request, calibration: Calibration, power: Array) -> Estimate:
     """Return one Newton step from some `values`, for a `request` and the `power` of a dataset.
 
@@ -148,11 +160,11 @@ def step_from(values: Array, request: Request, calibration: Calibration, power: 
     """
     chosen = calibration.expansion.places_of(request.parameters)
     group = calibration.at(values).group(applied(calibration.forms, power), chosen)
-    if calibration.solves.responses is None:
-        scatter = calibration.foreseen_scatter(values)[np.ix_(chosen, chosen)]
-        mean = Measurement(group.simulated.mean(axis=0))
-        group = replace(group, simulations=[mean, mean], further_scatter=scatter)
-    return newton_step(request, values[chosen], [group])
+    if calibration.solves.responses is not None:
+        return newton_step(request, values[chosen], [group])
+    scatter = calibration.foreseen_scatter(values)[np.ix_(chosen, chosen)]
+    excess = group.observed[0] - group.simulated.mean(axis=0)
+    return foreseen_step(request, values[chosen], group.responses[0], scatter, excess)
 
 
 def fit(request: Request, calibration: Calibration, power: Array, held: Array | None = None) -> Fit:

@@ -23,6 +23,18 @@ NSIDE, LEVELS = 16, 6
 CALIBRATION_BANDS = 3
 
 
+def by_level(shares: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Return `levels_of_depth` for up to `count` levels, from cells with these `shares` of the sky.
+
+    `weights` are `[row, cell]`, and are 1 / N_ℓ times that share.
+    """
+    order = np.argsort(divide(weights[np.argmax(weights.sum(axis=1))], shares))
+    level = np.minimum(count * np.cumsum(shares[order]) // shares.sum(), count - 1)
+    members = np.equal.outer(np.unique(level[shares[order] > 0]), level)
+    totals = members @ shares[order]
+    return totals, members @ weights[:, order].T / totals[:, None]
+
+
 def levels_of_depth(setup: SphereSetup) -> tuple[Array, Array]:
     """Return the shares of the sky at a few depths of a `setup`, and 1 / N_ℓ `[level, row]`."""
     cells, areas, weights = Rings.healpix(NSIDE), [], []
@@ -32,12 +44,7 @@ def levels_of_depth(setup: SphereSetup) -> tuple[Array, Array]:
         area, *sums = cells.shared_out(depth.pixels, amounts)
         areas.append(area)
         weights += sums
-    area, total = np.max(areas, axis=0), np.array(weights)
-    order = np.argsort(divide(total[np.argmax(setup.precision)], area))
-    level = np.minimum(LEVELS * np.cumsum(area[order]) // area.sum(), LEVELS - 1)
-    members = np.equal.outer(np.unique(level[area[order] > 0]), level)
-    shares = members @ area[order]
-    return shares / (4 * np.pi), members @ total[:, order].T / shares[:, None]
+    return by_level(np.max(areas, axis=0) / (4 * np.pi), np.array(weights) / (4 * np.pi), LEVELS)
 
 
 class Expansion:
@@ -106,6 +113,17 @@ class EvenSky:
         ell = np.arange(self._modes.shape[1])
         matched._modes = self._modes * np.interp(ell, (edges[1:] + edges[:-1]) / 2, ratios.clip(0))
         return matched
+
+    def with_the_modes_of(self, other: "EvenSky") -> Self:
+        """Return it with as many modes as an `other` on the same footprint has."""
+        matched = copy(self)
+        matched._modes = other._modes
+        return matched
+
+    def of_scores(self, forms: Array, covariance: Array, derivatives: Array) -> Array:
+        """Return H and J of scores with some `forms`, at a `covariance` and its `derivatives`."""
+        response = applied(self.responses(forms), derivatives).T
+        return np.array([response, self.scatter(forms, covariance)])
 
     def responses(self, forms: Array) -> Array:
         """Return what gives the change of these `forms`' means, from that of the covariance."""

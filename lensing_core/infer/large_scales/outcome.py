@@ -12,10 +12,20 @@ from lensing_core.infer.estimator.ranks import null_tests
 from lensing_core.infer.estimator.request import Request
 from lensing_core.infer.estimator.scores import Group, Measurement
 from lensing_core.infer.large_scales import variants
-from lensing_core.infer.large_scales.calibration import Calibration, Fit, Solves, fit, step_from
+from lensing_core.infer.large_scales.anchor import weights_at
+from lensing_core.infer.large_scales.calibration import (
+    Calibration,
+    Fit,
+    Solves,
+    fit,
+    foreseen_step,
+    step_from,
+)
+from lensing_core.infer.large_scales.fisher import EvenSky
 from lensing_core.infer.large_scales.forms import Forms, applied, in_bands
 from lensing_core.infer.large_scales.variants import Variant
 from lensing_core.model.parameters.catalogue import R, unit_band_power
+from lensing_core.model.parameters.foregrounds import ForegroundSetting
 from lensing_core.model.spectra.theory import BB
 from lensing_core.sky.grid import Array, divide
 
@@ -156,6 +166,19 @@ class Outcome:
             applied(form, power)[0] / simulated.mean(),
             simulated.std(ddof=1) / simulated.mean(),
         ]
+
+    def sigma_at_the_config(self, found: Fit) -> Array:
+        """Return about the σ that the config's CMB would give, beside the foregrounds `found`."""
+        expansion = self.calibration.expansion
+        is_kept = [isinstance(parameter, ForegroundSetting) for parameter in expansion.parameters]
+        values = np.where(is_kept, found.values, expansion.stated)
+        chosen = expansion.places_of(self.request.parameters)
+        weights = weights_at(values, expansion)
+        covariance, derivatives = expansion.at(values)
+        forms = replace(self.forms, setup=weights).scores(derivatives[chosen])
+        even = EvenSky(weights).with_the_modes_of(self.solves["all"].even)
+        response, scatter = even.of_scores(forms, covariance, derivatives[chosen])
+        return foreseen_step(self.request, values[chosen], response, scatter, 0 * scatter[0]).sigma
 
     def share_of_the_wholes(self, found: Fit) -> Array:
         """Return the share of each variance of the fit `found` that the whole simulations add."""

@@ -36,8 +36,13 @@ class ForegroundSetting(BaseParameter):
     def _owner(self, sky: Sky) -> Any:
         return sky.foregrounds.named(self.component) if self.component else sky.foregrounds
 
+    def value_among(self, foregrounds: Foregrounds) -> float:
+        """Return its value among some `foregrounds`. A variance that is left out is zero."""
+        owner = foregrounds.named(self.component) if self.component else foregrounds
+        return getattr(owner, self.attribute) or 0.0
+
     def value_of(self, setup: Setup) -> float:
-        return getattr(self._owner(setup.sky), self.attribute)
+        return self.value_among(setup.sky.foregrounds)
 
     def move(self, setup: AnySetup, value: float) -> AnySetup:
         changed = replace(self._owner(setup.sky), **{self.attribute: value})
@@ -62,9 +67,6 @@ class BetaVariance(ForegroundSetting):
     @property
     def reach(self) -> float:
         return np.inf
-
-    def value_of(self, setup: Setup) -> float:
-        return super().value_of(setup) or 0.0
 
     def unit_in(self, foregrounds: Foregrounds) -> Component:
         """Return its moment among some `foregrounds`, at a variance of 1."""

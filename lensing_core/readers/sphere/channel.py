@@ -85,16 +85,16 @@ class SphereChannelReader:
     Attributes
     ----------
     maps
-        What its files hold.
+        What its files hold, unless they are given.
     places
         With an observation matrix: where its pixels lie in that.
     """
 
-    def __init__(self, name: str, config: Config) -> None:
+    def __init__(self, name: str, config: Config, maps: SkyMaps | None = None) -> None:
         self._name, self._matrix = name, self._matrix_on_the_map(config)
         fields = "TQU" if self._matrix and self._matrix.leaks_t else "QU"
         self.config = config.model_copy(update={"fields": fields})
-        self.maps: SkyMaps = sky_maps(self.config)
+        self.maps: SkyMaps = maps or sky_maps(self.config)
         self.instrument = instrument_of(self.config, self.maps.limit, self.maps.window)
         self.pixels: SpherePixels = self.maps.pixels
         self.places: MatrixPlaces | None = None

@@ -10,6 +10,7 @@ import numpy as np
 from lensing_core.config.choices import chosen_like
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
+from lensing_core.infer.large_scales.small_scales import HIGHEST_ELL
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.readers.footprint.choice import read_footprint
@@ -172,6 +173,16 @@ class WideMaps(SkyMaps):
         if missing := np.count_nonzero(~np.isfinite(maps).all(axis=0)):
             raise InputError(f"{path} is blank in {missing} pixels where {self._path} has data.")
         return divide(maps[:, None], self._taper)
+
+
+class CellMaps(WideMaps):
+    """The mask and the depth of a `config` without maps, at some `cells` in this `frame`."""
+
+    def __init__(self, config: Config, cells: Rings, frame: str) -> None:
+        self._config, self._path = config, source_of(config)[0] or Path()
+        self.rings, self.numbers, self.frame = cells, cells.numbers, frame
+        self.limit, self.window = HIGHEST_ELL, False
+        self._apply_mask_and_depth(cells.directions, MapConventions())
 
 
 class PatchMaps(SkyMaps):

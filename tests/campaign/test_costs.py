@@ -2,7 +2,7 @@ import re
 
 from lensing_core import store
 from lensing_core.analyses import analyses_for
-from lensing_core.campaign.forecast import forecast
+from lensing_core.campaign.costs import forecast
 from lensing_core.campaign.run import runs_of
 from lensing_core.config.loading import load_config
 from tests.campaign.runs import work

@@ -1,7 +1,6 @@
-"""`delens export`: the maps of a result, or of a whole run, as FITS."""
+"""The maps of a result, or of a whole run, as FITS."""
 
 import logging
-from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,11 +9,13 @@ from lensing_core.analyses import analyses_for
 from lensing_core.analyses.delensing.stitching import export_tiles
 from lensing_core.analyses.fits import MAXIMUM
 from lensing_core.analyses.large_scales.maps import export_cleaned_b
+from lensing_core.analyses.large_scales.summary import CLEANED
 from lensing_core.analyses.sampling.summary import POSTERIOR_MAPS
+from lensing_core.api.quiet import without_warnings
 from lensing_core.campaign import layout
+from lensing_core.campaign.blinding import is_blind, is_in_a_blind_run, is_withheld_map
 from lensing_core.campaign.run import Run
 from lensing_core.campaign.state import is_of_an_earlier_release, recall
-from lensing_core.cli.running import without_warnings
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.simulations import input_files
@@ -70,6 +71,8 @@ def _refuse_old_fits(config: Config, result: Path, exports: Sequence[Export]) ->
 
 def _write(exports: Sequence[Export], inputs: set[Path], with_i: bool) -> list[Path]:
     for export in exports:
+        if is_in_a_blind_run(export.source):
+            export.targets = {n: t for n, t in export.targets.items() if not is_withheld_map(n)}
         inputs |= {export.source, *input_files(export.config)}
     targets = [target for export in exports for target in export.targets.values()]
     check_targets(targets, inputs)
@@ -78,8 +81,11 @@ def _write(exports: Sequence[Export], inputs: set[Path], with_i: bool) -> list[P
     return targets
 
 
-def export(arguments: Namespace) -> None:
-    result, out, with_i = arguments.result, arguments.out, arguments.iqu
+def export(result: Path, out: Path, with_i: bool = False) -> list[Path]:
+    """Write those of a `result`, which is a file or a folder, into `out`. Return their paths.
+
+    `with_i` puts a map of zeros before each pair of Q and U.
+    """
     config = recall(result) if (result / layout.CONFIG).exists() else None
     inputs = set(input_files(config)) if config else set()
     written: list[Path] = []
@@ -92,10 +98,11 @@ def export(arguments: Namespace) -> None:
     elif not config:
         source = result / MAXIMUM if result.is_dir() else result
         written = _write([Export(source, out)], inputs, with_i)
-    if config and config.large_scales:
-        written.append(
-            export_cleaned_b(Run(config, result, analyses_for, memory_share=0.0), out, inputs)
-        )
+    if is_blind(result):
+        log.info("The run is blind, so the maps that hold the CMB's B are withheld.")
+    elif config and config.large_scales:
+        Run(config, result, analyses_for, memory_share=0.0).require(CLEANED)
+        written.append(export_cleaned_b(config, result, out, inputs))
     remove_earlier_exports(out, written, inputs, of_a_run=result.is_dir())
     for folder in dict.fromkeys(
         path.parent for path in written if path.parent.parent != out / "mocks"
@@ -103,3 +110,4 @@ def export(arguments: Namespace) -> None:
         log.info(f"Wrote {', '.join(p.name for p in written if p.parent == folder)} to {folder}.")
     if config and config.mock_maps:
         log.info(f"The same for {config.mock_maps} mocks is in {out / 'mocks'}.")
+    return written

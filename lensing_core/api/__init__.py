@@ -1,0 +1,1 @@
+"""Whole runs from Python. The commands are a thin layer over this."""

@@ -1,0 +1,1 @@
+"""What a survey will measure, in closed form."""
