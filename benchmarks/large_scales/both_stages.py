@@ -75,8 +75,8 @@ class Survey:
         stokes = (q + 1j * u) * np.exp(2j * turn)
         return np.stack([stokes.real, stokes.imag], axis=1)
 
-    def write_maps(self, folder: Path, kind: str, eb: Array) -> dict[str, str]:
-        """Save each part of a sky, always with the same noise. Return the patterns of the files."""
+    def write_maps(self, folder: Path, kind: str, eb: Array) -> None:
+        """Save each part of a sky, always with the same noise."""
         for number, name in enumerate(("wide", "lensing")):
             nside, pixels, levels = self._channel(name)
             sigma = 2**0.5 * levels / healpy.nside2resol(nside, arcmin=True)
@@ -96,7 +96,6 @@ class Survey:
                 write_pixels(folder / f"{kind}/{name}_{k:03d}.fits", nside, pixels, maps)
                 if not (k or (folder / f"{name}.fits").exists()):  # which stands for the data
                     write_pixels(folder / f"{name}.fits", nside, pixels, -maps)
-        return {name: f"{folder}/{kind}/{name}_*.fits" for name in ("wide", "lensing")}
 
     def write_config(self, folder: Path, r: float) -> Path:
         channels: dict[str, Any] = {
@@ -121,12 +120,17 @@ class Survey:
         return write_config(folder / "run.yaml", settings)
 
     def estimates(
-        self, folder: Path, kind: str, eb: Array, r: float
+        self, folder: Path, kind: str, eb: Array | None, r: float, *changes: str
     ) -> tuple[Array, dict[str, Any]]:
-        """Return r from each part of a sky, and the summary of the run that calibrates them."""
+        """Return r from each part of a sky, and the summary of the run that calibrates them.
+
+        Without E and B, the maps of this `kind` are there already.
+        """
         folder.mkdir(parents=True, exist_ok=True)
-        patterns, config = self.write_maps(folder, kind, eb), self.write_config(folder, r)
-        found = mocks_of(config, folder / "run", patterns)
+        if eb is not None:
+            self.write_maps(folder, kind, eb)
+        patterns = {name: f"{folder}/{kind}/{name}_*.fits" for name in ("wide", "lensing")}
+        found = mocks_of(self.write_config(folder, r), folder / "run", patterns, *changes)
         return np.array(found["mock_estimates"])[:, 0], found
 
     def standard_error(self, values: Array, found: dict[str, Any]) -> float:
@@ -159,6 +163,10 @@ def main() -> None:
     )
     print(f"r = {values.mean():.5f} ± {error:.5f} in the mean, for a true {TRUE_R}.")
     print(f"The scatter is {values.std(ddof=1) / sigma:.2f} σ.", flush=True)
+    change = "large_scales.fit=[r, A_lens]"
+    free = survey.estimates(folder / "parts", "plain", None, TRUE_R, change)[1]["mock_estimates"]
+    mean, error = np.mean(free, axis=0)[1], np.std(free, axis=0)[1] / survey.parts**0.5
+    print(f"If it is free, A_lens = {mean:.3f} ± {error:.3f} in the mean.", flush=True)
     if "tensors" in arguments.steps:
         raised = survey.estimates(folder / "parts", "tensors", with_tensors(eb, ADDED_R), TRUE_R)[0]
         gains = (raised - values) / ADDED_R

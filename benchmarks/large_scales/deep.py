@@ -1,6 +1,6 @@
 """Both stages on the deep footprint, as it is and with a cubic taken off each ring.
 
-    python -m benchmarks.large_scales.deep FOLDER [r] [cubic] [memory]
+    python -m benchmarks.large_scales.deep FOLDER [r] [sigma] [cubic] [memory]
 
 FOLDER is that of `benchmarks.tiles.deep`, whose step `r` times `parameters` on the same map.
 """
@@ -34,6 +34,7 @@ from benchmarks.tiles.deep import AREA_DEG2
 from lensing_core.sky.grid import ARCMIN, Array
 
 STAGE = {"ell_min": fisher.LOWEST_ELL, "simulations": 100}
+MANY_SIMULATIONS = 320
 MEMORY_AREA_DEG2, MEMORY_NSIDE = 2900, 512  # which give 2 × 10⁸ entries
 
 
@@ -94,17 +95,27 @@ def r_of_the_footprint(folder: Path, cores: int) -> None:
     found = json.loads((out / "large_scales/summary.json").read_text())
     print(said, f"{seconds:.0f} core-seconds, in {len(found['steps'])} rounds.")
     print(f"r = {found['estimate'][0]:.5f} ± {found['sigma'][0]:.5f}, for a true {TRUE_R}.")
-    for r in (found["evaluated_at"][0], TRUE_R):
-        limit = fisher.sigma_r(AREA_DEG2, r, **INSTRUMENT)
-        print(f"σ(r) is {found['sigma'][0] / limit:.2f} times the Fisher limit at r = {r:.4f}.")
+    _beside_the_limit(found)
+
+
+def _beside_the_limit(found: dict[str, Any]) -> None:
+    limit = fisher.sigma_r(AREA_DEG2, found["evaluated_at"][0], **INSTRUMENT)
+    ratio, error = (found[key][0] / limit for key in ("sigma", "sigma_error"))
+    print(f"σ(r) = {found['sigma'][0]:.5f} is {ratio:.2f} ± {error:.2f} times the Fisher limit.")
+
+
+def sigma(folder: Path) -> None:
+    """The same run with more simulations, which measure σ better."""
+    change = f"large_scales.simulations={MANY_SIMULATIONS}"
+    _beside_the_limit(second_stage(folder / "sphere.yaml", folder / "sphere", change))
 
 
 def cubic(folder: Path) -> None:
-    """It reuses the templates of the plain run."""
-    plain = json.loads((folder / "sphere/large_scales/summary.json").read_text())
+    """It reuses the templates of the plain run, and both have the same simulated skies."""
+    plain = second_stage(folder / "sphere.yaml", folder / "sphere", "large_scales.simulations=64")
     channels = {"deep": _deep_channel(folder) | {"use": ["lensing"]}}
     channels["filtered"] = _filtered_channel(folder, 256, AREA_DEG2)
-    settings = _settings(0.01, channels)
+    settings = _settings(0.01, channels) | {"large_scales": STAGE | {"simulations": 64}}
     if not (out := folder / "sphere-cubic").exists():
         shutil.copytree(folder / "sphere", out)
     found = second_stage(write_config(folder / "sphere-cubic.yaml", settings), out)
@@ -119,7 +130,8 @@ def cubic(folder: Path) -> None:
 def memory(folder: Path) -> None:
     """The jobs that read the matrix and that solve a batch of simulations, each in a process."""
     channels = {"filtered": _filtered_channel(folder, MEMORY_NSIDE, MEMORY_AREA_DEG2)}
-    config = write_config(folder / "memory.yaml", _settings(TRUE_R, channels))
+    settings = _settings(TRUE_R, channels) | {"large_scales": STAGE | {"iterations": 1}}
+    config = write_config(folder / "memory.yaml", settings)
     program = (
         "import sys; from pathlib import Path; from lensing_core.analyses import analyses_for;"
         "from lensing_core.campaign.run import Run;"
@@ -132,7 +144,7 @@ def memory(folder: Path) -> None:
     for path in (
         "spectra.h5",
         "large_scales/channels/filtered.h5",
-        "large_scales/round_0/00000.h5",
+        "large_scales/solves/00000.h5",
     ):
         peak = subprocess.check_output([sys.executable, "-c", program, config, out, path])
         print(f"{path}: a peak of {int(peak) / 2**20:.2f} GiB.", flush=True)
@@ -141,12 +153,14 @@ def memory(folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("steps", nargs="*", default=["r", "cubic", "memory"])
+    parser.add_argument("steps", nargs="*", default=["r", "sigma", "cubic", "memory"])
     parser.add_argument("--cores", type=int, default=2)
     arguments = parser.parse_args()
     (folder := arguments.folder.absolute()).mkdir(parents=True, exist_ok=True)
     if "r" in arguments.steps:
         r_of_the_footprint(folder, arguments.cores)
+    if "sigma" in arguments.steps:
+        sigma(folder)
     if "cubic" in arguments.steps:
         cubic(folder)
     if "memory" in arguments.steps:

@@ -24,6 +24,7 @@ def example(arguments: Namespace) -> None:
     print(
         f"Wrote a mock survey to {folder}. The true values are {values}. Next:\n",
         f"    cd {shlex.quote(str(folder))}",
+        f"    delens forecast {CONFIG}",
         f"    delens check {CONFIG}",
         f"    delens run {CONFIG} --out results",
         "    delens export results --out results/maps",

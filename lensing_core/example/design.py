@@ -1,4 +1,4 @@
-"""What the example's telescope and sky are like. The true values are here."""
+"""What the example's telescopes and sky are like. The true values are here."""
 
 from dataclasses import dataclass
 
@@ -9,25 +9,31 @@ from lensing_core.model.channels.foregrounds import Dust, Foregrounds, Synchrotr
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.sphere import Plane
 
-TRUE_R = 0.05
+TRUE_R = 0.02
 TENSOR_PIVOT = 0.05  # in 1 / Mpc, as survey.yaml has it
 FOREGROUNDS = Foregrounds(dust=Dust(amplitude=6.0), synchrotron=Synchrotron(amplitude=1.0))
+BETA_VARIANCE = 0.01  # of the dust's index
+BETA_SLOPE, BETA_RANGE = -2.4, (20, 400)  # its spectrum in ℓ
 TRACER_CORRELATION = 0.7
 TRACER_GAIN = 0.05  # MJy/sr for κ = 1
-NSIDE, ELL_MAX = 512, 1220  # of the maps: all that their pixels resolve
+ELL_MAX = 1220  # of the maps: all that the finest pixels resolve
 CENTRE = Plane.at_degrees(20, -50)
-HALF_WIDTH_DEG, HALF_HEIGHT_DEG = 7.5, 4.5
-HOLES, HOLE_RADIUS_ARCMIN = 4, 14.0
+HALF_WIDTH_DEG, HALF_HEIGHT_DEG = 12.0, 7.0
+HOLES, HOLE_RADIUS_ARCMIN = 6, 14.0
+SPLITS = 4  # of each small telescope's data
+SCAN_ORDER = 3  # of the polynomial that each of their scans has lost
+NOISE_SURPRISE = 1.15  # their true noise over that in survey.yaml
 
 
 @dataclass(frozen=True)
 class Band:
-    """One frequency. The noise is that in T, at the mean depth."""
+    """One frequency. The noise is that in T at the mean depth, as survey.yaml has it."""
 
     name: str
     ghz: float
     fwhm_arcmin: float
     noise_uk_arcmin: float
+    nside: int = 256
 
     @property
     def response(self) -> Array:
@@ -43,7 +49,14 @@ class Band:
         return np.exp(-((ell * self.fwhm_arcmin * ARCMIN) ** 2) / (16 * np.log(2)))
 
 
-BANDS = (Band("f040", 40, 24, 4.0), Band("f150", 150, 7, 0.7), Band("f280", 280, 7, 8.0))
+LARGE = Band("large", 150, 7, 0.7, nside=512)
+SMALL = (
+    Band("f040", 40, 90, 6.0),
+    Band("f095", 95, 45, 1.0),
+    Band("f150", 150, 35, 1.0),
+    Band("f220", 220, 30, 2.0),
+    Band("f280", 280, 30, 6.0),
+)
 
 
 def depth_into_footprint(points: Array) -> Array:

@@ -1,5 +1,7 @@
 """The example's sky, lensed on the sphere by ducc0 alone: none of our simulations' code is used."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from lensing_core.example import design
@@ -47,37 +49,62 @@ def _at(coefficients: Array, spin: int, ell_max: int, directions: Array, threads
     )
 
 
-def _lensed(unlensed: Array, phi: Array, threads: int) -> Array:
-    """E and B up to `design.ELL_MAX`, from rings that cover the footprint with room to spare."""
-    from ducc0.misc import get_deflected_angles
-    from ducc0.sht import adjoint_synthesis, synthesis, synthesis_general
+class _Belt:
+    """Rings that cover the footprint with room to spare, on which products of fields are exact."""
 
-    top, count = UNLENSED_ELL_MAX, UNLENSED_ELL_MAX + design.ELL_MAX + 60
-    spacing, middle = 2 * np.pi / count, np.pi / 2 - design.CENTRE.latitude
-    reach = np.radians(design.HALF_HEIGHT_DEG + 6)
-    theta = np.arange(middle - reach, middle + reach, spacing)
-    numbers = np.arange(len(theta), dtype=np.uint64)
-    rings = {
-        "theta": theta,
-        "nphi": np.full_like(numbers, count),
-        "phi0": np.zeros(len(theta)),
-        "ringstart": numbers * np.uint64(count),
-    }
-    ell = _ell(top)
-    gradient = phi * np.sqrt(ell * (ell + 1.0))
-    deflection = synthesis(
-        alm=gradient, spin=1, lmax=top, mode="GRAD_ONLY", nthreads=threads, **rings
-    )
-    angles = get_deflected_angles(
-        deflect=deflection.T, calc_rotation=True, nthreads=threads, **rings
-    )
+    def __init__(self, count: int, threads: int) -> None:
+        spacing, middle = 2 * np.pi / count, np.pi / 2 - design.CENTRE.latitude
+        reach = np.radians(design.HALF_HEIGHT_DEG + 6)
+        theta = np.arange(middle - reach, middle + reach, spacing)
+        numbers = np.arange(len(theta), dtype=np.uint64)
+        self.rings = {
+            "theta": theta,
+            "nphi": np.full_like(numbers, count),
+            "phi0": np.zeros(len(theta)),
+            "ringstart": numbers * np.uint64(count),
+            "nthreads": threads,
+        }
+        inside = np.clip((reach - np.abs(theta - middle)) / np.radians(2), 0, 1)
+        fade = np.sin(np.pi / 2 * inside) ** 2
+        self._weights = np.repeat(fade * np.sin(theta) * spacing**2, count)
+
+    def e_and_b(self, maps: Array) -> Array:
+        """Return them up to `design.ELL_MAX`, for these `maps` of Q and U."""
+        from ducc0.sht import adjoint_synthesis
+
+        weighted = self._weights * maps
+        return adjoint_synthesis(map=weighted, spin=2, lmax=design.ELL_MAX, **self.rings)
+
+
+def _lensed(unlensed: Array, phi: Array, threads: int) -> Array:
+    from ducc0.misc import get_deflected_angles
+    from ducc0.sht import synthesis, synthesis_general
+
+    top, ell = UNLENSED_ELL_MAX, _ell(UNLENSED_ELL_MAX)
+    belt, gradient = _Belt(top + design.ELL_MAX + 60, threads), phi * np.sqrt(ell * (ell + 1.0))
+    deflection = synthesis(alm=gradient, spin=1, lmax=top, mode="GRAD_ONLY", **belt.rings)
+    angles = get_deflected_angles(deflect=deflection.T, calc_rotation=True, **belt.rings)
     maps = synthesis_general(
         alm=unlensed, spin=2, lmax=top, loc=angles[:, :2], epsilon=ACCURACY, nthreads=threads
     )
-    fade = np.sin(np.pi / 2 * np.clip((reach - np.abs(theta - middle)) / np.radians(2), 0, 1)) ** 2
-    weights = np.repeat(fade * np.sin(theta) * spacing**2, count)
-    weighted = weights * turned(maps, angles[:, 2])
-    return adjoint_synthesis(map=weighted, spin=2, lmax=design.ELL_MAX, nthreads=threads, **rings)
+    return belt.e_and_b(turned(maps, angles[:, 2]))
+
+
+def _dust_by_band(rng: np.random.Generator, threads: int) -> dict[design.Band, Array]:
+    """Its E and B, with an index that varies over the sky."""
+    from ducc0.sht import synthesis
+
+    top, (low, high), dust = design.ELL_MAX, design.BETA_RANGE, design.FOREGROUNDS.sources[0]
+    belt, ell = _Belt(2 * top + high, threads), np.arange(top + 1)
+    power = (ell >= low) * (ell < high) * np.maximum(ell, 1.0) ** design.BETA_SLOPE
+    power *= 4 * np.pi * design.BETA_VARIANCE / np.sum((2 * ell + 1) * power)
+    index = synthesis(alm=_gaussian(power[None], top, rng), spin=0, lmax=top, **belt.rings)
+    modes = _gaussian(dust.spectra[[EE, BB]], top, rng)
+    maps = synthesis(alm=modes, spin=2, lmax=top, **belt.rings)
+    return {
+        band: dust.factor(band.bandpass) * belt.e_and_b(maps * (band.ghz / dust.pivot_ghz) ** index)
+        for band in (design.LARGE, *design.SMALL)
+    }
 
 
 def tracer_spectra() -> Array:
@@ -87,26 +114,29 @@ def tracer_spectra() -> Array:
     return np.array([ell, design.TRACER_GAIN * cross / design.TRACER_CORRELATION**2, cross])
 
 
-def sky_maps(directions: Array, rng: np.random.Generator, threads: int) -> dict[str, Array]:
-    """Return by name Q and U of each band without noise, the "tracer", and the true "kappa"."""
+def sky_maps(
+    directions: Mapping[int, Array], rng: np.random.Generator, threads: int
+) -> dict[str, Array]:
+    """Return by name Q and U of each band without noise, the "tracer", and the true "kappa".
+
+    `directions` are those of the pixels at each nside. It draws from `rng`, and uses `threads`.
+    """
     theory, top = Theory.planck2015(), design.ELL_MAX
     tensor = theory.tensor * tensor_power_at(design.TENSOR_PIVOT, PLANCK_2015["ns"])
     spectra = (theory.unlensed + design.TRUE_R * tensor)[[EE, BB]]
     phi = _gaussian(theory.potential[None], UNLENSED_ELL_MAX, rng)
     cmb = _lensed(_gaussian(spectra, UNLENSED_ELL_MAX, rng), phi, threads)
-    components, ell = design.FOREGROUNDS.components, _ell(top)
-    foregrounds = [_gaussian(component.spectra[[EE, BB]], top, rng) for component in components]
-    out = {}
-    for band in design.BANDS:
-        factors = [component.factor(band.bandpass) for component in components]
-        seen = band.beam(ell) * (cmb + np.tensordot(factors, foregrounds, 1))
-        out[band.name] = _at(seen, 2, top, directions, threads)
+    synchrotron, ell, out = design.FOREGROUNDS.sources[1], _ell(top), {}
+    of_synchrotron = _gaussian(synchrotron.spectra[[EE, BB]], top, rng)
+    for band, dust in _dust_by_band(rng, threads).items():
+        seen = band.beam(ell) * (cmb + dust + synchrotron.factor(band.bandpass) * of_synchrotron)
+        out[band.name] = _at(seen, 2, top, directions[band.nside], threads)
     kappa = _up_to(phi, top) * ell * (ell + 1) / 2
     _, total, cross = tracer_spectra()
     tracer = design.TRACER_GAIN * kappa + _gaussian(
         total[None] - design.TRACER_GAIN * cross, top, rng
     )
-    scalars = {"tracer": tracer, "kappa": kappa}
+    scalars, fine = {"tracer": tracer, "kappa": kappa}, directions[design.LARGE.nside]
     return out | {
-        name: _at(harmonics, 0, top, directions, threads) for name, harmonics in scalars.items()
+        name: _at(harmonics, 0, top, fine, threads) for name, harmonics in scalars.items()
     }

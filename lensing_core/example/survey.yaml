@@ -1,35 +1,57 @@
-# A mock survey of 110 deg² in three frequencies. Paths are relative to this file.
+# A mock survey of 300 deg². Five small telescopes measure the large scales, and a large one the
+# lensing. Paths are relative to this file.
 
 fields: QU                  # polarization only
 
-grid:
-  pixel_arcmin: 9           # of the flat tiles: they must resolve ell_max
-  shape: [96, 96]           # the largest tile. Left out, this small field would be one tile.
-
-data:
-  patches: auto             # cover all that the maps and the mask hold
-
-mask:
-  file: maps/mask.fits      # 0 on point sources
-
-instrument:                 # what all channels share
-  hits_file: maps/hits.fits # the depth is uneven
-  ell_max: 1100             # HEALPix maps resolve up to 2.4 nside
+instrument:                 # what the channels share, unless they say otherwise
+  hits_file: small/hits.fits  # the depth is uneven
   pixel_window: false       # these pixels sample the sky. Leave this out if yours average it.
+  observation_matrix:       # each scan has lost a cubic
+    file: small/observation_matrix.npz
+    ordering: ring
 
-channels:                   # the noise is that in T at the mean depth; Q and U have √2 times it
+# The noise is that in T at the mean depth; Q and U have √2 times it. With splits it is only a
+# guess, since they cancel the noise and also measure it.
+channels:
   f040:                     # mostly synchrotron
     bandpass_file: bandpasses/f040.txt
-    data: {file: maps/f040.fits}
-    instrument: {noise_uk_arcmin: 4, beam_file: beams/f040.txt}
-  f150:                     # mostly CMB
+    instrument: {noise_uk_arcmin: 6, beam_fwhm_arcmin: 90}
+    data:
+      splits: [small/f040_0.fits, small/f040_1.fits, small/f040_2.fits, small/f040_3.fits]
+  f095:
+    bandpass_file: bandpasses/f095.txt
+    instrument: {noise_uk_arcmin: 1, beam_fwhm_arcmin: 45}
+    data:
+      splits: [small/f095_0.fits, small/f095_1.fits, small/f095_2.fits, small/f095_3.fits]
+  f150:
     bandpass_file: bandpasses/f150.txt
-    data: {file: maps/f150.fits}
-    instrument: {noise_uk_arcmin: 0.7, beam_file: beams/f150.txt}
+    instrument: {noise_uk_arcmin: 1, beam_fwhm_arcmin: 35}
+    data:
+      splits: [small/f150_0.fits, small/f150_1.fits, small/f150_2.fits, small/f150_3.fits]
+  f220:
+    bandpass_file: bandpasses/f220.txt
+    instrument: {noise_uk_arcmin: 2, beam_fwhm_arcmin: 30}
+    data:
+      splits: [small/f220_0.fits, small/f220_1.fits, small/f220_2.fits, small/f220_3.fits]
   f280:                     # mostly dust
     bandpass_file: bandpasses/f280.txt
-    data: {file: maps/f280.fits}
-    instrument: {noise_uk_arcmin: 8, beam_file: beams/f280.txt}
+    instrument: {noise_uk_arcmin: 6, beam_fwhm_arcmin: 30}
+    data:
+      splits: [small/f280_0.fits, small/f280_1.fits, small/f280_2.fits, small/f280_3.fits]
+  large:
+    use: [lensing]
+    bandpass_file: bandpasses/f150.txt
+    instrument:
+      noise_uk_arcmin: 0.7
+      beam_file: large/beam.txt
+      hits_file: large/hits.fits
+      observation_matrix: null
+      ell_max: 1100         # HEALPix maps resolve up to 2.4 nside
+    mask: {file: large/mask.fits}  # 0 on point sources
+    data:
+      file: large/map.fits
+      patches: auto         # flat tiles cover all that the map and the mask hold
+    grid: {pixel_arcmin: 9} # of the tiles: they must resolve ell_max
 
 foregrounds:                # first guesses. What is not fitted below stays as it is here.
   dust: {amplitude: 5}
@@ -42,9 +64,10 @@ tracer:                     # a map that follows the lensing
   ell_max: 1000
 
 theory:
-  r: 0.03                   # a first guess
+  r: 0.01                   # a first guess
   tensor_pivot: 0.05        # r is that at this wavenumber, in 1 / Mpc, as in CAMB and Cobaya
 
-parameters:
-  fit: [r, A_dust]          # you could add beta_dust, A_sync or A_tracer
-  simulations: 20           # enough for a first look; use 100 or more for a result
+large_scales:
+  fit: [r, A_dust, beta_dust, beta_variance_dust, A_sync]
+  simulations: 32           # enough for a first look; use 100 or more for a result
+  whole_simulations: 6

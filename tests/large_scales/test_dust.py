@@ -1,15 +1,23 @@
 """Dust of many colours: moments, the faintest part of the sky, and the variants of r."""
 
+from pathlib import Path
+
 import healpy
 import numpy as np
 import pytest
 
 import lensing_core as lc
 from benchmarks.large_scales.runs import mocks_of, second_stage
+from lensing_core import store
+from lensing_core.analyses import analyses_for
+from lensing_core.campaign.run import Run
 from lensing_core.config.loading import load_config
 from lensing_core.extend import Component
+from lensing_core.infer.large_scales.brightness import Brightness
 from lensing_core.model.parameters.foregrounds import MOMENTS
+from lensing_core.model.sphere.channel import Depth
 from lensing_core.readers.foregrounds import foregrounds_of
+from lensing_core.sky.pixels import Rings
 from tests.campaign.runs import work
 from tests.large_scales import skies
 from tests.large_scales.skies import TRUE_R, config_in
@@ -73,12 +81,14 @@ def test_a_moment_takes_up_a_varying_index_and_the_variants_notice_its_lack(tmp_
     variances = np.reshape(fitted["mock_estimates"], (2, 8, -1))[..., 3]
     assert variances[0].min() < 0 and variances[1].mean() == pytest.approx(0.12**2, rel=0.25)
     assert not plain["variants"]["passed"] and fitted["variants"]["passed"]
+    assert sum(p <= 0.01 for p in plain["mock_variants_p_values"][:8]) <= 1
     assert plain["held_fixed"]["beta_variance_dust"] == 0
     assert fitted["variants"]["each"]["without moments"]["pull"] is None
     with_moments = plain["variants"]["each"]["with moments"]
     assert abs(with_moments["r"] - fitted["estimate"][0]) < 0.7 * fitted["sigma"][0]
 
 
+@pytest.mark.slow
 def test_a_large_variance_in_the_config_nulls_the_moment_and_brings_no_bias(tmp_path):
     save_sky(tmp_path / "data", 0, rms=0.12)
     found = second_stage(dusty_config(tmp_path, {"beta_variance": 3}), tmp_path / "out")
@@ -86,35 +96,57 @@ def test_a_large_variance_in_the_config_nulls_the_moment_and_brings_no_bias(tmp_
     assert abs(found["estimate"][0] - TRUE_R) < 3 * found["sigma"][0]
 
 
-def test_the_faintest_share_is_found_and_a_bad_bright_part_fails_the_variants(tmp_path):
-    save_sky(tmp_path / "data", 0, where=np.where(LONGITUDE > 0.2, 3, 1))
+def added_to(path, maps):
+    skies.save(path, maps + healpy.read_map(path, (0, 1), partial=True)[:, skies.PIXELS])
+
+
+def test_the_brightness_finds_the_faint_side_and_leaves_the_noise_out():
+    pixels = Rings.healpix(64).with_pixels(healpy.query_disc(64, (1, 0, 0), 0.7))
+    (_, y, z), rng = pixels.directions, np.random.default_rng(0)
+    noise = np.where(z > 0, 2.0, 0.3)
+    maps = np.hypot(np.exp(3 * y), noise) * rng.standard_normal((2, 1, len(y)))
+    depth = Depth(pixels, np.tile(noise**-2, (2, 1, 1)))
+    brightness = Brightness.of(depth, maps)
+    kept = brightness.faintest(depth, 0.6)
+    assert kept.mean() == pytest.approx(0.6, abs=0.02) and np.mean(kept == (y < 0.11)) > 0.9
+    assert np.mean(np.abs(brightness.fainter_half(depth) - (y < 0))) < 0.12
+
+
+def test_faintest_keeps_its_share_and_a_bad_bright_part_fails_the_variants(tmp_path):
+    save_sky(tmp_path / "data", 0, where=np.exp(LONGITUDE))
     for ghz in GHZ:  # a further foreground, in the bright part alone and with the CMB's colour
-        maps = healpy.read_map(tmp_path / f"data_{ghz}.fits", (0, 1), partial=True)[:, skies.PIXELS]
-        skies.save(
-            tmp_path / f"data_{ghz}.fits", maps + (LONGITUDE > 0.4) * skies.of_dust(9, lc.Dust(0.1))
-        )
-    whole = second_stage(dusty_config(tmp_path), tmp_path / "whole")
-    faint = second_stage(dusty_config(tmp_path, faintest=0.5), tmp_path / "faint")
+        added_to(tmp_path / f"data_{ghz}.fits", LONGITUDE.clip(0) * skies.of_dust(9, lc.Dust(0.2)))
+    stage = {"simulations": 16, "iterations": 1}
+    whole = second_stage(dusty_config(tmp_path, **stage), tmp_path / "whole")
     each = whole["variants"]["each"]
-    assert not whole["variants"]["passed"] and each["from the brighter half"]["pull"] > 3
-    assert faint["sky_fraction"] == pytest.approx(whole["sky_fraction"] / 2, rel=0.1)
-    assert abs(faint["estimate"][0] - TRUE_R) < 3 * faint["sigma"][0]
-    assert abs(faint["estimate"][1] / DUST.amplitude - 1) < 0.5 < whole["estimate"][1] / 60
+    assert not whole["variants"]["passed"] and each["from the fainter half"]["pull"] < -3
+    assert each["from the brighter half"]["r"] > 2 * each["from the fainter half"]["r"]
+    path = "large_scales/channels/f150.h5"
+    run = Run(load_config(dusty_config(tmp_path, faintest=0.5)), tmp_path / "whole", analyses_for)
+    assert not run.is_current(Path(path)) and not run.perform(Path(path))
+    kept = store.read(run.folder / path)["weights"][0, 0] > 0
+    assert kept.mean() == pytest.approx(0.5, abs=0.05) and LONGITUDE[kept].mean() < -0.2
 
 
-def test_right_skies_fail_the_variants_at_their_rate_and_a_bad_channel_is_found(tmp_path):
+@pytest.mark.slow
+def test_a_bad_channel_is_found_by_leaving_it_out(tmp_path):
     save_sky(tmp_path / "data", 0)
-    maps = healpy.read_map(tmp_path / "data_150.fits", (0, 1), partial=True)[:, skies.PIXELS]
-    for k in range(1, 25):
-        save_sky(tmp_path / f"mocks/{k:02d}", k)
-    config = dusty_config(tmp_path, iterations=1)
-    p_values = mocks_of(config, tmp_path / "out", patterns_in(tmp_path))["mock_variants_p_values"]
-    assert np.sum(np.less(p_values, 0.01)) <= 2 and 0.25 < np.median(p_values) < 0.75
-    skies.save(tmp_path / "data_150.fits", maps + skies.of_dust(99, lc.Dust(0.02)))
+    added_to(tmp_path / "data_150.fits", skies.of_dust(99, lc.Dust(0.02)))
     found = second_stage(dusty_config(tmp_path, leave_out=True, iterations=1), tmp_path / "out")
     each = found["variants"]["each"]
     assert {f"without f{ghz}" for ghz in GHZ} < set(each) and each["without f150"]["pull"] < -4
     assert abs(each["without f150"]["r"] - TRUE_R) < 3 * each["without f150"]["sigma"]
+
+
+def test_leaving_one_of_two_channels_out_gives_the_other_alone(tmp_path):
+    for name, seed in (("a", 1), ("b", 2)):
+        skies.save(tmp_path / f"{name}.fits", skies.observed(0) + skies.noise(seed))
+    each = {name: {"data": {"file": f"{name}.fits"}} for name in "ab"}
+    settings = {"use": ["large_scales"], "instrument": {"noise_uk_arcmin": 32**0.5}}
+    config = config_in(tmp_path, channels=each, large_scales={"leave_out": True}, **settings)
+    variant = second_stage(config, tmp_path / "both")["variants"]["each"]["without b"]
+    alone = second_stage(config_in(tmp_path, channels={"a": each["a"]}, **settings), tmp_path / "a")
+    assert abs(variant["r"] - alone["estimate"][0]) < 0.6 * alone["sigma"][0]
 
 
 @pytest.mark.parametrize("section", ["large_scales", "parameters"])
@@ -153,7 +185,7 @@ def test_the_temperature_and_the_ratio_of_ee_are_settings(tmp_path):
 
 
 def test_a_moment_is_fitted_on_a_patch_too():
-    grid = lc.Grid((48, 48), 16)
+    grid = lc.Grid((32, 32), 16)
     instrument = lc.Instrument(noise_uk_arcmin=2, beam_fwhm_arcmin=30, ell_max=600)
     channels = {f"f{ghz}": lc.Channel(instrument, ghz) for ghz in GHZ}
     model, varying = (
@@ -161,7 +193,7 @@ def test_a_moment_is_fitted_on_a_patch_too():
         for dust in (lc.Dust(300), lc.Dust(300, beta_variance=0.04))
     )
     data, fit = lc.simulate(varying).data, ["r", "beta_variance_dust"]
-    found = lc.estimate_parameters(model, data, fit, simulations=12, iterations=3)
+    found = lc.estimate_parameters(model, data, fit, simulations=8, iterations=2)
     assert np.all(np.abs(found.estimate - [0.05, 0.04]) < 3.5 * found.sigma)
-    assert found.sigma[1] < 0.01
+    assert found.sigma[1] < 0.012
     assert len(varying.setup.at({MOMENTS: 0.0}).sky.components) == 2

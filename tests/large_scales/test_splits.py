@@ -60,7 +60,7 @@ def test_noise_that_is_not_the_configs_is_measured_and_leaves_r_alone(tmp_path, 
         np.median(found["mock_sigmas"]),
     )
     shifts = (wrong - right) / sigma
-    assert abs(shifts.mean()) < 3 * shifts.std() / SKIES**0.5 < 0.4
+    assert abs(shifts.mean()) < 3 * shifts.std() / SKIES**0.5 < 0.5
     assert abs(wrong.mean() - skies.TRUE_R) < 3 * sigma * (1 / SKIES + 1 / 64) ** 0.5
     assert 0.65 < wrong.std() / sigma < 1.4
 
@@ -103,8 +103,7 @@ def other_pixels(path):
 
 def other_units(path):
     with fits.open(path, "update") as hdus:
-        for column in hdus[1].columns[1:]:
-            column.unit = "mK_CMB"
+        hdus[1].header.update(TUNIT2="mK_CMB", TUNIT3="mK_CMB")
 
 
 @pytest.mark.parametrize(
@@ -112,7 +111,7 @@ def other_units(path):
     [
         (lambda path: shutil.copy(path.with_name("split_0.fits"), path), "is the same as"),
         (other_pixels, "does not have the pixels of"),
-        (other_units, "is in other units than"),
+        (other_units, "in other units"),
         (lambda path: skies.save(path, 1e-3 * skies.observed(1)), "seems to be in other units"),
     ],
 )

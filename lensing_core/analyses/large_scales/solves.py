@@ -1,6 +1,5 @@
 """What the tasks of the large scales solve: in the pilot rounds, and then at the anchor."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -39,7 +38,7 @@ def draws_for(sky_fraction: float, simulations: int) -> int:
 
     With few `simulations` σ is rough anyway, and so H may be too.
     """
-    return min(math.ceil(RESPONSE_SKIES / sky_fraction), MOST_DRAWS, max(2, simulations // 10))
+    return max(1, min(round(RESPONSE_SKIES / sky_fraction), MOST_DRAWS, max(2, simulations // 10)))
 
 
 def needs_noise_alone(config: Config) -> bool:

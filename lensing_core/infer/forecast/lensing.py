@@ -39,6 +39,7 @@ class LensingForecast:
 
     def __init__(self, theory: Theory) -> None:
         self._ee = at_nodes(theory.unlensed[EE])
+        self._lensed_ee = at_nodes(theory.after_lensing[EE])
         self._lensed_bb = at_nodes(theory.after_lensing[BB])
         self.deflection = NODES**4 * at_nodes(theory.potential)  # smooth enough to interpolate
         angle = np.pi * (np.arange(ANGLES) + 0.5) / ANGLES
@@ -84,9 +85,9 @@ class LensingForecast:
     def _from_e_alone(self, weight: Array) -> Array:
         """1 / N_L of the estimator EE, with this inverse variance of E."""
         third, cos = self._third, self._turn_to_the_third
-        ee, other_weight = (np.interp(third, NODES, t, right=0) for t in (self._ee, weight))
+        ee, other_weight = (np.interp(third, NODES, t, right=0) for t in (self._lensed_ee, weight))
         along = self._e * self._cos
-        response = self._own * (along * self._ee[:, None] + (self._own - along) * ee)
+        response = self._own * (along * self._lensed_ee[:, None] + (self._own - along) * ee)
         weights = (response * (2 * cos**2 - 1)) ** 2 * weight[:, None] * other_weight
         return np.sum(self._measure * weights, axis=(1, 2)) / 2
 
