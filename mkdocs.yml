@@ -7,23 +7,20 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - ideas.md
-  - example.md
-  - your-own-data.md
-  - choosing.md
-  - footprints.md
-  - large-scales.md
-  - survey.md
-  - foregrounds.md
-  - tracer.md
-  - tutorial.md
-  - constraining-r.md
-  - band-powers.md
-  - sampling.md
-  - validation.md
-  - cluster.md
+  - Tutorial: [tutorial.md, python.md]
+  - Guides:
+      - large-scales.md
+      - foregrounds.md
+      - robust-r.md
+      - publishing.md
+      - your-own-data.md
+      - survey.md
+      - tracer.md
+      - band-powers.md
+      - sampling.md
+      - cluster.md
+  - Explanations: [ideas.md, footprints.md, second-stage.md, paper.md, performance.md, architecture.md]
   - Reference: [glossary.md, config.md, commands.md, inputs.md, api.md]
-  - Background: [two-fits.md, cut-outs.md, paper.md, performance.md, architecture.md]
 plugins:
   - search
   - mkdocstrings:

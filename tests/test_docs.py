@@ -17,8 +17,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
 
 
-def test_the_tutorial(capsys):
-    exec("\n".join(blocks("tutorial.md", "python")), {})
+def test_the_walk_in_python(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks("python.md", "python")), names := {})
+    assert names["results"].passed and abs(names["r"].value - 0.01) < 3 * names["r"].sigma
     assert "degrees of freedom" in capsys.readouterr().out
 
 

@@ -64,7 +64,7 @@ def test_every_public_name_is_in_the_reference_and_documents_its_arguments():
         for name in module.__all__:
             assert f"::: {module.__name__}.{name}\n" in page
             found = getattr(module, name)
-            if name in ("InputError", "NumericalError", "Run", "Worker", "Planner"):
+            if name in ("InputError", "NumericalError", "RunError", "Run", "Worker", "Planner"):
                 continue  # users do not make these
             names = (
                 [f.name for f in fields(found)]

@@ -17,7 +17,7 @@ BETA_SLOPE, BETA_RANGE = -2.4, (20, 400)  # its spectrum in ℓ
 TRACER_CORRELATION = 0.7
 TRACER_GAIN = 0.05  # MJy/sr for κ = 1
 ELL_MAX = 1220  # of the maps: all that the finest pixels resolve
-CENTRE = Plane.at_degrees(20, -50)
+CENTRE = Plane.at_degrees(20, -68)
 HALF_WIDTH_DEG, HALF_HEIGHT_DEG = 12.0, 7.0
 HOLES, HOLE_RADIUS_ARCMIN = 6, 14.0
 SPLITS = 4  # of each small telescope's data
@@ -33,7 +33,7 @@ class Band:
     ghz: float
     fwhm_arcmin: float
     noise_uk_arcmin: float
-    nside: int = 256
+    nside: int = 128
 
     @property
     def response(self) -> Array:
@@ -49,13 +49,12 @@ class Band:
         return np.exp(-((ell * self.fwhm_arcmin * ARCMIN) ** 2) / (16 * np.log(2)))
 
 
-LARGE = Band("large", 150, 7, 0.7, nside=512)
+LARGE = Band("large", 150, 7, 1.0, nside=512)
 SMALL = (
     Band("f040", 40, 90, 6.0),
-    Band("f095", 95, 45, 1.0),
-    Band("f150", 150, 35, 1.0),
-    Band("f220", 220, 30, 2.0),
-    Band("f280", 280, 30, 6.0),
+    Band("f095", 95, 75, 1.0),
+    Band("f150", 150, 70, 1.0),
+    Band("f280", 280, 65, 4.0),
 )
 
 

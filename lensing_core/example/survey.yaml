@@ -1,4 +1,4 @@
-# A mock survey of 300 deg². Five small telescopes measure the large scales, and a large one the
+# A mock survey of 300 deg². Four small telescopes measure the large scales, and a large one the
 # lensing. Paths are relative to this file.
 
 fields: QU                  # polarization only
@@ -20,29 +20,24 @@ channels:
       splits: [small/f040_0.fits, small/f040_1.fits, small/f040_2.fits, small/f040_3.fits]
   f095:
     bandpass_file: bandpasses/f095.txt
-    instrument: {noise_uk_arcmin: 1, beam_fwhm_arcmin: 45}
+    instrument: {noise_uk_arcmin: 1, beam_fwhm_arcmin: 75}
     data:
       splits: [small/f095_0.fits, small/f095_1.fits, small/f095_2.fits, small/f095_3.fits]
   f150:
     bandpass_file: bandpasses/f150.txt
-    instrument: {noise_uk_arcmin: 1, beam_fwhm_arcmin: 35}
+    instrument: {noise_uk_arcmin: 1, beam_fwhm_arcmin: 70}
     data:
       splits: [small/f150_0.fits, small/f150_1.fits, small/f150_2.fits, small/f150_3.fits]
-  f220:
-    bandpass_file: bandpasses/f220.txt
-    instrument: {noise_uk_arcmin: 2, beam_fwhm_arcmin: 30}
-    data:
-      splits: [small/f220_0.fits, small/f220_1.fits, small/f220_2.fits, small/f220_3.fits]
   f280:                     # mostly dust
     bandpass_file: bandpasses/f280.txt
-    instrument: {noise_uk_arcmin: 6, beam_fwhm_arcmin: 30}
+    instrument: {noise_uk_arcmin: 4, beam_fwhm_arcmin: 65}
     data:
       splits: [small/f280_0.fits, small/f280_1.fits, small/f280_2.fits, small/f280_3.fits]
   large:
     use: [lensing]
     bandpass_file: bandpasses/f150.txt
     instrument:
-      noise_uk_arcmin: 0.7
+      noise_uk_arcmin: 1
       beam_file: large/beam.txt
       hits_file: large/hits.fits
       observation_matrix: null
@@ -51,7 +46,7 @@ channels:
     data:
       file: large/map.fits
       patches: auto         # flat tiles cover all that the map and the mask hold
-    grid: {pixel_arcmin: 9} # of the tiles: they must resolve ell_max
+    grid: {pixel_arcmin: 7} # of the tiles: they must resolve ell_max
 
 foregrounds:                # first guesses. What is not fitted below stays as it is here.
   dust: {amplitude: 5}
@@ -68,6 +63,7 @@ theory:
   tensor_pivot: 0.05        # r is that at this wavenumber, in 1 / Mpc, as in CAMB and Cobaya
 
 large_scales:
+  ell_max: 200
   fit: [r, A_dust, beta_dust, beta_variance_dust, A_sync]
-  simulations: 32           # enough for a first look; use 100 or more for a result
+  simulations: 24           # enough for a first look; use 100 or more for a result
   whole_simulations: 6

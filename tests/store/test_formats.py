@@ -160,10 +160,13 @@ def test_a_stored_second_stage_opens_and_is_current(tmp_path, cli):
         "sphere channel",
         "template piece",
         "sphere template",
-        "sphere scores",
+        "sphere powers",
+        "dust brightness",
         "cleaned B",
     }
-    assert "outside the tiles" in report(folder)
+    assert "outside the tiles" in report(folder) and "This run is blind" in report(folder)
+    cli("unblind", folder, "--force")
+    assert summary(folder, "large_scales")["upper_limit"] > 0
     cli("export", folder, "--out", tmp_path / "fits")
     assert fits.getdata(tmp_path / "fits/cleaned_b.fits")["B"].any()
 

@@ -24,6 +24,9 @@ from tests.support import PAPER
 CHANGES_NO_RESULT = {
     "ensemble.batch": "It only groups the same simulations into jobs.",
     **{f"large_scales.bands.{name}": "It is refused." for name in ("phi", "EE", "TT")},
+    "blind": "It says what is shown of the results.",
+    "forecast": "It is for `delens forecast`, which stores none.",
+    "foregrounds.synchrotron.temperature_k": "It is refused.",
     "parts": "Each part is a run of its own, with its own keys.",
     "workflow": "It says where and how jobs run. Threads change results by rounding alone.",
 }
@@ -52,6 +55,21 @@ WORK = FLAT | {
     "studies": {},
 }
 SPHERE = WIDE | {"large_scales": {"ell_max": 80, "simulations": 8}}
+SPHERE_BANDS = SPHERE | {
+    "channels": {
+        "low": {"frequency_ghz": 95},
+        "high": {"frequency_ghz": 220, "data": {"file": "half0.fits"}},
+    },
+    "foregrounds": {"dust": {}},
+}
+TRACED_SPHERE = SPHERE | {
+    "mocks": "half0.fits",
+    "tracer": {
+        "file": "island.fits[TEMPERATURE]",
+        "spectra_file": "tracer.txt",
+        "mocks": "sphere.fits",
+    },
+}
 FILTERED = SPHERE | {
     "data": {"file": "sphere.fits"},
     "instrument": WIDE["instrument"] | {"observation_matrix": {"file": "matrix.npz"}},
@@ -140,6 +158,8 @@ GROUPS = [
     (DUSTY, "foregrounds.", {"correlation": 0.1}),
     (DUSTY, "foregrounds.dust.", {"amplitude": 1, "alpha": 0, "beta": 1}),
     (DUSTY, "foregrounds.synchrotron.", {"amplitude": 2, "alpha": 0, "beta": -2}),
+    (DUSTY, "foregrounds.dust.", {"beta_variance": 0.01, "ee_over_bb": 1, "temperature_k": 25}),
+    (DUSTY, "foregrounds.synchrotron.", {"beta_variance": 0.01, "ee_over_bb": 1}),
     (SPINNING, "foregrounds.", {"others": {"spin": {"beta": 2}}}),
     (TRACED, "tracer.", {"file": "hits.fits", "spectra_file": "tracer.txt[4,3]"}),
     (TRACED, "tracer.", {"mask_file": "mask.fits", "already_masked": True, "frame": "galactic"}),
@@ -161,6 +181,10 @@ GROUPS = [
     (SPHERE, "large_scales.", {"ell_min": 20, "ell_max": 90, "fit": ["A_lens"], "iterations": 1}),
     (SPHERE, "large_scales.", {"priors": {"r": [0, 1]}, "simulations": 9, "whole_simulations": 3}),
     (SPHERE, "large_scales.bands.", {"BB": [30, 60]}),
+    (SPHERE, "data.", {"splits": ["half0.fits", "half1.fits"]}),
+    (SPHERE, "mocks.", {"files": "half0.fits", "splits": ["half0.fits", "half1.fits"]}),
+    (SPHERE_BANDS, "large_scales.", {"faintest": 0.6, "leave_out": True}),
+    (TRACED_SPHERE, "tracer.", {"mocks": "half1.fits"}),
     (FILTERED, "instrument.observation_matrix.", {"file": "other.npz", "ordering": "ring"}),
     (WORK, "sampling.", {"parameters": ["r"], "ranges": {"r": [0, 0.5]}, "chains": 2}),
     (WORK, "sampling.", {"effective_samples": 9, "method": "hmc", "max_gradients": 900}),
@@ -218,7 +242,7 @@ def files(tmp_path_factory):
     latitude = healpy.pix2ang(64, np.arange(12 * 64**2), lonlat=True)[1]
     island = np.zeros(len(latitude), bool)
     island[healpy.query_disc(64, healpy.ang2vec(30, -40, lonlat=True), 0.1)] = True
-    for name, seen in (("sphere", True), ("island", island)):
+    for name, seen in (("sphere", True), ("island", island), ("half0", True), ("half1", True)):
         maps = np.where(seen, rng.normal(size=(3, len(latitude))), healpy.UNSEEN)
         healpy.write_map(folder / f"{name}.fits", maps, coord="C", dtype=float)
     write_mask(folder / "cap.fits", (90 - latitude) / 180)

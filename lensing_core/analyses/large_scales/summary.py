@@ -53,7 +53,7 @@ def _of_the_mocks(outcome: Outcome, stored: Stored, splits: int) -> dict[str, li
             "sigmas": fit.step.sigma,
             "converged": fit.settled,
         }
-        if of_r := outcome.of_r(fit, powers):
+        if of_r := outcome.of_r(fit, powers, only_judged=True):
             of_one["upper_limits"] = of_r["upper_limit"]
             of_one["variants_p_values"] = of_r["variants"]["p_value"]
         for name, value in of_one.items():

@@ -79,15 +79,19 @@ class Outcome:
         of_parameters = variants.of_other_parameters(self.request, self.calibration)
         return [*of_parameters, *self._halves_in_ell(), *others]
 
-    def of_r(self, found: Fit, powers: Powers) -> dict[str, Any]:
-        """Return the limit on r and its variants, for the fit `found` from some `powers`."""
+    def of_r(self, found: Fit, powers: Powers, only_judged: bool = False) -> dict[str, Any]:
+        """Return the limit on r and its variants, for the fit `found` from some `powers`.
+
+        Those variants that are not judged are left out, if `only_judged` ones are wanted.
+        """
         if R not in self.request.parameters:
             return {}
         row, (place,) = self.request.parameters.index(R), self.calibration.expansion.places_of([R])
         grid = np.linspace(0, found.values[place] + LIMIT_SIGMAS * found.step.sigma[row], 3)
         points = (np.where(np.arange(len(found.values)) == place, r, found.values) for r in grid)
         steps = [step_from(at, self.request, self.calibration, powers["all"]) for at in points]
-        compared = variants.compared(found, self.calibration, self._variants, powers, self.seed)
+        wanted = [one for one in self._variants if not (only_judged and one.held)]
+        compared = variants.compared(found, self.calibration, wanted, powers, self.seed)
         return Curve.of(grid, steps, row).with_the_limit() | {"variants": compared}
 
     def _ranked(self, name: str, data: Array, simulated: Array) -> dict[str, dict[str, Any]]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -24,6 +24,8 @@ TAKEN_NAMES = frozenset(
     {"dust", "synchrotron", "sync", "phi", "kappa", "tracer", "mask", "lensed", "unlensed"}
     | {"delensed", "delensed_b", "observed_b", "b_template", "data", "history", "spectra"}
 )
+
+_at_one_frequency = cache(Bandpass)
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Component:
 
     def factor(self, bandpass: Bandpass) -> float:
         """Return its amplitude in a `bandpass` over that at its pivot, both in µK of the CMB."""
-        at_pivot = Bandpass(self.pivot_ghz).temperature_of(self.radiance)
+        at_pivot = _at_one_frequency(self.pivot_ghz).temperature_of(self.radiance)
         return bandpass.temperature_of(self.radiance) / at_pivot
 
     @property

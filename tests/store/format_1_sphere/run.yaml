@@ -30,3 +30,7 @@ large_scales:
   simulations: 4
   iterations: 1
   whole_simulations: 2
+frequency_ghz: 150
+foregrounds:
+  dust: {}
+blind: true
