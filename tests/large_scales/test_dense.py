@@ -26,6 +26,7 @@ from lensing_core.model.sphere.channel import Depth, SphereChannel
 from lensing_core.model.sphere.operators import Synthesis, Weighted
 from lensing_core.model.sphere.remainder import Remainder
 from lensing_core.model.sphere.setup import A_LENS, SphereSetup
+from lensing_core.model.sphere.weighing import Weighing
 from lensing_core.model.streams import Stream
 from lensing_core.sky.multipoles import Multipoles, dot
 from lensing_core.sky.pixels import Points, Rings
@@ -307,3 +308,15 @@ def test_the_table_of_harmonics_gives_what_ducc0_does(top, components, sets, is_
     modes = np.array([multipoles.white(rng, components) for _ in range(sets)])
     plain = (synthesis.T @ weighting @ synthesis).apply(modes.astype(complex))
     assert relative(Weighted(synthesis, weighting).apply(modes), plain) < 1e-5
+
+
+def test_drawn_noise_lacks_the_modes_that_a_filter_removes():
+    """The weights would take any that were left for an infinitely precise measurement."""
+    pixels, weights = Rings.healpix(2).with_pixels(np.arange(48)), np.full((2, 1, 48), 3.0)
+    matrix = sparse.csr_array(np.kron(np.eye(2), np.eye(48) - 1 / 48).astype(np.float32))
+    without_the_mean = SparseMatrix(matrix.data, matrix.indices, matrix.indptr.astype(np.int64))
+    depth = Depth(pixels, weights, without_the_mean)
+    channel = SphereChannel("a", "QU", Instrument(noise_uk_arcmin=1), Bandpass(95), depth, 4)
+    weighing = Weighing(channel, Multipoles(4, 4), np.dtype(np.float32))
+    noise = weighing.white_noise([np.random.default_rng(k) for k in range(50)])
+    assert noise.var() == pytest.approx(1 / 3, 0.1) and np.abs(noise.mean(axis=-1)).max() < 1e-5

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from numpy.polynomial.chebyshev import chebpts2
 
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.pixelwise import Weighting
@@ -20,7 +21,9 @@ from lensing_core.sky.multipoles import Multipoles
 
 ASYMMETRY = 1e-3  # relative: rounding gives far less, and any other cause far more
 # Filtered noise has the covariance R C. Whitened by C, its eigenvalues lie from 0 to 1.
-ROOT = Chebyshev.interpolate(np.sqrt, 24, domain=(0, 1))
+# The root is exact at both ends: the weights trust a mode that the filter removes to hold nothing.
+NODES = (1 + chebpts2(25)) / 2
+ROOT = Chebyshev.fit(NODES, np.sqrt(NODES), len(NODES) - 1, domain=(0, 1))
 INVERSE = Chebyshev.interpolate(np.reciprocal, 3, domain=(0.1, 1))
 
 
