@@ -70,7 +70,7 @@ def _gaussian_run(survey: Survey, folder: Path) -> tuple[Path, dict[str, Any]]:
 
 def gaussian(survey: Survey, folder: Path) -> None:
     config, patterns = _gaussian_run(survey, folder)
-    for name, fit in reversed(FITS.items()):  # `splits` reuses the last
+    for name, fit in FITS.items():  # `splits` reuses the last
         _scatter(name, found := _fitted(config, patterns, fit))
         shifts = (_r(found)[SKIES:] - _r(found)[: 2 * PAIRS]) / np.median(_r(found, "sigmas"))
         print(f"  Without splits, the wrong noise shifts r by {_mean(shifts)} σ.")
@@ -87,8 +87,8 @@ def splits(survey: Survey, folder: Path) -> None:
     for k in range(SKIES):
         real.write(folder / f"skies/splits_{k:02d}", k, gaussian_foregrounds(k), split=True)
     patterns = survey.patterns(f"{folder}/skies/splits_*", split=True)
-    _scatter("one index", found := _fitted(config, patterns, ONE_INDEX))
-    twins = _fitted(*_gaussian_run(survey, folder), ONE_INDEX)
+    _scatter("moments", found := _fitted(config, patterns, FITS["moments"]))
+    twins = _fitted(*_gaussian_run(survey, folder), FITS["moments"])
     shifts = (_r(found) - _r(twins)[:SKIES]) / np.median(_r(found, "sigmas"))
     print(f"  With splits, the wrong noise shifts r by {_mean(shifts)} σ.", flush=True)
 

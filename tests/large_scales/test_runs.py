@@ -9,6 +9,7 @@ from benchmarks.common.full_sky import healpix_maps, lensed_sky
 from benchmarks.large_scales.both_stages import Survey
 from benchmarks.large_scales.runs import mocks_of, second_stage, write_pixels
 from lensing_core import Bandpass, Dust, Theory, store
+from lensing_core.analyses.large_scales.verdicts import verdicts
 from lensing_core.config.loading import load_config
 from lensing_core.infer.estimator.band_powers import BandPowers
 from lensing_core.infer.large_scales.fisher import Expansion
@@ -215,3 +216,18 @@ def test_both_stages_on_parts_of_a_lenspyx_sky(tmp_path):
     values, found = survey.estimates(tmp_path, "plain", eb, 0.003)
     assert 0.4 < found["template"]["share_left"] < 0.9
     assert abs(values.mean() - 0.003) < 3 * survey.standard_error(values, found)
+
+
+@pytest.mark.parametrize(
+    "names, ell_max, is_warned",
+    [
+        (["r"], 300, False),
+        (["r", "A_lens"], 300, True),
+        (["BB_0"], 300, True),
+        (["BB_0"], 240, False),
+    ],
+)
+def test_what_the_end_of_the_template_would_bias_gets_a_warning(names, ell_max, is_warned):
+    found = {"level": [1, 0.1], "aliasing": [], "template": {"ell_max": 274}}
+    subjects = [one.subject for one in verdicts(found | {"names": names, "ell_max": ell_max})]
+    assert ("Large scales, template" in subjects) == is_warned

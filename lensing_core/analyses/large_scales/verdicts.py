@@ -7,11 +7,13 @@ import numpy as np
 
 from lensing_core.campaign.findings import Verdict
 from lensing_core.model.parameters.catalogue import R
+from lensing_core.model.sphere.setup import A_LENS
 from lensing_core.report.numbers import with_error
 
 FEW_MODES = 150  # with fewer, the estimate's skewness moves its 95% limits by over 5%
 LEVEL_TOLERANCE, LEVEL_SIGMAS = 0.2, 5.0
 MOCK_SIGMAS = 3.0
+NEAR_THE_CUT = 25  # in ℓ: so far a field of 17° spreads the sharp end of the template
 
 
 def _level(found: dict[str, Any]) -> Verdict:
@@ -71,6 +73,20 @@ def _mocks(found: dict[str, Any]) -> Verdict:
     return Verdict("Large scales, mocks", True if is_right else None, text)
 
 
+def _near_the_cut(found: dict[str, Any]) -> Iterator[Verdict]:
+    """r has next to no weight there, but `A_lens` and the bands do."""
+    takes_it_up = any(name == A_LENS.name or name.startswith("BB_") for name in found["names"])
+    if takes_it_up and (template := found["template"]):
+        safe = template["ell_max"] - NEAR_THE_CUT
+        if found["ell_max"] > safe:
+            yield Verdict(
+                "Large scales, template",
+                None,
+                f"It ends at ℓ = {template['ell_max']}, and near there a small field has up to 10% "
+                f"less B than the model. That lowers A_lens and any band above ℓ = {safe}.",
+            )
+
+
 def verdicts(found: dict[str, Any]) -> Iterator[Verdict]:
     """Yield those on a summary that was `found`."""
     yield _level(found)
@@ -78,6 +94,7 @@ def verdicts(found: dict[str, Any]) -> Iterator[Verdict]:
         yield from _variants(found["variants"])
     if "mock_estimates" in found:
         yield _mocks(found)
+    yield from _near_the_cut(found)
     yield from (Verdict("Large scales, pixels", None, text) for text in found["aliasing"])
     if R.name in found["names"] and found.get("modes_for_r", FEW_MODES) < FEW_MODES:
         yield Verdict(
