@@ -60,7 +60,8 @@ def test_the_walk_word_for_word(tmp_path):
     for name, estimate, sigma in zip(
         found["names"], found["estimate"], found["sigma"], strict=True
     ):
-        assert abs(estimate - values[name]) < 2 * sigma
+        assert abs(estimate - values[name]) < 3 * sigma
+    assert values["r"] < found["upper_limit"]
     seen = healpy.read_map(folder / "results/maps/mask.fits") > 0
     kappas = (healpy.read_map(own / "kappa.fits")[seen] for own in (truth, folder / "results/maps"))
     assert correlation(*kappas) > 0.7

@@ -68,6 +68,11 @@ def before_and_after_plate(found: Outcome) -> Plate:
         "the template's pattern in the first map, and for a fainter last one. If that is as strong "
         "as the first, or bright along an edge, the beam, the noise or the mask is wrong."
     )
+    if run.config.foregrounds:
+        caption += (
+            " Fitted foregrounds take some of the CMB's B with them, and nearly all if one "
+            "frequency serves lensing. So the last map looks fainter than delensing alone makes it."
+        )
     several = len(run.patches) > 1 and not run.tiling
     return Plate("delensed", "B before and after" + ", patch 0" * several, caption, figure)
 

@@ -14,13 +14,14 @@ from lensing_core.readers.sphere.matrix import ENTRY_BYTES
 from lensing_core.sky.grid import ARCMIN
 from lensing_core.sky.harmonic_table import MOST_BYTES
 
+# The seconds are those of the reference machine, to which `--dry-run` compares the user's.
 STEPS = 45  # of a solve
 FINE_STEPS = 70  # of that which finds the small scales
-SECONDS_PER_ELL_CUBED = 3e-10  # of a transform of the whole sky by ducc0
+SECONDS_PER_ELL_CUBED = 6.5e-10  # of a transform of the whole sky by ducc0
 TABLE_SHARE = 0.25  # of that, for one of a batch from a table
 TABLE_BYTES_PER_ELL_CUBED = 5.5
-SECONDS_PER_MODE = 2e-8  # of one channel in one step, beside its transforms
-SECONDS_PER_ENTRY = 1.5e-9  # of a matrix, for one product
+SECONDS_PER_MODE = 4.5e-8  # of one channel in one step, beside its transforms
+SECONDS_PER_ENTRY = 3e-9  # of a matrix, for one product
 PRODUCTS = 6  # in one step
 BEAM_SIGMAS = 4  # at so many σ in ℓ, a beam has left no sky
 BYTES_PER_PIXEL = 250
@@ -72,7 +73,9 @@ class SolveCosts:
         channels = [_Channel.of(one) for one in config.each_channel("large_scales").values()]
         top = min(model_reach(config.large_scales.ell_max), max(c.reach for c in channels))
         self.sky_fraction = max(channel.glance.sky_fraction for channel in channels)
-        self._seconds = STEPS * sum(channel.seconds(top, True) for channel in channels)
+        each = [channel.seconds(top, True) for channel in channels]
+        of_the_remainder = max(each) * bool(config.all_channels)  # its map of amplitude
+        self._seconds = STEPS * (sum(each) + of_the_remainder)
         self._bytes = BYTES_PER_MODE * top**2 * len(channels)
         self._fixed = BASE_BYTES + 8 * (top * len(channels)) ** 2
         self._fixed += sum(channel.table_bytes(top) for channel in channels)
