@@ -22,7 +22,7 @@ TRUE_R, SKIES, SIMULATIONS, NOISE_UK_ARCMIN = 0.01, 50, 200, 2.0
 
 def sky_covariances(nside: int, pixels: Array, fields: str) -> tuple[Array, Array]:
     """Return that of a sky in some nested `pixels`, and that of the B modes of r = 1."""
-    top, theory, count = 5 * nside // 2, Theory.planck2015(), len(pixels)
+    top, theory, count = 3 * nside - 1, Theory.planck2015(), len(pixels)
     places = np.transpose(healpy.pix2ang(nside, pixels, nest=True))
     ell, m = healpy.Alm.getlm(top)
     factor = np.where(m, 2**0.5, 1) * healpy.gauss_beam(2 * healpy.nside2resol(nside), top)[ell]
