@@ -11,7 +11,7 @@ from typing import Any
 from benchmarks.common.timing import SINGLE_THREADED
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-RELEASE = "ca8f31c"
+RELEASE = "c734272"
 
 
 def release_tree(folder: Path, commit: str = RELEASE) -> Path:
@@ -24,11 +24,15 @@ def release_tree(folder: Path, commit: str = RELEASE) -> Path:
     return tree
 
 
+def environment_for(tree: Path) -> dict[str, str]:
+    """Return that in which Python runs the package in `tree`, on one thread."""
+    return SINGLE_THREADED | {"PYTHONPATH": f"{tree}:{CHECKOUT}"}
+
+
 def measure(tree: Path, module: str, *arguments: object) -> Any:
     """Run a benchmark module on the package in `tree`, and return the JSON that it prints."""
     command = [sys.executable, "-P", "-m", f"benchmarks.{module}", *map(json.dumps, arguments)]
-    environment = SINGLE_THREADED | {"PYTHONPATH": f"{tree}:{CHECKOUT}"}
-    return json.loads(subprocess.check_output(command, env=environment))
+    return json.loads(subprocess.check_output(command, env=environment_for(tree)))
 
 
 def measure_once(folder: Path, module: str, *arguments: object) -> Any:

@@ -39,10 +39,12 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def with_cpu_seconds(*command: object) -> tuple[float, str]:
+def with_cpu_seconds(
+    *command: object, environment: Mapping[str, str] | None = None
+) -> tuple[float, str]:
     """Run a command. Return the CPU seconds of all its processes, and what it printed."""
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     if done.returncode:
         raise SystemExit(done.stderr)

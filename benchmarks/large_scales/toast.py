@@ -3,6 +3,11 @@
 python -m benchmarks.large_scales.toast FOLDER SAMPLES [equal] [unequal]
 
 SAMPLES is the folder with TOAST's files. Their weights are scaled to 2 µK′ in Q.
+
+The skies are first estimated with the weights of the true r, as one Newton step of the dense
+likelihood does. But a run weighs its data for their own r, as that likelihood's maximum does. So
+they are estimated again in groups of like r: the middle sky is the data of a run, and the others
+are its mocks.
 """
 
 import argparse
@@ -17,7 +22,8 @@ from benchmarks.large_scales.runs import mocks_of, write_config, write_pixels
 from lensing_core import Theory
 from lensing_core.sky.grid import Array
 
-TRUE_R, SKIES, SIMULATIONS, NOISE_UK_ARCMIN = 0.01, 50, 200, 2.0
+TRUE_R, SKIES, GROUPS, NOISE_UK_ARCMIN = 0.01, 50, 3, 2.0
+SIMULATIONS = {"equal": 200, "unequal": 1000}  # their mean's error is 0.07σ and 0.03σ
 
 
 def sky_covariances(nside: int, pixels: Array, fields: str) -> tuple[Array, Array]:
@@ -47,6 +53,11 @@ def sky_covariances(nside: int, pixels: Array, fields: str) -> tuple[Array, Arra
     (t,) = harmonics(0)
     sky = np.block([[between(t, tt, t), between(t, te, e)], [between(e, te, t), sky]])
     return sky, linalg.block_diag(np.zeros((count, count)), tensor)
+
+
+def _apart(ours: Array, exact: Array, sigma: float) -> str:
+    apart = (ours - exact) / sigma
+    return f"{np.sqrt(np.mean(apart**2)):.2f}σ rms, and {apart.mean():+.2f}σ on average,"
 
 
 def compare(folder: Path, samples: Path, name: str) -> None:
@@ -87,7 +98,7 @@ def compare(folder: Path, samples: Path, name: str) -> None:
         return optimize.brentq(slope, TRUE_R - 0.999 / powers.max(), 1.0)
 
     sigma = np.sqrt(2 / np.sum(powers**2))
-    exact = {"most likely": np.array([most_likely(modes) for modes in white])}
+    exact = {"maximum": np.array([most_likely(modes) for modes in white])}
     exact["one step"] = TRUE_R + (white**2 - 1) @ powers / np.sum(powers**2)
     data = (np.random.default_rng(0).standard_normal(kept.sum()) * np.sqrt(sizes[kept])) @ axes[
         :, kept
@@ -99,18 +110,22 @@ def compare(folder: Path, samples: Path, name: str) -> None:
         "pixel_window": False,
         "observation_matrix": {"file": samples / f"{name}_obs_matrix.npz"},
     }
-    stage = {"ell_min": 2, "ell_max": 3 * nside, "simulations": SIMULATIONS, "iterations": 1}
+    stage = {"ell_min": 2, "ell_max": 3 * nside, "simulations": SIMULATIONS[name], "iterations": 1}
     settings = {"fields": "QU", "theory": {"r": TRUE_R}, "data": {"file": "data.fits"}}
     config = write_config(
         folder / "run.yaml", settings | {"instrument": instrument, "large_scales": stage}
     )
-    found = mocks_of(config, folder / "run", {"": f"{folder}/skies/*.fits"})
+    found = mocks_of(config, folder / "run", skies := {"": f"{folder}/skies/*.fits"})
     ours, quoted = (np.array(found[f"mock_{key}"])[:, 0] for key in ("estimates", "sigmas"))
     at_the_truth = np.interp(TRUE_R, np.sort(ours), quoted[np.argsort(ours)])
     print(f"{name}: σ(r) = {at_the_truth:.4f} at the true r, and exactly {sigma:.4f}.")
     for kind, values in exact.items():
-        apart = np.sqrt(np.mean((ours - values) ** 2)) / sigma
-        print(f"  r differs from the dense {kind} by {apart:.2f}σ rms.")
+        print(f"  With the true weights, r is {_apart(ours, values, sigma)} from the dense {kind}.")
+    for number, group in enumerate(np.array_split(np.argsort(ours), GROUPS)):
+        middle = f"data.file={folder}/skies/{group[len(group) // 2]:03d}.fits"
+        own = mocks_of(config, folder / f"own-{number}", skies, middle, "large_scales.iterations=2")
+        ours[group] = np.array(own["mock_estimates"])[group, 0]
+    print(f"  With its own, it is {_apart(ours, exact['maximum'], sigma)} from the dense maximum.")
     print(f"  A solve takes {found['solver_steps']} steps.", flush=True)
 
 

@@ -21,7 +21,7 @@ REPORT_BYTES = 3e6
 def slowness() -> float:
     """Return how much longer this machine takes than the tasks' costs say, from a short trial."""
     maps, times = np.random.default_rng(0).standard_normal((2, 128, 128)), []
-    deadline = time.process_time() + 0.5
+    deadline = time.process_time() + 0.25
     while (began := time.process_time()) < deadline:
         for _ in range(2):
             np.fft.irfft2(1.0 * np.fft.rfft2(maps))

@@ -4,9 +4,11 @@ To find that out, every patch's masks must be read. The planner does so once and
 so that a job reads only the patches that it works on.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +16,15 @@ import numpy as np
 
 from lensing_core import store
 from lensing_core.campaign import layout
+from lensing_core.compute.bars import with_progress
+from lensing_core.compute.memory import LARGEST_REUSED, reusing_arrays_of
 from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.model.tiles.tile import core_on
 from lensing_core.readers.footprint.tiling import Tiling, tiling_of
 from lensing_core.readers.foregrounds import foregrounds_as_given
+from lensing_core.readers.formats.recall import OF_FILES
 from lensing_core.readers.overlap import Likeness, Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import supplied_sets
@@ -30,6 +35,7 @@ from lensing_core.store.inputs import Effect, described
 from lensing_core.version import __version__
 
 NOTES = layout.STATE / "patches.json"
+TILES_FOR_EACH_JUDGED = 20
 NOTES_REVISION = 4  # raise it when a note, or the fingerprint in it, is made in another way
 
 
@@ -130,20 +136,38 @@ def _are_alike(first: Sequence[Likeness], second: Sequence[Likeness]) -> bool:
     return len(first) == len(second) and all(map(Likeness.resembles, first, second))
 
 
-def _notes_on(config: Config, memory_share: float) -> list[dict[str, Any]]:
-    notes, territories = [], []
+def _notes_on_tiles(config: Config, memory_share: float) -> list[dict[str, Any]]:
+    """Each has its own part of the simulated skies. Only a few are projected, to judge the maps."""
+    each = list(enumerate(config.each_patch()))
+    with reusing_arrays_of(LARGEST_REUSED):
+        notes = [
+            note_on(Problem(tile, memory_share, number), number)
+            for number, tile in with_progress("Reading tiles", each)
+        ]
+    areas = np.array([note["area_deg2"] for note in notes])
+    full = list(compress(each, areas >= areas.max() / 2))
+    powers = []
+    for number, tile in with_progress("Judging the maps", _spread(full)):
+        problem = Problem(tile, memory_share, number).checked()
+        powers.append(problem.powers())
+    problem.check_levels(np.sum(powers, axis=0))
+    return notes
+
+
+def _spread(tiles: list[tuple[int, Config]]) -> list[tuple[int, Config]]:
+    count = math.ceil(len(tiles) / TILES_FOR_EACH_JUDGED)
+    return [tiles[(2 * k + 1) * len(tiles) // (2 * count)] for k in range(count)]
+
+
+def _notes_on_patches(config: Config, memory_share: float) -> list[dict[str, Any]]:
+    notes, territories, theory = [], [], None
     leaders: dict[int, list[Likeness]] = {}
-    theory, powers = None, []
-    for number, of_the_patch in enumerate(config.each_patch()):
+    for number, of_the_patch in enumerate(with_progress("Reading patches", config.each_patch())):
         problem = Problem(of_the_patch, memory_share, number)
         if theory:
             problem.theory = theory
         problem = problem.checked()
         setup, theory = problem.setup, problem.theory
-        if setup.tile:  # it has its own part of each simulated sky
-            notes.append(note_on(problem, number))
-            powers.append(problem.powers())
-            continue
         likeness = [Likeness.of(channel) for channel in setup.every_channel]
         alike = (n for n, known in leaders.items() if _are_alike(known, likeness))
         leader, is_supplied = next(alike, number), bool(supplied_sets(config))
@@ -158,17 +182,16 @@ def _notes_on(config: Config, memory_share: float) -> list[dict[str, Any]]:
         notes.append(note_on(problem, leader))
         territories.append(Territory.of(problem.footprint))
     refuse_overlaps(territories)
-    if powers:
-        problem.check_levels(np.sum(powers, axis=0))
     return notes
 
 
+@OF_FILES.kept()
 def survey(config: Config, memory_share: float) -> Survey:
     """Read and check each of several patches or tiles."""
-    tiling = tiling_of(config) if config.is_tiled else None
-    return Survey(
-        _notes_on(config.with_tiles(tiling.tiles) if tiling else config, memory_share), tiling
-    )
+    if not config.is_tiled:
+        return Survey(_notes_on_patches(config, memory_share))
+    tiling = tiling_of(config)
+    return Survey(_notes_on_tiles(config.with_tiles(tiling.tiles), memory_share), tiling)
 
 
 def save_survey(config: Config, folder: Path, found: Survey) -> None:

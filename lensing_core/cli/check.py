@@ -21,6 +21,7 @@ from lensing_core.cli.check_figures import (
 )
 from lensing_core.cli.check_sphere import look_at_the_sphere
 from lensing_core.cli.check_words import description, noise_levels
+from lensing_core.compute.bars import with_progress
 from lensing_core.config.limits import Cost
 from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
@@ -31,6 +32,7 @@ from lensing_core.model.simulation.draws import draw
 from lensing_core.readers.channel import ChannelReader
 from lensing_core.readers.footprint.extent import extent_of
 from lensing_core.readers.footprint.tiling import tiling_of
+from lensing_core.readers.formats.recall import OF_FILES
 from lensing_core.readers.overlap import Territory, refuse_overlaps
 from lensing_core.readers.problem import Problem
 from lensing_core.readers.simulations import check_supplied, input_files
@@ -75,12 +77,12 @@ class _Check:
         """Tiles are described first, and drawn."""
         if not self._config.is_tiled:
             return self._config.each_patch()
-        tiling = tiling_of(self._config)
+        tiling = tiling_of(self._config, extent := extent_of(self._config))
         print(f"Tiling: {tiling.describe()}", flush=True)
         for tile in tiling.tiles if self._verbose else ():
             place, (height, width) = f"({tile.ra_deg:.1f}°, {tile.dec_deg:.1f}°)", tile.sides_deg
             print(f"  tile {tile.number}: {height:.1f}° × {width:.1f}° about {place}")
-        draw_tiling(self._figure("tiles"), tiling, extent_of(self._config))
+        draw_tiling(self._figure("tiles"), tiling, extent)
         return self._config.with_tiles(tiling.tiles).each_patch()
 
     def _number_in_a_name(self, number: int) -> str:
@@ -132,7 +134,7 @@ class _Check:
     def look(self) -> list[Cost]:
         """Read and compare every patch, and return the cost of each."""
         territories, costs, theory, powers = [], [], None, []
-        for number, config in enumerate(self._patches):
+        for number, config in enumerate(with_progress("Checking", self._patches)):
             problem = Problem(config, memory_share=0.3, number=number)
             problem.theory = theory = theory or problem.theory
             if config.tile and config.is_observed:  # a footprint is judged as a whole
@@ -188,6 +190,7 @@ def _cost_of_the_tiles(costs: Sequence[Cost], fields: str) -> str:
     )
 
 
+@OF_FILES.kept()
 def check(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.set)
     out = arguments.out if arguments.out.suffix.lower() == ".png" else arguments.out / "check.png"

@@ -1,7 +1,24 @@
-"""Progress bars. They show on a terminal and in a notebook, and nowhere else."""
+"""Progress: bars on a terminal and in a notebook, and lines in the log."""
 
-from collections.abc import Callable, Iterator
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+QUIET_SECONDS, SECONDS_BETWEEN_LINES = 2.0, 5.0
+
+
+def with_progress(label: str, items: Sequence[T]) -> Iterator[T]:
+    """Yield the `items`. If that takes a while, log under a `label` how many are done."""
+    due = time.monotonic() + QUIET_SECONDS
+    for done, item in enumerate(items):
+        if time.monotonic() >= due:
+            log.info(f"{label}: {done} of {len(items)}.")
+            due = time.monotonic() + SECONDS_BETWEEN_LINES
+        yield item
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.channel import ChannelReader
 from lensing_core.readers.footprint.flat import StoredFootprint
+from lensing_core.readers.formats.recall import OF_A_PATCH, OF_FILES
 from lensing_core.sky.grid import ARCMIN
 from lensing_core.sky.padding import fast_length
 from lensing_core.store.fingerprints import digest
@@ -50,6 +51,8 @@ def refuse_twins(paths: Mapping[str, object]) -> None:
 def _refuse_other_places(channels: Mapping[str, ChannelReader], pixel: float) -> None:
     placed = {name: channel for name, channel in channels.items() if channel.geometry.header}
     for (first, one), (second, other) in combinations(placed.items(), 2):
+        if (one.geometry, one.patch) == (other.geometry, other.patch):
+            continue
         frames = {channel.geometry.frame or "equatorial" for channel in (one, other)}
         if len(frames) > 1:
             raise InputError(f"channels: {first} and {second} are in different frames.")
@@ -91,6 +94,8 @@ def finest_of(channels: Mapping[str, ChannelReader]) -> ChannelReader:
     return min(channels.values(), key=lambda channel: channel.grid.pixel)
 
 
+@OF_FILES.kept()
+@OF_A_PATCH.kept()
 def read_channels(config: Config, memory_share: float) -> dict[str, ChannelReader]:
     """Return the channels by name, on grids that cover the same sky.
 

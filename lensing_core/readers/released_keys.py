@@ -19,6 +19,7 @@ from lensing_core.readers.formats import files
 from lensing_core.readers.formats.compression import is_rounded
 from lensing_core.readers.formats.healpix_columns import Column
 from lensing_core.readers.formats.labels import FRAME_KEYS, covariance_label
+from lensing_core.readers.formats.recall import OF_FILES
 from lensing_core.readers.formats.wide import covers_the_sphere
 from lensing_core.readers.simulations import supplied_files
 from lensing_core.readers.tables.bandpasses import read_bandpass
@@ -47,6 +48,7 @@ def _in_an_hdu(hdu: Any) -> dict[str, bool]:
     }
 
 
+@OF_FILES.remembered
 def _in_a_map(path: Path) -> set[str]:
     if files.binary_kind(path) != "fits":
         return set()

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,7 @@ class Geometry:
         points = plane.points(self.directions(shape))
         return plane.north(points) - axes_angle(points)
 
+    @lru_cache(16)  # noqa: B019, since a geometry is only a few lines of text
     def plane(self, shape: tuple[int, ...]) -> Plane:
         """Return the plane about the middle of the map, with its y axis along the map's."""
         y, x = (np.array(shape) - 1) / 2
@@ -98,6 +100,7 @@ def frame_of(wcs: Any) -> str:
     return next((frame for frame, axes in AXIS_NAMES.items() if axes[0] == name), "")
 
 
+@lru_cache(16)
 def patch_geometry(grid: Grid, longitude_deg: float, latitude_deg: float, frame: str) -> Geometry:
     """Return the WCS of a projected `grid`: ZEA about its centre, with east to the left.
 
@@ -120,12 +123,20 @@ def patch_geometry(grid: Grid, longitude_deg: float, latitude_deg: float, frame:
 
 
 def wcs_of(header: Any) -> Any:
-    """Return the celestial WCS in a FITS `header`."""
-    from astropy.io import fits
+    """Return the celestial WCS in a FITS `header`. That of a text is shared: do not change it."""
     from astropy.wcs import WCS
 
+    if isinstance(header, str):
+        return _parsed(header)
     with warnings.catch_warnings(action="ignore"):
-        return WCS(fits.Header.fromstring(header) if isinstance(header, str) else header).celestial
+        return WCS(header).celestial
+
+
+@lru_cache(16)
+def _parsed(text: str) -> Any:
+    from astropy.io import fits
+
+    return wcs_of(fits.Header.fromstring(text))
 
 
 def centred_at(wcs: Any, x: float, y: float) -> Any:
@@ -145,7 +156,18 @@ def centred_at(wcs: Any, x: float, y: float) -> Any:
     return moved
 
 
+def _is_on_its_plane(wcs: Any) -> bool:
+    """Whether it is the projection of a `Plane`, with north up."""
+    cards = wcs.wcs
+    is_plain = cards.lng == 0 and cards.lonpole == 180 and not cards.get_pv()
+    return is_plain and cards.ctype[0][5:] == "ZEA" and wcs.sip is None
+
+
 def pixel_directions(wcs: Any, x: Any, y: Any) -> Array:
     """Return unit vectors `[..., 3]` to the pixels (`x`, `y`) of a `wcs`, counted from 0."""
+    if _is_on_its_plane(wcs):  # as every patch of ours is; this is ten times as fast
+        offsets = [x + 1 - wcs.wcs.crpix[0], y + 1 - wcs.wcs.crpix[1]]
+        points = np.tensordot(np.radians(wcs.pixel_scale_matrix), offsets, 1)
+        return np.moveaxis(Plane.at_degrees(*wcs.wcs.crval).directions(points), 0, -1)
     world = np.radians(centred_at(wcs, np.mean(x), np.mean(y)).wcs_pix2world(x, y, 0))
     return np.moveaxis(directions_of(world[wcs.wcs.lng], world[wcs.wcs.lat]), 0, -1)

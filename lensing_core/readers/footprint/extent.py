@@ -4,16 +4,18 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lensing_core.compute.bars import with_progress
 from lensing_core.config.channels import naming
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.formats.healpix_columns import Purpose
+from lensing_core.readers.formats.recall import OF_A_PATCH
 from lensing_core.readers.formats.wide import SkyImage, frame_in_use, open_wide, reframed
 from lensing_core.readers.maps.ancillary import KEYS
 from lensing_core.readers.maps.components import converted
@@ -32,16 +34,31 @@ def _healpix() -> Any:
     return Healpix_Base(NSIDE, "RING")
 
 
+@cache
+def _centres() -> Array:
+    return _healpix().pix2vec(np.arange(12 * NSIDE**2))
+
+
 def _directions(cells: Array) -> Array:
-    return _healpix().pix2vec(cells).T
+    return _centres().take(cells, axis=0).T
+
+
+def _neighbours(cells: Array) -> Array:
+    place = np.full(12 * NSIDE**2 + 1, -1, np.int32)  # the last serves a missing neighbour
+    place[cells] = np.arange(len(cells))
+    return place[_healpix().neighbors(cells)]
 
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """Directions `[3, cell]` in the map's frame: of the cells to `fit`, and of those `left` out."""
+    """Directions `[3, cell]` in the map's frame: of the cells to `fit`, and of those `left` out.
+
+    Both run from north to south. `neighbours` are `[cell, 8]`, and −1 where none is to be fitted.
+    """
 
     fit: Array
     left: Array
+    neighbours: Array
 
 
 def allowed_by(path: Path, purpose: Purpose, config: Config, places: Array, frame: str) -> Array:
@@ -80,7 +97,9 @@ def _cells_of(config: Config, frame: str = "") -> Array:
     }
     for purpose, file in ancillary.items():
         if file:
-            cells = cells[allowed_by(file, purpose, config, _directions(cells), frame)]
+            key = file, purpose, frame, config.mask.frame, config.instrument.depth_frame
+            find = partial(allowed_by, file, purpose, config, _directions(cells), frame)
+            cells = cells[OF_A_PATCH.once((*key, cells.tobytes()), find)]
         if not len(cells):
             raise InputError(
                 f"{KEYS[purpose]}: {file} misses the map: it is zero wherever {path} has data. "
@@ -106,31 +125,30 @@ def near_the_data(config: Config, frame: str) -> tuple[Callable[[Array], Array],
 
 def _is_large_enough(cells: Array) -> Array:
     """True for the cells of islands that have some area, and are three cells wide somewhere."""
-    from scipy.sparse import coo_array
+    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    place = np.full(12 * NSIDE**2 + 1, -1)  # the last serves a missing neighbour
-    place[cells] = np.arange(len(cells))
-    neighbours = place[_healpix().neighbors(cells)]
-    cell, side = np.nonzero(neighbours >= 0)
-    links = coo_array((np.ones(len(cell), bool), (cell, neighbours[cell, side])), (len(cells),) * 2)
-    island = connected_components(links, directed=False)[1]
+    neighbours = _neighbours(cells)
+    ends = np.where(neighbours >= 0, neighbours, np.arange(len(cells))[:, None]).ravel()
+    links = csr_array((np.ones(len(ends), bool), ends, np.arange(0, len(ends) + 1, 8)))
+    island = connected_components(links, connection="strong")[1]
     has_interior = np.bincount(island, (neighbours >= 0).all(axis=1)) > 0
     return (has_interior & (np.bincount(island) * CELL_DEG2 >= LEAST_ISLAND_DEG2))[island]
 
 
+@OF_A_PATCH.kept()
 def extent_of(config: Config) -> Extent:
     """Return the sky that all channels of a `config` have, less slivers and small islands."""
-    each = []
-    for name, channel in config.each_channel().items():
+    counts, channels = np.zeros(12 * NSIDE**2, int), list(config.each_channel().items())
+    for name, channel in with_progress("Finding each channel's footprint", channels):
         with naming(name):
-            each.append(_cells_of(channel))
-    cells, counts = np.unique(np.concatenate(each), return_counts=True)
-    if not len(shared := cells[counts == len(each)]):
+            counts[_cells_of(channel)] += 1
+    if not len(shared := np.flatnonzero(counts == len(channels))):
         raise InputError("channels: the footprint is empty, since no sky is in all of them.")
     if not len(kept := shared[_is_large_enough(shared)]):
         raise InputError(
             f"data.patches: the footprint, {len(shared) * CELL_DEG2:.2g} deg², has only slivers "
             f"and islands under {LEAST_ISLAND_DEG2:g} deg², which are too small to fit."
         )
-    return Extent(_directions(kept), _directions(np.setdiff1d(cells, kept)))
+    counts[kept] = 0
+    return Extent(_directions(kept), _directions(np.flatnonzero(counts)), _neighbours(kept))

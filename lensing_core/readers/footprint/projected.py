@@ -48,12 +48,9 @@ class ProjectedFootprint(Footprint):
         return AncillaryMaps(self.config, self.patch, self.geometry, self._cutting)
 
     def _conventions(self) -> MapConventions:
-        cutting = self._cutting
-        north, cutting_north = (
-            cutting.plane.north(p) for p in (pixel_centres(self.patch), cutting.points)
-        )
-        reading = cutting.reading
-        return MapConventions(reading.microkelvins, reading.convention, north, cutting_north[None])
+        cutting, reading = self._cutting, self._cutting.reading
+        north = cutting.plane.north(pixel_centres(self.patch))
+        return MapConventions(reading.microkelvins, reading.convention, north, cutting.north[None])
 
     @property
     def assumptions(self) -> tuple[str, ...]:

@@ -7,11 +7,13 @@ cores. A tile is the smallest upright rectangle that holds all data within a mar
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
 from itertools import compress, count, pairwise
 from typing import Any
 
 import numpy as np
 
+from lensing_core.compute.bars import with_progress
 from lensing_core.config.schema import Config
 from lensing_core.config.sections import TileSection
 from lensing_core.config.values import MOST_PATCHES
@@ -19,7 +21,8 @@ from lensing_core.errors import InputError
 from lensing_core.model.tiles.tile import Core
 from lensing_core.readers.footprint.base import NoPixelsError
 from lensing_core.readers.footprint.choice import read_footprint
-from lensing_core.readers.footprint.extent import CELL_DEG2, extent_of
+from lensing_core.readers.footprint.extent import CELL_DEG2, Extent, extent_of
+from lensing_core.readers.formats.recall import OF_FILES
 from lensing_core.sky.grid import Array
 from lensing_core.sky.seams import ample_gap_arcmin
 from lensing_core.sky.sphere import Plane, angles_of
@@ -93,35 +96,44 @@ def _runs(values: Array, gap: float) -> list[tuple[float, float]]:
 
 
 class _Tiler:
-    """Cuts the cells in these `directions` into boxes of at most `side`, both in degrees."""
+    """Cuts the cells of an `extent` into boxes of at most `side` with a `margin`, in degrees."""
 
-    def __init__(self, directions: Array, side: float, margin: float) -> None:
-        self._directions, self._side, self._margin = directions, side, margin
-        longitude, self._latitude = np.degrees(angles_of(directions))
-        self._longitude = longitude % 360
+    def __init__(self, extent: Extent, side: float, margin: float) -> None:
+        self._directions, self._neighbours = extent.fit, extent.neighbours
+        self._side, self._margin = side, margin
+        longitude, self._latitude = np.degrees(angles_of(extent.fit))
+        self._longitude, self._southwards = longitude % 360, -self._latitude
+        self.cells_in = lru_cache(64)(self._cells_in)
 
-    def _in(self, core: Core) -> Array:
-        return core.holds_angles(self._longitude, self._latitude)
+    def _cells_in(self, core: Core) -> Array:
+        ends = [-core.north - SLACK_DEG, -core.south + SLACK_DEG]
+        first, last = np.searchsorted(self._southwards, ends)
+        angles = self._longitude[first:last], self._latitude[first:last]
+        return first + np.flatnonzero(core.holds_angles(*angles))
 
-    def _near(self, core: Core) -> Array:
-        """The directions of the cells within the margin of those in a core."""
+    def _outline(self, cells: Array, centre: Array) -> Array:
+        """The directions of the rim of `cells` about a `centre`, and of the margin around it."""
         from scipy.spatial import KDTree
 
-        inside = self._in(core)
-        in_core, latitude = self._directions[:, inside], self._latitude
-        low, high = latitude[inside].min() - self._margin, latitude[inside].max() + self._margin
-        others = self._directions[:, ~inside & (latitude > low) & (latitude < high)]
-        tree = KDTree(in_core.T, balanced_tree=False)
-        distance = tree.query(others.T, distance_upper_bound=math.radians(self._margin))[0]
-        return np.hstack([in_core, others[:, np.isfinite(distance)]])
+        is_inside = np.zeros(len(self._latitude) + 1, bool)  # the last serves a missing neighbour
+        is_inside[cells] = True
+        rim = self._directions[:, cells[~is_inside[self._neighbours[cells]].all(axis=1)]]
+        latitude, margin = self._latitude[cells], math.radians(self._margin)
+        ends = [-latitude.max() - self._margin, -latitude.min() + self._margin]
+        band = slice(*np.searchsorted(self._southwards, ends))
+        radius = math.acos(min((centre @ rim).min(), 1)) + 1.01 * margin
+        is_close = centre @ self._directions[:, band] > math.cos(min(radius, math.pi))
+        others = self._directions[:, band][:, is_close & ~is_inside[band]]
+        distance = KDTree(rim.T).query(others.T, distance_upper_bound=margin)[0]
+        return np.hstack([rim, others[:, np.isfinite(distance)]])
 
     def _box(self, core: Core) -> _Box | None:
         """None if it would be too large."""
-        in_core = self._directions[:, self._in(core)]
+        in_core = self._directions[:, self.cells_in(core)]
         plane = Plane.facing(in_core.sum(axis=1))
         if (plane.axes[2] @ in_core).min() < math.cos(math.radians(self._side * math.sqrt(2))):
             return None
-        needed = self._near(core)
+        needed = self._outline(self.cells_in(core), plane.axes[2])
         for _ in range(2):
             points = plane.points(needed)
             plane = Plane.facing(plane.directions((points.max(axis=1) + points.min(axis=1)) / 2))
@@ -131,12 +143,12 @@ class _Tiler:
 
     def _pieces(self, arc: Core, first: float, last: float) -> list[_Box] | None:
         """The fewest equal pieces of an `arc` whose data run between these longitudes."""
-        widest = math.cos(math.radians(np.abs(self._latitude[self._in(arc)]).min()))
+        widest = math.cos(math.radians(np.abs(self._latitude[self.cells_in(arc)]).min()))
         for pieces in range(1, 3 * math.ceil((last - first) * widest / self._side) + 3):
             edges = [arc.west, *np.linspace(first, last, pieces + 1)[1:-1] % 360, arc.east]
             cores = [replace(arc, west=west, east=east) for west, east in pairwise(edges)]
             boxes = []
-            for core in (core for core in cores if self._in(core).any()):
+            for core in (core for core in cores if len(self.cells_in(core))):
                 if not (box := self._box(core)):
                     break
                 boxes.append(box)
@@ -145,7 +157,7 @@ class _Tiler:
         return None
 
     def _band(self, band: Core) -> list[_Box] | None:
-        if not (inside := self._in(band)).any():
+        if not len(inside := self.cells_in(band)):
             return []
         if whole := self._box(band):
             return [whole]
@@ -172,15 +184,22 @@ class _Tiler:
         if start < stop and (start, stop) != (low, high):
             yield [edge for edge in np.linspace(start, stop, bands + 1) if low < edge < high]
 
+    def _bands(self, edges: list[float]) -> list[_Box] | None:
+        """None if any band between these latitudes is too wide."""
+        boxes = []
+        for south, north in with_progress("Placing tiles in bands", list(pairwise(edges))):
+            if (more := self._band(Core(south, north))) is None:
+                return None
+            boxes += more
+        return boxes
+
     def _belt(self, belt: Core, low: float, high: float) -> list[_Box]:
         """The cheapest tiles for a `belt` whose data run between these latitudes."""
-        fewest, found = max(1, math.floor((high - low) / self._side)), []
+        fewest = max(1, math.floor((high - low) / self._side))
+        found: list[list[_Box]] = []
         for bands in count(fewest):
             for edges in self._edges(low, high, bands):
-                pairs = pairwise([belt.south, *edges, belt.north])
-                each = [self._band(Core(south, north)) for south, north in pairs]
-                if None not in each:
-                    found.append([box for boxes in each for box in boxes or ()])
+                found += filter(None, [self._bands([belt.south, *edges, belt.north])])
             if len(found) >= FURTHER_BANDS or (found and len(found[0]) == 1):
                 break
         return min(found, key=_cost)
@@ -234,17 +253,23 @@ def _keeps_pixels(config: Config, tile: TileSection, area_deg2: float) -> bool:
     return True
 
 
-def tiling_of(config: Config) -> Tiling:
-    """Return the tiles for all that the maps of a config and their masks hold."""
-    side, extent = _largest_side(config), extent_of(config)
-    margin = min(MARGIN_DEG, side / MARGINS_PER_SIDE)
-    if extent.fit.shape[1] * CELL_DEG2 > MOST_PATCHES * (side - 2 * margin) ** 2:
+def _check_count(tiles: float, side: float) -> None:
+    if tiles > MOST_PATCHES:
         raise InputError(
             f"grid.shape: this footprint needs more than {MOST_PATCHES} tiles of {side:.2g}°. "
             "Leave the shape out, or raise it."
         )
-    boxes, middle = _Tiler(extent.fit, side, margin).boxes(), Plane.facing(extent.fit.sum(axis=1))
-    areas = [np.count_nonzero(box.core.holds(extent.fit)) * CELL_DEG2 for box in boxes]
+
+
+@OF_FILES.kept()
+def tiling_of(config: Config, extent: Extent | None = None) -> Tiling:
+    """Return the tiles for all that a `config`'s maps and masks hold, which is their `extent`."""
+    side, extent = _largest_side(config), extent or extent_of(config)
+    margin = min(MARGIN_DEG, side / MARGINS_PER_SIDE)
+    _check_count(extent.fit.shape[1] * CELL_DEG2 / (side - 2 * margin) ** 2, side)  # the fewest
+    tiler, middle = _Tiler(extent, side, margin), Plane.facing(extent.fit.sum(axis=1))
+    _check_count(len(boxes := tiler.boxes()), side)
+    areas = [len(tiler.cells_in(box.core)) * CELL_DEG2 for box in boxes]
     is_kept = [
         _keeps_pixels(config, _section(box, 0, middle), area)
         for box, area in zip(boxes, areas, strict=True)

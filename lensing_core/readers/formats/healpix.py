@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from lensing_core.store.sphere_files import Pixels
 # The sheared pixels of the polar caps resolve every direction up to 2.45 nside; the others, more.
 ELL_PER_NSIDE = 2.4
 CHUNK_PIXELS = 2**22
+COARSE_NSIDE = 256  # up to which a partial map gets a table of all pixels
 
 
 def _columns(path: Path, table: Any) -> list[Array]:
@@ -43,6 +45,13 @@ def _columns(path: Path, table: Any) -> list[Array]:
             file_of(path), columns.dtype.newbyteorder(">"), "r", place["datLoc"], rows
         )
     return [np.asarray(records[name]).reshape(rows, -1) for name in columns.names]
+
+
+def _entries_of(column: Array, numbers: Array) -> Array:
+    """Those of a column `[row, entry]`, which is not copied."""
+    if column.flags.c_contiguous or column.shape[1] == 1:
+        return column.reshape(-1)[numbers]
+    return column[np.divmod(numbers, column.shape[1])]
 
 
 def _chunks(column: Array) -> Iterator[tuple[int, Array]]:
@@ -87,12 +96,21 @@ class _Extension:
             )
         return nside
 
+    @cached_property
+    def _entry_of_each_pixel(self) -> Array:
+        entries = np.full(12 * self.nside**2 + 1, -1, np.int32)  # the last, for false numbers
+        listed = self.columns[0].ravel().astype(np.int64)
+        entries[np.clip(listed, -1, len(entries) - 1)] = np.arange(len(listed))
+        return entries
+
     def entries_at(self, directions: Array) -> Array:
         """Return where the pixel in each direction stands in the columns, or −1."""
         pixels = self.base.vec2pix(np.ascontiguousarray(directions.T))
         if self._index is None:
             entries = pixels - self._first_pixel
             return np.where((entries >= 0) & (entries < self.columns[0].size), entries, -1)
+        if self.nside <= COARSE_NSIDE:
+            return self._entry_of_each_pixel[pixels]
         wanted, back = np.unique(pixels, return_inverse=True)
         entries = np.full(len(wanted), -1)
         for start, listed in _chunks(self._index):
@@ -105,7 +123,7 @@ class _Extension:
         """Return the values as floats, with NaN for blank ones."""
         out = values.astype(float)
         out[~(np.abs(out) < UNSEEN)] = np.nan
-        if isinstance(self._bad_data, int | float):
+        if isinstance(self._bad_data, int | float) and abs(self._bad_data) < UNSEEN:
             out[np.isclose(out, self._bad_data, rtol=1e-6, atol=0)] = np.nan
         return out
 
@@ -164,9 +182,9 @@ class HealpixMap:
         entries = {table: table.entries_at(directions) for table in dict(self._planes)}
         values = np.full((len(self._planes), directions.shape[1]), np.nan)
         for row, (extension, number) in zip(values, self._planes, strict=True):
-            column, held = extension.columns[number], entries[extension] >= 0
-            places = np.divmod(entries[extension][held], column.shape[1])
-            row[held] = extension.cleaned(column[places])
+            column, found = extension.columns[number], entries[extension]
+            held = slice(None) if (found >= 0).all() else found >= 0
+            row[held] = extension.cleaned(_entries_of(column, found[held]))
         return values
 
     def pixels(self) -> Pixels:

@@ -9,12 +9,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from lensing_core.config.choices import file_of
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
 from lensing_core.readers.formats.files import chosen_parts, file_kind, is_healpix, open_fits
 from lensing_core.readers.formats.healpix import CHUNK_PIXELS, HealpixMap
 from lensing_core.readers.formats.healpix_columns import Purpose
 from lensing_core.readers.formats.images import UNSEEN, Contents, FitsImages
+from lensing_core.readers.formats.recall import OF_FILES
 from lensing_core.readers.formats.wcs import celestial_wcs
 from lensing_core.sky.grid import ARCMIN, Array
 from lensing_core.sky.pixels import Rings
@@ -28,6 +30,7 @@ ASTROPY_FRAMES = {
     "ecliptic": "barycentricmeanecliptic",
 }
 SAME_PIXEL = 0.01  # of a pixel: rounding in two headers of one grid
+SMALL_BYTES = 2**26  # in a larger file, reading a patch takes longer than parsing the headers
 NYQUIST_SHARE = 0.98  # at a CAR map's Nyquist frequency, a mode and its alias are one
 
 
@@ -213,6 +216,7 @@ def _is_healpix_file(path: Path, hdus: Any) -> bool:
     return any(map(is_healpix, chosen_parts(path, hdus)[0] or hdus))
 
 
+@OF_FILES.remembered
 def covers_the_sphere(path: Path, images_too: bool) -> bool:
     """Return whether a file is a HEALPix map or, with `images_too`, any image with a WCS."""
     if file_kind(path) != "fits":
@@ -224,6 +228,16 @@ def covers_the_sphere(path: Path, images_too: bool) -> bool:
         return images_too and celestial_wcs(path, header) is not None
 
 
+@OF_FILES.remembered
+def _small_healpix_map(path: Path, purpose: Purpose, fields: str) -> HealpixMap | None:
+    """It outlives its open file, since its columns are mapped from the disk."""
+    with file_of(path).open("rb") as file:
+        if file.read(6) != b"SIMPLE" or file_of(path).stat().st_size > SMALL_BYTES:
+            return None
+    with open_fits(path, memory_map=True) as hdus:
+        return HealpixMap(path, hdus, purpose, fields) if _is_healpix_file(path, hdus) else None
+
+
 @contextmanager
 def open_wide(path: Path, purpose: Purpose, fields: str) -> Iterator[WideMap]:
     """Open the map of the sphere at `path`. `purpose` and `fields` choose among its columns."""
@@ -231,6 +245,9 @@ def open_wide(path: Path, purpose: Purpose, fields: str) -> Iterator[WideMap]:
         raise InputError(
             f"data.patches needs a HEALPix or CAR map in FITS, and {path} is not FITS."
         )
+    if small := _small_healpix_map(path, purpose, fields):
+        yield small
+        return
     with open_fits(path, memory_map=True) as hdus:
         if _is_healpix_file(path, hdus):
             yield HealpixMap(path, hdus, purpose, fields)

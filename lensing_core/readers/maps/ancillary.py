@@ -6,7 +6,7 @@ Each is an image on the data's own pixels, or any other map of the sky, which is
 import logging
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from lensing_core.errors import InputError
 from lensing_core.readers.formats.files import file_kind
 from lensing_core.readers.formats.healpix_columns import Purpose
 from lensing_core.readers.formats.images import Contents, Image, read_image
+from lensing_core.readers.formats.recall import OF_A_PATCH
 from lensing_core.readers.formats.wide import (
     SkyImage,
     WideMap,
@@ -62,6 +63,15 @@ class Samples:
     wide: bool
 
 
+@OF_A_PATCH.remembered
+def _sample_directions(geometry: Geometry, shape: tuple[int, int]) -> Array:
+    """`[3, sample, y, x]`."""
+    steps, out = (np.arange(SAMPLES) - SAMPLES // 2) / SAMPLES, np.empty((SAMPLES**2, *shape, 3))
+    for directions, shift in zip(out, product(steps, steps), strict=True):
+        directions[:] = np.moveaxis(geometry.directions(shape, shift), 0, -1)
+    return np.moveaxis(out, -1, 0)  # laid out as HEALPix's search for pixels takes them
+
+
 class AncillaryMaps:
     """Reads ancillary maps for the pixels of `grid`, which lie on the sky as `geometry` says.
 
@@ -91,12 +101,6 @@ class AncillaryMaps:
         if count := np.count_nonzero(faulty & self.used):
             raise InputError(f"{text} where there are data, but is in {count} pixels.")
 
-    @cached_property
-    def _sample_directions(self) -> Array:
-        steps = (np.arange(SAMPLES) - SAMPLES // 2) / SAMPLES
-        shifted = [self.geometry.directions(self.grid.shape, (y, x)) for y in steps for x in steps]
-        return np.stack(shifted, axis=1)
-
     def frame_of(self, wide: WideMap, purpose: Purpose) -> str:
         """Its frame. Where only one of it and the map states one, they are taken to share that."""
         config, path, of_data = self._config, wide.contents.path, self.geometry.frame
@@ -124,7 +128,7 @@ class AncillaryMaps:
         """The planes as they are, or their inverse where a depth is given as a variance."""
         if purpose == "map":  # whose zeros may be measurements
             return file, values
-        values, side = np.nan_to_num(values), np.sqrt(pixel_area) / ARCMIN
+        values, side = np.where(np.isnan(values), 0, values), np.sqrt(pixel_area) / ARCMIN
         if purpose in AMOUNTS and holds_variances(file, values, side, self._config):
             return inverted(file, values)
         return file, values
@@ -136,13 +140,15 @@ class AncillaryMaps:
             turned = reframed(directions.reshape(3, -1), self.geometry.frame, frame)
             return turned.reshape(directions.shape)
 
-        def at(directions: Array, per_area: bool) -> tuple[Contents, Array]:
+        def found_at(directions: Array) -> tuple[Array, Array, Array]:
             in_frame = in_its_frame(directions).reshape(3, -1)
-            areas = wide.areas_at(in_frame)
-            contents, values = self._as_amounts(
-                file, wide.values_at(in_frame), purpose, areas.mean()
-            )
-            values *= self.grid.pixel**2 / areas if per_area else 1
+            return wide.values_at(in_frame), wide.areas_at(in_frame), directions
+
+        def at(directions: Array, per_area: bool) -> tuple[Contents, Array]:
+            key = file.path, purpose, self._fields(), frame, id(directions)  # which are kept too
+            values, areas, _ = OF_A_PATCH.once(key, lambda: found_at(directions))
+            contents, values = self._as_amounts(file, values, purpose, areas.mean())
+            values = values * (self.grid.pixel**2 / areas) if per_area else values
             return contents, values.reshape(-1, *directions.shape[1:])
 
         if isinstance(wide, SkyImage) and self._is_one_image:
@@ -156,7 +162,8 @@ class AncillaryMaps:
                 return Samples(*at(centres[:, None], per_area=False), None, wide=True)
         per_area = purpose != "mask"
         in_cutting = at(self._cutting.directions, per_area)[1] if self._cutting else None
-        return Samples(*at(self._sample_directions, per_area), in_cutting, wide=True)
+        samples = _sample_directions(self.geometry, self.grid.shape)
+        return Samples(*at(samples, per_area), in_cutting, wide=True)
 
     def has_other_pixels(self, path: Path, purpose: Purpose) -> bool:
         """Whether a file is a map of the sky on any other pixels than the data's."""

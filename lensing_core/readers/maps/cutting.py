@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from lensing_core.config.schema import Config
 from lensing_core.config.sections import PatchSection, TileSection
 from lensing_core.errors import InputError
 from lensing_core.model.instrument.filters import PixelWindow
+from lensing_core.readers.formats.recall import OF_A_PATCH
 from lensing_core.readers.formats.wcs import WIDE_DEG
 from lensing_core.readers.formats.wide import SkyImage, WideMap, frame_in_use, open_wide
 from lensing_core.readers.maps.components import Reading, converted
@@ -35,6 +37,8 @@ class Cutting:
         The patch's own pixels, and their WCS.
     directions, points, areas
         Of the wide map's pixels: on the sphere, on the patch's plane, and in steradians.
+    north
+        The angle that turns their Q and U from the meridians to the plane's axes.
     values
         `[component, pixel]` in µK, COSMO, with Q and U on the plane's axes; NaN where blank.
     ell_limit, window
@@ -49,6 +53,7 @@ class Cutting:
     directions: Array
     points: Array
     areas: Array
+    north: Array
     values: Array
     ell_limit: float
     window: PixelWindow
@@ -89,6 +94,14 @@ def radius_of(grid: Grid) -> float:
     return 2 * math.asin(min(1.0, math.hypot(*grid.shape) * grid.pixel / 4))
 
 
+def _pixels_in(wide: WideMap, plane: Plane, box: Grid) -> tuple[Array, Array, Array]:
+    """Their directions, points and north."""
+    directions = wide.pixels_near(plane, radius_of(box))
+    points = plane.points(directions)
+    inside = np.all(np.abs(points[::-1].T) < np.array(box.shape) * box.pixel / 2, axis=1)
+    return directions[:, inside], points[:, inside], plane.north(points[:, inside])
+
+
 def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
     """Read the pixels of the wide map in `path` that one `patch` of a `config` needs."""
     assert config.grid
@@ -102,10 +115,8 @@ def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
         limit = wide.ell_limit(plane, radius_of(grid))
         _check_resolution(wide, limit, grid, config)
         box = box_around(grid, limit)
-        directions = wide.pixels_near(plane, radius_of(box))
-        points = plane.points(directions)
-        inside = np.all(np.abs(points[::-1].T) < np.array(box.shape) * box.pixel / 2, axis=1)
-        directions, points = directions[:, inside], points[:, inside]
+        find = partial(_pixels_in, wide, plane, box)
+        directions, points, turn = OF_A_PATCH.once((repr(wide.pixels()), plane, box), find)
         values = converted(wide.contents, wide.values_at(directions), config, has_header=True)
         if not frame:
             log.info(f"{path} states no COORDSYS, so exports call it equatorial. Set data.frame.")
@@ -121,7 +132,8 @@ def cut_patch(path: Path, patch: PatchSection, config: Config) -> Cutting:
             directions=directions,
             points=points,
             areas=wide.areas_at(directions),
-            values=turned(values, plane.north(points)),
+            north=turn,
+            values=turned(values, turn),
             ell_limit=limit,
             window=wide.window(plane),
             plane=plane,
