@@ -1,6 +1,7 @@
 """Compiled kernels, cached safely for many jobs on unlike nodes."""
 
 import hashlib
+import logging
 import platform
 import time
 from collections.abc import Callable, Iterator
@@ -12,10 +13,12 @@ from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core import event
 
 from lensing_core.compute.helpers import OPTIONS
 from lensing_core.compute.threads import in_parallel, shares
 
+log = logging.getLogger(__name__)
 # Every kernel, and all that one calls, is in these.
 KERNEL_FOLDERS = ("compute", "sky", "lensing", "model/simulation")
 
@@ -60,6 +63,20 @@ def _source_tag() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:6]
 
 
+class _Announcer(event.Listener):
+    """Says once why nothing seems to happen. Numba tells it only of kernels that are not cached."""
+
+    has_spoken = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        if not _Announcer.has_spoken:
+            _Announcer.has_spoken = True
+            log.info("Compiling for this processor. Later runs will start sooner.")
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
 class Kernel:
     """A numba function with a cache entry of its own per processor and dtype of its first argument.
 
@@ -87,7 +104,7 @@ class Kernel:
         """The machine code for these arguments."""
         dtype = arguments[0].dtype
         if dtype not in self._variants:
-            with clock.paused():
+            with clock.paused(), event.install_listener("numba:compile", _Announcer()):
                 self._variants[dtype] = self._compile(dtype.name, arguments)
         return self._variants[dtype]
 
