@@ -247,7 +247,9 @@ def test_the_scores_of_splits_are_the_dense_products_of_unlike_ones(noises):
 
 
 @pytest.mark.parametrize("case", ["a filter", "a template"])
-def test_the_simulations_and_the_response_have_their_dense_means(case):
+def test_the_simulations_and_the_response_have_their_dense_means(case, monkeypatch):
+    """With converged solves: on so small a map, the usual tolerance moves H by 3% of its scale."""
+    monkeypatch.setattr("lensing_core.infer.large_scales.scores.TIGHT", 1e-4)
     names, dense = (
         ["r", "A_lens", "beta_dust", f"{ANGLE.name}.b", "beta_variance_dust"],
         Dense(case),

@@ -164,8 +164,9 @@ def test_a_stored_second_stage_opens_and_is_current(tmp_path, cli):
         "dust brightness",
         "cleaned B",
     }
-    assert "outside the tiles" in report(folder) and "This run is blind" in report(folder)
+    assert "This run is blind" in report(folder) and "The cleaned map of B" not in report(folder)
     cli("unblind", folder, "--force")
+    assert "The cleaned map of B" in report(folder) and "outside the tiles" in report(folder)
     assert summary(folder, "large_scales")["upper_limit"] > 0
     cli("export", folder, "--out", tmp_path / "fits")
     assert fits.getdata(tmp_path / "fits/cleaned_b.fits")["B"].any()

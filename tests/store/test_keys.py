@@ -325,12 +325,12 @@ def test_matrices_of_weights_follow_the_convention_of_the_data(files):
 
 
 STORED_KEYS = {
-    "band-powers": "65c948ed016b6382907f",
+    "band-powers": "dc023ed771122502593c",
     "estimators": "1ea2b2d386c2871c3421",
-    "foregrounds": "0f75d3738e71da055a5e",
+    "foregrounds": "7c796f9422e9f895d11f",
     "paper-small": "9202fdf6ba40f73a4d8b",
     "r-posterior": "4ae07843c90b72964763",
-    "sampling": "d923ded03c0e4e64d68c",
+    "sampling": "ee3854935a2de5869b58",
 }
 
 

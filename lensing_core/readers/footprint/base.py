@@ -57,8 +57,6 @@ class Footprint:
 
     @cached_property
     def weights(self) -> Depth | None:
-        if not (self.config.instrument.hits_file or self.config.instrument.inverse_variance_file):
-            return None
         self._ancillary.used = (self.configured_mask > 0) & self._has_values()
         return DepthReader(self.config, self._ancillary, self._conventions()).read()
 

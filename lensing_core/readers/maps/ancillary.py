@@ -101,6 +101,9 @@ class AncillaryMaps:
         if count := np.count_nonzero(faulty & self.used):
             raise InputError(f"{text} where there are data, but is in {count} pixels.")
 
+    def _samples(self) -> Array:
+        return _sample_directions(self.geometry, self.grid.shape)
+
     def frame_of(self, wide: WideMap, purpose: Purpose) -> str:
         """Its frame. Where only one of it and the map states one, they are taken to share that."""
         config, path, of_data = self._config, wide.contents.path, self.geometry.frame
@@ -162,8 +165,7 @@ class AncillaryMaps:
                 return Samples(*at(centres[:, None], per_area=False), None, wide=True)
         per_area = purpose != "mask"
         in_cutting = at(self._cutting.directions, per_area)[1] if self._cutting else None
-        samples = _sample_directions(self.geometry, self.grid.shape)
-        return Samples(*at(samples, per_area), in_cutting, wide=True)
+        return Samples(*at(self._samples(), per_area), in_cutting, wide=True)
 
     def has_other_pixels(self, path: Path, purpose: Purpose) -> bool:
         """Whether a file is a map of the sky on any other pixels than the data's."""

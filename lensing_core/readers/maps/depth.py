@@ -162,11 +162,11 @@ class DepthReader:
         kept = [held.index(name) for name in fields]
         return pixelwise.power(pixelwise.power(weights, -1)[np.ix_(kept, kept)], -1)
 
-    def read(self) -> Depth:
-        """Return the depth of a config that has a file of it."""
+    def read(self) -> Depth | None:
+        """Return the depth, or None if it is even."""
         section, fields, data = self._config.instrument, self._config.fields, self._data
-        path = section.hits_file or section.inverse_variance_file
-        assert path
+        if not (path := section.hits_file or section.inverse_variance_file):
+            return None
         key, found = KEYS[self._purpose], self._ancillary.read(path, self._purpose)
         held, planes = weight_planes(found.file) or (fields, None)
         if planes is None:

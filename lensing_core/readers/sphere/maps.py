@@ -36,7 +36,10 @@ class _AncillaryAtPixels(AncillaryMaps):
     def __init__(self, config: Config, directions: Array, area: float, frame: str) -> None:
         grid = Grid((1, directions.shape[1]), math.sqrt(area) / ARCMIN)
         super().__init__(config, grid, patch_geometry(grid, 0, 0, frame))
-        self._sample_directions, self._is_one_image = directions[:, None, None], False
+        self._directions, self._is_one_image = directions[:, None, None], False
+
+    def _samples(self) -> Array:
+        return self._directions
 
     def read(self, path: Path, purpose: Purpose) -> Samples:
         if not covers_the_sphere(path, images_too=True):
