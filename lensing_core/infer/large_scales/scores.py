@@ -22,6 +22,9 @@ Statistics = dict[str, Array]  # each has a batch as its first axis
 TOGETHER = 8  # solves in one batch, which share each product with a matrix or a table
 ROUNDING = 1e-6  # of the largest eigenvalue of a derivative
 LEAST_BEAM = 1e-6
+# Of `ell_min`: skies for the response have no lower ℓ. Those hardly reach the scores, but with a
+# steep foreground they would make a solve several times as long.
+LOWEST_SHARE = 0.5
 
 
 class Scorer:
@@ -111,6 +114,8 @@ class Scorer:
         flat D_ℓ of B. That serves only a figure, and gets fewer draws.
         """
         tables = [*np.moveaxis(derivatives, 1, -1)[..., None, :], self._flat_b()]
+        is_drawn = self.setup.multipoles.axis.ell >= LOWEST_SHARE * self.setup.ell_min
+        tables = [table * is_drawn for table in tables]
         counts = [draws] * len(derivatives) + [math.ceil(draws / 3)]
         whites = [self.setup.multipoles.white(rng, len(tables[0])) for _ in range(draws)]
         wanted = [
