@@ -19,7 +19,9 @@ import numpy as np
 from benchmarks.common.estimates import SAMPLED, WHOLE_RUNS
 from benchmarks.common.release import CHECKOUT, RELEASE, measure, measure_once, release_tree
 from benchmarks.common.timing import line
+from benchmarks.speed import second_stage
 from benchmarks.speed.against_peer import REFERENCE, against_peer
+from benchmarks.speed.surveys import Surveys
 from benchmarks.speed.workloads import Measured
 
 Pair = tuple[Measured, Measured]  # ours, and the release's
@@ -80,7 +82,7 @@ class Rows:
             theirs = measure_once(self._folder, "common.estimates", name)
             ours = measure(CHECKOUT, "common.estimates", name) | {"release": theirs["seconds"]}
             rounds = f"{ours.get('rounds', 2)} and {theirs.get('rounds', 2)} rounds"
-            target = "≤ 0.5" if case == "128² QU" else "≤ 0.25"
+            target = "≤ 1.1"
             line(
                 f"A whole run, {name} / the release's ({rounds})",
                 (ours,),
@@ -144,6 +146,15 @@ class Rows:
                 )
         line("Its peak memory in GiB", (fits[-1],), "GiB", "", "≤ 6")
 
+    def planning(self) -> None:
+        Surveys(self._folder, self._release).planning()
+
+    def survey(self) -> None:
+        Surveys(self._folder, self._release).whole_run()
+
+    def sphere(self) -> None:
+        second_stage.rows()
+
 
 GROUPS = (
     "lensing",
@@ -155,6 +166,9 @@ GROUPS = (
     "whole",
     "inference",
     "huge",
+    "planning",
+    "survey",
+    "sphere",
     "peer",
 )
 

@@ -10,9 +10,13 @@ from hypothesis import strategies as st
 
 from benchmarks.common.footprints import ragged_mask, write_mask
 from lensing_core.config.loading import load_config
+from lensing_core.errors import InputError
 from lensing_core.model.tiles.tile import Core
 from lensing_core.readers.footprint.tiling import tiling_of
-from lensing_core.sky.sphere import Plane
+from lensing_core.sky.grid import Grid
+from lensing_core.sky.projection import Projection
+from lensing_core.sky.sphere import Plane, directions_of
+from lensing_core.store.geometry import patch_geometry, wcs_of
 from tests.readers.footprints import NSIDE, disc, tiled_config
 
 LATITUDE = healpy.pix2ang(NSIDE, np.arange(12 * NSIDE**2), lonlat=True)[1]
@@ -96,3 +100,30 @@ def test_a_footprint_that_overflows_the_disk_is_refused(tmp_path, cli, monkeypat
     monkeypatch.setattr("shutil.disk_usage", lambda path: full)
     config = tiled_config(tmp_path, disc(30, -40, 5))
     assert "disk" in cli("run", config, "--out", tmp_path / "out", status=2)
+
+
+def test_the_limit_holds_for_the_real_count_of_tiles(tmp_path, monkeypatch):
+    """A thin ring has the area of three tiles, and needs many more."""
+    config = load_config(tiled_config(tmp_path, FOOTPRINTS["a ring"]()))
+    count = len(tiling_of(config).tiles)
+    monkeypatch.setattr("lensing_core.readers.footprint.tiling.MOST_PATCHES", count - 1)
+    with pytest.raises(InputError, match=f"more than {count - 1} tiles"):
+        tiling_of(config)
+
+
+def test_a_plan_projects_one_tile_of_several_and_shows_its_progress(tmp_path, cli, monkeypatch):
+    projected, project = [], Projection.__call__
+    monkeypatch.setattr(Projection, "__call__", lambda *a: projected.append(1) or project(*a))
+    monkeypatch.setattr("lensing_core.compute.bars.QUIET_SECONDS", 0)
+    config = tiled_config(tmp_path, FOOTPRINTS["far apart"]())
+    assert "Reading tiles: 0 of " in cli("run", config, "--out", tmp_path / "out", "--dry-run")
+    assert len(projected) == 1
+
+
+@settings(max_examples=20)
+@given(st.floats(0, 360), st.floats(-90, 90) | st.sampled_from([-90, 0, 90]))
+def test_the_pixels_of_a_patch_lie_where_its_wcs_says(longitude, latitude):
+    geometry = patch_geometry(Grid((6, 8), 150), longitude, latitude, "galactic")
+    y, x = np.indices((6, 8))
+    world = wcs_of(geometry.header).wcs_pix2world(7 - x, y, 0)
+    assert np.allclose(geometry.directions((6, 8)), directions_of(*np.radians(world)), atol=1e-7)
