@@ -2,8 +2,9 @@
 
     python -m benchmarks.large_scales.six_bands FOLDER SAMPLES [STEP ...]
 
-SAMPLES has its hits and PySM's d1s1 sky. The steps are gaussian, splits, moments, faintest and
-cleancmb. A shift is between skies with the same CMB and noise. No channel serves lensing.
+SAMPLES has its hits and PySM's d1s1 sky. The steps are gaussian, splits, moments, weighted,
+faintest and cleancmb. A shift is between skies with the same CMB and noise. No channel serves
+lensing.
 """
 
 import argparse
@@ -96,17 +97,23 @@ def splits(survey: Survey, folder: Path) -> None:
 def _with_twins(
     survey: Survey, stem: Path, skies: dict[str, list[Foregrounds]]
 ) -> tuple[dict[str, Any], dict[str, slice]]:
-    """Save some kinds of skies as mocks. Return their patterns, and where each kind stands."""
-    places, count = {}, 0
+    """Save some kinds of skies as mocks. Return their patterns, and where each kind stands.
+
+    All follow once more with their foregrounds negated. The mean of the two is free of the
+    foregrounds' chance correlation with the CMB and the noise, which would hide a shift.
+    """
+    places, count, total = {}, 0, sum(map(len, skies.values()))
     for kind, each in skies.items():
         for k, sky in enumerate(each):
-            survey.write(stem.parent / f"skies/{stem.name}_{count + k:02d}", k, sky)
+            negated = {ghz: -modes for ghz, modes in sky.items()}
+            for number, one in ((count + k, sky), (total + count + k, negated)):
+                survey.write(stem.parent / f"skies/{stem.name}_{number:02d}", k, one)
         places[kind], count = slice(count, count + len(each)), count + len(each)
     return survey.patterns(f"{stem.parent}/skies/{stem.name}_*"), places
 
 
 def _shifts(name: str, found: dict[str, Any], places: dict[str, slice]) -> None:
-    r, sigmas = _r(found), _r(found, "sigmas")
+    r, sigmas = (_r(found, key).reshape(2, -1).mean(axis=0) for key in ("estimates", "sigmas"))
     twins, sigma = r[places["twin"]], np.median(sigmas[places["twin"]])
     print(
         f"{name}: σ = {sigma:.2f} for the twins, and {1000 * found['sigma'][0]:.2f} for the data."
@@ -129,6 +136,19 @@ def moments(survey: Survey, folder: Path) -> None:
     patterns, places = _with_twins(survey, stem, skies)
     for name, fit in FITS.items():
         _shifts(name, _fitted(survey.config(stem), patterns, fit), places)
+
+
+def weighted(survey: Survey, folder: Path) -> None:
+    """d1s1 once more, with a small variance of β_dust in the weights."""
+    pysm, stem = PySM(survey.samples), folder / "weighted"
+    survey.write(stem, SKIES, pysm.d1s1)
+    skies = {"twin": [pysm.fixed_indices()] * 2, "d1s1": [pysm.d1s1] * 2}
+    patterns, places = _with_twins(survey, stem, skies)
+    config, variance = (
+        survey.config(stem, fit=FITS["moments"]),
+        "foregrounds.dust.beta_variance=0.01",
+    )
+    _shifts("moments", mocks_of(config, stem, patterns, variance), places)
 
 
 def faintest(survey: Survey, folder: Path) -> None:
@@ -155,8 +175,11 @@ def cleancmb(survey: Survey, folder: Path) -> None:
         _shifts(name, _fitted(config, patterns, [p for p in fit if p != "A_lens"]), places)
 
 
+STEPS = gaussian, splits, moments, weighted, faintest, cleancmb
+
+
 def main() -> None:
-    steps = {step.__name__: step for step in (gaussian, splits, moments, faintest, cleancmb)}
+    steps = {step.__name__: step for step in STEPS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("samples", type=Path)
