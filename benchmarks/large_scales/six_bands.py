@@ -2,9 +2,9 @@
 
     python -m benchmarks.large_scales.six_bands FOLDER SAMPLES [STEP ...]
 
-SAMPLES has its hits and PySM's d1s1 sky. The steps are gaussian, splits, moments, weighted,
-faintest and cleancmb. A shift is between skies with the same CMB and noise. No channel serves
-lensing.
+SAMPLES has its hits and PySM's d1s1 sky. The steps are gaussian, splits, signs, moments,
+weighted, faintest and cleancmb. A shift is between skies with the same CMB and noise. No channel
+serves lensing.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from benchmarks.common.timing import delens
 from benchmarks.large_scales.runs import mocks_of
@@ -21,6 +22,7 @@ from benchmarks.large_scales.survey import (
     BANDS,
     MOMENTS,
     ONE_INDEX,
+    SPLITS,
     Foregrounds,
     PySM,
     Survey,
@@ -92,6 +94,21 @@ def splits(survey: Survey, folder: Path) -> None:
     twins = _fitted(*_gaussian_run(survey, folder), FITS["moments"])
     shifts = (_r(found) - _r(twins)[:SKIES]) / np.median(_r(found, "sigmas"))
     print(f"  With splits, the wrong noise shifts r by {_mean(shifts)} σ.", flush=True)
+
+
+def signs(survey: Survey, folder: Path) -> None:
+    """The same shift without its scatter, from one sky and one calibration. It follows `splits`.
+
+    The splits' noises get eight patterns of signs, over which products of unlike ones cancel.
+    """
+    for name, one in {"a": survey, "b": survey.noisier(1.2, 1.5)}.items():
+        for k, row in enumerate(hadamard(2 * SPLITS)[:, -SPLITS:]):
+            stem = folder / f"skies/signs_{name}{k}"
+            replace(one, signs=tuple(row)).write(stem, 0, gaussian_foregrounds(0), split=True)
+    patterns = survey.patterns(f"{folder}/skies/signs_*", split=True)
+    found = _fitted(folder / "splits.yaml", patterns, FITS["moments"])
+    right, wrong = _r(found).reshape(2, -1).mean(axis=1) / np.median(_r(found, "sigmas"))
+    print(f"With splits, the wrong noise shifts r by {wrong - right:+.3f}σ.", flush=True)
 
 
 def _with_twins(
@@ -175,7 +192,7 @@ def cleancmb(survey: Survey, folder: Path) -> None:
         _shifts(name, _fitted(config, patterns, [p for p in fit if p != "A_lens"]), places)
 
 
-STEPS = gaussian, splits, moments, weighted, faintest, cleancmb
+STEPS = gaussian, splits, signs, moments, weighted, faintest, cleancmb
 
 
 def main() -> None:

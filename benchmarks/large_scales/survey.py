@@ -91,11 +91,15 @@ class PySM:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """With the hits in some `samples`. The noise of its `bands` holds at `stated_at` hits."""
+    """With the hits in some `samples`. The noise of its `bands` holds at `stated_at` hits.
+
+    `signs` multiply the noise of each split.
+    """
 
     samples: Path
     bands: Mapping[int, tuple[float, float, float, float]] = field(default_factory=lambda: BANDS)
     stated_at: float | None = None
+    signs: tuple[int, ...] = (1,) * SPLITS
 
     @cached_property
     def hits(self) -> Array:
@@ -122,6 +126,7 @@ class Survey:
         white = sigma * rng.standard_normal((SPLITS, 2, len(self.pixels)))
         parts = [_maps(_drawn(np.array([slow] * 2), rng))[:, self.pixels] for _ in range(count)]
         signs = hadamard(SPLITS)[:count, :count]  # their mean is the first part, at any count
+        signs = signs * np.array(self.signs)[:count, None]
         return np.tensordot(signs, white[:count] + parts, 1) / np.sqrt(self._depth[self.pixels])
 
     def write(self, stem: Path, number: int, foregrounds: Foregrounds, split: bool = False) -> None:
