@@ -136,15 +136,12 @@ def make_pairs(every: Sequence[Place]) -> list[Array]:
     pixels = [sphere.pixel_centres(place.patch) for place in every]
     theirs = zip(*(on_planes(own, 2, MAP_ELL_MAX, every, pixels) for own in observed), strict=True)
 
-    ell_max = every[0].ours._cap.ell_max
-    seen_at = [sphere.flatten(place.ours._seen_at) for place in every]
-    for place, own in zip(
-        every, on_planes(deflection[None], 1, ell_max, every, seen_at), strict=True
-    ):
-        place.ours._deflect(own)
-    came_from = [
-        place.ours._came_from / np.linalg.norm(place.ours._came_from, axis=0) for place in every
-    ]
+    backdrops = [place.ours._backdrop for place in every]
+    ell_max = backdrops[0].cap.ell_max
+    seen_at = [sphere.flatten(backdrop.directions) for backdrop in backdrops]
+    deflections = on_planes(deflection[None], 1, ell_max, every, seen_at)
+    sources = [one.deflected(own) for one, own in zip(backdrops, deflections, strict=True)]
+    came_from = [own / np.linalg.norm(own, axis=0) for own in sources]
     lensed = on_planes(eb, 2, ell_max, every, [sphere.flatten(own) for own in came_from])
     # The noise's box is odd and the patch even, so the box lies half a pixel aside.
     boxes = [Grid((NOISE_BOX * p.patch.shape[0] + 5,) * 2, 3) for p in every]
@@ -154,9 +151,9 @@ def make_pairs(every: Sequence[Place]) -> list[Array]:
     pairs = []
     for place, their_map, sky, noise in zip(every, theirs, lensed, noises, strict=True):
         numbers: Any = GivenNumbers(noise * place.patch.pixel)
-        observer = place.ours._observers[0]
-        our_noise = observer.patch(0 * sky, numbers)
-        ours = observer.patch(sky, numbers) - our_noise, our_noise
+        observer, modes = place.ours._observers[0], place.ours._backdrop.modes(sky)
+        our_noise = observer.patch(0 * modes, numbers)
+        ours = observer.patch(modes, numbers) - our_noise, our_noise
         pairs.append(
             np.array([list(map(CutOut.plain(place.patch).on_pixel_axes, their_map)), ours])
         )

@@ -9,15 +9,11 @@ from lensing_core.campaign.findings import Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.solver import with_method
 from lensing_core.campaign.tasks import Batch, Planner
-from lensing_core.config.schema import Config
 
 SUBJECTS = {"other_method": "", "true_start": " from the true φ", "marginal": " maximum"}
 
 
 class ExtraFits(Analysis):
-    def is_wanted(self, config: Config) -> bool:
-        return bool(config.also)
-
     def plan(self, planner: Planner) -> None:
         config, r = planner.config, planner.config.theory.r
         other = "coordinate" if config.maximizer.method == "lbfgs" else "lbfgs"

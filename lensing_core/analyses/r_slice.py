@@ -50,7 +50,7 @@ def _summary(points: list[Path], worker: Worker) -> Content:
 class SliceInR(Analysis):
     def is_wanted(self, config: Config) -> bool:
         """Where the grid serves the posterior of several patches, their slices are not worth it."""
-        return bool(config.r_grid) and not (config.has_several_patches and config.r_posterior)
+        return not (config.has_several_patches and config.r_posterior)
 
     def plan(self, planner: Planner) -> None:
         points = []

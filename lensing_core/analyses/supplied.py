@@ -52,7 +52,7 @@ def _agree(found: Array, leader: Record, variance_share: float, level: float) ->
 
 class SuppliedSimulations(Analysis):
     def is_wanted(self, config: Config) -> bool:
-        return bool(config.all_channels) and not config.channels and config.simulations is not None
+        return not config.channels and config.simulations is not None
 
     def plan(self, planner: Planner) -> None:
         for patch in planner.patches:

@@ -10,23 +10,29 @@ from matplotlib.figure import Figure
 from lensing_core import store
 from lensing_core.cli.check_words import noise_levels
 from lensing_core.config.schema import Config
-from lensing_core.infer.comparison import Expectation, Spectrometer, taper
+from lensing_core.infer.comparison import Expectation, Spectrometer, gaussian_data, taper
 from lensing_core.model.data import Data
 from lensing_core.model.flat.setup import FlatSetup
-from lensing_core.model.simulation.draws import draw
 from lensing_core.readers.channel import ChannelReader
 from lensing_core.readers.footprint.extent import Extent
 from lensing_core.readers.footprint.projected import tile_of
 from lensing_core.readers.footprint.tiling import Tiling
 from lensing_core.readers.tracer import band_powers
-from lensing_core.report.drawing import colour_limit, legend_above, log_axes, panels, show_map
+from lensing_core.report.drawing import (
+    colour_limit,
+    fixed_panels,
+    legend_above,
+    log_axes,
+    panels,
+    show_map,
+)
 from lensing_core.report.spectra import draw_spectra
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fields import to_teb
 from lensing_core.sky.grid import Array
 from lensing_core.sky.padding import crop
+from lensing_core.sky.sphere import angles_of
 
-SIMULATIONS = 12
 HIGHEST_ELL = 600  # foregrounds matter below this
 BANDS = 6
 MOST_SHOWN = 8  # channels
@@ -47,7 +53,10 @@ def draw_channel(
 ) -> None:
     """Draw one channel's maps, mask and depth, and its spectra beside the model's."""
     setup, patch = channel.setup, channel.patch
-    figure, (top, bottom) = panels(len(data) + 2, 2, width=3.6, height=3.3)
+    names, count = spectrometer.names, len(data) + 2
+    cells = [(0, k) for k in range(count)] + [(1, k) for k in range(len(names))]
+    figure, axes = fixed_panels(cells, width=2.7, height=2.2)
+    top, bottom = list(axes.values())[:count], list(axes.values())[count:]
     for panel, name, values in zip(top, setup.fields, data, strict=False):
         shown = crop(np.where(setup.window > 0, values, np.nan), patch.shape)
         figure.colorbar(show_map(panel, patch, shown, colour_limit(shown), name), label="µK")
@@ -58,16 +67,14 @@ def draw_channel(
     image = show_map(top[-1], patch, levels, 1, f"depth in {setup.fields[0]}")
     image.set(cmap="viridis", clim=np.nanpercentile(levels, [0, 99]) * [0.99, 1.01])
     figure.colorbar(image, label="µK′")
-    names, curves = spectrometer.names, {"model": expected.total, "its noise": expected.noise}
+    curves = {"model": expected.total, "its noise": expected.noise}
     found = spectrometer(data), spectrometer.errors(expected.total)
-    draw_spectra(bottom[: len(names)], names, spectrometer.bands.ell, found, curves)
+    draw_spectra(bottom, names, spectrometer.bands.ell, found, curves)
     if channel.config.blind and "BB" in names:
         withheld = bottom[names.index("BB")]
         withheld.clear()
         withheld.text(0.5, 0.5, "BB is withheld", ha="center")
         withheld.set_axis_off()
-    for panel in bottom[len(names) :]:
-        panel.set_axis_off()
     save_figure(path, figure)
 
 
@@ -80,18 +87,17 @@ def _spectra(setup: FlatSetup, data: Data, bands: Bands, window: Array) -> Array
 
 
 def draw_between_channels(path: Path, setup: FlatSetup, data: Data, config: Config) -> None:
-    """Draw the data's spectra beside the mean and scatter of a few simulations."""
-    lowest = setup.grid.fundamental
-    bands = Bands(setup.grid, np.geomspace(lowest, max(HIGHEST_ELL, 6 * lowest), BANDS + 1))
+    """Draw the data's spectra beside the mean and scatter of the model's."""
+    lowest, highest = setup.grid.fundamental, min(HIGHEST_ELL, setup.highest_ell)
+    bands = Bands(setup.grid, np.geomspace(lowest, max(highest, 6 * lowest), BANDS + 1))
     inside, names = setup.window > 0, [c.name for c in setup.channels[:MOST_SHOWN]]
     window = np.ones(inside.shape) if inside.all() else taper(inside, TAPER_SHARE)
-    simulated = [draw(setup, config.seed, 1 + k)[0] for k in range(SIMULATIONS)]
-    found, *expected = (_spectra(setup, maps, bands, window) for maps in (data, *simulated))
+    found = _spectra(setup, data, bands, window)
+    expected = [_spectra(setup, one, bands, window) for one in gaussian_data(setup, config.seed)]
     mean, scatter = np.mean(expected, axis=0), np.std(expected, axis=0, ddof=1)
-    figure, axes = panels(len(names), len(names), width=3.4, height=2.8)
-    for panel in axes[np.triu_indices(len(names), 1)]:
-        panel.set_axis_off()
-    for pair, (i, j) in enumerate(combinations_with_replacement(range(len(names)), 2)):
+    pairs = list(combinations_with_replacement(range(len(names)), 2))
+    figure, axes = fixed_panels([(j, i) for i, j in pairs], width=2.4, height=1.8)
+    for pair, (i, j) in enumerate(pairs):
         panel = axes[j, i]
         for k, name in enumerate(("EE",) if config.blind else ("EE", "BB")):
             low, high = (mean[pair, k] + sign * scatter[pair, k] for sign in (-1, 1))
@@ -102,8 +108,9 @@ def draw_between_channels(path: Path, setup: FlatSetup, data: Data, config: Conf
         panel.set(
             xscale="log", yscale="log", xlabel=r"$\ell$", ylabel=r"$\mathcal{D}_\ell$ [µK$^2$]"
         )
-        panel.set_title(f"{names[i]} × {names[j]}", parse_math=False)
+        panel.set_title(f"{names[i]} × {names[j]}", parse_math=False, y=1)
         panel.set_xticks(ticks := np.round(bands.ell[::2], -1), [f"{tick:g}" for tick in ticks])
+        panel.minorticks_off()
     legend_above(axes[0, 0])
     save_figure(path, figure)
 
@@ -115,8 +122,10 @@ def draw_tiling(path: Path, tiling: Tiling, extent: Extent) -> None:
     survey, along = tiles[0].survey, np.linspace(-1, 1, 20)
     square = np.hstack([[along, -1 + 0 * along], [1 + 0 * along, along]])
     square = np.hstack([square, -square])
+    longitudes, latitudes = np.degrees(angles_of(extent.fit))
     for tile, section in zip(tiles, tiling.tiles, strict=True):
-        colour, cells = f"C{tile.number % 10}", extent.fit[:, tile.core.holds(extent.fit)]
+        colour = f"C{tile.number % 10}"
+        cells = extent.fit[:, tile.core.holds_angles(longitudes % 360, latitudes)]
         x, y = np.degrees(survey.points(cells))
         axes.plot(x, y, ".", color=colour, ms=2, alpha=0.5)
         axes.text(x.mean(), y.mean(), str(tile.number), ha="center", weight="bold")

@@ -1,21 +1,25 @@
 """What surrounds every command: the log, signals, and errors without a traceback."""
 
+import gc
 import logging
 import os
 import signal
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
 from lensing_core.api.cache import use_a_writable_cache
+from lensing_core.compute.garbage import uncollected
 from lensing_core.errors import InputError, NumericalError, RunError
 
 log = logging.getLogger("lensing_core")
 MODULES = {
     "check": "check",
+    "_job": "job",
     "export": "results",
     "forecast": "results",
     "unblind": "results",
@@ -69,6 +73,17 @@ def _import_fftw_alone() -> None:
             del sys.modules[name]
 
 
+def _imported(command: str) -> Callable[[Namespace], int | None]:
+    """Libraries live as long as the process, so the garbage collector is kept away from them."""
+    is_first = "numba" not in sys.modules
+    with uncollected():
+        _import_fftw_alone()
+        module = import_module(f"lensing_core.cli.{MODULES.get(command, 'runs')}")
+        if is_first:
+            gc.freeze()
+    return getattr(module, command.lstrip("_"))
+
+
 def _hide_warnings_of_libraries() -> None:
     """They name lines of code, which tell a user nothing. `PYTHONWARNINGS` brings them back."""
     if not sys.warnoptions:
@@ -85,11 +100,7 @@ def guarded(arguments: Namespace) -> int:
     log.setLevel(logging.INFO)
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
-        _import_fftw_alone()
-        module = MODULES.get(arguments.command, "runs")
-        command = getattr(
-            import_module(f"lensing_core.cli.{module}"), arguments.command.lstrip("_")
-        )
+        command = _imported(arguments.command)
         with warnings.catch_warnings():
             if arguments.command != "_job":  # whose log keeps them
                 _hide_warnings_of_libraries()

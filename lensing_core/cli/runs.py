@@ -1,7 +1,6 @@
 """The commands that work on the folder of a run."""
 
 import logging
-import shutil
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -9,17 +8,16 @@ from concurrent.futures import Executor
 from pathlib import Path
 
 from lensing_core.analyses import analyses_for
-from lensing_core.analyses import ensemble as ensembles
 from lensing_core.api.quiet import without_warnings
 from lensing_core.api.running import carry_out, report_what_there_is, warn_of_replacements
-from lensing_core.campaign import costs, layout
+from lensing_core.campaign import costs
 from lensing_core.campaign import status as progress
 from lensing_core.campaign.jobs import attempts, launch, lock, mpi
-from lensing_core.campaign.jobs.job import folder_of, name_of, run_job
-from lensing_core.campaign.jobs.plan import REPORT_RULE, make_plan
-from lensing_core.campaign.jobs.tickets import Ticket, beating
+from lensing_core.campaign.jobs.plan import make_plan
+from lensing_core.campaign.jobs.tickets import Ticket
 from lensing_core.campaign.run import Run, begin, checked_runs, protect_inputs, runs_of
 from lensing_core.campaign.state import recall, remember
+from lensing_core.cli.job import finish
 from lensing_core.cli.results import print_results
 from lensing_core.config.loading import load_config
 from lensing_core.config.schema import Config
@@ -30,19 +28,11 @@ log = logging.getLogger(__name__)
 CANCELLING_SECONDS = 90.0
 
 
-def _write_report(runs: dict[str, Run]) -> None:
-    from lensing_core.report.page import write_report
-
-    write_report(runs)
-    for part in runs.values():
-        shutil.rmtree(part.folder / layout.SKIES, ignore_errors=True)
-
-
 def report(arguments: Namespace) -> None:
     from lensing_core.report.page import write_report
 
     runs = runs_of(recall(arguments.folder), arguments.folder, analyses_for)
-    write_report(runs)
+    write_report(runs, launch.usable_cores())
     print_results(runs)
 
 
@@ -65,25 +55,6 @@ def plan(arguments: Namespace) -> None:
     runs = checked_runs(config, arguments.out, analyses_for, arguments.on_cluster)
     warn_of_replacements(runs)
     make_plan(config, runs, arguments.on_cluster, is_proposal=True)
-
-
-def job(arguments: Namespace) -> int:
-    file, folder = arguments.file, folder_of(arguments.file)
-    ticket = Ticket(folder, arguments.ticket) if arguments.ticket else Ticket(folder)
-    if lock.is_cancelled(folder):
-        log.error("The run has been cancelled.")
-        return 1
-    if not arguments.ticket:
-        ticket.lease(name_of(file))
-    with beating(ticket) as heartbeat:
-        if file.parent.name == REPORT_RULE.name:
-            _write_report(runs_of(recall(folder), folder, analyses_for))
-        elif run_job(
-            file, arguments.threads, analyses_for, lambda n: setattr(heartbeat, "done", n)
-        ):
-            return 1
-        file.with_suffix(".done").touch()
-    return 0
 
 
 def _stop_jobs(config: Config, folder: Path) -> int:
@@ -142,7 +113,7 @@ def _make_here(
             report_what_there_is(runs)
             return 1
         if not target:
-            _write_report(runs)
+            finish(runs)
     return 0
 
 
@@ -155,6 +126,8 @@ def _lead_run(arguments: Namespace, pool: Executor | None) -> int:
 
 
 def _lead_ensemble(arguments: Namespace, pool: Executor | None) -> int:
+    from lensing_core.analyses import ensemble as ensembles
+
     config, folder = load_config(arguments.config, arguments.set), arguments.out
     if not config.ensemble:
         raise InputError(

@@ -15,6 +15,7 @@ import numba
 from llvmlite import binding
 from numba.core import event
 
+from lensing_core.compute.garbage import uncollected
 from lensing_core.compute.helpers import OPTIONS
 from lensing_core.compute.threads import in_parallel, shares
 
@@ -104,7 +105,11 @@ class Kernel:
         """The machine code for these arguments."""
         dtype = arguments[0].dtype
         if dtype not in self._variants:
-            with clock.paused(), event.install_listener("numba:compile", _Announcer()):
+            with (
+                clock.paused(),
+                event.install_listener("numba:compile", _Announcer()),
+                uncollected(),
+            ):
                 self._variants[dtype] = self._compile(dtype.name, arguments)
         return self._variants[dtype]
 

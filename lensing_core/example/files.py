@@ -93,9 +93,12 @@ def _write_small(
         small.write_stokes(folder / f"{band.name}_{split}.fits", observed)
 
 
-def write_survey(folder: Path, threads: int = 1) -> None:
-    """Write the maps, their files, the truth and last the config to a `folder`, on `threads`."""
-    rng, ell = np.random.default_rng(SEED), np.arange(2 * design.ELL_MAX)
+def write_survey(folder: Path, threads: int = 1, seed: int = SEED) -> None:
+    """Write the maps, their files, the truth and last the config to a `folder`, on `threads`.
+
+    Another `seed` gives another sky, other noise and other point sources.
+    """
+    rng, ell = np.random.default_rng(seed), np.arange(2 * design.ELL_MAX)
     large, small = _Footprint(design.LARGE.nside), _Footprint(design.SMALL[0].nside)
     maps = sky_maps({one.nside: one.directions for one in (large, small)}, rng, threads)
     _write_small(folder / "small", small, maps, rng)

@@ -4,20 +4,25 @@ Nothing is solved. The model's spectra are those of Gaussian skies with the lens
 through the same mask, weights and cuts as the data, so leakage from E to B is the same in both.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
+from lensing_core.model.data import Data
 from lensing_core.model.flat.channel import FlatChannel
-from lensing_core.model.flat.covariances import Covariances
-from lensing_core.model.flat.observation import without_long_modes
+from lensing_core.model.flat.covariances import Covariances, colouring
+from lensing_core.model.flat.observation import long_mode_remover
+from lensing_core.model.flat.setup import FlatSetup
+from lensing_core.model.simulation.foregrounds import on_a_grid
 from lensing_core.model.simulation.skies import draw_field
 from lensing_core.model.streams import Stream, generator
 from lensing_core.sky import blocks
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.grid import ARCMIN, Array, divide
-from lensing_core.sky.mixing import mix
+from lensing_core.sky.mixing import Mixer
 
 NAMES = {"T": ["TT"], "QU": ["EE", "BB", "EB"], "TQU": ["TT", "EE", "BB", "EB"]}
 BANDS = 16
@@ -70,6 +75,8 @@ class Spectrometer:
         if not inside.all():
             self._window = taper(inside, TAPER_SHARE)
         self._kept = channel.noise.mode_weight > 0
+        to_teb = blocks.transpose(blocks.stokes_rotation(channel.grid, len(channel.fields)))
+        self._to_teb = Mixer(self._kept[:, None] * to_teb, float)
         counts = np.array([self.bands.average(kept) * self.bands.count for kept in self._kept])
         self._share = counts / self.bands.count
         self.power_left = np.mean((self._window * channel.window) ** 2)
@@ -84,9 +91,7 @@ class Spectrometer:
         )
 
     def __call__(self, data: Array) -> Array:
-        grid = self.channel.grid
-        to_teb = blocks.transpose(blocks.stokes_rotation(grid, len(data)))
-        modes = self._kept * mix(to_teb, to_modes(grid, self._window * data))
+        modes = self._to_teb(to_modes(self.channel.grid, self._window * data))
         pairs = [(m, m) for m in modes] + ([(modes[-2], modes[-1])] if len(modes) > 1 else [])
         powers = np.array([self.bands.mode_power(a, b) for a, b in pairs])
         return divide(powers, self._as_spectra(self._share))
@@ -115,16 +120,30 @@ class Expectation:
 def expectation(covariances: Covariances, spectrometer: Spectrometer, seed: int) -> Expectation:
     """Return what a `spectrometer` finds on average, for these `covariances` and `seed`."""
     channel, signal, noise = spectrometer.channel, [], []
+    grid, shape = channel.grid, (len(channel.fields), *channel.grid.shape)
+    coloured, response = Mixer(colouring(grid, covariances.lensed), float), channel.response
+    draw = channel.noise.draw if spectrometer.filled else channel.noise.draw_without_filling
+    without_long_modes = long_mode_remover(channel)
     for k in range(DRAWS):
         rng = generator(seed, Stream.CHECK, k)
-        sky = channel.signal(draw_field(channel.grid, covariances.lensed, rng))
-        signal.append(spectrometer(without_long_modes(channel, sky)))
-        draw = channel.noise.draw if spectrometer.filled else channel.noise.draw_without_filling
-        noise.append(spectrometer(without_long_modes(channel, draw(rng))))
+        sky = response.apply(coloured(to_modes(grid, rng.standard_normal(shape))))
+        signal.append(spectrometer(without_long_modes(channel.noise.restrict(sky))))
+        noise.append(spectrometer(without_long_modes(draw(rng))))
     means = np.mean(signal, axis=0), np.mean(noise, axis=0)
     if len(spectrometer.names) > 1:
         means[0][-1] = means[1][-1] = 0  # EB
     return Expectation(*means, np.broadcast_to(spectrometer.bands.ell**2, means[0].shape))
+
+
+def gaussian_data(setup: FlatSetup, seed: int) -> Iterator[Data]:
+    """Yield some data of all of a `setup`'s channels, filled in, of the same skies from `seed`."""
+    grid, removers = setup.grid, [long_mode_remover(channel) for channel in setup.channels]
+    for k in range(DRAWS):
+        rng = generator(seed, Stream.CHECK, k)
+        cmb = draw_field(grid, setup.covariances.lensed, rng)
+        signal = setup.signal(np.concatenate([cmb, on_a_grid(setup.sky.foregrounds, grid, rng)]))
+        each = (signal[channel.name] + channel.noise.draw(rng) for channel in setup.channels)
+        yield setup.data_of([remove(maps) for remove, maps in zip(removers, each, strict=True)])
 
 
 @dataclass(frozen=True)
@@ -143,7 +162,8 @@ class Fit:
 
 
 def _fit(found: Array, expected: Expectation, modes: Array, rows: list[int]) -> Fit | None:
-    from scipy.optimize import least_squares
+    from scipy.optimize import leastsq
+    from scipy.special import expit
 
     judged = (modes[rows] > LEAST_MODES) & (found[rows] > 0) & (expected.total[rows] > 0)
     if judged.sum() < 4:
@@ -161,27 +181,42 @@ def _fit(found: Array, expected: Expectation, modes: Array, rows: list[int]) -> 
         model = np.logaddexp(np.log(signal) + a - b * smoothing, np.log(noise) + n)
         return np.concatenate([(np.log(data) - model) / error, x / 30])  # the prior keeps it finite
 
+    def slopes(x: Array) -> Array:
+        a, n, b = x * scales
+        share = expit(np.log(signal / noise) + a - n - b * smoothing)  # the signal's
+        of_the_model = np.column_stack([share, 1 - share, -share * smoothing]) * scales
+        return np.vstack([-of_the_model / error[:, None], np.eye(3) / 30])
+
+    def least_chi2(start: Array, free: Array) -> tuple[float, Array]:
+        """With only the changes that are `free`."""
+        axes = np.eye(3)[:, free]
+        found = leastsq(
+            lambda y: residuals(axes @ y),
+            start[free],
+            Dfun=lambda y: slopes(axes @ y) @ axes,
+            full_output=True,
+        )[0]
+        return float(np.sum(residuals(axes @ found) ** 2)), axes @ found
+
     overall = np.median(np.log(data / (signal + noise)))
-    starts = ([0, 0, 0], [overall, overall, 0])
-    best = min((least_squares(residuals, x) for x in starts), key=lambda found: found.cost)
+    starts = np.array([[0, 0, 0], [overall, overall, 0]])
+    left, best = min((least_chi2(x, np.arange(3)) for x in starts), key=itemgetter(0))
+    chi2 = float(np.sum(residuals(np.zeros(3)) ** 2))
 
     def sigmas(i: int) -> float:
         """By the best fit without this change: the three can stand in for each other."""
-        free = np.arange(3) != i
-        held = [
-            least_squares(lambda y: residuals(np.insert(y, i, 0)), x[free])
-            for x in (best.x, np.zeros(3))
-        ]
-        return float(np.sqrt(max(0, 2 * (min(fit.cost for fit in held) - best.cost))))
+        if chi2 - left < ALARM_SIGMAS**2:
+            return float(np.sqrt(max(0, chi2 - left)))  # at most, and too few to matter
+        held = min(least_chi2(x, np.arange(3) != i)[0] for x in (best, np.zeros(3)))
+        return float(np.sqrt(max(0, held - left)))
 
-    a, n, b = best.x * scales
-    chi2 = float(np.sum(residuals(np.zeros(3)) ** 2))
+    a, n, b = best * scales
     return Fit(
         (np.exp(a), sigmas(0)),
         (np.exp(n), sigmas(1)),
         (b, sigmas(2)),
         chi2,
-        2 * best.cost,
+        left,
         len(data),
     )
 

@@ -26,6 +26,23 @@ def panels(
     return figure, axes
 
 
+def fixed_panels(
+    cells: Sequence[tuple[int, int]], width: float, height: float
+) -> tuple[Figure, dict[tuple[int, int], Any]]:
+    """Return a figure, and axes of `width` × `height` inches in these `cells`: a row and a column.
+
+    Unlike `panels` they are not fitted to their labels, which takes longer than the drawing.
+    """
+    (left, bottom), (right, top) = (0.9, 0.55), (0.2, 0.75)  # inches, with room for a legend
+    step = np.array([left + width + right, bottom + height + top])
+    rows, columns = np.max(cells, axis=0) + 1
+    figure, axes = Figure(tuple(size := step * [columns, rows])), {}
+    for row, column in cells:
+        corner = step * [column, rows - 1 - row] + [left, bottom]
+        axes[row, column] = figure.add_axes((*(corner / size), *([width, height] / size)))
+    return figure, axes
+
+
 def show_map(axes: Any, grid: Grid, values: Array, limit: float, title: str) -> Any:
     """Draw `values` on a `grid` into `axes`, with a `title` and colours within ±`limit`."""
     height, width = np.array(grid.shape) * grid.pixel_arcmin / 60

@@ -1,7 +1,6 @@
 """report.html: one self-contained page for a run and its parts."""
 
 import base64
-import io
 import platform
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -22,13 +21,12 @@ from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.status import state_of_blinding
 from lensing_core.config.loading import settings_of
 from lensing_core.report.findings import Findings, record_of
+from lensing_core.report.images import SIGNATURE, images_of
 from lensing_core.report.papers import papers_of
 from lensing_core.version import __version__
 
 T = TypeVar("T")
 
-DPI = 100
-SIGNATURE = "lensing-core report"
 PACKAGES = ("numpy", "pyfftw", "numba", "ducc0", "h5py", "snakemake", "dask", "distributed")
 MARKS = {True: ("good", "OK"), False: ("bad", "Check"), None: ("open", "Open")}
 STYLE = """
@@ -96,7 +94,7 @@ def _lead(runs: dict[str, Run], found: dict[str, Findings]) -> Iterator[str]:
     yield from _section("Details", "<ul>", details, "</ul>")
 
 
-def _figures(name: str, run: Run, found: Findings, folder: Path) -> Iterator[str]:
+def _figures(name: str, run: Run, found: Findings, folder: Path, cores: int) -> Iterator[str]:
     """Those of the analyses that have answers come first."""
     yield f'<h2 id="run-{name}">{_heading(name, run)}</h2>'
 
@@ -107,13 +105,12 @@ def _figures(name: str, run: Run, found: Findings, folder: Path) -> Iterator[str
         return min((min(answer.rank, 0) for answer in shown(analysis.answers)), default=1)
 
     analyses = sorted(found.finished, key=rank)
-    for plate in (plate for analysis in analyses for plate in shown(analysis.plates)):
-        plate.figure.savefig(
-            image := io.BytesIO(), format="png", dpi=DPI, metadata={"Software": SIGNATURE}
-        )
+    plates = [plate for analysis in analyses for plate in shown(analysis.plates)]
+    images = images_of([plate.figure for plate in plates], cores)
+    for plate, image in zip(plates, images, strict=True):
         file = f"{name}-{plate.name}.png" if name else f"{plate.name}.png"
-        store.write_bytes(folder / layout.FIGURES / file, image.getbuffer())
-        source = f"data:image/png;base64,{base64.b64encode(image.getbuffer()).decode()}"
+        store.write_bytes(folder / layout.FIGURES / file, image)
+        source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
         yield (
             f"<h3>{escape(plate.title)}</h3><figure>"
             f'<img alt="{escape(plate.title)}" src="{source}">'
@@ -168,8 +165,8 @@ def _colophon(runs: dict[str, Run]) -> Iterator[str]:
     )
 
 
-def write_report(runs: dict[str, Run]) -> None:
-    """Write what there is of these `runs`.
+def write_report(runs: dict[str, Run], cores: int = 1) -> None:
+    """Write what there is of these `runs`, and draw their figures on so many `cores`.
 
     The page of an unfinished run has no fingerprint, and so is redone.
     """
@@ -181,7 +178,9 @@ def write_report(runs: dict[str, Run]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Data has no positive values")  # as without lensing
         figures = [
-            line for name, run in runs.items() for line in _figures(name, run, found[name], folder)
+            line
+            for name, run in runs.items()
+            for line in _figures(name, run, found[name], folder, cores)
         ]
     parts = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',

@@ -120,11 +120,14 @@ class Projection:
         tree = KDTree(self.points[:, known].T, balanced_tree=False)
         return known[tree.query(self.points[:, self.blank].T, eps=0.1)[1]]
 
-    def _modes(self, values: Array, pixels: Array | slice = slice(None)) -> Array:
-        """The Fourier integral, as a sum over the chosen pixels."""
-        weights = self.areas[pixels] / (self._box.size * self._box.pixel**2)
-        weighted = (weights * values).astype(values.dtype)
-        modes = scattered.gather(weighted, self._phases[pixels], self._box.shape)
+    @cached_property
+    def _weights(self) -> Array:
+        return self.areas / (self._box.size * self._box.pixel**2)
+
+    def _modes(self, values: Array) -> Array:
+        """The Fourier integral, as a sum over the pixels."""
+        weighted = (self._weights * values).astype(values.dtype)
+        modes = scattered.gather(weighted, self._phases, self._box.shape)
         return modes * (self._ell < self.ell_limit)
 
     def _filled(self, values: Array) -> Array:
@@ -136,9 +139,11 @@ class Projection:
         fill = self._fade[self.blank] * values[self._nearest_data]
         smooth_ell = FILL_SMOOTHNESS * math.pi / resolved_pixel(self.patch, self.ell_limit)
         low_pass = np.exp(-((self._ell / smooth_ell) ** 6))
+        known, kept = low_pass * known, low_pass * (self._ell < self.ell_limit)
+        holes = scattered.Points(self._phases[self.blank], self._box.shape)
+        weights = self._weights[self.blank]
         for _ in range(FILL_ROUNDS):
-            modes = low_pass * (known + self._modes(fill, self.blank))
-            fill = scattered.evaluate(modes, self._phases[self.blank])
+            fill = holes.evaluate(known + kept * holes.gather(weights * fill))
         faded[self.blank] = fill
         return faded
 

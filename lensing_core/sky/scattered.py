@@ -76,8 +76,32 @@ def gather(values: Array, where: Array, shape: tuple[int, int]) -> Array:
     return nu2u(points=values, coord=where, forward=True, epsilon=accuracy, fft_order=True, out=out)
 
 
+class Points:
+    """`evaluate` and `gather` in double precision, planned for many calls with the same places.
+
+    Those are `where`, from `phases`, and the modes have this `shape`.
+    """
+
+    def __init__(self, where: Array, shape: tuple[int, int]) -> None:
+        from ducc0.nufft import plan
+
+        self._plan = plan(
+            nu2u=True, coord=where, grid_shape=shape, epsilon=ACCURACY, nthreads=1, fft_order=True
+        )
+
+    def evaluate(self, modes: Array) -> Array:
+        return self._plan.u2nu(grid=modes, forward=False)
+
+    def gather(self, values: Array) -> Array:
+        return self._plan.nu2u(points=values, forward=True)
+
+
+def at_phases(maps: Array, where: Array) -> Array:
+    """Return `[component, point]` of periodic `maps`, at `where`, from `phases`."""
+    return in_pairs(lambda pair: evaluate(series_of(pair), where), maps)
+
+
 def sample(grid: Grid, maps: Array, points: Array) -> Array:
     """Return `[component, ...]` of periodic `maps` on a `grid`, at `points` `[x and y, ...]`."""
-    where = phases(grid, points)
-    values = in_pairs(lambda pair: evaluate(series_of(pair), where), maps)
+    values = at_phases(maps, phases(grid, points))
     return values.reshape(len(maps), *points.shape[1:])

@@ -21,7 +21,7 @@ from lensing_core import (
 )
 from lensing_core.model.flat.observation import setup_for
 from lensing_core.model.simulation.cap import Cap
-from lensing_core.model.simulation.observer import Observer, oversampled_grid
+from lensing_core.model.simulation.observer import Observer
 from lensing_core.model.simulation.skies import skies
 from lensing_core.sky import sphere
 from lensing_core.sky.bands import Bands
@@ -53,7 +53,7 @@ def test_a_cap_is_the_full_skys_harmonic_sum(monkeypatch):
     amplitude = (ell >= 2) * np.exp(-ell / 70)  # damped at its end, as the CMB is
     spectra = np.array([[4], [1], [0.25], [1]]) * amplitude**2
     points = rng.uniform(-0.14, 0.14, (2, 50))
-    found = cap.draw_cmb(spectra, "TQU", rng).at(sphere.unflatten(points))
+    found = cap.draw_cmb(spectra, "TQU", rng).at(cap.places(sphere.unflatten(points)))
 
     e, t, b = (
         np.concatenate([w[m, m:] * amplitude[m:] for m in ell]).astype(complex) for w in whites
@@ -120,9 +120,7 @@ def test_the_noise_of_a_cut_out_has_its_multipole_at_the_spheres_wavenumber(as_a
         {"noise_spectra": [power] * 2} if as_a_table else {"noise_uk_arcmin": 1, "ell_knee": 100}
     )
     model, impulse = Model(Grid((31, 31), 30), "T", Instrument(**noise), cut_out=True), Impulse()
-    found = Observer(
-        model.setup.channels[0], oversampled_grid(model.setup.channels, 400)
-    )._stationary_noise(impulse)
+    found = Observer(model.setup.channels[0], model.grid)._stationary_noise(impulse)
     box = Grid(impulse.out.shape[1:], 30)
     ell = np.where(box.ell > 0, box.ell, box.fundamental) - 0.5
     expected = filtered(box, impulse.out, np.sqrt(1 + (100 / ell) ** 3) / 30)

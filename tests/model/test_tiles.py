@@ -44,7 +44,7 @@ def test_every_zone_is_part_of_one_sphere(centre):
     ell = np.arange(ELL_MAX + 1.0)
     power = (ell > 1) / (1 + ell / 30) ** 2 * np.exp(-((ell / 200) ** 2))  # damped, as the CMB is
     spectra = np.array([power, power, power / 4, 0 * power])
-    found = zone.draw_cmb(spectra, "TQU", np.random.default_rng(3)).at(local)
+    found = zone.draw_cmb(spectra, "TQU", np.random.default_rng(3)).at(zone.places(local))
     white = everywhere.draw_white("TQU", np.random.default_rng(3))
     t = whole_sky([white["T"]], np.sqrt(spectra[:1]), 0, directions)
     qu = whole_sky([white["E"], white["B"]], np.sqrt(spectra[1:3]), 2, directions)
@@ -53,7 +53,7 @@ def test_every_zone_is_part_of_one_sphere(centre):
 
     found = zone.draw_deflection(
         power / np.maximum(ell * (ell + 1), 1), np.random.default_rng(3)
-    ).at(local)
+    ).at(zone.places(local))
     amplitude = np.sqrt(power)
     south, east = whole_sky([white["E"]] * 2, [amplitude, 0 * ell], 1, directions)
     expected = (east - 1j * south).reshape(points.shape[1:]) * np.exp(1j * plane.north(points))

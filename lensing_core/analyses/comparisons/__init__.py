@@ -56,7 +56,7 @@ class Comparisons(Analysis):
         return EVERYTHING
 
     def is_wanted(self, config: Config) -> bool:
-        return bool(config.all_channels) and config.delensing.simulations != 0
+        return config.delensing.simulations != 0
 
     def plan(self, planner: Planner) -> None:
         tasks.plan(planner)

@@ -57,7 +57,7 @@ class Delensing(Analysis):
         return Disclosure(words=True, plates=("tracer",))
 
     def is_wanted(self, config: Config) -> bool:
-        return bool(config.all_channels) and config.fields != "T"
+        return config.fields != "T"
 
     def plan(self, planner: Planner) -> None:
         tasks.plan(planner)

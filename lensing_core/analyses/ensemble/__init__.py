@@ -188,9 +188,6 @@ class Ensemble(Analysis):
     def disclosure(self, config: Config) -> Disclosure:
         return EVERYTHING
 
-    def is_wanted(self, config: Config) -> bool:
-        return config.ensemble is not None
-
     def plan(self, planner: Planner) -> None:
         needs = []
         for patch in planner.leaders:

@@ -35,9 +35,6 @@ class LargeScales(Analysis):
     def disclosure(self, config: Config) -> Disclosure:
         return Disclosure(True, None, blinded)
 
-    def is_wanted(self, config: Config) -> bool:
-        return config.large_scales is not None
-
     def check(self, run: Run) -> None:
         if not all(patch.place for patch in run.patches):
             raise InputError(

@@ -28,8 +28,8 @@ from lensing_core.infer.large_scales.template import Stitching, cut_for, share_f
 from lensing_core.infer.measures import lensing_b
 from lensing_core.model.building import first_pixel
 from lensing_core.model.mask import FADING_PIXELS
+from lensing_core.model.simulation.backdrop import LENSING_REACH
 from lensing_core.model.simulation.draws import draw
-from lensing_core.model.simulation.skies import LENSING_REACH
 from lensing_core.model.sphere.channel import deepest
 from lensing_core.model.sphere.remainder import Remainder
 from lensing_core.model.streams import Stream

@@ -53,9 +53,6 @@ class MainFit(Analysis):
     def disclosure(self, config: Config) -> Disclosure:
         return Disclosure(words=True, plates=("footprint", "patches", "foregrounds", "seds"))
 
-    def is_wanted(self, config: Config) -> bool:
-        return bool(config.all_channels)
-
     def plan(self, planner: Planner) -> None:
         config = planner.config
         for patch in planner.patches:

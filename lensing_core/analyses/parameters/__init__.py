@@ -22,9 +22,6 @@ class JointParameters(Analysis):
     def disclosure(self, config: Config) -> Disclosure:
         return Disclosure(True, None, blinded)
 
-    def is_wanted(self, config: Config) -> bool:
-        return config.parameters is not None
-
     def check(self, run: Run) -> None:
         problem = run.first_problem()
         check_request(rounds.request_of(run.config), problem.checked().setup)

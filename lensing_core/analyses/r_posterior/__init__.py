@@ -9,7 +9,6 @@ from lensing_core.analyses.scores import explain_older_scores
 from lensing_core.campaign.findings import Answer, Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Planner
-from lensing_core.config.schema import Config
 from lensing_core.report.caveats import caveat_verdicts, caveats_on_r
 from lensing_core.report.pivot import definition_of_r
 from lensing_core.store import revisions
@@ -18,9 +17,6 @@ AGREEMENT_LEVEL = 1e-3
 
 
 class PosteriorOfR(Analysis):
-    def is_wanted(self, config: Config) -> bool:
-        return config.r_posterior is not None
-
     def check(self, run: Run) -> None:
         explain_older_scores(run, points.folder_at(run.config.r_grid[0]))
 

@@ -49,9 +49,6 @@ def _verdicts(found: dict[str, Any]) -> Iterator[Verdict]:
 
 
 class Sampling(Analysis):
-    def is_wanted(self, config: Config) -> bool:
-        return config.sampling is not None
-
     def check(self, run: Run) -> None:
         check_visible(
             segments.sampled(run.config), run.first_problem().checked().setup, segments.KEY

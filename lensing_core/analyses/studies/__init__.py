@@ -39,9 +39,6 @@ class Studies(Analysis):
     def disclosure(self, config: Config) -> Disclosure:
         return EVERYTHING
 
-    def is_wanted(self, config: Config) -> bool:
-        return config.studies is not None
-
     def plan(self, planner: Planner) -> None:
         section, seed = planner.config.studies, planner.config.seed
         assert section

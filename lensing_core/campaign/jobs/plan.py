@@ -31,6 +31,7 @@ LISTING_BYTES = 2500
 PIXELS_PER_THREAD = 2**19
 REPORT_RULE = Rule("report", "The figures and report.html.", "light")
 REPORT_SECONDS = 6.0  # for each run, at the least
+REPORT_CORES = 4
 TARGETS = ("maximum.h5", "summary.json")  # results that Snakemake can be asked for by name
 
 
@@ -193,7 +194,9 @@ def make_plan(
         jobs |= _write_jobs(folder, part, run, list(batches(run, tasks, on_cluster)))
     fingerprint = report_fingerprint(runs)
     if is_whole and (jobs or stored_fingerprint(folder / layout.REPORT) != fingerprint):
-        job, content = report_job(runs), {"needs": list(jobs), "threads": 1, "report": fingerprint}
+        cores = 1 if on_cluster else REPORT_CORES  # Snakemake gives no more than the run has
+        job = report_job(runs)
+        content = {"needs": list(jobs), "threads": cores, "report": fingerprint}
         jobs[_write_job(folder, REPORT_RULE, content | requests(job, section))] = job
     if jobs and not is_proposal:
         begin(runs)

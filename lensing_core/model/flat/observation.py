@@ -4,6 +4,7 @@ Observed maps and simulated cut-outs both take it: padding, masking, the fill-in
 the removal of modes that are longer than the patch.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -60,7 +61,8 @@ def _plane_patterns(channel: FlatChannel) -> list[Array]:
 
 def _fitted(patterns: Array, weight: Array, values: Array) -> Array:
     """The part of a map that patterns explain, if they are orthonormal under this weight."""
-    return np.tensordot(np.einsum("iyx,yx->i", patterns, weight * values), patterns, 1)
+    rows = patterns.reshape(len(patterns), values.size)
+    return ((rows @ (weight * values).ravel()) @ rows).reshape(values.shape)
 
 
 def _planes_in(channel: FlatChannel, patterns: list[Array], data: Array) -> Array:
@@ -68,11 +70,17 @@ def _planes_in(channel: FlatChannel, patterns: list[Array], data: Array) -> Arra
     return np.stack([_fitted(*part) for part in parts])
 
 
+def long_mode_remover(channel: FlatChannel) -> Callable[[Array], Array]:
+    """Return what takes the planes out of a `channel`'s data, unless they are periodic."""
+    if not channel.cut_out:
+        return lambda maps: maps
+    patterns = _plane_patterns(channel)
+    return lambda maps: maps - _planes_in(channel, patterns, maps)
+
+
 def without_long_modes(channel: FlatChannel, maps: Array) -> Array:
     """Return the data `maps` of a `channel` less their planes, unless they are periodic."""
-    if not channel.cut_out:
-        return maps
-    return maps - _planes_in(channel, _plane_patterns(channel), maps)
+    return long_mode_remover(channel)(maps)
 
 
 def prepare(channel: FlatChannel, maps: Array, rng: np.random.Generator | None) -> Array:

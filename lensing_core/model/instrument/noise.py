@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -142,6 +143,10 @@ class SpectralNoise(Noise):
     def is_even(self) -> bool:
         return self._root_weights is None
 
+    @cached_property
+    def _uncut_variance(self) -> Array:
+        return continued_in_ell(self._grid, self._variance)
+
     def at_its_depth(self, stationary: Array) -> Array:
         if self._root_weights is None:
             return stationary
@@ -165,14 +170,12 @@ class SpectralNoise(Noise):
         """√(1 − M²) n′. The draw has every mode, since the mask moves power across the cuts."""
         if self._mask is None:
             return np.zeros((len(self._variance), *self._grid.shape))
-        variance = continued_in_ell(self._grid, self._variance)
-        return np.sqrt(1 - self._mask**2) * self._with_variance(variance, rng)
+        return np.sqrt(1 - self._mask**2) * self._with_variance(self._uncut_variance, rng)
 
     def draw_without_filling(self, rng: np.random.Generator) -> Array:
         if self._mask is None:
             return self.draw(rng)
-        variance = continued_in_ell(self._grid, self._variance)
-        return self.restrict(self._mask * self._with_variance(variance, rng))
+        return self.restrict(self._mask * self._with_variance(self._uncut_variance, rng))
 
 
 class _PixelWeights(Symmetric):

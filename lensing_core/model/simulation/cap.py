@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,18 @@ WhiteSky = dict[
 ]  # coefficients `[m, ℓ]` of unit variance: "E", and "T" and "B" if needed
 
 
+class Places(NamedTuple):
+    """Directions as a cap sees them, for any number of its fields.
+
+    `theta` is their distance from its pole. `turn` is exp(iα), for the angle α from the patch's
+    axes to those that the cap's series refer to.
+    """
+
+    theta: Array
+    azimuth: Array
+    turn: Array | float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class CapField:
     """Fields on a cap, as Fourier series in θ and the azimuth, one for each of the `spins`."""
@@ -34,13 +46,15 @@ class CapField:
     series: list[Array]
     spins: list[int]
 
-    def at(self, local: Array) -> Array:
-        """Return `[component, ...]` at directions `[3, ...]`, on the axes of the patch's centre."""
-        out = []
+    def at(self, places: Places) -> Array:
+        """Return `[component, ...]` at some `places`, on the axes of the patch's centre."""
+        out, where = [], self.cap.phases(places).reshape(-1, 2)
         for series, spin in zip(self.series, self.spins, strict=True):
-            values = self.cap.values_of(series, spin, local)
+            values = scattered.evaluate(series, where).reshape(places.theta.shape)
+            for _ in range(spin):
+                values *= places.turn
             out += [values.real, values.imag] if spin else [values.real]
-        return np.array(out, float).reshape((-1, *local.shape[1:]))
+        return np.array(out, float)
 
 
 @dataclass(frozen=True)
@@ -83,12 +97,15 @@ class Cap:
         """Return the same part of the sky, with another highest multipole."""
         return replace(self, ell_max=ell_max)
 
-    def values_of(self, series: Array, spin: int, local: Array) -> Array:
-        """Return the complex values of one series of this `spin`, in the directions `local`."""
-        x, y, z = local.reshape(3, -1)
-        ring = np.arctan2(np.hypot(x, y), z) / self.ring_spacing - 0.5
-        where = np.stack([np.pi * ring / self.rings, np.arctan2(y, x)], axis=1)
-        return scattered.evaluate(series, where)
+    def places(self, local: Array) -> Places:
+        """Return those of the directions `local`, `[3, ...]` on the patch's axes."""
+        x, y, z = local
+        return Places(np.arctan2(np.sqrt(x * x + y * y), z), np.arctan2(y, x))
+
+    def phases(self, places: Places) -> Array:
+        """Return `[..., 2]`: where `places` lie in the periods of a series."""
+        ring = places.theta / self.ring_spacing - 0.5
+        return np.stack([np.pi * ring / self.rings, places.azimuth], axis=-1)
 
     def _at_each_ell(self, table: Array) -> Array:
         return np.interp(np.arange(self.ell_max + 1), np.arange(len(table)), table, right=0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lensing_core.model.channels.foregrounds import Foregrounds
-from lensing_core.model.simulation.cap import Cap
+from lensing_core.model.simulation.cap import Cap, Places
 from lensing_core.model.spectra.theory import BB, EE
 from lensing_core.sky import blocks
 from lensing_core.sky.grid import Array, Grid
@@ -28,14 +28,14 @@ def on_a_grid(
 
 
 def on_the_sphere(
-    foregrounds: Foregrounds, fine: Grid, cap: Cap, directions: Array, rng: np.random.Generator
+    foregrounds: Foregrounds, fine: Grid, cap: Cap, pixels: Places, rng: np.random.Generator
 ) -> Array:
-    """Return maps that are cut from the sphere, for pixels in `directions` on this `cap`."""
+    """Return maps that are cut from the sphere, for the `pixels` of a `fine` grid on this `cap`."""
     maps = on_a_grid(foregrounds, fine, rng, above=CURVED_ELL_MAX + 0.5)
     cap, components = cap.up_to(CURVED_ELL_MAX), foregrounds.components
     drawn = [cap.draw_white("QU", rng) for _ in components]
     of_e, of_b = (foregrounds.correlated([white[name] for white in drawn]) for name in "EB")
     for k, component in enumerate(components):
         large_scales = cap.cmb(component.spectra, {"E": of_e[k], "B": of_b[k]})
-        maps[2 * k : 2 * k + 2] += large_scales.at(directions)
+        maps[2 * k : 2 * k + 2] += large_scales.at(pixels)
     return maps

@@ -1,25 +1,24 @@
 """One channel's observation of a simulated cut-out, in the pixels that the user's map has."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from lensing_core.errors import InputError
+from lensing_core.compute.fft.transform import mode_numbers
 from lensing_core.model.cut_out import CutOut
 from lensing_core.model.flat.channel import FlatChannel
 from lensing_core.model.flat.observation import prepare
 from lensing_core.model.instrument import pixelwise
 from lensing_core.model.instrument.beam import Beam
+from lensing_core.model.instrument.instrument import Instrument
 from lensing_core.model.instrument.noise import SpectralNoise, continued_in_ell
-from lensing_core.sky import scattered, sphere
-from lensing_core.sky.grid import ARCMIN, Array, Grid
+from lensing_core.sky import scattered
+from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.padding import crop, pad
 
-FADING_PIXELS = 12  # of the oversampled grid, over which it fades out so as to be periodic
-BEAM_REACH = 4.0  # in σ of the beam
 NOISE_BOX = 2  # noise is cut from a box this many times as wide, for the long modes of 1/f
 
 
@@ -27,41 +26,47 @@ def pixels_of(channel: FlatChannel) -> CutOut:
     return channel.cut_out if isinstance(channel.cut_out, CutOut) else CutOut.plain(channel.grid)
 
 
-def _reach(channel: FlatChannel, points: Array, ell_max: int) -> Array:
-    """How far from the middle a channel sees the sky at these `points`, along x and y."""
-    instrument, ell = channel.instrument, np.arange(ell_max, dtype=float)
-    beams = [instrument.of(name).beam_at(ell) for name in channel.fields]
-    sigma = 1 / min(np.count_nonzero(beam >= math.exp(-0.5) * beam.max()) for beam in beams)
-    margin = BEAM_REACH * sigma + 2 * channel.grid.pixel + FADING_PIXELS * (math.pi / ell_max)
-    return np.abs(points).reshape(2, -1).max(axis=1) + margin
+class _Optics(NamedTuple):
+    """A `beam` on the `rows` and the first columns of some modes, which make maps of a `shape`."""
+
+    beam: Beam
+    rows: Array
+    shape: tuple[int, int]
+
+    @classmethod
+    def within(cls, fine: Grid, beam: Beam, kept: Array) -> "_Optics":
+        """Return the `beam` on a `fine` grid, cut down to the modes that are `kept`."""
+        from scipy.fft import next_fast_len
+
+        rows, columns = np.nonzero(kept)
+        highest = np.abs(mode_numbers(fine.shape[0])[rows]).max(), columns.max()
+        ny, nx = np.minimum([next_fast_len(2 * int(n) + 1) for n in highest], fine.shape)
+        transfer = (beam.transfer * kept)[:, mode_numbers(ny), : nx // 2 + 1]
+        return cls(replace(beam, transfer=transfer), mode_numbers(ny), (ny, nx))
+
+    def at(self, modes: Array, where: Array) -> Array:
+        """Return `[component, point]` of what it makes of the `modes`, at these phases."""
+        from scipy.fft import irfft2  # our own transforms would plan for this one shape
+
+        seen = self.beam.apply(modes[:, self.rows, : self.shape[1] // 2 + 1])
+        return scattered.at_phases(irfft2(seen, self.shape, norm="forward"), where)
 
 
-def _grid_around(reaches: Sequence[Array], ell_max: int) -> Grid:
-    from scipy.fft import next_fast_len
-
-    pixel, (half_x, half_y) = math.pi / ell_max, np.max(reaches, axis=0)
-    ny, nx = (next_fast_len(math.ceil(2 * half / pixel)) for half in (half_y, half_x))
-    return Grid((ny, nx), pixel / ARCMIN)
+def _resolved(fine: Grid, nyquist: float) -> Array:
+    return (np.abs(fine.ell_y) < nyquist) & (fine.ell_x < nyquist)
 
 
-def _passes_the_hemisphere(fine: Grid) -> bool:
-    return sphere.corner_distance(fine) > math.sqrt(2)
-
-
-def oversampled_grid(channels: Sequence[FlatChannel], ell_max: int) -> Grid:
-    """Return a flat grid that resolves `ell_max`, and holds all that these channels see."""
-    fine = _grid_around([_reach(m, pixels_of(m).points, ell_max) for m in channels], ell_max)
-    if channels[0].tile and _passes_the_hemisphere(fine):
-        # A coarse map is projected from far around a tile, which samples only its own pixels.
-        reaches = [_reach(m, pixels_of(m).centres, ell_max) for m in channels]
-        fine = _grid_around(reaches, ell_max)
-    if _passes_the_hemisphere(fine):
-        raise InputError("The map is too wide to be a flat patch of the sky: check the grid.")
-    return fine
+@lru_cache(12)
+def _optics(
+    instrument: Instrument, fields: str, fine: Grid, pixel: float, nyquist: float, limit: float
+) -> _Optics:
+    """For pixels of this size in arcminutes, and the modes below `nyquist` and a `limit` in ℓ."""
+    kept = _resolved(fine, nyquist) & (fine.ell < limit)
+    return _Optics.within(fine, instrument.beam_on(fine, fields, pixel), kept)
 
 
 class Observer:
-    """Takes maps on an oversampled grid, `fine`, to the data of one `channel`.
+    """Takes a sky to the data of one `channel`. Skies are `Backdrop.modes` on a `fine` grid.
 
     `noise` is that of the patch before masking; left out, it is drawn.
     """
@@ -69,34 +74,28 @@ class Observer:
     def __init__(self, channel: FlatChannel, fine: Grid, noise: Array | None = None) -> None:
         self._channel, self._fine, self._noise = channel, fine, noise
         self._pixels = pixels_of(channel)
-        points = sphere.pixel_centres(fine)
-        self.fade = scattered.soft_frame(fine, points, FADING_PIXELS * fine.pixel)
 
-    def _smoothed_at(self, maps: Array, beam: Beam, points: Array) -> Array:
-        """Maps on the oversampled grid, seen through a `beam`, at these points."""
-        from scipy.fft import irfft2, rfft2  # our own transforms would plan for this one shape
+    def _through(self, optics: _Optics, sky: Array, points: Array) -> Array:
+        values = optics.at(sky, scattered.phases(self._fine, points))
+        return values.reshape(len(sky), *points.shape[1:])
 
-        smoothed = irfft2(beam.apply(rfft2(self.fade * maps)), self._fine.shape)
-        return scattered.sample(self._fine, smoothed, points)
-
-    @cached_property
-    def _on_the_patch(self) -> Array:
-        """True for the modes of the oversampled grid that the patch's pixels resolve."""
-        fine, nyquist = self._fine, self._channel.grid.nyquist
-        return (np.abs(fine.ell_y) < nyquist) & (fine.ell_x < nyquist)
-
-    def _seen_at(self, lensed: Array, points: Array, kept: Array | bool = True) -> Array:
-        """The sky after the instrument, at these points, from the modes that are `kept`."""
-        instrument, pixels = self._channel.instrument, self._pixels
-        beam = instrument.beam_on(self._fine, self._channel.fields, pixels.patch.pixel_arcmin)
-        if pixels.projection:
-            kept = kept & (self._fine.ell < pixels.projection.ell_limit)
-        return self._smoothed_at(lensed, replace(beam, transfer=beam.transfer * kept), points)
+    def _seen_at(self, sky: Array, points: Array, aliases: bool) -> Array:
+        """After the instrument. Without `aliases`, only what the patch's pixels resolve."""
+        channel, pixels = self._channel, self._pixels
+        optics = _optics(
+            channel.instrument,
+            channel.fields,
+            self._fine,
+            pixels.patch.pixel_arcmin,
+            math.inf if aliases else channel.grid.nyquist,
+            pixels.projection.ell_limit if pixels.projection else math.inf,
+        )
+        return self._through(optics, sky, points)
 
     def _signal(self, lensed: Array) -> Array:
         """The values of the user's pixels. Pixels that average the sky also alias it."""
-        aliases = self._pixels.projection or self._channel.instrument.pixel_window
-        return self._seen_at(lensed, self._pixels.points, True if aliases else self._on_the_patch)
+        aliases = bool(self._pixels.projection or self._channel.instrument.pixel_window)
+        return self._seen_at(lensed, self._pixels.points, aliases)
 
     def _to_patch(self, values: Array) -> Array:
         """Maps of the patch, from what `_signal` gives."""
@@ -166,8 +165,9 @@ class Observer:
     def noise_alone(self, rng: np.random.Generator) -> Array:
         return prepare(self._channel, self._patch_with_noise(self._black(), rng), rng)
 
-    def truth(self, maps: Array, transfer: Array | float = 1.0) -> Array:
-        """Return oversampled `maps`, times a `transfer`, on the channel's grid, with no beam."""
-        each = np.broadcast_to(transfer * self._on_the_patch, (len(maps), *self._fine.ell.shape))
-        values = self._smoothed_at(maps, Beam(each), self._pixels.centres)
+    def truth(self, sky: Array) -> Array:
+        """Return the maps of a `sky` on the channel's grid, with no beam."""
+        kept = _resolved(self._fine, self._channel.grid.nyquist)
+        optics = _Optics.within(self._fine, Beam(np.ones((len(sky), 1, 1))), kept)
+        values = self._through(optics, sky, self._pixels.centres)
         return pad(self._pixels.on_pixel_axes(values), self._channel.grid.shape)

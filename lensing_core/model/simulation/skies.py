@@ -5,7 +5,6 @@ alone, those with their tensor modes `apart`, `noise_alone`, and what is
 `added_by` more power in the unlensed sky.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -20,24 +19,22 @@ from lensing_core.model.flat.crop import Crop
 from lensing_core.model.flat.observation import prepare
 from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.setup import AddedSky
-from lensing_core.model.simulation.cap import Cap, CapField
+from lensing_core.model.simulation.backdrop import backdrop_for
+from lensing_core.model.simulation.cap import CapField
 from lensing_core.model.simulation.foregrounds import on_a_grid, on_the_sphere
-from lensing_core.model.simulation.observer import Observer, oversampled_grid
+from lensing_core.model.simulation.observer import Observer
 from lensing_core.model.sky import Sky
 from lensing_core.model.spectra.theory import BB
 from lensing_core.model.streams import Stream, beside
 from lensing_core.model.tiles.observer import TileObserver
-from lensing_core.model.tiles.zone import Zone
 from lensing_core.sky import scattered, sphere
 from lensing_core.sky.fields import convergence, potential
 from lensing_core.sky.fourier import filtered, to_maps, to_modes
-from lensing_core.sky.grid import ARCMIN, Array, Grid
+from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.mixing import mix
 from lensing_core.sky.padding import crop
 
-LENSING_REACH = 1500  # lensing brings the modes up to this much higher in ℓ into the data
 TENSOR_ELL_MAX = 1300  # where tensor modes of r = 1 have 1% of the power of lensing's B
-LARGEST_DEFLECTION = 15 * ARCMIN
 
 Noises = Sequence[Array | None]  # of each channel's patch before masking; None where it is drawn
 
@@ -162,8 +159,8 @@ class PeriodicSkies:
 class CurvedSkies:
     """Skies on the sphere, lensed by moving each point, and observed as the user's map was.
 
-    The lensed sky is first laid on an oversampled flat grid, which is finer and a little wider than
-    the map, where each channel's beam is applied. The `setup` has the channels. φ is `phi`, or else
+    Each component is laid once on a `Backdrop`, which is finer and a little wider than the map,
+    and each channel sees a sum of their modes. The `setup` has the channels. φ is `phi`, or else
     from `rng`. `noises` are any that the survey has supplied.
     """
 
@@ -175,35 +172,41 @@ class CurvedSkies:
         noises: Noises = (),
     ) -> None:
         self._setup, channels = setup, setup.channels
-        ell_max = math.ceil(setup.highest_ell) + LENSING_REACH
-        self._fine = oversampled_grid(channels, ell_max)
+        self._backdrop = backdrop_for(channels, setup.highest_ell)
+        self._fine, self._cap = self._backdrop.grid, self._backdrop.cap
         observer = TileObserver if setup.tile else Observer
         self._observers = [
             observer(channel, self._fine, noise)
             for channel, noise in zip(channels, noises or [None] * len(channels), strict=True)
         ]
-        points = sphere.pixel_centres(self._fine)
-        corner = sphere.corner_distance(self._fine)
-        self._seen_at = sphere.unflatten(points)
-        self._cap = Cap(2 * math.asin(corner / 2) + LARGEST_DEFLECTION, ell_max)
         if setup.tile:
-            self._cap = Zone.around(setup.tile, self._seen_at, LARGEST_DEFLECTION, ell_max)
             setup.tile.own_stream(rng)
         if phi is None:
-            self._deflect(
-                self._cap.draw_deflection(setup.sky.theory.potential, rng).at(self._seen_at)
-            )
+            deflection = self._cap.draw_deflection(setup.sky.theory.potential, rng)
+            self._deflect(deflection.at(self._backdrop.pixels))
         else:
             gradient = [filtered(setup.grid, phi, 1j * k) for k in setup.grid.derivative_symbols]
+            points = sphere.pixel_centres(self._fine)
             self._deflect(scattered.sample(setup.grid, np.stack(gradient), points))
 
     def _deflect(self, deflection: Array) -> None:
-        """The light's path also turns Q and U against the axes, by under 2e-4 rad at 20°."""
-        step = np.einsum("ayx,aiyx->iyx", deflection, sphere.carried_axes(self._seen_at))
-        self._deflection, self._came_from = deflection, self._seen_at + step
+        self._deflection = deflection
+        self._came_from = self._cap.places(self._backdrop.deflected(deflection))
+
+    def _kappa(self) -> Array:
+        """Its modes, as a sky with one component."""
+        (x, y), (ell_x, ell_y) = (
+            self._backdrop.modes(self._deflection),
+            self._fine.derivative_symbols,
+        )
+        return -0.5j * (ell_x * x + ell_y * y)[None]
+
+    def _lensed(self, cmb: CapField) -> Array:
+        return self._backdrop.modes(cmb.at(self._came_from))
 
     def _foregrounds(self, which: Foregrounds, rng: np.random.Generator) -> Array:
-        return on_the_sphere(which, self._fine, self._cap, self._seen_at, rng)
+        maps = on_the_sphere(which, self._fine, self._cap, self._backdrop.pixels, rng)
+        return self._backdrop.modes(maps)
 
     def _observe(self, sky: Array, rng: np.random.Generator) -> Data:
         pairs = zip(self._observers, self._setup.seen(sky), strict=True)
@@ -212,18 +215,18 @@ class CurvedSkies:
 
     def _traced(self, rng: np.random.Generator) -> list[Array]:
         """The tracer's map, if any. It is filled in as the data were."""
-        from scipy.fft import irfft2, rfft2
+        from scipy.fft import irfft2
 
-        channel, first, fine = self._setup.traced, self._setup.origin.traced, self._fine
+        channel, first = self._setup.traced, self._setup.origin.traced
         if not (channel and first):
             return []
         rng = beside(rng, Stream.TRACER)
         if channel.tile:
             channel.tile.own_stream(rng)
-        observer = type(self._observers[0])(channel, fine)
-        (x, y), (ell_x, ell_y) = rfft2(observer.fade * self._deflection), fine.derivative_symbols
-        kappa = irfft2(-0.5j * (ell_x * x + ell_y * y), fine.shape)
-        return [prepare(first, observer.patch(kappa[None], rng), rng)]
+        observer = type(self._observers[0])(channel, self._fine)
+        # The fade has a divergence of its own, which a second fade takes away.
+        kappa = self._backdrop.modes(irfft2(self._kappa(), self._fine.shape, norm="forward"))
+        return [prepare(first, observer.patch(kappa, rng), rng)]
 
     def _data_of(self, sky: Array) -> Data:
         pairs = zip(self._observers, self._setup.seen(sky), strict=True)
@@ -234,7 +237,7 @@ class CurvedSkies:
 
     def _sky(self, cmb: CapField, rng: np.random.Generator) -> Array:
         foregrounds = self._foregrounds(self._setup.sky.foregrounds, rng)
-        return np.concatenate([cmb.at(self._came_from), foregrounds])
+        return np.concatenate([self._lensed(cmb), foregrounds])
 
     def _on_the_grid(self) -> Observer:
         """That of a channel on the sky's own grid, to show the truth as that would see it."""
@@ -249,14 +252,10 @@ class CurvedSkies:
         setup, cmb, truth = self._setup, self._draw(rng), self._on_the_grid().truth
         sky = self._sky(cmb, rng)
         lensed, foregrounds = np.split(sky, [len(setup.fields)])
-        kappa = sum(
-            truth(component[None], -0.5j * k)[0]
-            for component, k in zip(self._deflection, self._fine.derivative_symbols, strict=True)
-        )
         by_name = setup.sky.foregrounds.by_name(foregrounds)
         return self._observe(sky, rng), Truth(
-            phi=potential(setup.grid, np.asarray(kappa)),
-            unlensed=truth(cmb.at(self._seen_at)),
+            phi=potential(setup.grid, truth(self._kappa())[0]),
+            unlensed=truth(self._backdrop.modes(cmb.at(self._backdrop.pixels))),
             lensed=truth(lensed),
             foregrounds={name: truth(maps) for name, maps in by_name.items()},
         )
@@ -273,7 +272,7 @@ class CurvedSkies:
         if _tensors_own_b(self._setup.sky):
             tensor_white["B"] = white["B"]
         scalar = self._sky(self._cap.cmb(theory.unlensed, white), rng)
-        tensor = cap.cmb(theory.tensor, tensor_white).at(self._came_from)
+        tensor = self._lensed(cap.cmb(theory.tensor, tensor_white))
         return self._observe(scalar, rng), self._data_of(tensor)
 
     def noise_alone(self, rng: np.random.Generator) -> Data:
@@ -285,7 +284,7 @@ class CurvedSkies:
         if isinstance(added, Foregrounds):
             return self._data_of(_more_of(self._setup.sky, added, self._foregrounds(added, rng)))
         cmb = self._cap.just_enough_for(added).draw_cmb(added, self._setup.fields, rng)
-        return self._data_of(cmb.at(self._came_from))
+        return self._data_of(self._lensed(cmb))
 
 
 def skies(

@@ -45,7 +45,7 @@ def _noise_root(instrument: Instrument, box: Grid, fields: str, ell_limit: float
 
 class TileObserver(Observer):
     def _signal(self, lensed: Array) -> Array:
-        return self._seen_at(lensed, self._pixels.centres, self._on_the_patch)
+        return self._seen_at(lensed, self._pixels.centres, aliases=False)
 
     def _to_patch(self, values: Array) -> Array:
         return values

@@ -11,27 +11,32 @@ from functools import cached_property
 
 import numpy as np
 
-from lensing_core.model.simulation.cap import FADING_RINGS, RINGS_PER_NYQUIST, Cap
+from lensing_core.model.simulation.cap import FADING_RINGS, RINGS_PER_NYQUIST, Cap, Places
 from lensing_core.model.simulation.harmonics import negligible_order
 from lensing_core.model.tiles.hashing import STRIDE, gaussian_pairs, random_offset
 from lensing_core.model.tiles.tile import Tile
 from lensing_core.sky import scattered
 from lensing_core.sky.grid import Array
 from lensing_core.sky.pixels import dying_order
-from lensing_core.sky.sphere import carried_axes
 
 ROW_STRIDE = 2**20  # between the keys of two orders m
 ORDERS_TOGETHER = 4  # whose random numbers stay in the cache while they are made
 
 
-def _in_the_survey(tile: Tile, local: Array) -> tuple[Array, Array]:
-    """The distance θ from the survey's pole, and the azimuth, of directions on the tile's axes."""
-    x, y, z = tile.survey.axes @ tile.plane.axes.T @ local.reshape(3, -1)
-    return np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+def _in_the_survey(tile: Tile, local: Array) -> Places:
+    """The places of directions on the tile's axes. Series refer to the direction of growing θ."""
+    rotation = tile.survey.axes @ tile.plane.axes.T
+    x, y, z = np.tensordot(rotation, local, 1)
+    sine, azimuth = np.sqrt(x * x + y * y), np.arctan2(y, x)
+    rough = azimuth.astype(np.float32)  # of which sines are much faster
+    away = np.tensordot(rotation.T, [z * np.cos(rough), z * np.sin(rough), -sine], 1)
+    turn = np.empty(z.shape, np.complex64)
+    turn.real, turn.imag = away[:2] - local[:2] * (away[2] / (1 + local[2]))  # on `carried_axes`
+    return Places(np.arctan2(sine, z), azimuth, turn)
 
 
 def _wrapped(angle: Array) -> Array:
-    return (angle + np.pi) % (2 * np.pi) - np.pi
+    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
 
 
 def _faded(count: int) -> Array:
@@ -53,8 +58,8 @@ class Zone(Cap):
     @classmethod
     def around(cls, tile: Tile, local: Array, reach: float, ell_max: int) -> "Zone":
         """Return the zone that holds all within `reach` of the directions `local` of a tile."""
-        theta, azimuth = _in_the_survey(tile, local)
-        middle = float(_in_the_survey(tile, np.array([0.0, 0.0, 1.0]))[1][0])
+        theta, azimuth, _ = _in_the_survey(tile, local)
+        middle = float(_in_the_survey(tile, np.array([[0.0], [0.0], [1.0]])).azimuth[0])
         nearest, farthest = max(theta.min() - reach, 0.0), min(theta.max() + reach, math.pi)
         half_width = math.pi
         if (least_sine := min(math.sin(nearest), math.sin(farthest))) > reach:
@@ -139,18 +144,12 @@ class Zone(Cap):
             values * _faded(len(columns)) if len(columns) < count else values, norm="forward"
         )
 
-    def values_of(self, series: Array, spin: int, local: Array) -> Array:
+    def places(self, local: Array) -> Places:
+        found = _in_the_survey(self.tile, local)
+        return found._replace(azimuth=self.azimuth + _wrapped(found.azimuth - self.azimuth))
+
+    def phases(self, places: Places) -> Array:
         (count, columns), rings = self._columns, self._ring_numbers
-        theta, azimuth = _in_the_survey(self.tile, local)
-        ring = theta / self.ring_spacing - 0.5 - rings[0]
-        unwrapped = self.azimuth + _wrapped(azimuth - self.azimuth)
-        column = unwrapped * count / (2 * np.pi) - columns[0]
-        where = 2 * np.pi * np.stack([ring / len(rings), column / len(columns)], axis=1)
-        values = scattered.evaluate(series, where)
-        if not spin:
-            return values
-        # The series refers to the direction of growing θ, and the result to the tile's x axis.
-        away = np.cos(theta) * np.array([np.cos(azimuth), np.sin(azimuth), -np.tan(theta)])
-        away = self.tile.plane.axes @ self.tile.survey.axes.T @ away
-        x, y = np.einsum("aip,ip->ap", carried_axes(local.reshape(3, -1)), away)
-        return values * (x + 1j * y) ** spin
+        ring = places.theta / self.ring_spacing - 0.5 - rings[0]
+        column = places.azimuth * (count / (2 * np.pi)) - columns[0]
+        return 2 * np.pi * np.stack([ring / len(rings), column / len(columns)], axis=-1)

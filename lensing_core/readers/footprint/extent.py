@@ -76,6 +76,10 @@ def allowed_by(path: Path, purpose: Purpose, config: Config, places: Array, fram
     return np.asarray(positive.all(axis=0) if is_mask else positive.any(axis=0))
 
 
+def _allowed_cells(path: Path, purpose: Purpose, config: Config, cells: Array, frame: str) -> Array:
+    return cells[allowed_by(path, purpose, config, _directions(cells), frame)]
+
+
 def _cells_of(config: Config, frame: str = "") -> Array:
     """The cells at whose centres one channel has data. Without a map, they are in this `frame`."""
     path, cells = config.data.file, np.arange(12 * NSIDE**2)
@@ -98,8 +102,8 @@ def _cells_of(config: Config, frame: str = "") -> Array:
     for purpose, file in ancillary.items():
         if file:
             key = file, purpose, frame, config.mask.frame, config.instrument.depth_frame
-            find = partial(allowed_by, file, purpose, config, _directions(cells), frame)
-            cells = cells[OF_A_PATCH.once((*key, cells.tobytes()), find)]
+            find = partial(_allowed_cells, file, purpose, config, cells, frame)
+            cells = OF_A_PATCH.once((*key, cells.tobytes()), find)
         if not len(cells):
             raise InputError(
                 f"{KEYS[purpose]}: {file} misses the map: it is zero wherever {path} has data. "
@@ -123,13 +127,12 @@ def near_the_data(config: Config, frame: str) -> tuple[Callable[[Array], Array],
     return test, np.array([theta.min() - margin, theta.max() + margin])
 
 
-def _is_large_enough(cells: Array) -> Array:
+def _is_large_enough(neighbours: Array) -> Array:
     """True for the cells of islands that have some area, and are three cells wide somewhere."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    neighbours = _neighbours(cells)
-    ends = np.where(neighbours >= 0, neighbours, np.arange(len(cells))[:, None]).ravel()
+    ends = np.where(neighbours >= 0, neighbours, np.arange(len(neighbours))[:, None]).ravel()
     links = csr_array((np.ones(len(ends), bool), ends, np.arange(0, len(ends) + 1, 8)))
     island = connected_components(links, connection="strong")[1]
     has_interior = np.bincount(island, (neighbours >= 0).all(axis=1)) > 0
@@ -145,10 +148,12 @@ def extent_of(config: Config) -> Extent:
             counts[_cells_of(channel)] += 1
     if not len(shared := np.flatnonzero(counts == len(channels))):
         raise InputError("channels: the footprint is empty, since no sky is in all of them.")
-    if not len(kept := shared[_is_large_enough(shared)]):
+    neighbours = _neighbours(shared)
+    if not len(kept := shared[_is_large_enough(neighbours)]):
         raise InputError(
             f"data.patches: the footprint, {len(shared) * CELL_DEG2:.2g} deg², has only slivers "
             f"and islands under {LEAST_ISLAND_DEG2:g} deg², which are too small to fit."
         )
     counts[kept] = 0
-    return Extent(_directions(kept), _directions(np.flatnonzero(counts)), _neighbours(kept))
+    neighbours = neighbours if len(kept) == len(shared) else _neighbours(kept)
+    return Extent(_directions(kept), _directions(np.flatnonzero(counts)), neighbours)
