@@ -8,6 +8,7 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 DPI = 100
@@ -17,6 +18,10 @@ _inherited: list[Figure] = []  # of a forked process, since not every figure can
 
 
 def _image(figure: Figure) -> bytes:
+    if layout := figure.get_layout_engine():  # or saving would draw it twice
+        FigureCanvasAgg(figure)
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(image := io.BytesIO(), format="png", dpi=DPI, metadata={"Software": SIGNATURE})
     return image.getvalue()
 

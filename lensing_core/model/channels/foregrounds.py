@@ -239,6 +239,13 @@ class Foregrounds:
         """Return Q and U of each component, given all their `maps` in one stack."""
         return {one.name: maps[2 * k : 2 * k + 2] for k, one in enumerate(self.components)}
 
+    def has_the_maps_of(self, other: "Foregrounds") -> bool:
+        """Return whether the same random numbers give an `other` the same maps at the pivots."""
+        pairs = zip(self.components, other.components, strict=False)
+        return np.array_equal(self._correlations(), other._correlations()) and all(
+            np.array_equal(ours.spectra, theirs.spectra) for ours, theirs in pairs
+        )
+
     def correlated(self, white: Sequence[Array]) -> list[Array]:
         """Return independent random numbers `white`, one set for each component, correlated."""
         if not self.correlation:

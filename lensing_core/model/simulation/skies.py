@@ -6,6 +6,7 @@ alone, those with their tensor modes `apart`, `noise_alone`, and what is
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,6 +74,14 @@ def _more_of(sky: Sky, added: Foregrounds, maps: Array) -> Array:
     given, black = added.by_name(maps), np.zeros((len(sky.fields), *maps.shape[1:]))
     each = (given.get(component.name, black[:2]) for component in sky.foregrounds.components)
     return np.concatenate([black, *each])
+
+
+def _differ_in_colour(first: FlatSetup, second: FlatSetup) -> bool:
+    """Whether the two have all in common but for how their foregrounds scale with frequency."""
+    ours, theirs = first.sky, second.sky
+    is_shared = first.channels is second.channels and first.tracer is second.tracer
+    same_cmb = ours.theory is theirs.theory and ours.r == theirs.r
+    return is_shared and same_cmb and ours.foregrounds.has_the_maps_of(theirs.foregrounds)
 
 
 class PeriodicSkies:
@@ -172,6 +181,7 @@ class CurvedSkies:
         noises: Noises = (),
     ) -> None:
         self._setup, channels = setup, setup.channels
+        self._latest: tuple[Array, np.random.Generator] | None = None  # a sky, and its noise
         self._backdrop = backdrop_for(channels, setup.highest_ell)
         self._fine, self._cap = self._backdrop.grid, self._backdrop.cap
         observer = TileObserver if setup.tile else Observer
@@ -208,10 +218,10 @@ class CurvedSkies:
         maps = on_the_sphere(which, self._fine, self._cap, self._backdrop.pixels, rng)
         return self._backdrop.modes(maps)
 
-    def _observe(self, sky: Array, rng: np.random.Generator) -> Data:
-        pairs = zip(self._observers, self._setup.seen(sky), strict=True)
+    def _observe(self, setup: FlatSetup, sky: Array, rng: np.random.Generator) -> Data:
+        pairs = zip(self._observers, setup.seen(sky), strict=True)
         each = [observer.data(seen, rng) for observer, seen in pairs]
-        return self._setup.data_of([*each, *self._traced(rng)])
+        return setup.data_of([*each, *self._traced(rng)])
 
     def _traced(self, rng: np.random.Generator) -> list[Array]:
         """The tracer's map, if any. It is filled in as the data were."""
@@ -253,7 +263,7 @@ class CurvedSkies:
         sky = self._sky(cmb, rng)
         lensed, foregrounds = np.split(sky, [len(setup.fields)])
         by_name = setup.sky.foregrounds.by_name(foregrounds)
-        return self._observe(sky, rng), Truth(
+        return self._observe(setup, sky, rng), Truth(
             phi=potential(setup.grid, truth(self._kappa())[0]),
             unlensed=truth(self._backdrop.modes(cmb.at(self._backdrop.pixels))),
             lensed=truth(lensed),
@@ -261,7 +271,17 @@ class CurvedSkies:
         )
 
     def data(self, rng: np.random.Generator) -> Data:
-        return self._observe(self._sky(self._draw(rng), rng), rng)
+        sky = self._sky(self._draw(rng), rng)
+        if self._setup.sky.foregrounds.components:
+            self._latest = sky, deepcopy(rng)
+        return self._observe(self._setup, sky, rng)
+
+    def recoloured(self, setup: FlatSetup) -> Data | None:
+        """Return the latest `data` for another `setup`, or None if more than its SEDs differ."""
+        if not (self._latest and _differ_in_colour(self._setup, setup)):
+            return None
+        sky, rng = self._latest
+        return self._observe(setup, sky, deepcopy(rng))
 
     def apart(self, rng: np.random.Generator, other: np.random.Generator) -> tuple[Data, Data]:
         """Return `data` at r = 0, and what tensor modes add at r = 1. Their T and E use `other`."""
@@ -273,7 +293,7 @@ class CurvedSkies:
             tensor_white["B"] = white["B"]
         scalar = self._sky(self._cap.cmb(theory.unlensed, white), rng)
         tensor = self._lensed(cap.cmb(theory.tensor, tensor_white))
-        return self._observe(scalar, rng), self._data_of(tensor)
+        return self._observe(self._setup, scalar, rng), self._data_of(tensor)
 
     def noise_alone(self, rng: np.random.Generator) -> Data:
         """Return the data of a black sky."""
