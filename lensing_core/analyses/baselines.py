@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from lensing_core import store
-from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, data_needs, measured, shared_options
+from lensing_core.analyses.fits import data_needs, measured, shared_options
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import describe
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
@@ -19,7 +19,8 @@ from lensing_core.store.results import Content
 log = logging.getLogger(__name__)
 BASELINES = Rule("baselines", "Quadratic and marginal estimates of φ.")
 MEAN_FIELD = Path("quadratic_mean_field.h5")
-MAXIMA_PER_FILTER = 0.25
+
+FILTERS_PER_ESTIMATE = 2  # the cost of one gradient in φ, with its tight filter
 MARGINAL_ROUNDS = 5
 
 
@@ -53,10 +54,6 @@ def _marginal(path: Path, options: MaximizerSection, index: int | None, worker: 
     return measured(worker, results.of_maximum(worker.setup, data, result, "marginal"), truth)
 
 
-def _maxima_per_simulation(patch: Patch) -> float:
-    return MAXIMA_PER_FILTER + MAXIMA_PER_CUT_OUT * patch.is_cut_out
-
-
 def plan_quadratic(planner: Planner, patch: Patch, path: Path, index: int | None) -> Path:
     leader = planner.patches[patch.leader]
     simulations = planner.config.mean_field.quadratic_simulations
@@ -65,7 +62,7 @@ def plan_quadratic(planner: Planner, patch: Patch, path: Path, index: int | None
         leader.folder / MEAN_FIELD,
         _mean_field,
         depends=[leader.keys.draws(numbers=range(simulations)), simulations],
-        effort=Effort(simulations * _maxima_per_simulation(leader)),
+        effort=Effort(filters=FILTERS_PER_ESTIMATE * simulations, skies=simulations),
         patch=leader,
     )
     return planner.add(
@@ -74,7 +71,7 @@ def plan_quadratic(planner: Planner, patch: Patch, path: Path, index: int | None
         partial(_quadratic, mean_field, index),
         depends=[patch.keys.draws(numbers=[index])],
         needs=[*data_needs(patch, index), mean_field],
-        effort=Effort(2 * MAXIMA_PER_FILTER, maps=8),
+        effort=Effort(filters=2 * FILTERS_PER_ESTIMATE, maps=8),
         patch=patch,
         batch=Batch("quadratic"),
     )
@@ -88,14 +85,15 @@ def plan_marginal(planner: Planner, patch: Patch, path: Path, index: int | None)
         depends.append(revisions.MARGINAL_IN_FLOAT64)
     if patch.cost.masked:
         depends += revisions.MARGINAL_UNDER_A_MASK
-    rounds = MARGINAL_ROUNDS * (0.5 + simulations * _maxima_per_simulation(patch))
+    maxima = MARGINAL_ROUNDS / 2 + patch.cost.masked * simulations / SIMULATIONS_PER_SKEW
+    skies = MARGINAL_ROUNDS * simulations
     return planner.add(
         BASELINES,
         path,
         partial(_marginal, path, options, index),
         depends=depends,
         needs=data_needs(patch, index),
-        effort=Effort(rounds + patch.cost.masked * simulations / SIMULATIONS_PER_SKEW),
+        effort=Effort(maxima, filters=FILTERS_PER_ESTIMATE * skies, skies=skies),
         patch=patch,
         batch=Batch("marginal"),
     )

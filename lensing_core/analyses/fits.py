@@ -35,7 +35,7 @@ MAXIMIZE = Rule(
 )
 METHODS = {"lbfgs": "L-BFGS", "coordinate": "Algorithm 1", "marginal": "Marginal"}
 MAXIMA_PER_COOLING_ITERATION = 0.12
-MAXIMA_PER_CUT_OUT = 0.25  # to simulate one
+
 EXPECTED_Z = 3.5
 
 
@@ -87,15 +87,14 @@ class Fit:
             needs.append(cooling)
             depends += [revisions.ALGORITHM_1, revisions.ALGORITHM_1_GAP]
             maxima += 1
-        if patch.is_cut_out and self.index is not None:
-            maxima += MAXIMA_PER_CUT_OUT
+        maps = 4 + 2 * len(planner.config.fields)
         return planner.add(
             rule,
             self.path,
             partial(self._maximize, cooling),
             depends=depends,
             needs=needs,
-            effort=Effort(maxima, maps=4 + 2 * len(planner.config.fields)),
+            effort=Effort(maxima, skies=self.index is not None, maps=maps),
             patch=patch,
             batch=batch,
         )

@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 
 from lensing_core import store
-from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, shared_options
+from lensing_core.analyses.fits import shared_options
 from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.run import Run
@@ -31,7 +31,6 @@ from lensing_core.store.results import Content
 log = logging.getLogger(__name__)
 KIND = "scores"
 FITS_FOR_A_RESPONSE = 2  # to r
-SKY_SHARE_WITH_T = 0.1  # T makes a maximum far dearer, but not a simulation
 
 
 def kind_of_fit(config: Config) -> str:
@@ -49,17 +48,6 @@ def datasets(patches: Sequence[Patch], simulations: int) -> Iterator[tuple[Patch
     for patch in patches:
         indices = range(simulations if patch.leader == patch.number else 0)
         yield from ((patch, index) for index in (None, *indices))
-
-
-def maxima_per_fit(patch: Patch) -> float:
-    """Return the cost of one fit for inference on r, in joint maxima."""
-    return patch.cost.inference_share(patch.config.fields)
-
-
-def maxima_per_sky(patch: Patch) -> float:
-    """Return the cost of simulating one dataset, in joint maxima."""
-    share = SKY_SHARE_WITH_T if "T" in patch.config.fields else 1
-    return share * MAXIMA_PER_CUT_OUT * patch.is_cut_out
 
 
 def scorer_for(

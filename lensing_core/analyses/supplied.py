@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lensing_core.analyses.fits import MAXIMA_PER_CUT_OUT, data_needs
+from lensing_core.analyses.fits import data_needs
 from lensing_core.campaign.findings import Plate, Verdict
 from lensing_core.campaign.run import Analysis, Run
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
@@ -63,7 +63,7 @@ class SuppliedSimulations(Analysis):
                 partial(_spectra, count),
                 depends=[patch.keys.draws(numbers=range(count))],
                 needs=data_needs(patch, None),
-                effort=Effort(0.2 + count * MAXIMA_PER_CUT_OUT),
+                effort=Effort(filters=1, skies=count),
                 patch=patch,
                 batch=Batch("spectra"),
             )

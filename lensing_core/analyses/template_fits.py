@@ -15,7 +15,7 @@ from lensing_core.solve.result import Maximum
 from lensing_core.store.results import Content
 
 KIND = "template"
-MAXIMA_PER_FIT = 3.0  # in fits for inference on r: the scores of φ settle later
+TEMPLATE_FITS = 2.2  # the cost of one, in fits for inference on r: the scores of φ settle later
 
 
 class TemplateFits:

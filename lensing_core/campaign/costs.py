@@ -14,17 +14,17 @@ from lensing_core.campaign.tasks import Task
 from lensing_core.store.fingerprints import stored_fingerprint
 
 START_SECONDS = 2.5  # of a job, the driver or Snakemake. Fast FFTs do not shorten imports.
-PROBE_SECONDS = 1.45e-3  # of `slowness`'s work, on a machine for which the tasks' costs hold
+PROBE_SECONDS = 2.9e-3  # of `slowness`'s work, on a machine for which the tasks' costs hold
 REPORT_BYTES = 3e6
 
 
 def slowness() -> float:
     """Return how much longer this machine takes than the tasks' costs say, from a short trial."""
-    maps, times = np.random.default_rng(0).standard_normal((2, 128, 128)), []
+    maps, times = np.random.default_rng(0).standard_normal((64, 64)), []  # few enough for no paging
     deadline = time.process_time() + 0.25
     while (began := time.process_time()) < deadline:
-        for _ in range(2):
-            np.fft.irfft2(1.0 * np.fft.rfft2(maps))
+        for _ in range(16):
+            np.fft.irfft2(np.fft.rfft2(maps))
         times.append(time.process_time() - began)
     return float(np.median(times)) / PROBE_SECONDS
 

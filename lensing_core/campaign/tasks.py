@@ -55,6 +55,8 @@ class Effort:
         How many maps of the patch, in float64, its result holds.
     is_likely
         False for a round that an iteration will probably not need.
+    fits, filters, skies
+        Its further work: fits for inference on r, Wiener filters, and simulations of the patch.
     """
 
     maxima: float = 0.0
@@ -62,6 +64,9 @@ class Effort:
     memory: float | None = None
     maps: float = 0.0
     is_likely: bool = True
+    fits: float = 0.0
+    filters: float = 0.0
+    skies: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -179,7 +184,7 @@ class Planner:
             path=path,
             fingerprint=digest(str(path), list(depends), needed, *filter(None, [self.code])),
             needs=needs,
-            seconds=effort.seconds + effort.maxima * cost.seconds * self._work[cost.masked],
+            seconds=effort.seconds + (self._seconds_on(patch, effort) if patch else 0),
             memory=effort.memory or cost.memory,
             action=action,
             batch=batch or Batch(str(path)),
@@ -190,6 +195,12 @@ class Planner:
             is_likely=effort.is_likely,
         )
         return path
+
+    def _seconds_on(self, patch: Patch, effort: Effort) -> float:
+        cost = patch.cost
+        fitting = effort.maxima * cost.seconds + effort.fits * cost.fit_seconds
+        simulating = effort.skies * cost.sky_seconds * patch.is_cut_out
+        return fitting * self._work[cost.masked] + effort.filters * cost.filter_seconds + simulating
 
     def label(self, path: Path, *labels: Any) -> None:
         """Note what the summary at `path` only states beside its numbers, such as their pivot.

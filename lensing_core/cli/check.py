@@ -181,8 +181,8 @@ def _print_under(heading: str, lines: Iterable[str]) -> None:
     print(*filter(None, [heading]), *(f"  {line}" for line in lines), sep="\n", flush=True)
 
 
-def _cost_of_the_tiles(costs: Sequence[Cost], fields: str) -> str:
-    seconds = slowness() * sum(cost.seconds * cost.inference_share(fields) for cost in costs)
+def _cost_of_the_tiles(costs: Sequence[Cost]) -> str:
+    seconds = slowness() * sum(cost.fit_seconds for cost in costs)
     return (
         f"One fit of all tiles takes about {math.ceil(seconds)} core-seconds, and a job needs "
         f"{max(cost.memory for cost in costs) / 2**30:.1f} GiB. `delens run --dry-run` gives the "
@@ -206,5 +206,5 @@ def check(arguments: Namespace) -> None:
         checking.look_at_the_large_scales()
     warnings = checking.sum_up()
     if config.is_tiled:
-        print(_cost_of_the_tiles(costs, config.fields))
+        print(_cost_of_the_tiles(costs))
     print("See the warnings above." if warnings else "The data's spectra agree with the model's.")

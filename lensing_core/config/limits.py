@@ -1,9 +1,9 @@
-"""What a maximization costs, roughly, and whether this machine can hold it."""
+"""What each kind of work on a patch costs, roughly, and whether this machine can hold it."""
 
 import math
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
@@ -11,16 +11,24 @@ import psutil
 from lensing_core.config.schema import Config
 from lensing_core.config.sections import MaximizerSection
 from lensing_core.errors import InputError
+from lensing_core.model.simulation.backdrop import LENSING_REACH
 from lensing_core.sky.grid import Grid
+from lensing_core.sky.projection import FRAME_PIXELS
+from lensing_core.sky.sphere import Plane
 
 MOST_RESULTS = 2_000_000  # their list alone takes gigabytes
 BASE_BYTES = 450e6
 BYTES_PER_PIXEL = {"T": 1100, "QU": 1500, "TQU": 2100}
 MASKED_BYTES_PER_PIXEL = 500
-TILE_BYTES_PER_HARMONIC = 80  # of the ℓ_max² that the simulation of a tile draws from
+TILE_BYTES_PER_HARMONIC = 64  # that the simulation of a tile draws
 LENSING_SECONDS = 1e-6  # per pixel and component, for the textbook operator
-LENSINGS = {"T": (50, 400), "QU": (14, 30), "TQU": (50, 200)}  # per maximum: unmasked, masked
-INFERENCE_SHARE = {"T": (0.5, 0.15), "QU": (0.8, 0.3), "TQU": (0.5, 0.15)}  # of that, to score r
+# In such lensings, unmasked and masked: a joint maximum, a fit that scores r, and a Wiener filter.
+LENSINGS = {"T": (50, 400), "QU": (14, 30), "TQU": (50, 200)}
+FIT_LENSINGS = {"T": (25, 60), "QU": (11, 10), "TQU": (25, 30)}
+FILTER_LENSINGS = {"T": (8, 25), "QU": (2, 4), "TQU": (8, 15)}
+# Of a cut-out's sky, for each of φ and the Stokes maps, and for the pixels of any foreground.
+HARMONIC_SECONDS = 7.6e-8
+FINE_PIXEL_SECONDS = 5.5e-7
 CHANNEL_SHARE = 0.2  # of a fit's time and memory, that a further channel adds
 COMPONENT_SHARE = 0.4  # and that a foreground adds
 USUAL_ITERATIONS = (15, 30)  # of L-BFGS, likewise
@@ -38,39 +46,59 @@ def work_factor(options: MaximizerSection, masked: bool) -> float:
     return factor * (1 + min(needed, options.iterations or needed)) / (1 + USUAL_ITERATIONS[masked])
 
 
+def _simulated_sky(config: Config, grid: Grid) -> tuple[float, float]:
+    """The harmonics and the fine pixels of the sky that is made for a cut-out on this `grid`."""
+    channels = config.serving("lensing").values()
+    cuts = [cut for channel in channels for cut in channel.highest_ells(config.fields)]
+    ell = min(max((cut or math.inf for cut in cuts), default=0), grid.nyquist) + LENSING_REACH
+    frame = 2 * FRAME_PIXELS * bool(config.tile)
+    height, width = ((side + frame) * grid.pixel for side in grid.shape)
+    reach = math.hypot(height, width) / 2  # from the pole of its harmonics
+    if tile := config.tile:
+        here, pole = Plane.at_degrees(tile.ra_deg, tile.dec_deg), Plane.at_degrees(*tile.survey_deg)
+        reach += math.acos(max(-1, min(here.axes[2] @ pole.axes[2], 1)))
+    return ell**2 * math.sin(min(reach, math.pi / 2)), height * width * (ell / math.pi) ** 2
+
+
 @dataclass(frozen=True)
 class Cost:
-    """Of one maximization by L-BFGS on one core."""
+    """The `seconds` and bytes of one maximization by L-BFGS on one core, and of the other work."""
 
     seconds: float
     memory: float
     masked: bool = False
-
-    def inference_share(self, fields: str) -> float:
-        """Return the cost of a fit for inference, over this."""
-        return INFERENCE_SHARE[fields][self.masked]
-
-    def for_several(self, channels: int, foregrounds: int) -> "Cost":
-        """Return the cost with so many channels and foregrounds in all."""
-        factor = 1 + CHANNEL_SHARE * (channels - 1) + COMPONENT_SHARE * foregrounds
-        memory = BASE_BYTES + factor * (self.memory - BASE_BYTES)
-        return replace(self, seconds=factor * self.seconds, memory=memory)
-
-    def checked(self, config: Config, grid: Grid, memory_share: float) -> "Cost":
-        """Return it with the memory for a tile's part of a simulated sphere, if all that fits."""
-        memory = self.memory + bool(config.tile) * TILE_BYTES_PER_HARMONIC * grid.nyquist**2
-        check_memory(grid, config.fields, memory_share * memory)
-        return replace(self, memory=memory)
+    fit_seconds: float = 0.0
+    filter_seconds: float = 0.0
+    sky_seconds: float = 0.0
 
     @classmethod
-    def of(cls, grid: Grid, fields: str, masked: bool) -> "Cost":
-        steps = max(1.0, 3 / grid.pixel_arcmin)
-        lensings: float = LENSINGS[fields][masked]
-        if "T" in fields:  # its solves take more steps on wider maps; the table is for 512²
-            lensings *= min(1.0, max(0.25, (grid.size / 512**2) ** 0.25))
-        work = LENSING_SECONDS * (grid.size + 3000) * len(fields) * lensings
+    def of(
+        cls, config: Config, grid: Grid, masked: bool, channels: int = 1, foregrounds: int = 0
+    ) -> "Cost":
+        """Return it for a `config`'s patch on a `grid`, with so many channels and foregrounds."""
+        fields, steps = config.fields, max(1.0, 3 / grid.pixel_arcmin)
+        several = 1 + CHANNEL_SHARE * (channels - 1) + COMPONENT_SHARE * foregrounds
+        lensing = several * LENSING_SECONDS * (grid.size + 3000) * len(fields)
+        if "T" in fields:  # its solves take more steps on wider maps; the tables are for 512²
+            lensing *= min(1.0, max(0.25, (grid.size / 512**2) ** 0.25))
         per_pixel = (BYTES_PER_PIXEL[fields] + masked * MASKED_BYTES_PER_PIXEL) * steps**0.5
-        return cls(steps * work, BASE_BYTES + per_pixel * grid.size, masked)
+        harmonics, pixels = _simulated_sky(config, grid)
+        of_a_tile = bool(config.tile) * TILE_BYTES_PER_HARMONIC * harmonics
+        drawn = 1 + len(fields)
+        return cls(
+            seconds=steps * lensing * LENSINGS[fields][masked],
+            memory=BASE_BYTES + several * per_pixel * grid.size + of_a_tile,
+            masked=masked,
+            fit_seconds=lensing * FIT_LENSINGS[fields][masked],
+            filter_seconds=lensing * FILTER_LENSINGS[fields][masked],
+            sky_seconds=HARMONIC_SECONDS * drawn * harmonics
+            + FINE_PIXEL_SECONDS * (drawn + 2 * foregrounds) * pixels,
+        )
+
+    def checked(self, fields: str, grid: Grid, memory_share: float) -> "Cost":
+        """Return it, if that share of its memory is free for these `fields` on a `grid`."""
+        check_memory(grid, fields, memory_share * self.memory)
+        return self
 
 
 def _results(config: Config, sets: int) -> int:

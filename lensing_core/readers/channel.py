@@ -46,8 +46,8 @@ class ChannelReader:
         self.footprint = footprint = read_footprint(config, memory_share)
         self.patch, self.grid, self.geometry = footprint.patch, footprint.grid, footprint.geometry
         uneven = footprint.weights or footprint.mask.min() < 1 or self.grid != self.patch
-        cost = Cost.of(self.grid, config.fields, bool(uneven))
-        self.cost = cost.checked(config, self.grid, memory_share)
+        cost = Cost.of(config, self.grid, bool(uneven))
+        self.cost = cost.checked(config.fields, self.grid, memory_share)
 
     def pad_to(self, shape: tuple[int, int]) -> None:
         """Give the maps more padding. Call this before anything is asked of the setup."""

@@ -58,10 +58,9 @@ class Problem:
         self._tracer = TracerReader(self.footprint, config.tracer) if config.tracer else None
         if config.channels:
             masked = any(one.cost.masked or one.grid != one.patch for one in readers.values())
-            cost = Cost.of(self.grid, config.fields, masked).for_several(
-                len(readers), len(foregrounds_of(config).components)
-            )
-            self.cost = cost.checked(config, self.grid, memory_share)
+            foregrounds = len(foregrounds_of(config).components)
+            cost = Cost.of(config, self.grid, masked, len(readers), foregrounds)
+            self.cost = cost.checked(config.fields, self.grid, memory_share)
 
     @cached_property
     def theory(self) -> Theory:

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from lensing_core import store
 from lensing_core.analyses.fits import MAXIMIZE, data_needs, shared_options
-from lensing_core.analyses.scores import maxima_per_fit, maxima_per_sky
-from lensing_core.analyses.template_fits import MAXIMA_PER_FIT, TemplateFits
+from lensing_core.analyses.template_fits import TEMPLATE_FITS, TemplateFits
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.solver import search_of
 from lensing_core.campaign.tasks import Batch, Effort, Planner
@@ -25,7 +24,6 @@ KAPPA_BANDS = Path("kappa_bands.h5")  # in the folder of each patch
 USUAL_SIMULATIONS = (4, 2)  # of a small footprint, and of one whose many modes make up for it
 SMALL_FOOTPRINT = 4  # in sets of simulations, of which a large patch counts as several
 PIXELS_PER_SET = 256**2
-MAXIMA_PER_FILTER = 0.1
 
 
 def simulation_paths(config: Config, patches: Sequence[Patch], patch: Patch) -> list[Path]:
@@ -68,15 +66,15 @@ def plan(planner: Planner) -> None:
     config, options = planner.config, shared_options(planner.config, "lbfgs")
     for patch in planner.patches:
         paths = simulation_paths(config, planner.patches, patch)
-        of_b = (config.fields != "T") * (MAXIMA_PER_FIT * maxima_per_fit(patch) + MAXIMA_PER_FILTER)
-        maxima = maxima_per_sky(patch) + MAXIMA_PER_FILTER + of_b
+        has_b, maps = config.fields != "T", len(config.fields)
+        effort = Effort(fits=has_b * TEMPLATE_FITS, filters=1 + has_b, skies=1, maps=maps)
         for index, path in enumerate(paths if patch.leader == patch.number else ()):
             planner.add(
                 MAXIMIZE,
                 path,
                 partial(_simulation, path, index),
                 depends=[patch.keys.draws(numbers=[_noise_number(patch, index)]), options],
-                effort=Effort(maxima, maps=len(config.fields)),
+                effort=effort,
                 patch=patch,
                 batch=Batch("main"),
             )
@@ -85,7 +83,7 @@ def plan(planner: Planner) -> None:
             patch.folder / KAPPA_BANDS,
             partial(_kappa_bands, paths),
             needs=[*data_needs(patch, None), *paths],
-            effort=Effort(2 * MAXIMA_PER_FILTER),
+            effort=Effort(filters=2),
             patch=patch,
             batch=Batch("main"),
         )

@@ -12,8 +12,7 @@ from lensing_core.analyses.fits import (
     data_needs,
     shared_options,
 )
-from lensing_core.analyses.scores import maxima_per_fit, maxima_per_sky
-from lensing_core.analyses.template_fits import MAXIMA_PER_FIT, TemplateFits
+from lensing_core.analyses.template_fits import TEMPLATE_FITS, TemplateFits
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
@@ -89,7 +88,7 @@ def _of_the_data(path: Path, worker: Worker) -> Content:
 def plan(planner: Planner) -> None:
     config, options = planner.config, shared_options(planner.config, "lbfgs")
     for patch in planner.patches:
-        per_fit, path = MAXIMA_PER_FIT * maxima_per_fit(patch), patch.folder / TEMPLATE
+        path = patch.folder / TEMPLATE
         simulates = config.is_observed and patch.leader == patch.number
         fits = (1 + simulates) * (1 + patch.has_tracer)
         planner.add(
@@ -98,7 +97,7 @@ def plan(planner: Planner) -> None:
             partial(_of_the_data, path),
             depends=[patch.keys.draws(numbers=[0]), options, simulates],
             needs=data_needs(patch, None),
-            effort=Effort(fits * per_fit + simulates * maxima_per_sky(patch), maps=4),
+            effort=Effort(fits=fits * TEMPLATE_FITS, skies=simulates, maps=4),
             patch=patch,
             batch=Batch("main"),
         )
@@ -111,7 +110,7 @@ def plan(planner: Planner) -> None:
                 folder / TEMPLATE,
                 partial(_of_a_mock, folder / TEMPLATE, index),
                 depends=[patch.keys.draws(numbers=[index]), options],
-                effort=Effort(per_fit, maps=4),
+                effort=Effort(fits=TEMPLATE_FITS, maps=4),
                 patch=patch,
                 batch=batch,
             )

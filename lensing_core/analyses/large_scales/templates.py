@@ -15,8 +15,7 @@ import numpy as np
 from lensing_core import store
 from lensing_core.analyses.fits import data_needs, shared_options
 from lensing_core.analyses.large_scales.channels import FOLDER, prepared_channels
-from lensing_core.analyses.scores import maxima_per_fit, maxima_per_sky
-from lensing_core.analyses.template_fits import MAXIMA_PER_FIT, TemplateFits
+from lensing_core.analyses.template_fits import TEMPLATE_FITS, TemplateFits
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.tasks import Batch, Effort, Planner, Rule
 from lensing_core.campaign.worker import Worker
@@ -164,14 +163,13 @@ def _plan_piece(planner: Planner, patch: Patch, source: Source, stitching: Stitc
     depends = [patch.keys.draws(numbers=supplied), shared_options(config, "lbfgs")]
     if source.kind == "mock":
         depends += [patch.keys.data, files_of_a_mock(config, "lensing", source.index)]
-    maxima = MAXIMA_PER_FIT * maxima_per_fit(patch)
     return planner.add(
         TEMPLATES,
         source.path(patch),
         partial(_piece, source, stitching),
         depends=[*depends, _free_below(config), stitching.cut],
         needs=data_needs(patch, index),
-        effort=Effort(maxima + maxima_per_sky(patch) * (source.kind == "whole")),
+        effort=Effort(fits=TEMPLATE_FITS, skies=source.kind == "whole"),
         patch=patch,
         batch=Batch("templates"),
     )

@@ -61,7 +61,7 @@ class MainFit(Analysis):
                 patch.folder / layout.DATA,
                 _data,
                 depends=[patch.keys.data],
-                effort=Effort(maxima=0.3, maps=2 + 3 * len(config.fields)),
+                effort=Effort(filters=1, skies=1, maps=2 + 3 * len(config.fields)),
                 patch=patch,
                 batch=Batch("data"),
             )

@@ -26,6 +26,7 @@ from lensing_core.store.results import Content
 
 SCORES = Rule("parameters", "A batch of the scores that make the joint estimate.")
 TIGHTER_FIT = 1.5  # the cost of a fit whose other scores must settle too, over that for r alone
+SKY_OF_A_RESPONSE = 0.5  # of a whole one: most parameters add only their own part
 USUAL_ROUNDS = 3
 
 
@@ -114,17 +115,16 @@ class _Tasks:
     def effort(self, patch: Patch, index: int | None) -> Effort:
         """Later rounds seldom measure the response, so it is counted for the first two alone."""
         parameters, is_likely = self.request.parameters, self.number < USUAL_ROUNDS
-        per_fit = scores.maxima_per_fit(patch) * (1 if list(parameters) == [R] else TIGHTER_FIT)
+        per_fit = 1 if list(parameters) == [R] else TIGHTER_FIT
         if index is None:
-            return Effort(per_fit, is_likely=is_likely)
+            return Effort(fits=per_fit, is_likely=is_likely)
         responds = index < self.round.responding and self.number < 2
         fits = 1 + responds * (len(parameters) + (R in parameters))
-        skies, maps = 1.0 + responds * len(parameters), 0.0
+        skies, maps = 1 + responds * SKY_OF_A_RESPONSE * len(parameters), 0.0
         if self._reuses_skies:
             is_new = not self.number or index >= self.rounds[self.number - 1].simulations
             skies, maps = 1.5 * is_new, len(patch.config.fields) * is_new
-        maxima = fits * per_fit + skies * scores.maxima_per_sky(patch)
-        return Effort(maxima, maps=maps, is_likely=is_likely)
+        return Effort(fits=fits * per_fit, skies=skies, maps=maps, is_likely=is_likely)
 
 
 def plan(planner: Planner) -> list[Path]:

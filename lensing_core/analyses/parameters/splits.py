@@ -66,7 +66,7 @@ def plan(planner: Planner) -> list[Path]:
             depends=[patch.keys.data, section.splits]
             if index is None
             else [patch.keys.draws(numbers=[index])],
-            effort=Effort(0.4),
+            effort=Effort(filters=2, skies=1),
             patch=patch,
             batch=Batch("splits"),
         )

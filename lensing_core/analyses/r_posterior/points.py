@@ -14,7 +14,6 @@ from lensing_core.store.results import Content
 
 SCORES = Rule("scores", "A batch of the scores that make the marginal posterior of r.")
 NO_DELENSING = "no_delensing/"  # the group of a file that holds those scores
-MAXIMA_PER_FILTER = 0.2
 
 
 def folder_at(r: float) -> str:
@@ -55,15 +54,14 @@ def plan(planner: Planner) -> list[Path]:
             for _, index in scores.datasets([patch], section.simulations):
                 fits = 1 + scores.FITS_FOR_A_RESPONSE * _responds(index)
                 is_new = index is not None and r == config.r_grid[0]
-                maxima = fits * (scores.maxima_per_fit(patch) + MAXIMA_PER_FILTER)
-                maxima += 1.5 * is_new * scores.maxima_per_sky(patch)
+                maps = 1.25 * is_new * len(config.fields)
                 path = planner.add(
                     SCORES,
                     scores.path_of(patch, folder_at(r), index),
                     partial(_measure, r, index),
                     depends=[patch.keys.draws(r, [index]), options, scores.kind_of_fit(config)],
                     needs=data_needs(patch, index),
-                    effort=Effort(maxima, maps=1.25 * is_new * len(config.fields)),
+                    effort=Effort(fits=fits, filters=fits, skies=1.5 * is_new, maps=maps),
                     patch=patch,
                     batch=Batch("scores"),
                 )

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lensing_core.config.limits import Cost, check_memory
+from lensing_core.config.limits import Cost
 from lensing_core.config.schema import Config
 from lensing_core.errors import InputError
 from lensing_core.readers.footprint.base import Footprint
@@ -33,7 +33,7 @@ def read_footprint(config: Config, memory_share: float = 1.0) -> Footprint:
     """Return the footprint of a config with one patch, if `memory_share` of its fit has room."""
 
     def check_room(grid: Grid) -> None:
-        check_memory(grid, config.fields, memory_share * Cost.of(grid, config.fields, False).memory)
+        Cost.of(config, grid, masked=False).checked(config.fields, grid, memory_share)
 
     path, patches = config.data.only_file(), config.data.placed
     paths = config.data.coadded or [*filter(None, [path])]
