@@ -58,6 +58,10 @@ def _simulations(scorer: Scorer, count: int) -> tuple[float, Array, dict[str, Ar
     return (time.process_time() - began) / count, datasets, found
 
 
+def seconds_of_a_simulation() -> float:
+    return _simulations(Scorer(six_bands(1)), TOGETHER)[0]
+
+
 def _from_converged(scorer: Scorer, datasets: Array, found: dict[str, Array]) -> float:
     """The rms error of the score of r, in its σ."""
     setup, expansion = scorer.setup, Expansion(scorer.setup, [R])

@@ -35,7 +35,8 @@ FITS_FOR_A_RESPONSE = 2  # to r
 
 def kind_of_fit(config: Config) -> str:
     """Return what the attributes and the fingerprint of a score say of how it was made."""
-    return revisions.SCORES_OF_TILES if config.is_tiled else revisions.SCORES
+    kind = revisions.SCORES_OF_TILES if config.is_tiled else revisions.SCORES
+    return kind + revisions.SCORES_WITH_FOREGROUNDS * bool(config.foregrounds)
 
 
 def path_of(patch: Patch, folder: str, index: int | None) -> Path:

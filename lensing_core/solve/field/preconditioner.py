@@ -6,6 +6,7 @@ import numpy as np
 
 from lensing_core.compute.threads import useful_threads
 from lensing_core.lensing.remap import Lensing, remap
+from lensing_core.model.flat.channel import FlatChannel
 from lensing_core.model.flat.information import sky_precision
 from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.sky import blocks
@@ -83,11 +84,30 @@ def away_from_edges(grid: Grid, coverage: Array) -> Array:
     return (np.minimum(evenness, 1) ** PRECONDITIONING.edge_power).astype(np.float32)
 
 
-def _as_lensing_spreads_it(grid: Grid, precision: Array) -> tuple[Array, Array]:
+def _leaked_past_the_cut(channel: FlatChannel) -> Array:
+    """The precision of Q and U above the cut in ℓ, which the edges of a mask bring into the data.
+
+    It is small, but a bright foreground stands far above the noise even there.
+    """
+    from scipy.fft import irfft2, rfft2
+
+    grid, weight = channel.grid, channel.noise.mode_weight
+    overlap = irfft2(np.abs(rfft2(np.sqrt(channel.coverage))) ** 2, grid.shape)
+    spread = rfft2(irfft2(weight, grid.shape) * overlap / overlap[0, 0]).real
+    is_polarized = np.array([name != "T" for name in channel.fields])[:, None, None]
+    leaked = channel.beam.transfer**2 * np.maximum(spread, 0) * is_polarized
+    leaked *= grid.ell > channel.highest_ell
+    return channel.crop.table_up(leaked) * grid.size / channel.crop.fine.size
+
+
+def _as_lensing_spreads_it(setup: FlatSetup, channel: FlatChannel) -> tuple[Array, Array]:
     """One channel's precision: without its filter along the scan, and with it."""
-    columns = [_filtered_columns(grid, row) for row in precision]
-    rows = [_unfiltered(grid, *pair) for pair in zip(precision, columns, strict=True)]
+    grid = setup.grid
+    columns = [_filtered_columns(grid, row) for row in channel.precision]
+    rows = [_unfiltered(grid, *pair) for pair in zip(channel.precision, columns, strict=True)]
     unfiltered = smeared_precision(grid, np.stack(rows))
+    if setup.sky.foregrounds.components and channel.noise.coverage is not None:
+        unfiltered = np.maximum(unfiltered, _leaked_past_the_cut(channel))
     return unfiltered, unfiltered * [_share_past_the_filter(grid, count) for count in columns]
 
 
@@ -103,7 +123,7 @@ class FieldPreconditioner:
         self.grid = setup.grid
         self._threads = useful_threads(threads, self.grid.size)
         grid, root = self.grid, blocks.root(covariance)
-        spread = [_as_lensing_spreads_it(grid, channel.precision) for channel in setup.channels]
+        spread = [_as_lensing_spreads_it(setup, channel) for channel in setup.channels]
         unfiltered, precision = (
             sky_precision(setup.mixings, each) for each in zip(*spread, strict=True)
         )
