@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from benchmarks.common.timing import delens
+from benchmarks.common.timing import delens, foreseen_seconds
 from lensing_core import Grid, Instrument, Model, simulate
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign.run import Run
@@ -76,7 +76,7 @@ def whole_run(folder: Path, size: int, fields: str) -> dict[str, Any]:
     summary = json.loads((folder / "run/parameters/summary.json").read_text())
     return {
         "seconds": seconds,
-        "forecast": 3600 * float(forecast.partition(" core-hours on")[0].split()[-1]),
+        "forecast": foreseen_seconds(forecast),
         "rounds": len(summary["steps"]),
         "r": summary["estimate"][0],
         "sigma": summary["sigma"][0],

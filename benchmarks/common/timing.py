@@ -17,6 +17,7 @@ SINGLE_THREADED = os.environ | {
     "OPENBLAS_NUM_THREADS": "1",
     "PYTHONDONTWRITEBYTECODE": "",
 }
+DELENS = sys.executable, "-P", "-m", "lensing_core"
 CASES = {
     "128² QU": (128, "QU", 0.0, 0),
     "128² QU masked": (128, "QU", 0.5, 6),
@@ -51,8 +52,13 @@ def with_cpu_seconds(
     return sum(after[:2]) - sum(before[:2]), done.stdout
 
 
-def delens(*arguments: object) -> tuple[float, str]:
-    return with_cpu_seconds(sys.executable, "-P", "-m", "lensing_core", *arguments)
+def delens(*arguments: object, environment: Mapping[str, str] | None = None) -> tuple[float, str]:
+    return with_cpu_seconds(*DELENS, *arguments, environment=environment)
+
+
+def foreseen_seconds(printed: str) -> float:
+    """Return the core-seconds in what a dry run has `printed`."""
+    return 3600 * float(printed.partition(" core-hours on")[0].split()[-1])
 
 
 def race(rivals: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:

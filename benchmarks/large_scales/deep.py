@@ -87,9 +87,13 @@ def _filtered_channel(folder: Path, nside: int, area_deg2: float) -> dict[str, A
     return {"data": {"file": path}, "instrument": {"observation_matrix": stated}}
 
 
+def deep_config(folder: Path) -> Path:
+    """Return that of both stages. Its sky and its mask are kept in the `folder`."""
+    return write_config(folder / "sphere.yaml", _settings(0.01, {"deep": _deep_channel(folder)}))
+
+
 def r_of_the_footprint(folder: Path, cores: int) -> None:
-    settings = _settings(0.01, {"deep": _deep_channel(folder)})
-    config, out = write_config(folder / "sphere.yaml", settings), folder / "sphere"
+    config, out = deep_config(folder), folder / "sphere"
     print(delens("run", config, f"--out={out}", "--dry-run")[1], flush=True)
     seconds, said = delens("run", config, f"--out={out}", f"--cores={cores}")
     found = json.loads((out / "large_scales/summary.json").read_text())

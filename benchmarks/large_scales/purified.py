@@ -26,7 +26,8 @@ def window_of(hits: np.ndarray, pixels: np.ndarray, taper_deg: float) -> np.ndar
 
 def main() -> None:
     given = np.load(sys.argv[1])
-    edges, window = given["edges"], window_of(given["hits"], given["pixels"], given["taper_deg"])
+    edges = given["edges"]
+    window = window_of(given["hits"], given["pixels"], float(given["taper_deg"]))
     bands, workspace = pymaster.NmtBin.from_edges(edges[:-1], edges[1:]), None
     spectra, seconds = [], []
     for files in given["files"]:

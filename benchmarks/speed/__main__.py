@@ -152,6 +152,9 @@ class Rows:
     def survey(self) -> None:
         Surveys(self._folder, self._release).whole_run()
 
+    def forecasts(self) -> None:
+        Surveys(self._folder, self._release).forecasts()
+
     def sphere(self) -> None:
         second_stage.rows()
 
@@ -168,6 +171,7 @@ GROUPS = (
     "huge",
     "planning",
     "survey",
+    "forecasts",
     "sphere",
     "peer",
 )

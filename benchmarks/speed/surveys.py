@@ -5,12 +5,11 @@ noise, since planning does not depend on the sky.
 """
 
 import subprocess
-import sys
 import time
 from functools import cached_property
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import Any
+from typing import Any, ClassVar
 
 import healpy
 import numpy as np
@@ -20,18 +19,20 @@ import yaml
 from benchmarks.common.footprints import ragged_mask, write_mask
 from benchmarks.common.full_sky import write_healpix
 from benchmarks.common.release import CHECKOUT, environment_for
-from benchmarks.common.timing import line, with_cpu_seconds
+from benchmarks.common.timing import DELENS, delens, foreseen_seconds, line
+from benchmarks.large_scales.deep import deep_config
 from benchmarks.large_scales.runs import write_config
 from benchmarks.large_scales.survey import NSIDE, Survey, gaussian_foregrounds
 
 SAMPLES = CHECKOUT.parent / "shared/samples/so"
 FINE_NSIDE, FINE_NOISE_UK = 2048, 10.0
 FIT = {"fit": ["r", "A_dust", "beta_dust", "A_sync"], "simulations": 30}
-DELENS = sys.executable, "-P", "-m", "lensing_core"
 
 
 class Surveys:
     """Writes its maps and runs into a `folder`. The `release` is a tree of source code."""
+
+    _compiled: ClassVar[set[Path]] = set()
 
     def __init__(self, folder: Path, release: Path) -> None:
         self._folder, self._release = folder / "surveys", release
@@ -74,16 +75,20 @@ class Surveys:
 
     def _beside_the_release(self, work: str, target: str, *words: object) -> None:
         ours, theirs = (
-            with_cpu_seconds(
-                *DELENS,
-                *words,
-                f"--out={mkdtemp(dir=self._folder)}/out",
-                environment=environment_for(tree),
-            )[0]
-            for tree in (CHECKOUT, self._release)
+            delens(*words, f"--out={mkdtemp(dir=self._folder)}/out", environment=environment)[0]
+            for environment in map(environment_for, (CHECKOUT, self._release))
         )
         seconds = {"ours": ours, "theirs": theirs}
         line(f"{work} / the release's", (seconds,), "ours", "theirs", target)
+
+    def _compile(self) -> None:
+        """A short run of each tree, after which its kernels are cached."""
+        changes = "--set=parameters={fit: [r], simulations: 8, iterations: 1}"
+        for tree in (CHECKOUT, self._release):
+            words = "run", self.six_bands(350), changes, f"--out={mkdtemp(dir=self._folder)}/out"
+            if tree not in self._compiled:
+                delens(*words, "--cores=1", environment=environment_for(tree))
+                self._compiled.add(tree)
 
     def _full_sky(self) -> None:
         """It is stopped when it has read some tiles, since no later one takes more memory."""
@@ -103,12 +108,28 @@ class Surveys:
 
     def planning(self) -> None:
         config = self.six_bands()
+        self._compile()
         self._beside_the_release("`--dry-run`, six bands", "≤ 0.2", "run", config, "--dry-run")
         self._beside_the_release("`delens check`, six bands", "≤ 0.3", "check", config)
         words = "run", self.fine(1000), "--dry-run"
         self._beside_the_release("`--dry-run`, 1,000 deg² at 1′", "≤ 0.2", *words)
         self._full_sky()
 
+    def _foreseen(self, work: str, config: Path) -> None:
+        words = "run", config, f"--out={mkdtemp(dir=self._folder)}/out"
+        foreseen = foreseen_seconds(delens(*words, "--dry-run")[1])
+        measured = delens(*words, "--cores=1")[0]
+        off = {"factor": max(foreseen / measured, measured / foreseen)}
+        work = f"`--dry-run` foresees {foreseen:.0f} s of {measured:.0f} for {work}: a factor of"
+        line(work, (off,), "factor", "", "≤ 1.5")
+
+    def forecasts(self) -> None:
+        if not (example := self._folder / "example").exists():
+            delens("example", example)
+        self._foreseen("the example", example / "survey.yaml")
+        self._foreseen("both stages on the deep footprint", deep_config(self._folder))
+
     def whole_run(self) -> None:
         words = "run", self.six_bands(350), "--cores=1"
+        self._compile()
         self._beside_the_release("`parameters`, six bands on 350 deg²", "≤ 0.6", *words)

@@ -1,9 +1,12 @@
 import re
+import subprocess
+import sys
 
 from lensing_core import store
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign.costs import forecast
 from lensing_core.campaign.run import runs_of
+from lensing_core.config.limits import Cost
 from lensing_core.config.loading import load_config
 from tests.campaign.runs import work
 from tests.support import write_config
@@ -52,3 +55,24 @@ def test_a_finished_run_is_surveyed_without_opening_its_results(tmp_path, cli, m
     for path in out.glob("state/ledger/*"):
         path.write_text("damaged")
     assert "3 of 3 done" in cli("status", out) and "00002.h5" in opened
+
+
+def test_a_simulated_sky_costs_by_its_multipoles_and_a_fit_by_its_pixels():
+    def cost(*changes):
+        config = load_config("demo", changes)
+        return Cost.of(config, config.grid.as_grid(), masked=True)
+
+    usual, low, with_t = cost(), cost("instrument.ell_max=500"), cost("fields=TQU")
+    assert low.sky_seconds < 0.3 * usual.sky_seconds and low.fit_seconds == usual.fit_seconds
+    assert with_t.sky_seconds < 1.5 * usual.sky_seconds and with_t.seconds > 4 * usual.seconds
+
+
+def test_a_job_imports_only_what_it_runs():
+    program = (
+        "import sys, lensing_core.cli.job as job, lensing_core.config.loading as loading;"
+        "job.analyses_for(loading.load_config('ensemble')); print(*sys.modules)"
+    )
+    imported = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
+    others = "analyses.large_scales", "analyses.sampling", "campaign.jobs.launch", "report.page"
+    assert "lensing_core.analyses.ensemble" in imported
+    assert not imported & {"matplotlib", "snakemake", *(f"lensing_core.{one}" for one in others)}

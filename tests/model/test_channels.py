@@ -32,12 +32,14 @@ from lensing_core import (
 from lensing_core.infer.estimator.request import Request
 from lensing_core.infer.muse.visibility import check_request
 from lensing_core.lensing.deflection import Deflection
-from lensing_core.lensing.flow import Flow
+from lensing_core.lensing.flow import Flow, no_lensing
 from lensing_core.model.likelihood import Likelihood
+from lensing_core.model.simulation.skies import skies
 from lensing_core.sky import blocks
 from lensing_core.sky.bands import Bands
 from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.sphere import pixel_centres, turned
+from lensing_core.solve.field import preconditioner
 from lensing_core.solve.field.wiener import WienerFilter
 from tests.support import DenseModel, correlation, dense, relative
 
@@ -224,9 +226,9 @@ def test_a_wide_beam_is_fitted_on_a_coarse_grid_with_the_same_chi_squared():
 def test_simulated_foregrounds_have_their_spectra_and_correlation(cut_out):
     model = model_of(Grid((48, 48), 8.0), bands={"a": (150, 16, 1)}, cut_out=cut_out)
     bands, taper = Bands(model.grid, np.array([250, 600, 1100])), np.outer(*2 * [np.hanning(48)])
-    skies = [simulate(model, index=k).foregrounds for k in range(6)]
+    drawn = [simulate(model, index=k).foregrounds for k in range(6)]
     dust, synchrotron = (
-        np.array([to_teb(model.grid, taper * sky[name]) for sky in skies])
+        np.array([to_teb(model.grid, taper * sky[name]) for sky in drawn])
         for name in ("dust", "synchrotron")
     )
     ell = np.maximum(model.grid.ell, 1)
@@ -278,3 +280,36 @@ def test_what_cannot_be_done_is_refused_clearly():
             action()
     request = Request.of(["r", "A_dust", "beta_dust"], {}, {"beta_dust": [1.6, 0.1]}, 9)
     check_request(request, one_band.setup)
+
+
+def test_a_sky_that_is_observed_again_in_other_colours_is_the_one_drawn_anew():
+    setup = model_of(Grid((16, 16), 20.0), cut_out=True).setup
+    lenses = skies(setup, rng := np.random.default_rng(3), 0)
+    first = lenses.data(rng).as_array()
+    redder = setup.with_sky(foregrounds=replace(SKY, dust=replace(SKY.dust, beta=1.8)))
+    anew = skies(redder, rng := np.random.default_rng(3), 0).data(rng).as_array()
+    for _ in range(2):
+        assert np.array_equal(lenses.recoloured(redder).as_array(), anew)
+    assert relative(anew, first) > 1e-3
+    for other in (replace(SKY, dust=Dust(30)), replace(SKY, correlation=0.1)):
+        assert lenses.recoloured(setup.with_sky(foregrounds=other)) is None
+    assert lenses.recoloured(setup.with_sky(r=0.1)) is None
+
+
+def test_bright_dust_past_the_cut_in_ell_does_not_slow_the_wiener_filter(monkeypatch):
+    grid = Grid((48, 48), 30.0)
+    channels = {
+        name: Channel(Instrument(noise_uk_arcmin=noise, beam_fwhm_arcmin=beam, ell_max=300), ghz)
+        for name, (ghz, beam, noise) in BANDS.items()
+    }
+    model = Model(grid, "QU", channels, foregrounds=SKY, mask=make_mask(grid, border_deg=3) > 0.5)
+    setup, flow = model.setup, no_lensing(grid, np.dtype(np.float32))
+
+    def solved():
+        wiener = WienerFilter(setup, setup.covariances.field)
+        return wiener.solve(wiener.posterior(setup.split(simulate(model).data)), flow, 0.1)
+
+    found = solved()
+    monkeypatch.setattr(preconditioner, "_leaked_past_the_cut", lambda channel: 0)
+    without = solved()
+    assert found.chi2 == pytest.approx(without.chi2, abs=1) and found.steps < 0.7 * without.steps

@@ -4,6 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
+from lensing_core.report.drawing import panels
+from lensing_core.report.images import images_of
 from lensing_core.report.numbers import with_error
 from tests.campaign.runs import report, summary, work
 from tests.support import write_config
@@ -105,3 +107,15 @@ def test_an_unfinished_run_says_what_is_missing(tmp_path, cli):
     assert "This run is unfinished" in text and "results of the stage" in text
     assert "lensing B power is removed" in text and "Passed:" not in text
     assert "This run is unfinished" not in page(config, out)[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+def test_figures_that_are_drawn_side_by_side_are_the_same_and_in_order():
+    def figures():
+        each = [panels(1, width=2, height=1.5) for _ in range(4)]
+        for k, (_, axes) in enumerate(each):
+            axes[0, 0].plot([0, k])
+        return [figure for figure, _ in each]
+
+    images = images_of(figures(), cores=2)
+    assert images == images_of(figures(), cores=1) and len(set(images)) == 4
