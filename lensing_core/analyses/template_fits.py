@@ -15,7 +15,7 @@ from lensing_core.solve.result import Maximum
 from lensing_core.store.results import Content
 
 KIND = "template"
-TEMPLATE_FITS = 2.2  # the cost of one, in fits for inference on r: the scores of φ settle later
+TEMPLATE_FITS = 3.0  # the cost of one, in fits for inference on r: the scores of φ settle later
 
 
 class TemplateFits:

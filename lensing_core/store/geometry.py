@@ -165,7 +165,7 @@ def _is_on_its_plane(wcs: Any) -> bool:
 
 def pixel_directions(wcs: Any, x: Any, y: Any) -> Array:
     """Return unit vectors `[..., 3]` to the pixels (`x`, `y`) of a `wcs`, counted from 0."""
-    if _is_on_its_plane(wcs):  # as every patch of ours is; this is ten times as fast
+    if _is_on_its_plane(wcs):  # as every patch of ours is, which needs no call of wcslib
         offsets = [x + 1 - wcs.wcs.crpix[0], y + 1 - wcs.wcs.crpix[1]]
         points = np.tensordot(np.radians(wcs.pixel_scale_matrix), offsets, 1)
         return np.moveaxis(Plane.at_degrees(*wcs.wcs.crval).directions(points), 0, -1)
