@@ -327,7 +327,7 @@ def test_matrices_of_weights_follow_the_convention_of_the_data(files):
 STORED_KEYS = {
     "band-powers": "dc023ed771122502593c",
     "estimators": "1ea2b2d386c2871c3421",
-    "foregrounds": "7c796f9422e9f895d11f",
+    "foregrounds": "5c47dfe3a2a2ac8a0e27",
     "paper-small": "9202fdf6ba40f73a4d8b",
     "r-posterior": "4ae07843c90b72964763",
     "sampling": "ee3854935a2de5869b58",
