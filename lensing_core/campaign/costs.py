@@ -21,7 +21,7 @@ REPORT_BYTES = 3e6
 def slowness() -> float:
     """Return how much longer this machine takes than the tasks' costs say, from a short trial."""
     maps, times = np.random.default_rng(0).standard_normal((64, 64)), []  # few enough for no paging
-    deadline = time.process_time() + 0.25
+    deadline = time.process_time() + 0.15
     while (began := time.process_time()) < deadline:
         for _ in range(16):
             np.fft.irfft2(np.fft.rfft2(maps))

@@ -35,7 +35,7 @@ from lensing_core.store.inputs import Effect, described
 from lensing_core.version import __version__
 
 NOTES = layout.STATE / "patches.json"
-TILES_FOR_EACH_JUDGED = 20
+TILES_FOR_EACH_JUDGED = 50
 NOTES_REVISION = 4  # raise it when a note, or the fingerprint in it, is made in another way
 
 
@@ -139,11 +139,10 @@ def _are_alike(first: Sequence[Likeness], second: Sequence[Likeness]) -> bool:
 def _notes_on_tiles(config: Config, memory_share: float) -> list[dict[str, Any]]:
     """Each has its own part of the simulated skies. Only a few are projected, to judge the maps."""
     each = list(enumerate(config.each_patch()))
-    with reusing_arrays_of(LARGEST_REUSED):
-        notes = [
-            note_on(Problem(tile, memory_share, number), number)
-            for number, tile in with_progress("Reading tiles", each)
-        ]
+    notes = [
+        note_on(Problem(tile, memory_share, number), number)
+        for number, tile in with_progress("Reading tiles", each)
+    ]
     areas = np.array([note["area_deg2"] for note in notes])
     full = list(compress(each, areas >= areas.max() / 2))
     powers = []
@@ -190,8 +189,9 @@ def survey(config: Config, memory_share: float) -> Survey:
     """Read and check each of several patches or tiles."""
     if not config.is_tiled:
         return Survey(_notes_on_patches(config, memory_share))
-    tiling = tiling_of(config)
-    return Survey(_notes_on_tiles(config.with_tiles(tiling.tiles), memory_share), tiling)
+    with reusing_arrays_of(LARGEST_REUSED):
+        tiling = tiling_of(config)
+        return Survey(_notes_on_tiles(config.with_tiles(tiling.tiles), memory_share), tiling)
 
 
 def save_survey(config: Config, folder: Path, found: Survey) -> None:

@@ -4,6 +4,7 @@ import math
 import shutil
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -126,9 +127,10 @@ def check_results(config: Config, sets: int = 1) -> None:
         )
 
 
-def available_memory() -> float:
-    """In bytes: what is free, within the limit of this process's container or job."""
-    limits = [psutil.virtual_memory().available]
+@cache
+def _memory_limit() -> float:
+    """That of this process's container or job, in bytes."""
+    limits = [math.inf]
     with suppress(OSError):
         group = Path(Path("/proc/self/cgroup").read_text().split("::")[-1].strip().lstrip("/"))
         for folder in (group, *group.parents):
@@ -137,9 +139,14 @@ def available_memory() -> float:
     return min(limits)
 
 
+def available_memory() -> float:
+    """In bytes: what is free, within any limit."""
+    return min(psutil.virtual_memory().available, _memory_limit())
+
+
 def check_memory(grid: Grid, fields: str, needed: float) -> None:
     """Refuse a fit of these `fields` on a `grid`, if the bytes that are `needed` are not free."""
-    if needed > (available := available_memory()):
+    if needed and needed > (available := available_memory()):
         raise InputError(
             f"grid: {fields} on {grid.shape[0]} × {grid.shape[1]} pixels needs about "
             f"{needed / 2**30:.1f} GiB of memory, but {available / 2**30:.1f} GiB are available. "

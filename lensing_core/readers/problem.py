@@ -97,13 +97,16 @@ class Problem:
             return each[0][1]
         return released_key_of_channels(each, foregrounds_of(self.config), self._tracer)
 
-    def checked(self) -> "Problem":
-        """Return a copy that has read every input, or refuse a bad one. CAMB is left to its job."""
+    def checked(self, with_data: bool = True) -> "Problem":
+        """Return a copy that has read every input, or refuse a bad one. CAMB is left to its job.
+
+        Unless it is `with_data`, the observed maps are neither projected nor judged.
+        """
         trial = copy(self)
         if self.config.theory.camb:
             require_camb()
             trial.theory = Theory.planck2015()
-        _ = trial.start, trial.footprint.path and trial.data
+        _ = trial.start, with_data and trial.footprint.path and trial.data
         for supplied in filter(None, (channel.supplied for channel in trial.setup.channels)):
             supplied.maps(0)  # the others are read by the jobs that use them
         return trial

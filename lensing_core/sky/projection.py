@@ -14,7 +14,6 @@ import numpy as np
 from lensing_core.sky import scattered
 from lensing_core.sky.grid import Array, Grid
 from lensing_core.sky.padding import crop
-from lensing_core.sky.sphere import pixel_centres
 
 FRAME_PIXELS = 16  # over which the map fades out around the patch, so that the box is periodic
 REFINEMENTS = 4  # of the sum over pixels, which is inexact where HEALPix's faces meet
@@ -82,14 +81,22 @@ class Projection:
     @cached_property
     def usable(self) -> Array:
         """`[y, x]`: true for the pixels of the patch that are clear of blank ones."""
-        from scipy.spatial import KDTree
-
-        if not self.blank.any():
-            return np.ones(self.patch.shape, bool)
-        reach = RIM_PIXELS * resolved_pixel(self.patch, self.ell_limit)
-        centres = np.moveaxis(pixel_centres(self.patch), 0, -1)
-        tree = KDTree(self.points[:, self.blank].T, balanced_tree=False)
-        return np.isinf(tree.query(centres, distance_upper_bound=reach)[0])
+        reach = RIM_PIXELS * resolved_pixel(self.patch, self.ell_limit) / self.patch.pixel
+        (ny, nx), frame = self.patch.shape, math.ceil(reach + 0.5)
+        x, y = self.points[:, self.blank] / self.patch.pixel + [[(nx - 1) / 2], [(ny - 1) / 2]]
+        is_near = (np.minimum(x, y) > -reach) & (x < nx - 1 + reach) & (y < ny - 1 + reach)
+        x, y, width = x[is_near], y[is_near], nx + 4 * frame
+        # Each blank pixel rules out a stretch of each row. Its ends are marked, and summed up.
+        ends = np.zeros((ny + 4 * frame) * width, int)
+        for step in range(-frame, frame + 1):
+            row = np.rint(y) + step
+            room = reach**2 - (row - y) ** 2
+            start, half = (row[room > 0] + 2 * frame) * width + 2 * frame, np.sqrt(room[room > 0])
+            first, beyond = np.floor(x[room > 0] - half) + 1, np.ceil(x[room > 0] + half)
+            ends += np.bincount((start + first).astype(int), minlength=len(ends))
+            ends -= np.bincount((start + beyond).astype(int), minlength=len(ends))
+        blanks_nearby = np.cumsum(ends).reshape(-1, width)
+        return blanks_nearby[2 * frame : 2 * frame + ny, 2 * frame : 2 * frame + nx] == 0
 
     @cached_property
     def _box(self) -> Grid:

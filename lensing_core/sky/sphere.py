@@ -36,8 +36,10 @@ def flatten(local: Array) -> Array:
 
 def unflatten(points: Array) -> Array:
     """Return the directions of `points` `[x and y, ...]`: the inverse of `flatten`."""
-    squared = (points**2).sum(axis=0)
-    return np.concatenate([points * np.sqrt(1 - squared / 4), [1 - squared / 2]])
+    squared, out = points[0] ** 2 + points[1] ** 2, np.empty((3, *np.shape(points)[1:]))
+    np.multiply(points, np.sqrt(1 - squared / 4), out=out[:2])
+    out[2] = 1 - squared / 2
+    return out
 
 
 def carried_axes(local: Array) -> Array:

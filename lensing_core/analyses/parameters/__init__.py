@@ -24,7 +24,7 @@ class JointParameters(Analysis):
 
     def check(self, run: Run) -> None:
         problem = run.first_problem()
-        check_request(rounds.request_of(run.config), problem.checked().setup)
+        check_request(rounds.request_of(run.config), problem.checked(with_data=False).setup)
         splits.check(problem)
         explain_older_scores(run, "parameters/round_0")
 

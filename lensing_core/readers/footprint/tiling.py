@@ -22,7 +22,7 @@ from lensing_core.model.tiles.tile import Core
 from lensing_core.readers.footprint.base import NoPixelsError
 from lensing_core.readers.footprint.choice import read_footprint
 from lensing_core.readers.footprint.extent import CELL_DEG2, Extent, extent_of
-from lensing_core.readers.formats.recall import OF_FILES
+from lensing_core.readers.formats.recall import OF_A_PATCH, OF_FILES
 from lensing_core.sky.grid import Array
 from lensing_core.sky.seams import ample_gap_arcmin
 from lensing_core.sky.sphere import Plane, angles_of
@@ -111,20 +111,29 @@ class _Tiler:
         angles = self._longitude[first:last], self._latitude[first:last]
         return first + np.flatnonzero(core.holds_angles(*angles))
 
-    def _outline(self, cells: Array, centre: Array) -> Array:
-        """The directions of the rim of `cells` about a `centre`, and of the margin around it."""
-        from scipy.spatial import KDTree
-
+    def _rim(self, cells: Array) -> tuple[Array, Array]:
+        """The directions of the outermost of some `cells`, and True for each of those cells."""
         is_inside = np.zeros(len(self._latitude) + 1, bool)  # the last serves a missing neighbour
         is_inside[cells] = True
-        rim = self._directions[:, cells[~is_inside[self._neighbours[cells]].all(axis=1)]]
+        is_outermost = ~is_inside[self._neighbours[cells]].all(axis=1)
+        return self._directions[:, cells[is_outermost]], is_inside
+
+    def _outline(self, cells: Array, plane: Plane) -> Array | None:
+        """The rim of `cells` on a `plane` and the margin around it, unless the rim is too wide."""
+        from scipy.spatial import KDTree
+
+        (rim, is_inside), centre = self._rim(cells), plane.axes[2]
+        if np.degrees(np.ptp(plane.points(rim), axis=1)).max() > self._side + SLACK_DEG:
+            return None
         latitude, margin = self._latitude[cells], math.radians(self._margin)
         ends = [-latitude.max() - self._margin, -latitude.min() + self._margin]
         band = slice(*np.searchsorted(self._southwards, ends))
         radius = math.acos(min((centre @ rim).min(), 1)) + 1.01 * margin
         is_close = centre @ self._directions[:, band] > math.cos(min(radius, math.pi))
         others = self._directions[:, band][:, is_close & ~is_inside[band]]
-        distance = KDTree(rim.T).query(others.T, distance_upper_bound=margin)[0]
+        distance = KDTree(rim.T, leafsize=32, balanced_tree=False).query(
+            others.T, distance_upper_bound=margin
+        )[0]
         return np.hstack([rim, others[:, np.isfinite(distance)]])
 
     def _box(self, core: Core) -> _Box | None:
@@ -133,7 +142,8 @@ class _Tiler:
         plane = Plane.facing(in_core.sum(axis=1))
         if (plane.axes[2] @ in_core).min() < math.cos(math.radians(self._side * math.sqrt(2))):
             return None
-        needed = self._outline(self.cells_in(core), plane.axes[2])
+        if (needed := self._outline(self.cells_in(core), plane)) is None:
+            return None
         for _ in range(2):
             points = plane.points(needed)
             plane = Plane.facing(plane.directions((points.max(axis=1) + points.min(axis=1)) / 2))
@@ -242,6 +252,7 @@ def _section(box: _Box, number: int, middle: Plane) -> TileSection:
     )
 
 
+@OF_A_PATCH.kept()
 def _keeps_pixels(config: Config, tile: TileSection, area_deg2: float) -> bool:
     """Pixels next to a blank are masked, so a coarse map may leave nothing of a ragged tile."""
     for channel in config.with_tiles([tile]).each_patch()[0].each_channel().values():

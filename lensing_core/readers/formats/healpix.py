@@ -107,6 +107,8 @@ class _Extension:
         """Return where the pixel in each direction stands in the columns, or −1."""
         pixels = self.base.vec2pix(np.ascontiguousarray(directions.T))
         if self._index is None:
+            if self.columns[0].size == 12 * self.nside**2 and not self._first_pixel:
+                return pixels
             entries = pixels - self._first_pixel
             return np.where((entries >= 0) & (entries < self.columns[0].size), entries, -1)
         if self.nside <= COARSE_NSIDE:
