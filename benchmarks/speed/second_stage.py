@@ -67,7 +67,7 @@ def _from_converged(scorer: Scorer, datasets: Array, found: dict[str, Array]) ->
     setup, expansion = scorer.setup, Expansion(scorer.setup, [R])
     covariance, derivatives = expansion.at(expansion.stated)
     forms = Forms(setup, setup.ell_min, setup.ell_max).scores(derivatives)
-    exact = scorer.statistics(scorer.filter.solve(datasets, TOLERANCE / 30))
+    exact = scorer.statistics(scorer.filter.solve(datasets, TOLERANCE / 20))
     errors = applied(forms, unpacked((found["power"] - exact["power"])[:, 0]))
     return float(np.sqrt(np.mean(errors**2) / EvenSky(setup).scatter(forms, covariance)[0, 0]))
 

@@ -15,7 +15,7 @@ from lensing_core.sky.grid import ARCMIN
 from lensing_core.sky.harmonic_table import MOST_BYTES
 
 # The seconds are those of the reference machine, to which `--dry-run` compares the user's.
-STEPS, FILTERED_STEPS = 35, 70  # of a solve: without an observation matrix, and with one
+STEPS, FILTERED_STEPS = 45, 70  # of a solve: without an observation matrix, and with one
 FINE_STEPS = 25  # of that which finds the small scales
 SECONDS_PER_ELL_CUBED = 6.5e-10  # of a transform of the whole sky by ducc0
 TABLE_SHARE = 0.25  # of that, for one of a batch from a table

@@ -109,7 +109,9 @@ class FlatSetup(Setup[FlatChannel]):
         """Return what each channel sees of a `sky`'s maps or modes, or of the CMB's alone."""
         if len(sky) == len(self.fields):
             return [sky] * len(self.channels)
-        return [np.tensordot(mixing, sky, 1) for mixing in self.mixings]
+        reals = np.ascontiguousarray(sky).view(sky.real.dtype)  # which halves the work for modes
+        kind = np.result_type(sky, float)
+        return [np.tensordot(mixing, reals, 1).view(kind) for mixing in self.mixings]
 
     def signal(self, sky: Array) -> Data:
         """Return the data without noise, given the maps of a lensed `sky`."""
