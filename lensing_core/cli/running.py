@@ -14,6 +14,7 @@ from typing import Any
 
 from lensing_core.api.cache import use_a_writable_cache
 from lensing_core.compute.garbage import uncollected
+from lensing_core.compute.memory import reuse_arrays
 from lensing_core.errors import InputError, NumericalError, RunError
 
 log = logging.getLogger("lensing_core")
@@ -93,6 +94,7 @@ def _hide_warnings_of_libraries() -> None:
 
 def guarded(arguments: Namespace) -> int:
     use_a_writable_cache()
+    reuse_arrays()
     handler = _ToStandardError()
     handler.setFormatter(_Lines())
     handler.addFilter(_Once())

@@ -1,6 +1,7 @@
 """Progress: bars on a terminal and in a notebook, and lines in the log."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,14 +12,26 @@ log = logging.getLogger(__name__)
 QUIET_SECONDS, SECONDS_BETWEEN_LINES = 2.0, 5.0
 
 
+class _Silence:
+    """When the next line is due. Loops that follow each other closely count as one wait."""
+
+    def __init__(self) -> None:
+        self.due = self.last_item = -math.inf
+
+
+_silence = _Silence()
+
+
 def with_progress(label: str, items: Sequence[T]) -> Iterator[T]:
     """Yield the `items`. If that takes a while, log under a `label` how many are done."""
-    due = time.monotonic() + QUIET_SECONDS
+    if time.monotonic() > _silence.last_item + QUIET_SECONDS:
+        _silence.due = time.monotonic() + QUIET_SECONDS
     for done, item in enumerate(items):
-        if time.monotonic() >= due:
+        if time.monotonic() >= _silence.due:
             log.info(f"{label}: {done} of {len(items)}.")
-            due = time.monotonic() + SECONDS_BETWEEN_LINES
+            _silence.due = time.monotonic() + SECONDS_BETWEEN_LINES
         yield item
+        _silence.last_item = time.monotonic()
 
 
 @contextmanager

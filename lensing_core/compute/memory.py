@@ -9,25 +9,31 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-LARGEST_REUSED = 32 * 2**20  # bytes
+LARGEST_REUSED, MOST_KEPT = 32 * 2**20, 200 * 2**20  # bytes
 # The options of `mallopt`.
 TRIM_THRESHOLD, MMAP_THRESHOLD, MMAP_MAX = -1, -3, -4
 
 
+def _set(*options: tuple[int, int]) -> None:
+    if platform.libc_ver()[0] == "glibc":
+        for option in options:
+            ctypes.CDLL(None).mallopt(*option)
+
+
+def reuse_arrays() -> None:
+    """Keep some freed memory from now on, which simulations would return and take again."""
+    _set((MMAP_MAX, 65536), (MMAP_THRESHOLD, LARGEST_REUSED), (TRIM_THRESHOLD, MOST_KEPT))
+
+
 @contextmanager
 def reusing_arrays_of(size: int) -> Iterator[None]:
-    """Keep freed memory for reuse within this block, if its arrays of `size` bytes need that."""
+    """Keep all freed memory within this block, if its arrays of `size` bytes need that."""
     if size < LARGEST_REUSED or platform.libc_ver()[0] != "glibc":
         yield
         return
-    library = ctypes.CDLL(None)
-    library.mallopt(MMAP_MAX, 0)
-    library.mallopt(TRIM_THRESHOLD, -1)
+    _set((MMAP_MAX, 0), (TRIM_THRESHOLD, -1))
     try:
         yield
     finally:
-        # These are where the allocator settles by itself once it has met large arrays.
-        library.mallopt(MMAP_MAX, 65536)
-        library.mallopt(MMAP_THRESHOLD, LARGEST_REUSED)
-        library.mallopt(TRIM_THRESHOLD, 2 * LARGEST_REUSED)
-        library.malloc_trim(0)
+        reuse_arrays()
+        ctypes.CDLL(None).malloc_trim(0)

@@ -24,7 +24,8 @@ from lensing_core.store.fingerprints import digest, stored_fingerprint
 from lensing_core.version import __version__
 
 JOB_SECONDS = {"cluster": 180.0, "local": 40.0}  # over ten times a job's start-up
-TILE_JOB_MAXIMA = 12  # reading a tile and preparing its harmonics takes about half of one
+# A job on a tile is at least this much work, since it reads the tile and prepares its harmonics.
+TILE_JOB_MAXIMA, TILE_JOB_SKIES = 12, 60
 # Each job lists all tasks of its run. That takes this long, and this much memory, for each.
 LISTING_SECONDS = 1e-4
 LISTING_BYTES = 2500
@@ -84,7 +85,8 @@ def batches(run: Run, tasks: list[Task], on_cluster: bool) -> Iterator[list[Task
         JOB_SECONDS["cluster" if on_cluster else "local"], 20 * LISTING_SECONDS * len(run.tasks)
     )
     if run.tiling:
-        usual = max(usual, TILE_JOB_MAXIMA * max(patch.cost.seconds for patch in run.patches))
+        for cost in (patch.cost for patch in run.patches):
+            usual = max(usual, TILE_JOB_MAXIMA * cost.seconds, TILE_JOB_SKIES * cost.sky_seconds)
     job_seconds = run.config.workflow.job_seconds or usual
     groups: dict[tuple[Rule, Batch, int], list[Task]] = defaultdict(list)
     for task in tasks:

@@ -7,7 +7,7 @@ from lensing_core.model.simulation.cap import Cap, Places
 from lensing_core.model.spectra.theory import BB, EE
 from lensing_core.sky import blocks
 from lensing_core.sky.grid import Array, Grid
-from lensing_core.sky.mixing import mix
+from lensing_core.sky.mixing import Mixer
 
 CURVED_ELL_MAX = 600  # above this, a patch is flat and wide enough to hold a foreground's modes
 
@@ -18,12 +18,13 @@ def on_a_grid(
     """Return periodic maps with the modes `above` this ℓ."""
     from scipy.fft import irfft2, rfft2  # our own transforms would plan for this one shape
 
-    components, out = foregrounds.components, [np.zeros((0, *grid.shape))]
+    if not (components := foregrounds.components):
+        return np.zeros((0, *grid.shape))
     whites = foregrounds.correlated([rng.standard_normal((2, *grid.shape)) for _ in components])
+    rotation, out = Mixer(blocks.stokes_rotation(grid, 2), float), []
     for component, white in zip(components, whites, strict=True):
         roots = np.sqrt([grid.variance(component.spectra[row]) for row in (EE, BB)])
-        modes = mix(blocks.stokes_rotation(grid, 2), roots * (grid.ell > above) * rfft2(white))
-        out.append(irfft2(modes, grid.shape))
+        out.append(irfft2(rotation(roots * (grid.ell > above) * rfft2(white)), grid.shape))
     return np.concatenate(out)
 
 
