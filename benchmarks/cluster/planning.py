@@ -51,6 +51,8 @@ def scale(folder: Path) -> None:
             if state == "finished":
                 pretend_to_finish(out)
             found.setdefault(f"Planning, {state}", []).append(cost(*plan))
+            if (proposed := out / layout.STATE / "proposed.json").exists():
+                proposed.replace(proposed.with_name("config.json"))  # as Snakemake's start does
             found.setdefault(f"Status, {state}", []).append(cost("status", out))
     print("| Work | 10,000 | 100,000 | Ratio | Peak memory |\n" + "|---" * 5 + "|")
     for name, ((small, _), (large, memory)) in found.items():

@@ -110,6 +110,9 @@ class Run:
         if not data or self.is_current(data[0]):
             return
         todays = self.tasks
+        stored = ((self.stored_fingerprint(path), task) for path, task in todays.items())
+        if all(found in (None, task.fingerprint) for found, task in stored):
+            return  # nothing is out of date, and planning again would double the time and memory
         self._adopted = {note["setting"]: note["released_key"] for note in self._survey.notes}
         self._adopted |= dict.fromkeys(filter(None, map(self._code_of, self.analyses)), "")
         self._plan()

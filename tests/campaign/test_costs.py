@@ -5,7 +5,7 @@ import sys
 from lensing_core import store
 from lensing_core.analyses import analyses_for
 from lensing_core.campaign.costs import forecast
-from lensing_core.campaign.run import runs_of
+from lensing_core.campaign.run import Run, runs_of
 from lensing_core.config.limits import Cost
 from lensing_core.config.loading import load_config
 from tests.campaign.runs import work
@@ -76,3 +76,10 @@ def test_a_job_imports_only_what_it_runs():
     others = "analyses.large_scales", "analyses.sampling", "campaign.jobs.launch", "report.page"
     assert "lensing_core.analyses.ensemble" in imported
     assert not imported & {"matplotlib", "snakemake", *(f"lensing_core.{one}" for one in others)}
+
+
+def test_a_folder_with_nothing_out_of_date_is_planned_once(tmp_path, monkeypatch):
+    plan, planned = Run._plan, []
+    monkeypatch.setattr(Run, "_plan", lambda run: planned.append(plan(run)))
+    Run(load_config("ensemble"), tmp_path, analyses_for)
+    assert len(planned) == 1
