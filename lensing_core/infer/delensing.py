@@ -6,15 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensing_core.errors import InputError
-from lensing_core.lensing.deflection import Deflection
-from lensing_core.lensing.flow import checked_flow
+from lensing_core.lensing.flow import LenseFlow
 from lensing_core.model.data import Data, UserData
 from lensing_core.model.flat.channel import FlatChannel, checked_maps
 from lensing_core.model.flat.observation import setup_for, without_long_modes
 from lensing_core.model.flat.setup import FlatSetup
 from lensing_core.model.model import Model, setup_of
 from lensing_core.sky.fields import to_teb, without_b
-from lensing_core.sky.fourier import to_modes
 from lensing_core.sky.grid import Array, Grid
 
 
@@ -37,8 +35,7 @@ class Delensed:
 
 def lensed_e(grid: Grid, phi: Array, unlensed: Array) -> Array:
     """Return Stokes maps on a `grid` of the `unlensed` field, lensed by `phi` without its B."""
-    deflection = Deflection(grid, to_modes(grid, phi.astype(float)))  # by a fit's own kernels
-    return checked_flow(deflection, None).apply(without_b(grid, unlensed))
+    return LenseFlow(grid, phi).lense(without_b(grid, unlensed))
 
 
 def best_channel(setup: FlatSetup) -> FlatChannel:
