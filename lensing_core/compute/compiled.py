@@ -16,7 +16,7 @@ from llvmlite import binding
 from numba.core import event
 
 from lensing_core.compute.garbage import uncollected
-from lensing_core.compute.helpers import OPTIONS
+from lensing_core.compute.helpers import OPTIONS, KernelCompiler
 from lensing_core.compute.threads import in_parallel, shares
 
 log = logging.getLogger(__name__)
@@ -125,10 +125,11 @@ class Kernel:
         copy = FunctionType(self._function.__code__, self._function.__globals__)
         copy.__qualname__ = f"{self._function.__name__}_{name}_{processor_tag()}_{_source_tag()}"
         signature = tuple(numba.typeof(argument) for argument in arguments)
+        options = OPTIONS | {"nogil": True, "pipeline_class": KernelCompiler}
         try:
-            variant = numba.njit(cache=True, nogil=True, **OPTIONS)(copy)
+            variant = numba.njit(cache=True, **options)(copy)
             variant.compile(signature)
         except Exception:  # a cache that is read-only, full or damaged; a real fault recurs below
-            variant = numba.njit(nogil=True, **OPTIONS)(copy)
+            variant = numba.njit(**options)(copy)
             variant.compile(signature)
         return variant

@@ -12,10 +12,11 @@ from contextlib import contextmanager
 LARGEST_REUSED, MOST_KEPT = 32 * 2**20, 200 * 2**20  # bytes
 # The options of `mallopt`.
 TRIM_THRESHOLD, MMAP_THRESHOLD, MMAP_MAX = -1, -3, -4
+HAS_GNU_ALLOCATOR = platform.libc_ver()[0] == "glibc"
 
 
 def _set(*options: tuple[int, int]) -> None:
-    if platform.libc_ver()[0] == "glibc":
+    if HAS_GNU_ALLOCATOR:
         for option in options:
             ctypes.CDLL(None).mallopt(*option)
 
@@ -28,7 +29,7 @@ def reuse_arrays() -> None:
 @contextmanager
 def reusing_arrays_of(size: int) -> Iterator[None]:
     """Keep all freed memory within this block, if its arrays of `size` bytes need that."""
-    if size < LARGEST_REUSED or platform.libc_ver()[0] != "glibc":
+    if size < LARGEST_REUSED or not HAS_GNU_ALLOCATOR:
         yield
         return
     _set((MMAP_MAX, 0), (TRIM_THRESHOLD, -1))
