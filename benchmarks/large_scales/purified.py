@@ -34,7 +34,7 @@ def main() -> None:
         maps = [healpy.read_map(file, (0, 1), float) for file in files]
         maps = [np.where(own == healpy.UNSEEN, 0, own) for own in maps]
         began = time.process_time()
-        # Iterations of the transforms would take several times as long, and gain nothing here.
+        # Each iteration of the transforms would add to NaMaster's time.
         fields = [pymaster.NmtField(window, own, purify_b=True, n_iter=0) for own in maps]
         workspace = workspace or pymaster.NmtWorkspace.from_fields(fields[0], fields[0], bands)
         pairs = combinations_with_replacement(fields, 2)

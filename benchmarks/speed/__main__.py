@@ -71,6 +71,8 @@ class Rows:
         pair = self._both("start_up")
         line("`delens --help` / `import numpy`", pair, "help", "numpy", "≤ 2")
         line("`delens maximize` at 128², cold / warm", pair, "cold", "warm", "≤ 3")
+        either = (pair[0] | {"release": pair[1]["cold"]},)
+        line("The cold start / the release's", either, "cold", "release", "≤ 1.1")
 
     def small(self) -> None:
         self._maximum("128² QU", "≤ 25", rounds=3)
@@ -120,8 +122,10 @@ class Rows:
 
     def unmasked(self) -> None:
         one = self._maximum("512² TQU", "≤ 100")
-        two = self._both("maximum", "512² TQU", 2)
+        two = self._both("maximum", "512² TQU", 2, rounds=3)
         line("The same, one thread / two", beside(one, two), "seconds", "other", "≥ 1.6")
+        either = (two[0] | {"release": two[1]["seconds"]},)
+        line("Two threads / the release's", either, "seconds", "release", "≤ 1.1")
         large = self._both("maximum", "1024² TQU")
         line("Maximum, 1024² TQU / 512² TQU", beside(large, one), "seconds", "other", "≤ 6")
         line("Its peak memory in GiB", large, "GiB", "", "≤ 2.5")
@@ -155,6 +159,12 @@ class Rows:
     def forecasts(self) -> None:
         Surveys(self._folder, self._release).forecasts()
 
+    def areas(self) -> None:
+        Surveys(self._folder, self._release).areas()
+
+    def maps(self) -> None:
+        Surveys(self._folder, self._release).maps()
+
     def sphere(self) -> None:
         second_stage.rows()
 
@@ -172,6 +182,8 @@ GROUPS = (
     "planning",
     "survey",
     "forecasts",
+    "areas",
+    "maps",
     "sphere",
     "peer",
 )

@@ -18,14 +18,16 @@ import yaml
 
 from benchmarks.common.footprints import ragged_mask, write_mask
 from benchmarks.common.full_sky import write_healpix
-from benchmarks.common.release import CHECKOUT, environment_for
+from benchmarks.common.release import CHECKOUT, environment_for, measure
 from benchmarks.common.timing import DELENS, delens, foreseen_seconds, line
 from benchmarks.large_scales.deep import deep_config
 from benchmarks.large_scales.runs import write_config
 from benchmarks.large_scales.survey import NSIDE, Survey, gaussian_foregrounds
+from benchmarks.tiles import deep
 
 SAMPLES = CHECKOUT.parent / "shared/samples/so"
 FINE_NSIDE, FINE_NOISE_UK = 2048, 10.0
+AREAS_DEG2 = 750, 1500, 4000
 FIT = {"fit": ["r", "A_dust", "beta_dust", "A_sync"], "simulations": 30}
 
 
@@ -133,3 +135,36 @@ class Surveys:
         words = "run", self.six_bands(350), "--cores=1"
         self._compile()
         self._beside_the_release("`parameters`, six bands on 350 deg²", "≤ 0.6", *words)
+
+    def areas(self) -> None:
+        """The scores of simulations, in core-seconds for each 1,000 deg² of the deep sky."""
+        parameters = {"fit": ["r"], "simulations": 100, "iterations": 1}
+        trees = CHECKOUT, self._release
+        for area in AREAS_DEG2:
+            config = str(deep.write_config(self._folder, "area", area, parameters=parameters))
+            for tree in trees * (area == AREAS_DEG2[0]):
+                measure(tree, "speed.tiles", config, 1)  # which compiles the kernels
+            both = [measure(tree, "speed.tiles", config, None) for tree in trees]
+            for part, work in (("second", "one simulation"), ("whole", "two, with all set-up")):
+                ours, theirs = (1000 * found[part] / area for found in both)
+                work = f"{area} deg², {both[0]['tiles']} tiles: {work} / the release's"
+                line(work, ({"ours": ours, "theirs": theirs},), "ours", "theirs", "≤ 1.1")
+
+    def maps(self) -> None:
+        """The deep footprint's maps. The release has no test of lensing, with its simulations."""
+        config = deep.write_config(self._folder, "maps", deep.AREA_DEG2)
+
+        def run_and_export(tree: Path, *changes: str) -> float:
+            out, environment = f"{mkdtemp(dir=self._folder)}/out", environment_for(tree)
+            run = "run", config, f"--out={out}", "--cores=1", *changes
+            export = "export", out, f"--out={out}/maps"
+            return sum(delens(*words, environment=environment)[0] for words in (run, export))
+
+        self._compile()
+        found = {
+            "alike": run_and_export(CHECKOUT, "--set=delensing.simulations=0"),
+            "theirs": run_and_export(self._release),
+            "tested": run_and_export(CHECKOUT),
+        }
+        line("The deep footprint's maps / the release's", (found,), "alike", "theirs", "≤ 1.1")
+        line("With the test of lensing / the release's", (found,), "tested", "theirs", "≤ 1.1")

@@ -1,6 +1,6 @@
 """A deep, ragged 1,500 deg² of a lenspyx sky, run as a user would.
 
-    python -m benchmarks.tiles.deep FOLDER [r] [maps] [areas] [--namaster-python PYTHON]
+    python -m benchmarks.tiles.deep FOLDER [r] [maps] [--namaster-python PYTHON]
 
 FOLDER keeps the sky (2 GB) and the runs. Give each step an empty place there if it is to be timed.
 """
@@ -8,9 +8,6 @@ FOLDER keeps the sky (2 GB) and the runs. Give each step an empty place there if
 import argparse
 import json
 import sys
-import tempfile
-import time
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -32,14 +29,11 @@ from benchmarks.tiles.kappa import HIGH, LOW, KappaTest
 from lensing_core import Theory
 from lensing_core.analyses import analyses_for
 from lensing_core.analyses.delensing.outcome import Outcome
-from lensing_core.analyses.scores import path_of
 from lensing_core.campaign.run import Run
 from lensing_core.config.loading import load_config
 from lensing_core.model.tiles.tile import Core
-from lensing_core.sky.grid import Array
 
 AREA_DEG2 = 1500
-AREAS_DEG2, FEW_SIMULATIONS = (750, 1500, 4000), (98, 99)  # which have no probes
 
 
 def write_config(folder: Path, name: str, area_deg2: int, **sections: Any) -> Path:
@@ -87,38 +81,10 @@ def maps(folder: Path, cores: int, namaster_python: str) -> None:
     print(with_cpu_seconds(namaster_python, script, out / "maps", folder / "lensing_bb.npy")[1])
 
 
-def _seconds_of_scores(config: Path, patches: slice) -> tuple[int, Array]:
-    """Return the number of tiles, and the seconds of: the plan, and each simulation's scores."""
-    with tempfile.TemporaryDirectory(dir=config.parent) as out:
-        ends = [time.process_time()]
-        run = Run(load_config(config), Path(out), analyses_for)
-        pairs = product(run.patches[patches], FEW_SIMULATIONS)
-        for path in (Path("spectra.h5"), *(path_of(p, "parameters/round_0", k) for p, k in pairs)):
-            if cause := run.perform(path):
-                raise SystemExit(cause)
-            ends.append(time.process_time())
-    return len(run.patches), np.diff(ends)
-
-
-def areas(folder: Path) -> None:
-    """Time the plan, and for each tile its reading and the scores of two simulations.
-
-    The second has no set-up left to do, like nearly all in a run, and is timed apart too.
-    """
-    parameters = {"fit": ["r"], "simulations": 100, "iterations": 1}
-    configs = [write_config(folder, f"area-{a}", a, parameters=parameters) for a in AREAS_DEG2]
-    _seconds_of_scores(configs[0], slice(1))  # which compiles the kernels
-    print("| Area in deg² | Tiles | Core-seconds for 1,000 deg² | Of the second simulation |")
-    for area, config in zip(AREAS_DEG2, configs, strict=True):
-        tiles, seconds = _seconds_of_scores(config, slice(None))
-        whole, second = 1000 * seconds.sum() / area, 1000 * seconds[2::2].sum() / area
-        print(f"| {area} | {tiles} | {whole:.1f} | {second:.1f} |", flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("steps", nargs="*", default=["r", "maps", "areas"])
+    parser.add_argument("steps", nargs="*", default=["r", "maps"])
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--namaster-python", default=sys.executable, help="one that has pymaster")
     arguments = parser.parse_args()
@@ -128,8 +94,6 @@ def main() -> None:
         r_of_the_footprint(folder, arguments.cores)
     if "maps" in arguments.steps:
         maps(folder, arguments.cores, arguments.namaster_python)
-    if "areas" in arguments.steps:
-        areas(folder)
 
 
 if __name__ == "__main__":

@@ -109,7 +109,7 @@ class Run:
         self.ledger.refresh()
         if not data or self.is_current(data[0]):
             return
-        todays = self.tasks
+        todays, as_planned = self.tasks, (self.patches, self.paths_of)
         stored = ((self.stored_fingerprint(path), task) for path, task in todays.items())
         if all(found in (None, task.fingerprint) for found, task in stored):
             return  # nothing is out of date, and planning again would double the time and memory
@@ -123,8 +123,8 @@ class Run:
             self.stored_fingerprint(path) and not self.is_current(path) for path in data
         )
         if has_other_data or not any(map(self.is_current, differing)):
-            self._adopted = {}
-            self._plan()
+            self._adopted, self.tasks = {}, todays
+            self.patches, self.paths_of = as_planned
 
     def check(self) -> None:
         """Refuse bad input before any job starts. Several patches were checked when read."""

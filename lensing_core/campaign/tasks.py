@@ -8,7 +8,7 @@ from typing import Any, Literal
 from lensing_core.campaign import layout
 from lensing_core.campaign.patches import Patch
 from lensing_core.campaign.worker import Worker
-from lensing_core.config.limits import BASE_BYTES, Cost, work_factor
+from lensing_core.config.limits import BASE_BYTES, work_factor
 from lensing_core.config.schema import Config
 from lensing_core.store.fingerprints import digest
 from lensing_core.store.results import Content
@@ -171,7 +171,7 @@ class Planner:
         """
         patch = patch or next(iter(self.patches), None) if rule.on_patches else None
         effort = effort or Effort()
-        cost, pixels = (patch.cost, patch.grid.size) if patch else (Cost(0.0, BASE_BYTES), 0)
+        memory, pixels = (patch.cost.memory, patch.grid.size) if patch else (BASE_BYTES, 0)
         needs = tuple(needs) if path == layout.SPECTRA else (layout.SPECTRA, *needs)
         earlier = [self.tasks[need] for need in needs]
         needed, rounds = [task.fingerprint for task in earlier], [task.round for task in earlier]
@@ -185,7 +185,7 @@ class Planner:
             fingerprint=digest(str(path), list(depends), needed, *filter(None, [self.code])),
             needs=needs,
             seconds=effort.seconds + (self._seconds_on(patch, effort) if patch else 0),
-            memory=effort.memory or cost.memory,
+            memory=effort.memory or memory,
             action=action,
             batch=batch or Batch(str(path)),
             patch=patch.number if patch else None,

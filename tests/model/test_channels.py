@@ -282,8 +282,9 @@ def test_what_cannot_be_done_is_refused_clearly():
     check_request(request, one_band.setup)
 
 
-def test_a_sky_that_is_observed_again_in_other_colours_is_the_one_drawn_anew():
-    setup = model_of(Grid((16, 16), 20.0), cut_out=True).setup
+@pytest.mark.parametrize("cut_out", [True, False])
+def test_a_sky_that_is_observed_again_in_other_colours_is_the_one_drawn_anew(cut_out):
+    setup = model_of(Grid((16, 16), 20.0), cut_out=cut_out).setup
     lenses = skies(setup, rng := np.random.default_rng(3), 0)
     first = lenses.data(rng).as_array()
     redder = setup.with_sky(foregrounds=replace(SKY, dust=replace(SKY.dust, beta=1.8)))

@@ -125,9 +125,8 @@ class Simulated:
         value = parameter.value_of(self._setup)
         goes_down = self._index % 2 and value - parameter.step >= parameter.lowest
         step = -parameter.step if goes_down else parameter.step
-        setup, lenses = self._setup.at({parameter: value + step}), self._lenses[0]
-        moved = lenses.recoloured(setup) if isinstance(lenses, CurvedSkies) else None
-        moved = moved or simulated(setup, self._seed, self._index)
+        setup = self._setup.at({parameter: value + step})
+        moved = self._lenses[0].recoloured(setup) or simulated(setup, self._seed, self._index)
         return [(1 / step, moved), (-1 / step, self._ours)]
 
     @cached_property

@@ -5,6 +5,7 @@ alone, those with their tensor modes `apart`, `noise_alone`, and what is
 `added_by` more power in the unlensed sky.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -84,7 +85,35 @@ def _differ_in_colour(first: FlatSetup, second: FlatSetup) -> bool:
     return is_shared and same_cmb and ours.foregrounds.has_the_maps_of(theirs.foregrounds)
 
 
-class PeriodicSkies:
+class _Skies(ABC):
+    """Makes a sky, and then observes it. `setup` says how."""
+
+    def __init__(self, setup: FlatSetup) -> None:
+        self._setup = setup
+        self._latest: tuple[Array, np.random.Generator] | None = None  # a sky, and its noise
+
+    @abstractmethod
+    def _new_sky(self, rng: np.random.Generator) -> Array:
+        """The lensed CMB, and then each foreground."""
+
+    @abstractmethod
+    def _observe(self, setup: FlatSetup, sky: Array, rng: np.random.Generator) -> Data: ...
+
+    def data(self, rng: np.random.Generator) -> Data:
+        sky = self._new_sky(rng)
+        if self._setup.sky.foregrounds.components:
+            self._latest = sky, deepcopy(rng)
+        return self._observe(self._setup, sky, rng)
+
+    def recoloured(self, setup: FlatSetup) -> Data | None:
+        """Return the latest `data` for another `setup`, or None if more than its SEDs differ."""
+        if not (self._latest and _differ_in_colour(self._setup, setup)):
+            return None
+        sky, rng = self._latest
+        return self._observe(setup, sky, deepcopy(rng))
+
+
+class PeriodicSkies(_Skies):
     """Draws from the `setup` itself, lensed by `phi` or else by a φ from `rng`.
 
     `noises` are any that the survey has supplied.
@@ -97,7 +126,8 @@ class PeriodicSkies:
         phi: Array | None = None,
         noises: Noises = (),
     ) -> None:
-        self._setup, self._grid, self._sky = setup, setup.grid, setup.sky
+        super().__init__(setup)
+        self._grid, self._model = setup.grid, setup.sky
         self._noises = noises or [None] * len(setup.channels)
         self._phi = gaussian_map(setup.grid, setup.covariances.phi, rng) if phi is None else phi
         try:
@@ -108,19 +138,28 @@ class PeriodicSkies:
                 "strong for pixels this small."
             ) from None
 
+    def _draw(self, rng: np.random.Generator) -> Array:
+        return draw_field(self._grid, self._setup.covariances.field, rng)
+
+    def _sky(self, unlensed: Array, rng: np.random.Generator) -> Array:
+        foregrounds = on_a_grid(self._model.foregrounds, self._grid, rng)
+        return np.concatenate([self._flow.lense(unlensed), foregrounds])
+
+    def _new_sky(self, rng: np.random.Generator) -> Array:
+        return self._sky(self._draw(rng), rng)
+
+    def _observe(self, setup: FlatSetup, sky: Array, rng: np.random.Generator) -> Data:
+        return setup.data_of([*self._with_noise(setup, sky, rng), *self._traced(rng)])
+
     def simulation(self, rng: np.random.Generator) -> tuple[Data, Truth]:
-        return self._observed(draw_field(self._grid, self._setup.covariances.field, rng), rng)
+        sky = self._sky(unlensed := self._draw(rng), rng)
+        lensed, foregrounds = np.split(sky, [len(unlensed)])
+        truth = Truth(self._phi, unlensed, lensed, self._model.foregrounds.by_name(foregrounds))
+        return self._observe(self._setup, sky, rng), truth
 
-    def _observed(self, unlensed: Array, rng: np.random.Generator) -> tuple[Data, Truth]:
-        lensed, foregrounds = self._flow.lense(unlensed), self._sky.foregrounds
-        maps = on_a_grid(foregrounds, self._grid, rng)
-        each = self._with_noise(np.concatenate([lensed, maps]), rng)
-        data = self._setup.data_of([*each, *self._traced(rng)])
-        return data, Truth(self._phi, unlensed, lensed, foregrounds.by_name(maps))
-
-    def _with_noise(self, sky: Array, rng: np.random.Generator) -> list[Array]:
-        each, channels = [], self._setup.channels
-        for channel, seen, noise in zip(channels, self._setup.seen(sky), self._noises, strict=True):
+    def _with_noise(self, setup: FlatSetup, sky: Array, rng: np.random.Generator) -> list[Array]:
+        each = []
+        for channel, seen, noise in zip(setup.channels, setup.seen(sky), self._noises, strict=True):
             seen = channel.crop.maps_down(seen)
             if noise is None:
                 each.append(channel.signal(seen) + channel.noise.draw(rng))
@@ -138,34 +177,34 @@ class PeriodicSkies:
         kappa = convergence(channel.grid, self._phi)[None]
         return [channel.signal(kappa) + fill + channel.masked(noise - fill)]
 
-    def data(self, rng: np.random.Generator) -> Data:
-        return self.simulation(rng)[0]
-
     def apart(self, rng: np.random.Generator, other: np.random.Generator) -> tuple[Data, Data]:
         """Return `data` at r = 0, and what tensor modes add at r = 1. Their T and E use `other`."""
         grid, covariances = self._grid, self._setup.covariances
-        shape = (len(self._sky.fields), *grid.shape)
+        shape = (len(self._model.fields), *grid.shape)
         white, tensor_white = rng.standard_normal(shape), other.standard_normal(shape)
-        if _tensors_own_b(self._sky):
+        if _tensors_own_b(self._model):
             tensor_white[-1] = white[-1]
-        scalar = _coloured(grid, white, covariances.of_cmb(self._sky.theory.unlensed))
+        scalar = _coloured(grid, white, covariances.of_cmb(self._model.theory.unlensed))
         tensor = _coloured(grid, tensor_white, covariances.tensor)
-        return self._observed(scalar, rng)[0], self._setup.signal(self._flow.lense(tensor))
+        data = self._observe(self._setup, self._sky(scalar, rng), rng)
+        return data, self._setup.signal(self._flow.lense(tensor))
 
     def noise_alone(self, rng: np.random.Generator) -> Data:
         """Return the data of a black sky."""
-        black = np.zeros((len(self._sky.fields), *self._grid.shape))
-        return self._setup.data_of(self._with_noise(black, rng))
+        black = np.zeros((len(self._model.fields), *self._grid.shape))
+        return self._setup.data_of(self._with_noise(self._setup, black, rng))
 
     def added_by(self, added: AddedSky, rng: np.random.Generator) -> Data:
         """Return what an `added` sky adds to the data."""
         if isinstance(added, Foregrounds):
-            return self._setup.signal(_more_of(self._sky, added, on_a_grid(added, self._grid, rng)))
+            return self._setup.signal(
+                _more_of(self._model, added, on_a_grid(added, self._grid, rng))
+            )
         cmb = draw_field(self._grid, self._setup.covariances.of_cmb(added), rng)
         return self._setup.signal(self._flow.lense(cmb))
 
 
-class CurvedSkies:
+class CurvedSkies(_Skies):
     """Skies on the sphere, lensed by moving each point, and observed as the user's map was.
 
     Each component is laid once on a `Backdrop`, which is finer and a little wider than the map,
@@ -180,8 +219,8 @@ class CurvedSkies:
         phi: Array | None = None,
         noises: Noises = (),
     ) -> None:
-        self._setup, channels = setup, setup.channels
-        self._latest: tuple[Array, np.random.Generator] | None = None  # a sky, and its noise
+        super().__init__(setup)
+        channels = setup.channels
         self._backdrop = backdrop_for(channels, setup.highest_ell)
         self._fine, self._cap = self._backdrop.grid, self._backdrop.cap
         observer = TileObserver if setup.tile else Observer
@@ -249,6 +288,9 @@ class CurvedSkies:
         foregrounds = self._foregrounds(self._setup.sky.foregrounds, rng)
         return np.concatenate([self._lensed(cmb), foregrounds])
 
+    def _new_sky(self, rng: np.random.Generator) -> Array:
+        return self._sky(self._draw(rng), rng)
+
     def _on_the_grid(self) -> Observer:
         """That of a channel on the sky's own grid, to show the truth as that would see it."""
         setup = self._setup
@@ -269,19 +311,6 @@ class CurvedSkies:
             lensed=truth(lensed),
             foregrounds={name: truth(maps) for name, maps in by_name.items()},
         )
-
-    def data(self, rng: np.random.Generator) -> Data:
-        sky = self._sky(self._draw(rng), rng)
-        if self._setup.sky.foregrounds.components:
-            self._latest = sky, deepcopy(rng)
-        return self._observe(self._setup, sky, rng)
-
-    def recoloured(self, setup: FlatSetup) -> Data | None:
-        """Return the latest `data` for another `setup`, or None if more than its SEDs differ."""
-        if not (self._latest and _differ_in_colour(self._setup, setup)):
-            return None
-        sky, rng = self._latest
-        return self._observe(setup, sky, deepcopy(rng))
 
     def apart(self, rng: np.random.Generator, other: np.random.Generator) -> tuple[Data, Data]:
         """Return `data` at r = 0, and what tensor modes add at r = 1. Their T and E use `other`."""

@@ -58,9 +58,7 @@ class Footprint:
     @cached_property
     def weights(self) -> Depth | None:
         self._ancillary.used = (self.configured_mask > 0) & self._has_values()
-        if not (self.config.instrument.hits_file or self.config.instrument.inverse_variance_file):
-            return None
-        return DepthReader(self.config, self._ancillary, self._conventions()).read()
+        return DepthReader(self.config, self._ancillary, self._conventions).read()
 
     def _conventions(self) -> MapConventions:
         return MapConventions()

@@ -1,8 +1,9 @@
 """Maps of the depth: hit counts, inverse variances, and weight matrices."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -69,8 +70,12 @@ def _mean_density(
 
 
 class DepthReader:
-    def __init__(self, config: Config, ancillary: AncillaryMaps, data: MapConventions) -> None:
-        self._config, self._ancillary, self._data = config, ancillary, data
+    """The `conventions` are the data's, and are only asked for if there is a file of the depth."""
+
+    def __init__(
+        self, config: Config, ancillary: AncillaryMaps, conventions: Callable[[], MapConventions]
+    ) -> None:
+        self._config, self._ancillary, self._conventions = config, ancillary, cache(conventions)
         self._pixel_arcmin, self._reading = ancillary.grid.pixel_arcmin, ""
         self._purpose: Purpose = "hits" if config.instrument.hits_file else "weights"
 
@@ -102,7 +107,7 @@ class DepthReader:
             parsed = parsed[0], -2, ""
         if not unit:
             usual = microkelvins(stated, "data.units", conversions) if stated else 1.0
-            choices = (usual, self._data.microkelvins)
+            choices = (usual, self._conventions().microkelvins)
             size = min(choices, key=lambda s: abs(np.log(level * s / USUAL_UK_ARCMIN)))
             self._reading = "" if size == usual else "in the map's unit"
             name = (
@@ -164,9 +169,10 @@ class DepthReader:
 
     def read(self) -> Depth | None:
         """Return the depth, or None if it is even."""
-        section, fields, data = self._config.instrument, self._config.fields, self._data
+        section, fields = self._config.instrument, self._config.fields
         if not (path := section.hits_file or section.inverse_variance_file):
             return None
+        data = self._conventions()
         key, found = KEYS[self._purpose], self._ancillary.read(path, self._purpose)
         held, planes = weight_planes(found.file) or (fields, None)
         if planes is None:

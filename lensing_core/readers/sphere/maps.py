@@ -144,7 +144,7 @@ class WideMaps(SkyMaps):
         ancillary = _AncillaryAtPixels(config, directions, areas.mean(), self.frame)
         mask = ancillary.mask(config.mask.file).on_patch if config.mask.file else ancillary.used
         ancillary.used = mask > 0
-        depth = DepthReader(config, ancillary, conventions).read()
+        depth = DepthReader(config, ancillary, lambda: conventions).read()
         self._keep(kept := (ancillary.used & (depth.observed if depth else True))[0])
         self.weights = (depth.on_patch * areas / areas.mean())[..., kept] if depth else None
         self._taper = mask[:, kept] if config.data.already_masked else np.ones(1)
