@@ -15,7 +15,8 @@ from lensing_core.sky.grid import ARCMIN
 from lensing_core.sky.harmonic_table import MOST_BYTES
 
 # The seconds are those of the reference machine, to which `--dry-run` compares the user's.
-STEPS, FILTERED_STEPS = 45, 70  # of a solve: without an observation matrix, and with one
+STEPS = 65  # of a solve
+SHARE_WITHOUT_E = 0.4  # of those, for noise or B alone: most go to the bright E
 FINE_STEPS = 25  # of that which finds the small scales
 SECONDS_PER_ELL_CUBED = 6.5e-10  # of a transform of the whole sky by ducc0
 TABLE_SHARE = 0.25  # of that, for one of a batch from a table
@@ -75,8 +76,7 @@ class SolveCosts:
         self.sky_fraction = max(channel.glance.sky_fraction for channel in channels)
         each = [channel.seconds(top, True) for channel in channels]
         of_the_remainder = max(each) * bool(config.all_channels)  # its map of amplitude
-        steps = FILTERED_STEPS if any(channel.entries for channel in channels) else STEPS
-        self._seconds = steps * (sum(each) + of_the_remainder)
+        self._seconds = STEPS * (sum(each) + of_the_remainder)
         self._bytes = BYTES_PER_MODE * top**2 * len(channels)
         self._fixed = BASE_BYTES + 8 * (top * len(channels)) ** 2
         self._fixed += sum(channel.table_bytes(top) for channel in channels)

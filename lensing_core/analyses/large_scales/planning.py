@@ -132,14 +132,15 @@ class _SolvePlanner:
     def _noises(self, left_out: str | None) -> Iterator[Path]:
         count = self._section.simulations * needs_noise_alone(self._config)
         for numbers in _batches(count, TOGETHER):
-            name, effort = f"noise_{numbers[0]:05d}", self._effort(len(numbers) / 2)
+            name = f"noise_{numbers[0]:05d}"
+            effort = self._effort(len(numbers) * costs.SHARE_WITHOUT_E)
             measure = partial(AnchoredSolver.of_noises, numbers=numbers)
             yield self._add(name, left_out, measure, effort, self._supplied(numbers))
 
     def _responses(self, left_out: str | None) -> Iterator[Path]:
         per_draw = 0.4 + SOLVES_PER_PARAMETER * len(self.anchor.parameters)
         draws = draws_for(self._cost.sky_fraction, self._section.simulations)
-        effort = self._effort(draws * per_draw)
+        effort = self._effort(draws * per_draw * costs.SHARE_WITHOUT_E)
         for index in range(RESPONSES):
             measure = partial(AnchoredSolver.of_response, index=index, draws=draws)
             yield self._add(f"response_{index}", left_out, measure, effort, [draws])
@@ -147,7 +148,8 @@ class _SolvePlanner:
     def _wholes(self, left_out: str | None) -> Iterator[Path]:
         count = self._section.whole_simulations * bool(self._planner.patches)
         for numbers in _batches(count, TOGETHER // 2):
-            name, effort = f"whole_{numbers[0]:05d}", self._effort(len(numbers))
+            name = f"whole_{numbers[0]:05d}"
+            effort = self._effort(2 * len(numbers) * costs.SHARE_WITHOUT_E)
             measure = partial(AnchoredSolver.of_wholes, numbers=numbers)
             yield self._add(name, left_out, measure, effort, [list(numbers)])
 
