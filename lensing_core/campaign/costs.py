@@ -13,7 +13,7 @@ from lensing_core.campaign.run import Run
 from lensing_core.campaign.tasks import Task
 from lensing_core.store.fingerprints import stored_fingerprint
 
-START_SECONDS = 2.5  # of a job, the driver or Snakemake. Fast FFTs do not shorten imports.
+START_SECONDS = 1.5  # of a job, the driver or Snakemake. Fast FFTs do not shorten imports.
 PROBE_SECONDS = 2.6e-3  # of `slowness`'s work, on a machine for which the tasks' costs hold
 REPORT_BYTES = 3e6
 
