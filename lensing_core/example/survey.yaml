@@ -65,5 +65,7 @@ theory:
 large_scales:
   ell_max: 200
   fit: [r, A_dust, beta_dust, beta_variance_dust, A_sync]
+  priors:                   # mean and σ: so small a field hardly measures how the colour varies
+    beta_variance_dust: [0, 0.02]
   simulations: 24           # enough for a first look; use 100 or more for a result
   whole_simulations: 6

@@ -22,7 +22,7 @@ from lensing_core.sky.multipoles import dot
 from lensing_core.solve.cg import Preconditioner, Solution, conjugate_gradient
 from lensing_core.solve.low_rank import inverse_of_one_plus
 
-TOLERANCE = 0.04  # in χ² for each mode of B that the data hold: r is then within 0.05σ
+TOLERANCE = 0.04  # in χ² for each mode of B that the data hold: r is then 0.04σ to 0.07σ off
 TIGHT = 0.01  # the same for a map that is nearly all edge, and for a dataset without the sky's E
 FEW_MODES = 2500  # below so many, the tolerance goes over to that
 PATIENCE = 5

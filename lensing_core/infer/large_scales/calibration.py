@@ -1,7 +1,8 @@
 """From solves at one point, the *anchor*, to the simulations' statistics at any other.
 
-The mean of a statistic is linear in the sky's covariance. Its first order in the parameters is
-measured. The small rest, and the growth of the scatter, are those of an even sky.
+The mean of a statistic is linear in the sky's covariance. Its response to the derivatives of that
+at the anchor is measured. What those cannot make up of a change, and the growth of the scatter,
+are as on an even sky.
 """
 
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from lensing_core.model.sphere.setup import A_LENS
 from lensing_core.sky.grid import Array, divide
 
 RIDGE = 1e-3  # added to a correlation matrix, so that statistics which are nearly one stay so
+SPAN_RIDGE = 0.01  # the same for derivatives, whose differences would magnify the responses' noise
 MOST_STEPS, BOLD_STEPS = 40, 15  # later steps are halved, lest they swing to and fro
 SETTLED = 0.01  # in σ
 
@@ -88,12 +90,12 @@ class Calibration:
     def __init__(self, solves: Solves, forms: Array) -> None:
         self.solves, self.forms, self.expansion = solves, forms, solves.expansion
         self._of_a_change = solves.even.responses(forms)
-        self._covariance, derivatives = solves.expansion.at(solves.anchor)
+        self._covariance, self._derivatives = solves.expansion.at(solves.anchor)
         self._simulated = applied(forms, solves.simulations)
         if solves.noises is not None and (count := min(solves.differences, len(solves.noises) - 1)):
             noises = applied(forms, solves.noises)
             self._simulated -= np.mean([np.roll(noises, k + 1, 0) for k in range(count)], axis=0)
-        foreseen = applied(self._of_a_change, derivatives)
+        foreseen = applied(self._of_a_change, self._derivatives)
         measured = [foreseen] * 2 if solves.responses is None else applied(forms, solves.responses)
         self._unforeseen = np.swapaxes(np.array(measured)[:, : len(foreseen)] - foreseen, 1, 2)
         wholes = solves.wholes
@@ -117,12 +119,35 @@ class Calibration:
         change = whiten @ (self.foreseen_scatter(values) - scatter) @ whiten.T
         return colour @ _power_of(np.eye(len(change)) + change, 0.5) @ whiten
 
+    @cached_property
+    def _in_steps(self) -> Array:
+        """Forms that give the steps from the anchor which best make up a change of covariance."""
+        used = self.forms.any(axis=(0, 2, 3))[:, None, None]
+        scores = self.solves.even.responses(self._derivatives * used)
+        fisher = applied(scores, self._derivatives)
+        scale = divide(1.0, np.sqrt(np.abs(np.diag(fisher))))
+        units = np.outer(scale, scale)
+        inverse = units * np.linalg.inv(units * fisher + SPAN_RIDGE * np.eye(len(fisher)))
+        return np.tensordot(inverse, scores, 1)
+
+    def _linearized(self, values: Array) -> tuple[Array, Array]:
+        """The steps along the anchor's derivatives that stand for these `values`, and their slopes.
+
+        They are the plain differences if the covariance is linear. It is far from that where a
+        moment's power follows the dust's amplitude and slope.
+        """
+        (covariance, derivatives), steps = self.expansion.at(values), values - self.solves.anchor
+        rest = covariance - self._covariance - np.tensordot(steps, self._derivatives, 1)
+        slopes = applied(self._in_steps, derivatives - self._derivatives).T
+        return steps + applied(self._in_steps, rest), np.eye(len(steps)) + slopes
+
     def at(self, values: Array) -> Prediction:
         """Return the simulations' statistics at these `values` of all parameters."""
         (covariance, derivatives), mean = self.expansion.at(values), self._simulated.mean(axis=0)
         shift = applied(self._of_a_change, covariance - self._covariance)
-        shift += self._unforeseen.mean(axis=0) @ (values - self.solves.anchor)
-        responses = self._unforeseen + applied(self._of_a_change, derivatives).T
+        steps, slopes = self._linearized(values)
+        shift += self._unforeseen.mean(axis=0) @ steps
+        responses = self._unforeseen @ slopes + applied(self._of_a_change, derivatives).T
         (of_lensing,) = self.expansion.places_of([A_LENS])
         responses[..., of_lensing] += self._wholes.mean(axis=0)
         corrections = values[of_lensing] * self._wholes
