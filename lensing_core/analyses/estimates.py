@@ -178,6 +178,11 @@ class Words:
             count = found["simulations"]
             text = f"{count} simulations measure the covariance of so many only roughly."
             yield Verdict(self.subject, None, f"{text} Raise {self.key}.simulations.")
+        errors = zip(found.get("sigma_error", ()), found["sigma"], strict=False)  # none if blind
+        if any(error and error > sigma for error, sigma in errors):
+            text = "A σ is uncertain by more than itself, so do not trust these estimates."
+            advice = f"Fit fewer parameters, add {self.key}.priors or raise {self.key}.simulations."
+            yield Verdict(self.subject, None, f"{text} {advice}")
 
     def _null_verdicts(self, found: dict[str, Any]) -> Iterator[Verdict]:
         for name, test in found["null_tests"].items():

@@ -13,6 +13,7 @@ MARGINAL_UNDER_A_MASK = ("without the skew", "judged by the true curvature")
 SCORES = "for inference, 3"
 SCORES_OF_TILES = SCORES + ", over cores of E and B"
 SCORES_WITH_FOREGROUNDS = ", with what leaks past the cut"  # their fits end nearer the optimum
+FAR_FROM_THE_ANCHOR = "responses in proportion"  # for the foregrounds of the large scales
 POSTERIOR_OF_R = "with patches"
 BAND_WINDOWS = "windows that sum to one"
 UPPER_LIMIT = "with a limit, and the error of σ"

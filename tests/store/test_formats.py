@@ -154,7 +154,9 @@ def test_stored_comparisons_and_adopted_keys_open_and_are_current(tmp_path, cli)
 
 def test_a_stored_second_stage_opens_and_is_current(tmp_path, cli):
     folder = shutil.copytree(STORED.with_name("format_1_sphere"), tmp_path / "stored")
-    assert work(folder / "run.yaml", folder) == ({"spectra.h5"}, 0)  # left out for its size
+    corrected = {f"large_scales/{n}" for n in ("estimate.json", "summary.json", "cleaned_b.h5")}
+    left_out = {"spectra.h5"}  # for its size
+    assert work(folder / "run.yaml", folder) == (left_out | corrected, 0)
     kinds = {store.read(path).attributes["kind"] for path in folder.glob("large_scales/**/*.h5")}
     assert kinds == {
         "sphere channel",

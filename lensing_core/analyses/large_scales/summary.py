@@ -24,10 +24,11 @@ from lensing_core.infer.large_scales.calibration import Fit
 from lensing_core.infer.large_scales.forms import Forms
 from lensing_core.infer.large_scales.outcome import Outcome
 from lensing_core.model.parameters.catalogue import unit_band_power
+from lensing_core.model.parameters.foregrounds import ForegroundSetting
 from lensing_core.readers.simulations import mock_files
 from lensing_core.report.pivot import definition_of_r
 from lensing_core.sky.multipoles import Multipoles
-from lensing_core.store import results
+from lensing_core.store import results, revisions
 from lensing_core.store.results import Content
 
 STEP = Rule("steps", "The estimate from the solves of the large scales.", "light", on_patches=False)
@@ -175,6 +176,8 @@ def plan(planner: Planner, solved: Plan) -> None:
     add = partial(planner.add, STEP, effort=Effort(seconds=1), batch=Batch("steps"))
     depends: list[Any] = [[definition(p, config) for p in request.parameters], request.priors]
     depends += [config.large_scales.ell_min, config.large_scales.ell_max]
+    if any(isinstance(parameter, ForegroundSetting) for parameter in solved.anchor.parameters):
+        depends.append(revisions.FAR_FROM_THE_ANCHOR)
     action, effort = partial(_estimate, solved), _effort(planner, solved)
     needs = [add(ESTIMATE, action, depends=depends, needs=solved.paths, effort=effort)]
     needs.append(add(CLEANED, partial(_cleaned, solved), needs=[ESTIMATE]))
