@@ -122,7 +122,7 @@ class Calibration:
     @cached_property
     def _in_steps(self) -> Array:
         """Forms that give the steps from the anchor which best make up a change of covariance."""
-        used = self.forms.any(axis=(0, 2, 3))[:, None, None]
+        used = np.reshape(self.forms.any(axis=(0, 2, 3)), (-1, 1, 1))
         scores = self.solves.even.responses(self._derivatives * used)
         fisher = applied(scores, self._derivatives)
         scale = divide(1.0, np.sqrt(np.abs(np.diag(fisher))))
