@@ -5,7 +5,8 @@ import pytest
 
 from lensing_core import Bandpass, Dust, Foregrounds, Instrument, Theory
 from lensing_core.analyses.large_scales import WORDS
-from lensing_core.infer.large_scales.calibration import Calibration, Solves
+from lensing_core.infer.estimator.request import Request
+from lensing_core.infer.large_scales.calibration import Calibration, Solves, fit
 from lensing_core.infer.large_scales.fisher import EvenSky, Expansion
 from lensing_core.infer.large_scales.forms import Forms, applied
 from lensing_core.model.parameters.catalogue import R
@@ -63,3 +64,15 @@ def test_a_sigma_that_the_simulations_do_not_measure_leaves_a_check_open(error, 
     found |= {"steps": [1, 0], "one_step": False, "converged": True, "not_converged": []}
     verdicts = WORDS.verdicts(found | {"null_tests": {}})
     assert any(one.good is None and "priors" in one.text for one in verdicts) == is_open
+
+
+def test_the_estimate_of_a_variance_may_be_negative():
+    setup = four_bands()
+    (variance,) = (p for p in parameters_of(setup.sky.foregrounds) if "variance" in p.name)
+    expansion, even = Expansion(setup, [A_LENS, variance]), EvenSky(setup)
+    covariance, derivatives = expansion.at(expansion.stated)
+    forms = Forms(setup, setup.ell_min, setup.ell_max).scores(derivatives)
+    solves = Solves(expansion, expansion.stated, even, np.zeros((2, *covariance.shape)))
+    power = -0.015 * even.responses(derivatives)[1]  # from the anchor's 0.01
+    found = fit(Request([A_LENS, variance], {}, 20), Calibration(solves, forms), power)
+    assert found.step.estimate[1] == pytest.approx(-0.005, rel=0.01)

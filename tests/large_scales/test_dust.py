@@ -79,7 +79,8 @@ def test_a_moment_takes_up_a_varying_index_and_the_variants_notice_its_lack(tmp_
 
     assert abs(shift(fitted)) < 0.3 and abs(shift(plain)) > 1
     variances = np.reshape(fitted["mock_estimates"], (2, 8, -1))[..., 3]
-    assert variances[0].min() < 0 and variances[1].mean() == pytest.approx(0.12**2, rel=0.25)
+    assert variances[0].max() < variances[1].min()
+    assert variances[1].mean() == pytest.approx(0.12**2, rel=0.25)
     assert not plain["variants"]["passed"] and fitted["variants"]["passed"]
     assert sum(p <= 0.01 for p in plain["mock_variants_p_values"][:8]) <= 1
     assert plain["held_fixed"]["beta_variance_dust"] == 0
