@@ -1,5 +1,7 @@
 """Solves at one point must give the simulations' statistics far from it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -56,6 +58,23 @@ def test_a_filter_takes_the_same_share_of_each_response_far_from_the_anchor(vari
     assert np.diag(found.responses[0]) == pytest.approx(np.diag(response), rel=0.25)
     sigma = np.sqrt(np.diag(even.scatter(forms, moved)))  # some shifts are near zero
     assert relative(found.simulated[0] / sigma, shift / sigma) < 0.1
+
+
+@pytest.mark.parametrize("distance", [0.0, 0.05])
+def test_the_error_of_the_responses_grows_with_the_distance_from_the_anchor(distance):
+    """Two draws lie 10% to either side of the truth, so their mean has an error of 10%."""
+    setup = four_bands()
+    expansion, even = Expansion(setup, [R, A_LENS]), EvenSky(setup)
+    covariance, derivatives = expansion.at(expansion.stated)
+    forms = Forms(setup, setup.ell_min, setup.ell_max).scores(derivatives)
+    response = even.responses(derivatives)
+    simulations = np.zeros((20, *covariance.shape))  # they have no scatter of their own
+    solves = Solves(expansion, expansion.stated, even, simulations)
+    solves = replace(solves, responses=np.array([0.9 * response, 1.1 * response]))
+    prediction = Calibration(solves, forms).at(expansion.stated + np.array([distance, 0]))
+    group = prediction.group(np.zeros(2), [0])
+    error_of_r = np.sqrt(group.scatter[0, 0]) / group.responses[:, 0, 0].mean()
+    assert error_of_r == pytest.approx(0.1 * distance, abs=1e-6)
 
 
 @pytest.mark.parametrize("error, is_open", [(0.001, False), (0.02, True)])

@@ -24,7 +24,6 @@ from lensing_core.infer.large_scales.calibration import Fit
 from lensing_core.infer.large_scales.forms import Forms
 from lensing_core.infer.large_scales.outcome import Outcome
 from lensing_core.model.parameters.catalogue import unit_band_power
-from lensing_core.model.parameters.foregrounds import ForegroundSetting
 from lensing_core.readers.simulations import mock_files
 from lensing_core.report.pivot import definition_of_r
 from lensing_core.sky.multipoles import Multipoles
@@ -176,8 +175,7 @@ def plan(planner: Planner, solved: Plan) -> None:
     add = partial(planner.add, STEP, effort=Effort(seconds=1), batch=Batch("steps"))
     depends: list[Any] = [[definition(p, config) for p in request.parameters], request.priors]
     depends += [config.large_scales.ell_min, config.large_scales.ell_max]
-    if any(isinstance(parameter, ForegroundSetting) for parameter in solved.anchor.parameters):
-        depends.append(revisions.FAR_FROM_THE_ANCHOR)
+    depends.append(revisions.FAR_FROM_THE_ANCHOR)
     action, effort = partial(_estimate, solved), _effort(planner, solved)
     needs = [add(ESTIMATE, action, depends=depends, needs=solved.paths, effort=effort)]
     needs.append(add(CLEANED, partial(_cleaned, solved), needs=[ESTIMATE]))

@@ -61,21 +61,32 @@ class Prediction:
     """Of some statistics, at some values of the parameters.
 
     `simulated` is `[simulation, statistic]`, and `responses` is `[draw, statistic, parameter]`.
-    `corrections` are what each whole simulation would add to them. Their mean has been added.
+    `corrections` are what each whole simulation would add to them, and `carried` what each draw of
+    the responses would add on the way from the anchor. The means of both have been added.
     """
 
     simulated: Array
     responses: Array
     corrections: Array
+    carried: Array
+
+    @property
+    def errors(self) -> Array:
+        """`[error, statistic]`: the independent errors of those means, which all simulations share.
+
+        Their products sum to their covariance. Those of the whole simulations come last.
+        """
+        each = self.carried, self.corrections
+        return np.concatenate([(x - x.mean(axis=0)) / np.sqrt(len(x) * (len(x) - 1)) for x in each])
 
     def group(self, observed: Array, chosen: Sequence[int]) -> Group:
         """Return the `observed` scores beside these, for the parameters that are `chosen`."""
-        further = np.atleast_2d(np.cov(self.corrections[:, chosen].T)) / len(self.corrections)
+        errors = self.errors[:, chosen]
         return Group(
             [Measurement(observed[chosen])],
             [Measurement(scores) for scores in self.simulated[:, chosen]],
             given_responses=self.responses[:, chosen][:, :, chosen],
-            further_scatter=further,
+            further_scatter=errors.T @ errors,
         )
 
 
@@ -146,14 +157,14 @@ class Calibration:
         (covariance, derivatives), mean = self.expansion.at(values), self._simulated.mean(axis=0)
         shift = applied(self._of_a_change, covariance - self._covariance)
         steps, slopes = self._linearized(values)
-        shift += self._unforeseen.mean(axis=0) @ steps
+        carried = self._unforeseen @ steps
         responses = self._unforeseen @ slopes + applied(self._of_a_change, derivatives).T
         (of_lensing,) = self.expansion.places_of([A_LENS])
         responses[..., of_lensing] += self._wholes.mean(axis=0)
         corrections = values[of_lensing] * self._wholes
         deviations = (self._simulated - mean) @ self._growth(values).T
-        simulated = mean + shift + corrections.mean(axis=0) + deviations
-        return Prediction(simulated, responses, corrections)
+        simulated = mean + shift + carried.mean(axis=0) + corrections.mean(axis=0) + deviations
+        return Prediction(simulated, responses, corrections, carried)
 
 
 @dataclass(frozen=True, eq=False)

@@ -149,7 +149,7 @@ class Outcome:
             "edges": edges,
             "ell": norm * in_bands(weights * np.arange(len(unit)), edges),
             "measured": model + applied(bands, power) - simulated.mean(axis=0),
-            "error": np.sqrt(variance + corrections.var(axis=0, ddof=1) / len(corrections)),
+            "error": np.sqrt(variance + np.sum(prediction.errors**2, axis=0)),
             "model": model,
             "lensing_left": model - band_power(setup.sky.cmb.spectra[BB]),
             "lensing": band_power(setup.lensing[BB]),

@@ -100,9 +100,7 @@ def _taken(variant: Variant, main: Fit, power: Array) -> _Taken:
             mean, sigma = request.priors[parameter.name]
             pulls[parameter.name] = step.covariance[row, k] / sigma
             simulated += pulls[parameter.name] * (truth[chosen[k]] - mean) / sigma
-    wholes = prediction.corrections[:, chosen] @ step.gain[row]
-    of_wholes = (wholes - wholes.mean()) / np.sqrt(len(wholes) * (len(wholes) - 1))
-    errors = np.concatenate([list(pulls.values()), of_wholes])
+    errors = np.concatenate([list(pulls.values()), prediction.errors[:, chosen] @ step.gain[row]])
     if variant.freed or variant.held:  # which may lie too far off for one step
         found = fit(asked, variant.calibration, power, values)
         step = found.step if found.settled else step
