@@ -137,6 +137,7 @@ def test_a_job_that_is_suspended_and_requeued_spends_no_try(slurm, tmp_path):
         output("scontrol", "update", f"JobId={job}", "Requeue=1")
         output("scontrol", "requeue", job)
         wait_for(lambda: "requeued" in process.printed.read_text(), 60)
+        time.sleep(2)  # Slurm fails any job that restarts in the second of its requeue
         output("scontrol", "update", f"JobId={job}", "StartTime=now")
         wait_for(lambda: (out / "one.began").read_text() not in ("", first))
         (out / "go").touch()
