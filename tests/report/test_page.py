@@ -36,11 +36,11 @@ def test_the_small_paper_has_every_figure(tmp_path):
         "determinant",
     }
     assert text.count('src="data:image/png') == text.count("src=") == len(figures)
-    headings = re.findall("<h2>(.*?)<", text)
-    assert (
-        headings == ["Answers", "Verdict", "Details", "Config", "Versions", "Cost"]
-        and 'class="bad"' not in text
-    )
+    sections = ["Verdict", "Details", "Config", "Versions", "Papers to cite", "Cost"]
+    assert re.findall("<h2>(.*?)<", text) == ["Answers", "Warnings", *sections]
+    assert 'class="bad"' not in text
+    doubts = re.findall('class="open">Open</th><td><strong>(.*?)<', text)
+    assert doubts == ["Lensing."]  # so small a sky shows it at 2σ to 7σ, and this one at under 3σ
     assert np.all(np.diff(summary(tmp_path, "r_slice")["total"][1:]) > 0)
 
 
