@@ -52,6 +52,13 @@ def _failures(found: dict[str, Any], skies: slice = slice(None)) -> str:
     return f"{np.sum(p_values <= found['variants']['level'])} of {len(p_values)} fail the variants"
 
 
+def _worst_pass(found: dict[str, Any], skies: slice) -> str:
+    """The true r is zero."""
+    passed = np.array(found["mock_variants_p_values"])[skies] > found["variants"]["level"]
+    pulls = np.abs(_r(found) / _r(found, "sigmas"))[skies][passed]
+    return f" Those that pass lie within {pulls.max():.1f}σ of the truth." if passed.any() else ""
+
+
 def _scatter(name: str, found: dict[str, Any]) -> None:
     r, sigma = _r(found)[:SKIES], np.median(_r(found, "sigmas")[:SKIES])
     print(
@@ -139,7 +146,8 @@ def _shifts(name: str, found: dict[str, Any], places: dict[str, slice]) -> None:
         shifts = r[place][: len(twins)] - twins[: len(r[place])]
         print(
             f"  {kind}: 1000 r shifts by {_mean(shifts)}, or {shifts.mean() / sigma:+.2f}σ. Its σ "
-            f"is {np.median(sigmas[place]):.2f}, and {_failures(found, place)}.",
+            f"is {np.median(sigmas[place]):.2f}, and {_failures(found, place)}."
+            f"{_worst_pass(found, place)}",
             flush=True,
         )
 
